@@ -1,0 +1,50 @@
+cmake_minimum_required(VERSION 3.18)
+project(psplit LANGUAGES CXX)
+
+option(PSPLIT_OPENMP "Use OpenMP if the compiler has it" ON)
+option(PSPLIT_SIMD "Add AVX2 and AVX-512 kernels, chosen at run time" ON)
+option(PSPLIT_WERROR "Treat warnings as errors" OFF)
+option(PSPLIT_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/*.cpp)
+python_add_library(_core MODULE WITH_SOABI ${sources})
+target_link_libraries(_core PRIVATE pybind11::headers)
+target_include_directories(_core PRIVATE csrc src/psplit/include)
+set_target_properties(_core PROPERTIES
+  CXX_STANDARD 20 CXX_STANDARD_REQUIRED ON CXX_EXTENSIONS OFF
+  CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+
+# The two math flags change no value: they let sqrt and comparisons vectorise.
+# Wide vectors never cross a real call, so the note about their ABI does not apply.
+target_compile_options(_core PRIVATE
+  -fno-math-errno -fno-trapping-math -ffp-contract=fast
+  -Wall -Wextra -Wpedantic -Wno-psabi -Wno-missing-field-initializers)
+target_precompile_headers(_core PRIVATE
+  <algorithm> <any> <array> <atomic> <chrono> <cmath> <functional> <map> <memory> <optional> <set>
+  <span> <string> <variant> <vector>)
+file(GLOB binding_sources csrc/bindings/*.cpp)
+set_source_files_properties(${binding_sources} PROPERTIES COMPILE_OPTIONS -O2 SKIP_PRECOMPILE_HEADERS ON)
+
+if(PSPLIT_OPENMP)
+  find_package(OpenMP COMPONENTS CXX)
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(_core PRIVATE OpenMP::OpenMP_CXX)
+  endif()
+endif()
+if(NOT PSPLIT_SIMD)
+  target_compile_definitions(_core PRIVATE PSPLIT_NO_SIMD)
+endif()
+if(PSPLIT_WERROR)
+  target_compile_options(_core PRIVATE -Werror)
+endif()
+if(PSPLIT_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(_core PRIVATE ${sanitizers} -O1 -g1 -fno-omit-frame-pointer)
+  target_compile_definitions(_core PRIVATE PSPLIT_SANITIZE _GLIBCXX_ASSERTIONS)
+  target_link_options(_core PRIVATE ${sanitizers})
+endif()
+
+install(TARGETS _core LIBRARY DESTINATION psplit)

@@ -1,0 +1,69 @@
+# Each target makes the environment that it needs, and rebuilds when a source has changed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc src -type f ! -name '*.pyc' ! -name '*.so')
+CPP := $(shell find csrc src -name '*.cpp' -o -name '*.hpp' -o -name '*.h')
+# Further options for the build, such as BUILD=-Ccmake.define.PSPLIT_OPENMP=OFF.
+BUILD ?=
+
+.PHONY: run test lint format bench sanitize portable oldest wheel clean
+
+run: $(VENV)/.built
+	$(BIN)/python -m psplit
+
+test: $(VENV)/.built $(VENV)/.extra-test
+	$(BIN)/python -m pytest $(TESTS)
+
+lint: $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	@$(BIN)/clang-format --dry-run --Werror $(CPP)
+
+format: $(VENV)/.extra-lint
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+	@$(BIN)/clang-format -i $(CPP)
+
+bench: $(VENV)/.built $(VENV)/.extra-bench
+	$(BIN)/python -m bench $(ONLY)
+
+# Python itself is not instrumented, so the runtime is preloaded and its leaks are not ours.
+sanitize:
+	$(MAKE) VENV=.venv-sanitize BUILD=-Ccmake.define.PSPLIT_SANITIZE=ON .venv-sanitize/.built .venv-sanitize/.extra-test
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+	.venv-sanitize/bin/python -m pytest --capture=sys -m "not resources" $(TESTS)
+
+portable:
+	$(MAKE) VENV=.venv-portable BUILD="-Ccmake.define.PSPLIT_OPENMP=OFF -Ccmake.define.PSPLIT_SIMD=OFF" test
+
+# Tests that need a peer which is not installed are left out.
+oldest: $(VENV)/.built
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q "numpy==1.24.*" "scipy==1.11.*" pytest "pandas==2.0.*" build/$(VENV)/wheel/*.whl
+	.venv-oldest/bin/pip install -q --force-reinstall --no-deps build/$(VENV)/wheel/*.whl
+	.venv-oldest/bin/python -m pytest $(TESTS)
+
+# auditwheel copies the OpenMP runtime into the wheel.
+wheel: $(VENV)/.built $(VENV)/.extra-wheel
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair -w wheelhouse build/$(VENV)/wheel/*.whl
+
+clean:
+	rm -rf .venv .venv-* build wheelhouse
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q --upgrade pip
+
+$(VENV)/.built: $(SOURCES) | $(BIN)/python
+	rm -rf build/$(VENV)/wheel
+	$(BIN)/pip wheel -q --no-deps -w build/$(VENV)/wheel -Cbuild-dir=build/$(VENV)/cmake $(BUILD) .
+	$(BIN)/pip install -q --force-reinstall --no-deps build/$(VENV)/wheel/*.whl
+	$(BIN)/pip install -q build/$(VENV)/wheel/*.whl
+	touch $@
+
+$(VENV)/.extra-%: pyproject.toml | $(VENV)/.built
+	$(BIN)/pip install -q "$$(ls build/$(VENV)/wheel/*.whl)[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Benchmarks: each compares psplit with its peers in one run."""

@@ -1,0 +1,86 @@
+// Conversions between Python and the core. Every length is checked here, on the way in.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include "solver/batch.hpp"
+
+namespace psplit::bindings {
+
+namespace py = pybind11;
+
+using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+
+struct MapHandle {
+  MapPtr map;
+};
+
+struct OperatorHandle {
+  OperatorPtr op;
+};
+
+inline In view(const Array& array) {
+  return {array.data(), static_cast<std::size_t>(array.size())};
+}
+inline Out mutable_view(Array& array) {
+  return {array.mutable_data(), static_cast<std::size_t>(array.size())};
+}
+inline Array to_array(In values) { return Array(length(values), values.data()); }
+
+inline Vec to_vec(py::handle object) {
+  if (object.is_none()) return {};
+  const auto array = py::cast<Array>(object);
+  return {array.data(), array.data() + array.size()};
+}
+
+inline Indices to_indices(py::handle object) {
+  const auto array =
+      py::cast<py::array_t<Index, py::array::c_style | py::array::forcecast>>(object);
+  return {array.data(), array.data() + array.size()};
+}
+
+inline MapPtr to_map(py::handle object) {
+  return object.is_none() ? nullptr : py::cast<MapHandle&>(object).map;
+}
+
+// A reference that any thread may copy or drop.
+std::shared_ptr<const py::object> hold(py::object object);
+
+Arguments to_arguments(const py::args& args);
+
+// Runs user code with the GIL. Ctrl-C may land inside it, and must still end a whole batch.
+template <class Body>
+auto with_gil(const Body& body) {
+  const py::gil_scoped_acquire gil;
+  try {
+    return body();
+  } catch (const py::error_already_set& error) {
+    if (!error.matches(PyExc_Exception)) throw Abort{std::current_exception()};
+    throw;
+  }
+}
+
+// Calls function(copy of in, extra...), and copies what it returns to `out`.
+template <class... Extra>
+void call_python(const py::object& function, In in, Out out, Extra... extra) {
+  with_gil([&] {
+    const auto result = py::cast<Array>(function(to_array(in), extra...));
+    require(result.size() == length(out), "a Python function returned the wrong length");
+    std::ranges::copy(view(result), out.begin());
+  });
+}
+
+// Runs body() without the GIL, on `threads` threads, and lets Ctrl-C interrupt it.
+void run_released(int threads, const std::function<void()>& body,
+                  const std::function<void()>& on_poll = {});
+
+OperatorHandle user_operator(std::string name, const py::object& prox, const py::object& gradient,
+                             const py::object& value, const Array& parameters, double lipschitz,
+                             bool potential, bool cocoercive, bool constraint);
+
+void bind_maps(py::module_& module);
+void bind_operators(py::module_& module);
+void bind_solver(py::module_& module);
+
+}  // namespace psplit::bindings

@@ -1,0 +1,96 @@
+#include "bindings/common.hpp"
+#include "kernels/interrupt.hpp"
+#include "kernels/lapack.hpp"
+#include "kernels/scratch.hpp"
+
+namespace psplit::bindings {
+namespace {
+
+void bind_lapack() {
+  const py::dict routines =
+      py::module_::import("scipy.linalg.cython_blas").attr("__pyx_capi__").attr("copy")();
+  routines.attr("update")(py::module_::import("scipy.linalg.cython_lapack").attr("__pyx_capi__"));
+  // A capsule is named by its C signature, which shows the width of the integers.
+  const std::string signature = py::capsule(routines["dpotrf"]).name();
+  const bool wide =
+      signature.find("int64") != std::string::npos || signature.find("long") != std::string::npos;
+  lapack::bind([&](const char* name) { return py::capsule(routines[name]).get_pointer(); }, wide);
+}
+
+// The least and greatest entries; both are NaN if any entry is.
+py::tuple extremes(const Array& array) {
+  double least = kInf, most = -kInf;
+  bool nan = false;
+  for (const double value : view(array)) {
+    least = lesser(least, value);
+    most = greater(most, value);
+    nan |= std::isnan(value);
+  }
+  if (nan) least = most = std::nan("");
+  return py::make_tuple(least, most);
+}
+
+}  // namespace
+
+std::shared_ptr<const py::object> hold(py::object object) {
+  return {new py::object(std::move(object)), [](const py::object* held) {
+            const py::gil_scoped_acquire gil;
+            delete held;
+          }};
+}
+
+Arguments to_arguments(const py::args& args) {
+  std::vector<std::any> values;
+  values.reserve(args.size());
+  for (const py::handle item : args) {
+    if (PyFloat_Check(item.ptr()) || PyLong_Check(item.ptr())) {
+      values.emplace_back(py::cast<double>(item));
+    } else if (py::isinstance<py::array>(item)) {
+      const bool real = py::reinterpret_borrow<py::array>(item).dtype().kind() == 'f';
+      real ? values.emplace_back(to_vec(item)) : values.emplace_back(to_indices(item));
+    } else if (py::isinstance<MapHandle>(item)) {
+      values.emplace_back(to_map(item));
+    } else {
+      values.emplace_back(py::cast<OperatorHandle&>(item).op);
+    }
+  }
+  return Arguments(std::move(values));
+}
+
+void run_released(int threads, const std::function<void()>& body,
+                  const std::function<void()>& on_poll) {
+  try {
+    const py::gil_scoped_release released;
+    const Team team(threads);
+    const InterruptScope scope([&] {
+      const py::gil_scoped_acquire gil;
+      try {
+        if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+        if (on_poll) on_poll();
+      } catch (...) {
+        throw Abort{std::current_exception()};
+      }
+    });
+    body();
+    trim_scratch();
+  } catch (const Abort& abort) {
+    std::rethrow_exception(abort.cause);
+  } catch (const std::length_error&) {
+    throw std::bad_alloc();
+  }
+}
+
+}  // namespace psplit::bindings
+
+PYBIND11_MODULE(_core, module) {
+  using namespace psplit::bindings;
+  module.doc() = "The compiled core of psplit. Private.";
+  bind_lapack();
+  bind_maps(module);
+  bind_operators(module);
+  bind_solver(module);
+  module.def("extremes", extremes);
+  module.def("openmp_limit", psplit::openmp_limit);
+  module.attr("isa") = psplit::isa_name();
+  module.attr("openmp") = psplit::has_openmp();
+}

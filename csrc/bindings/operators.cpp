@@ -1,0 +1,52 @@
+#include "bindings/common.hpp"
+
+namespace psplit::bindings {
+namespace {
+
+const Operator& checked(const OperatorHandle& handle, const Array& v) {
+  require(v.size() > 0 && handle.op->accepts(v.size()), "the vector has the wrong length");
+  return *handle.op;
+}
+
+// A constraint counts as met to within rounding.
+double value(const OperatorHandle& handle, const Array& v, int threads) {
+  const Operator& op = checked(handle, v);
+  double result = 0;
+  run_released(threads, [&] {
+    const auto [amount, size] = op.traits().constraint ? op.violation(view(v)) : Violation{};
+    result = amount > 1e-9 * size ? kInf : op.value(view(v));
+  });
+  return result;
+}
+
+Array prox(const OperatorHandle& handle, const Array& t, double rho, int threads) {
+  const Operator& op = checked(handle, t);
+  Array x(t.size());
+  run_released(threads, [&, out = mutable_view(x)] { op.prox(view(t), {rho}, out); });
+  return x;
+}
+
+Array gradient(const OperatorHandle& handle, const Array& v, int threads) {
+  const Operator& op = checked(handle, v);
+  Array g(v.size());
+  run_released(threads, [&, out = mutable_view(g)] { op.gradient(view(v), out); });
+  return g;
+}
+
+}  // namespace
+
+void bind_operators(py::module_& module) {
+  py::class_<OperatorHandle>(module, "Operator")
+      .def("value", value)
+      .def("prox", prox)
+      .def("gradient", gradient)
+      .def("has_value", [](const OperatorHandle& h) { return h.op->traits().has_value; })
+      .def("has_prox", [](const OperatorHandle& h) { return h.op->traits().has_prox; })
+      .def("is_linear", [](const OperatorHandle& h) { return h.op->traits().linear; });
+  module.def("user_operator", user_operator);
+  module.def("make_operator", [](const std::string& name, const py::args& args) {
+    return OperatorHandle{Operators::make(name, to_arguments(args))};
+  });
+}
+
+}  // namespace psplit::bindings

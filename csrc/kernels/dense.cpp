@@ -1,0 +1,224 @@
+#include "kernels/dense.hpp"
+
+#include "kernels/lapack.hpp"
+#include "kernels/loops.hpp"
+#include "kernels/pack.hpp"
+#include "kernels/scratch.hpp"
+#include "kernels/shard_sums.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr Index kGrain = 1 << 15;  // entries per shard
+constexpr int kRows = 4;           // rows in flight, which share each load of the vectors
+
+enum Work { kDots = 1, kCombine = 2, kSquared = 4 };
+
+// One sweep along R rows. With kDots, dots[r] = <row r, x>. With kCombine, y += sum_r c[r] row r.
+template <int W, int R, int What, class T>
+void sweep(const T* const* row, Index count, const double* x, double* dots, const double* c,
+           double* y) {
+  Pack<double, W> partial[R] = {};
+  double factor[R] = {};
+  if constexpr (What & kCombine) std::copy_n(c, R, factor);
+  const auto entry = [](auto value) { return What & kSquared ? value * value : value; };
+  Index j = 0;
+  for (; j + W <= count; j += W) {
+    Pack<double, W> xs{}, ys{};
+    if constexpr (What & kDots) xs = load<W>(x + j);
+    if constexpr (What & kCombine) ys = load<W>(y + j);
+#pragma GCC unroll 8
+    for (int r = 0; r < R; ++r) {
+      auto entries = load<W>(row[r] + j);
+      if constexpr (What & kSquared) entries *= entries;
+      if constexpr (What & kDots) partial[r] += entries * xs;
+      if constexpr (What & kCombine) ys += entries * factor[r];
+    }
+    if constexpr (What & kCombine) store(y + j, ys);
+  }
+  double sums[R];
+  for (int r = 0; r < R; ++r) sums[r] = total(partial[r]);
+  for (int i = 0; i < W - 1 && j < count; ++i, ++j) {
+    double combined = 0;
+    for (int r = 0; r < R; ++r) {
+      if constexpr (What & kDots) sums[r] += entry(double{row[r][j]}) * x[j];
+      combined += entry(double{row[r][j]}) * factor[r];
+    }
+    if constexpr (What & kCombine) y[j] += combined;
+  }
+  if constexpr (What & kDots) std::copy_n(sums, R, dots);
+}
+
+// Calls body(k, rows) over the range, with rows = kRows while so many are left and then 1.
+template <class Body>
+void in_bundles(Range range, const Body& body) {
+  Index k = range.begin;
+  for (; k + kRows <= range.end; k += kRows) body(k, Lanes<kRows>{});
+  for (; k < range.end; ++k) body(k, Lanes<1>{});
+}
+
+Index list_nonzeros(In x, std::span<Index> at) {
+  Index count = 0;
+  for (Index j = 0; j < length(x); ++j) {
+    at[count] = j;
+    count += x[j] != 0;
+  }
+  return count;
+}
+
+template <int Flags, class T>
+void dot_rows(const T* data, const Dense& M, In x, Out y) {
+  const Index shards = shard_count(M.rows * M.cols, kGrain);
+  run_tasks(shards, [&](Index s) {
+    vectorised([&](auto lanes) {
+      in_bundles(shard(M.rows, shards, s, kRows), [&](Index i, auto rows) {
+        const T* row[rows()];
+        for (int r = 0; r < rows(); ++r) row[r] = data + (i + r) * M.stride;
+        sweep<lanes(), rows(), kDots | Flags>(row, M.cols, x.data(), &y[i], nullptr, nullptr);
+      });
+    });
+  });
+}
+
+template <class T>
+void dot_rows_sparsely(const T* data, const Dense& M, In x, Out y) {
+  const ScratchOf<Index> at(M.cols);
+  const Index count = list_nonzeros(x, at);
+  const Index shards = shard_count(M.rows * count * 8, kGrain);
+  run_tasks(shards, [&](Index s) {
+    const Range range = shard(M.rows, shards, s);
+    for (Index i = range.begin; i < range.end; ++i) {
+      double sum = 0;
+      for (Index k = 0; k < count; ++k) sum += data[i * M.stride + at[k]] * x[at[k]];
+      y[i] = sum;
+    }
+  });
+}
+
+template <int Flags, class T>
+void combine_rows(const T* data, const Dense& M, In x, Out y) {
+  const ScratchOf<Index> at(M.rows);
+  const Index count = list_nonzeros(x, at);
+  const auto add = [&](Range picked, Range columns, double* out) {
+    vectorised([&](auto lanes) {
+      in_bundles(picked, [&](Index k, auto rows) {
+        const T* row[rows()];
+        double c[rows()];
+        for (int r = 0; r < rows(); ++r) {
+          row[r] = data + at[k + r] * M.stride + columns.begin;
+          c[r] = x[at[k + r]];
+        }
+        sweep<lanes(), rows(), kCombine | Flags>(row, columns.size(), nullptr, nullptr, c, out);
+      });
+    });
+  };
+  const Index shards = shard_count(count * M.cols, kGrain);
+  const Index by_rows = std::min(shards, shard_count(count, 64));
+  const Index by_columns = std::min(shards, shard_count(M.cols, 512));
+  if (by_rows > by_columns) {
+    return sum_shards(by_rows, y, [&](Index s, Out partial) {
+      add(shard(count, by_rows, s, kRows), {0, M.cols}, partial.data());
+    });
+  }
+  run_tasks(by_columns, [&](Index s) {
+    const Range columns = shard(M.cols, by_columns, s, 8);
+    std::fill_n(y.data() + columns.begin, columns.size(), 0.0);
+    add({0, count}, columns, y.data() + columns.begin);
+  });
+}
+
+// Left of the diagonal, each entry counts once for its row and once for its column.
+template <int W, class T>
+void sweep_triangle(const T* data, Index stride, Range range, In x, Out y) {
+  in_bundles(range, [&](Index i, auto rows) {
+    const T* row[rows()];
+    double dots[rows()];
+    for (int r = 0; r < rows(); ++r) row[r] = data + (i + r) * stride;
+    sweep<W, rows(), kDots | kCombine>(row, i, x.data(), dots, &x[i], y.data());
+    for (int r = 0; r < rows(); ++r) {
+      for (int c = 0; c < rows(); ++c) dots[r] += row[r][i + c] * x[i + c];
+      y[i + r] += dots[r];
+    }
+  });
+}
+
+}  // namespace
+
+void multiply(const Dense& M, In x, Out y, Entries entries) {
+  M.visit([&](const auto* data) {
+    if (entries == Entries::squared) return dot_rows<kSquared>(data, M, x, y);
+    // Skipping pays once most cache lines of a row are missed out.
+    if (M.cols >= 256 && count_nonzero(x) * 16 < M.cols) return dot_rows_sparsely(data, M, x, y);
+    dot_rows<0>(data, M, x, y);
+  });
+}
+
+void multiply_transposed(const Dense& M, In x, Out y, Entries entries) {
+  M.visit([&](const auto* data) {
+    if (entries == Entries::squared) return combine_rows<kSquared>(data, M, x, y);
+    combine_rows<0>(data, M, x, y);
+  });
+}
+
+void multiply_symmetric(const Dense& M, In x, Out y) {
+  const Index n = M.rows;
+  // On short rows the ragged edge of a triangle costs more than the other half.
+  if (n < 128 || 2 * count_nonzero(x) < n) return multiply_transposed(M, x, y);
+  const Index shards = triangle_shard_count(n);
+  sum_shards(shards, y, [&](Index s, Out partial) {
+    M.visit([&](const auto* data) {
+      vectorised([&](auto lanes) {
+        sweep_triangle<lanes()>(data, M.stride, triangle_shard(n, shards, s), x, partial);
+      });
+    });
+  });
+}
+
+void multiply_many(const Dense& M, bool transpose, Index count, In X, Out Y) {
+  constexpr Index kPanel = 256;
+  const Index outputs = transpose ? M.cols : M.rows, inputs = transpose ? M.rows : M.cols;
+  const Index panels = (outputs + kPanel - 1) / kPanel;
+  const auto multiply_panel = [&](Index panel) {
+    const Range out = shard(outputs, panels, panel, 8);
+    const Index depth = M.single ? 4 * kPanel : inputs;
+    const Scratch widened(M.single ? out.size() * depth : 0);
+    for (Index first = 0; first < inputs; first += depth) {
+      const Range in{first, std::min(inputs, first + depth)};
+      const Range rows = transpose ? in : out, cols = transpose ? out : in;
+      const double* tile = widened.data();
+      for (Index i = 0; M.single && i < rows.size(); ++i) {
+        const auto* row = static_cast<const float*>(M.data) + (rows.begin + i) * M.stride;
+        std::copy_n(row + cols.begin, cols.size(), &widened[i * cols.size()]);
+      }
+      if (!M.single) tile = static_cast<const double*>(M.data) + rows.begin * M.stride + cols.begin;
+      lapack::gemm(!transpose, false, out.size(), count, in.size(), 1, tile,
+                   M.single ? cols.size() : M.stride, &X[first], inputs, first > 0, &Y[out.begin],
+                   outputs);
+    }
+  };
+  run_tasks(panels, multiply_panel, Schedule::dynamic);
+}
+
+void multiply_skew(const Dense& M, In x, Out y) {
+  const Index n = M.rows;
+  const Index shards = triangle_shard_count(n);
+  sum_shards(shards, y, [&](Index s, Out partial) {
+    M.visit([&]<class T>(const T* data) {
+      vectorised([&](auto lanes) {
+        in_bundles(shard(n, shards, s, kRows), [&](Index i, auto rows) {
+          const T* row[rows()];
+          double dots[rows()], c[rows()];
+          for (int r = 0; r < rows(); ++r) {
+            row[r] = data + (i + r) * M.stride;
+            c[r] = -x[i + r];
+          }
+          sweep<lanes(), rows(), kDots | kCombine>(row, n, x.data(), dots, c, partial.data());
+          for (int r = 0; r < rows(); ++r) partial[i + r] += dots[r];
+        });
+      });
+    });
+  });
+}
+
+}  // namespace psplit

@@ -1,0 +1,75 @@
+#include "kernels/parallel.hpp"
+
+#include <atomic>
+#include <exception>
+
+#ifdef _OPENMP
+#include <omp.h>
+#include <pthread.h>
+#endif
+
+namespace psplit {
+namespace {
+
+thread_local int team_size = 1;
+
+#ifdef _OPENMP
+// libgomp waits for ever in a forked child on workers that were not copied. Dismissing them
+// before the fork lets both processes start new ones; failing that, the child runs serially.
+thread_local bool workers_dismissed = true;
+std::atomic<bool> pool_is_lost = false;
+
+void before_fork() {
+#if defined(__GNUC__) && !defined(__clang__)
+  workers_dismissed = omp_pause_resource_all(omp_pause_soft) == 0;
+#endif
+}
+void in_child() { pool_is_lost = pool_is_lost || !workers_dismissed; }
+[[maybe_unused]] const int fork_handlers = pthread_atfork(before_fork, nullptr, in_child);
+
+void run_region(int threads, Index count, Schedule schedule, void (*call)(const void*, Index),
+                const void* task) {
+  std::atomic<Index> next = 0;
+  std::atomic<bool> failed = false;
+  std::exception_ptr failure;
+#pragma omp parallel num_threads(threads)
+  try {
+    const Team alone(1);
+    if (schedule == Schedule::dynamic) {
+      for (Index k = next++; k < count && !failed; k = next++) call(task, k);
+    } else {
+      const Range mine = shard(count, omp_get_num_threads(), omp_get_thread_num());
+      for (Index k = mine.begin; k < mine.end; ++k) call(task, k);
+    }
+  } catch (...) {
+    if (!failed.exchange(true)) failure = std::current_exception();
+  }
+  if (failure) std::rethrow_exception(failure);
+}
+#endif
+
+}  // namespace
+
+Team::Team(int threads) : outer_(team_size) { team_size = std::max(threads, 1); }
+Team::~Team() { team_size = outer_; }
+
+#ifdef _OPENMP
+int Team::size() { return pool_is_lost ? 1 : team_size; }
+bool has_openmp() { return true; }
+int openmp_limit() { return omp_get_max_threads(); }
+#else
+int Team::size() { return 1; }
+bool has_openmp() { return false; }
+int openmp_limit() { return 1; }
+#endif
+
+void detail::run_on_team(Index count, [[maybe_unused]] Schedule schedule,
+                         void (*call)(const void*, Index), const void* task) {
+#ifdef _OPENMP
+  const int threads = static_cast<int>(std::min<Index>(Team::size(), count));
+  if (threads > 1) return run_region(threads, count, schedule, call, task);
+#endif
+  for (Index k = 0; k < count; ++k) call(task, k);
+}
+
+}  // namespace psplit

@@ -1,0 +1,66 @@
+// Sharding. Work is cut by its size alone and partial sums are added in shard order, so neither
+// scheduling nor the thread count can change a result.
+#pragma once
+
+#include <algorithm>
+#include <bit>
+
+#include "kernels/types.hpp"
+
+namespace psplit {
+
+inline constexpr Index kMaxShards = 64;
+
+struct Range {
+  Index begin, end;
+  Index size() const { return end - begin; }
+};
+
+// A power of two, so that shards divide evenly among the usual thread counts.
+inline Index shard_count(Index work, Index grain) {
+  const Index count = std::clamp<Index>(work / grain, 1, kMaxShards);
+  return static_cast<Index>(std::bit_floor(static_cast<std::uint64_t>(count)));
+}
+
+// Shard `index` of `count` over [0, n), cut at multiples of `align`.
+inline Range shard(Index n, Index count, Index index, Index align = 1) {
+  const Index units = (n + align - 1) / align;
+  const auto edge = [&](Index k) { return std::min(n, units * k / count * align); };
+  return {edge(index), edge(index + 1)};
+}
+
+// Sets how many threads the kernels called from this thread may use, for one scope.
+class Team {
+ public:
+  explicit Team(int threads);
+  ~Team();
+  Team(const Team&) = delete;
+  Team& operator=(const Team&) = delete;
+  static int size();
+
+ private:
+  int outer_;
+};
+
+bool has_openmp();
+
+// What OMP_NUM_THREADS or threadpoolctl has allowed this thread.
+int openmp_limit();
+
+// `even` keeps a task on the same thread from call to call, and so in the same cache.
+enum class Schedule { even, dynamic };
+
+namespace detail {
+void run_on_team(Index count, Schedule, void (*call)(const void*, Index), const void* task);
+}
+
+// Runs task(0) .. task(count - 1) on the team. Tasks see a team of one. The first exception
+// thrown reaches the caller once all have ended.
+template <class Task>
+void run_tasks(Index count, const Task& task, Schedule schedule = Schedule::even) {
+  if (count == 1) return task(Index{0});
+  const auto call = [](const void* erased, Index k) { (*static_cast<const Task*>(erased))(k); };
+  detail::run_on_team(count, schedule, call, &task);
+}
+
+}  // namespace psplit

@@ -1,0 +1,62 @@
+#include "kernels/scratch.hpp"
+
+#include <algorithm>
+#include <memory>
+
+#ifdef PSPLIT_SANITIZE
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes) (static_cast<void>(start), static_cast<void>(bytes))
+#define ASAN_UNPOISON_MEMORY_REGION ASAN_POISON_MEMORY_REGION
+#endif
+
+namespace psplit {
+namespace {
+
+constexpr std::size_t kLine = 64;
+constexpr std::size_t kSmallestChunk = 1 << 18;
+
+struct Chunk {
+  std::unique_ptr<std::byte[]> memory;
+  std::size_t capacity;
+};
+
+struct Stack {
+  std::vector<Chunk> chunks;  // never moved or resized while a part of one is in use
+  detail::StackMark top{0, 0};
+};
+
+thread_local Stack stack;
+
+}  // namespace
+
+void* detail::push_scratch(std::size_t wanted, StackMark& mark) {
+  auto& [chunks, top] = stack;
+  // The spare line shows overruns to a sanitizer, and staggers arrays among the cache's sets.
+  const std::size_t bytes = (wanted + 2 * kLine - 1) / kLine * kLine;
+  if (bytes < wanted) throw std::bad_alloc();
+  StackMark at = mark = top;
+  while (at.chunk < chunks.size() && at.used + bytes > chunks[at.chunk].capacity) {
+    at = {at.chunk + 1, 0};
+  }
+  if (at.chunk == chunks.size()) {
+    const std::size_t capacity = std::max(bytes, kSmallestChunk);
+    chunks.push_back({std::unique_ptr<std::byte[]>(new std::byte[capacity + kLine]), capacity});
+  }
+  top = {at.chunk, at.used + bytes};
+  std::byte* start = chunks[at.chunk].memory.get();
+  start += (kLine - reinterpret_cast<std::uintptr_t>(start) % kLine) % kLine + at.used;
+  ASAN_POISON_MEMORY_REGION(start, bytes);
+  ASAN_UNPOISON_MEMORY_REGION(start, wanted);
+  return start;
+}
+
+void detail::pop_scratch(StackMark mark) { stack.top = mark; }
+
+void trim_scratch() {
+  auto& [chunks, top] = stack;
+  if (top.chunk != 0 || top.used != 0) return;
+  std::erase_if(chunks, [](const Chunk& chunk) { return chunk.capacity > 4 * kSmallestChunk; });
+}
+
+}  // namespace psplit

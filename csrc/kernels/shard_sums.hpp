@@ -1,0 +1,42 @@
+// For products in which every shard adds to the whole result.
+#pragma once
+
+#include "kernels/loops.hpp"
+#include "kernels/scratch.hpp"
+
+namespace psplit {
+
+// y = the sum over shards of what add(shard, partial) adds to a zeroed vector of its own.
+template <class Add>
+void sum_shards(Index shards, Out y, const Add& add) {
+  const Index n = length(y);
+  const Index stride = (n + 7) / 8 * 8;
+  const Scratch partials((shards - 1) * stride);
+  run_tasks(shards, [&](Index s) {
+    const Out partial = s == 0 ? y : partials.subspan((s - 1) * stride, n);
+    std::ranges::fill(partial, 0.0);
+    add(s, partial);
+  });
+  if (shards == 1) return;
+  each_range(n, n * shards / 4, [=, partials = partials.view()](Range range) {
+    for (Index s = 0; s + 1 < shards; ++s) {
+      for (Index j = range.begin; j < range.end; ++j) y[j] += partials[s * stride + j];
+    }
+  });
+}
+
+// Enough rows per shard that the partial vectors stay small beside the matrix.
+inline Index triangle_shard_count(Index n) {
+  return std::min(shard_count(n * n / 2, 1 << 15), shard_count(n, 128));
+}
+
+// Rows that hold an equal share of a lower triangle.
+inline Range triangle_shard(Index n, Index count, Index index) {
+  const auto edge = [&](Index k) {
+    const double share = std::sqrt(static_cast<double>(k) / static_cast<double>(count));
+    return k == count ? n : static_cast<Index>(share * static_cast<double>(n)) / 8 * 8;
+  };
+  return {edge(index), edge(index + 1)};
+}
+
+}  // namespace psplit

@@ -1,0 +1,105 @@
+#include "kernels/sparse.hpp"
+
+#include <numeric>
+
+#include "kernels/shard_sums.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr Index kGrain = 1 << 13;  // entries per shard
+
+// Rows that hold an equal share of the entries.
+Range balanced_shard(const Sparse& M, Index count, Index index) {
+  const auto edge = [&](Index k) -> Index {
+    if (k == count) return M.rows;
+    return std::ranges::lower_bound(M.start, M.entries() / count * k) - M.start.begin();
+  };
+  return {edge(index), edge(index + 1)};
+}
+
+template <class Body>
+void visit_entries(const Sparse& M, Entries entries, const Body& body) {
+  M.visit([&](const auto* values, const auto* columns) {
+    if (entries == Entries::squared)
+      return body([=](Index k) { return square(values[k]); }, columns);
+    body([=](Index k) { return double{values[k]}; }, columns);
+  });
+}
+
+}  // namespace
+
+void check_structure(const Sparse& M) {
+  require(length(M.start) == M.rows + 1 && M.start[0] == 0 && std::ranges::is_sorted(M.start),
+          "the sparse matrix has a broken indptr");
+  std::visit(
+      [&](const auto& columns) {
+        require(M.entries() <= length(columns), "the sparse matrix has a broken indptr");
+        bool inside = true;
+        for (Index k = 0; k < M.entries(); ++k) inside &= columns[k] >= 0 && columns[k] < M.cols;
+        require(inside, "the sparse matrix has an index out of range");
+      },
+      M.column);
+}
+
+void multiply(const Sparse& M, In x, Out y, Entries entries) {
+  const Index shards = shard_count(M.entries(), kGrain);
+  visit_entries(M, entries, [&](auto value, const auto* columns) {
+    run_tasks(shards, [&](Index s) {
+      const Range range = balanced_shard(M, shards, s);
+      for (Index i = range.begin; i < range.end; ++i) {
+        double sum = 0;
+        for (Index k = M.start[i]; k < M.start[i + 1]; ++k) sum += value(k) * x[columns[k]];
+        y[i] = sum;
+      }
+    });
+  });
+}
+
+void multiply_transposed(const Sparse& M, In x, Out y, Entries entries) {
+  // Each shard fills a vector of its own, so it needs more entries than that is long.
+  const Index shards = shard_count(M.entries(), std::max(kGrain, 2 * M.cols));
+  visit_entries(M, entries, [&](auto value, const auto* columns) {
+    sum_shards(shards, y, [&](Index s, Out partial) {
+      const Range range = balanced_shard(M, shards, s);
+      for (Index i = range.begin; i < range.end; ++i) {
+        const double factor = x[i];
+        if (factor == 0) continue;
+        for (Index k = M.start[i]; k < M.start[i + 1]; ++k)
+          partial[columns[k]] += value(k) * factor;
+      }
+    });
+  });
+}
+
+SparseRows transposed(const SparseRows& M, Index cols) {
+  SparseRows T{Indices(cols + 1), Indices(M.column.size()), Vec(M.value.size())};
+  for (const Index j : M.column) ++T.start[j + 1];
+  std::partial_sum(T.start.begin(), T.start.end(), T.start.begin());
+  Indices next(T.start);
+  for (Index i = 0; i < M.rows(); ++i) {
+    for (Index k = M.start[i]; k < M.start[i + 1]; ++k) {
+      const Index slot = next[M.column[k]]++;
+      T.column[slot] = i;
+      T.value[slot] = M.value[k];
+    }
+  }
+  return T;
+}
+
+SparseRows canonical(const SparseRows& M, Index cols) {
+  const SparseRows sorted = transposed(transposed(M, cols), M.rows());
+  SparseRows merged;
+  for (Index i = 0; i < sorted.rows(); ++i) {
+    for (Index k = sorted.start[i]; k < sorted.start[i + 1];) {
+      const Index j = sorted.column[k];
+      double sum = 0;
+      for (; k < sorted.start[i + 1] && sorted.column[k] == j; ++k) sum += sorted.value[k];
+      if (sum != 0) merged.add(j, sum);
+    }
+    merged.end_row();
+  }
+  return merged;
+}
+
+}  // namespace psplit

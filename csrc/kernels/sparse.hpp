@@ -1,0 +1,63 @@
+// Products with compressed sparse rows. Entries may be unsorted or repeated.
+#pragma once
+
+#include <variant>
+
+#include "kernels/dense.hpp"
+
+namespace psplit {
+
+// The values are borrowed. The structure is a private copy, checked once, so that nothing the
+// caller does later can send a product out of bounds.
+struct Sparse {
+  const void* values;
+  bool single;  // float32
+  Index rows, cols;
+  Indices start;
+  std::variant<std::vector<std::int32_t>, Indices> column;
+
+  Index entries() const { return start.back(); }
+
+  // Calls body(values, columns) with their true types.
+  template <class Body>
+  void visit(const Body& body) const {
+    std::visit(
+        [&](const auto& columns) {
+          single ? body(static_cast<const float*>(values), columns.data())
+                 : body(static_cast<const double*>(values), columns.data());
+        },
+        column);
+  }
+};
+
+// Throws unless every offset and index is in range.
+void check_structure(const Sparse& M);
+
+void multiply(const Sparse& M, In x, Out y, Entries = Entries::plain);
+void multiply_transposed(const Sparse& M, In x, Out y, Entries = Entries::plain);
+
+// A small matrix that owns its entries, for factorisations and submatrices.
+struct SparseRows {
+  Indices start{0};
+  Indices column;
+  Vec value;
+
+  Index rows() const { return length(start) - 1; }
+  void add(Index j, double entry) {
+    column.push_back(j);
+    value.push_back(entry);
+  }
+  void end_row() { start.push_back(length(column)); }
+  void clear() {
+    start.resize(1);
+    column.clear();
+    value.clear();
+  }
+};
+
+SparseRows transposed(const SparseRows& M, Index cols);
+
+// Sums repeated entries and drops zeros. Rows come out sorted.
+SparseRows canonical(const SparseRows& M, Index cols);
+
+}  // namespace psplit

@@ -1,0 +1,114 @@
+// A dense matrix in either order and either precision.
+#include <mutex>
+
+#include "linops/linear_map.hpp"
+
+namespace psplit {
+namespace {
+
+class DenseMap final : public LinearMap {
+ public:
+  DenseMap(Storage storage, Owner owner)
+      : LinearMap(storage.transposed ? storage.matrix.cols : storage.matrix.rows,
+                  storage.transposed ? storage.matrix.rows : storage.matrix.cols),
+        storage_(storage),
+        owner_(std::move(owner)) {}
+
+  void apply(In x, Out y) const override { product(false, x, y, Entries::plain); }
+  void adjoint(In y, Out x) const override { product(true, y, x, Entries::plain); }
+  void apply_squared(In x, Out y) const override { product(false, x, y, Entries::squared); }
+  void apply_symmetric(In x, Out y) const override { multiply_symmetric(storage_.matrix, x, y); }
+
+  // Equal weights are the usual case, and every problem that shares this matrix asks for it.
+  void adjoint_squared(In y, Out x) const override {
+    if (y.empty() || std::ranges::adjacent_find(y, std::not_equal_to<>()) != y.end()) {
+      return product(true, y, x, Entries::squared);
+    }
+    std::call_once(columns_measured_, [&] {
+      column_squares_.resize(cols());
+      product(true, Vec(rows(), 1.0), column_squares_, Entries::squared);
+    });
+    for (Index j = 0; j < cols(); ++j) x[j] = y[0] * column_squares_[j];
+  }
+
+  void apply_skew(In x, Out y) const override {
+    multiply_skew(storage_.matrix, x, y);
+    if (!storage_.transposed) return;
+    for (double& entry : y) entry = -entry;
+  }
+
+  double cost() const override { return static_cast<double>(rows()) * static_cast<double>(cols()); }
+  double cost_of_entries() const override { return 4 * cost(); }
+  const Storage* dense() const override { return &storage_; }
+
+  bool diagonal(Out d) const override {
+    for (Index j = 0; j < rows(); ++j) d[j] = storage_.matrix(j, j);
+    return true;
+  }
+
+  SparseRows entries() const override {
+    SparseRows result;
+    result.column.reserve(rows() * cols());
+    result.value.reserve(rows() * cols());
+    for (Index i = 0; i < rows(); ++i) {
+      for (Index j = 0; j < cols(); ++j) {
+        if (const double entry = at(i, j); entry != 0) result.add(j, entry);
+      }
+      result.end_row();
+    }
+    return result;
+  }
+
+  // Held with the longer side contiguous, which suits both products.
+  MapPtr columns(const Indices& keep) const override {
+    const Index count = length(keep);
+    if (storage_.transposed && rows() >= count) {
+      return gathered(count, rows(), true, [&](Index k, Index i) { return at(i, keep[k]); });
+    }
+    return gathered(rows(), count, false, [&](Index i, Index k) { return at(i, keep[k]); });
+  }
+
+  MapPtr submatrix(const Indices& keep) const override {
+    return gathered(length(keep), length(keep), false,
+                    [&](Index i, Index j) { return storage_.matrix(keep[i], keep[j]); });
+  }
+
+ private:
+  double at(Index i, Index j) const {
+    return storage_.transposed ? storage_.matrix(j, i) : storage_.matrix(i, j);
+  }
+
+  void product(bool adjoint, In x, Out y, Entries entries) const {
+    if (adjoint != storage_.transposed) return multiply_transposed(storage_.matrix, x, y, entries);
+    multiply(storage_.matrix, x, y, entries);
+  }
+
+  // A copy in the same precision, with each row on a cache line.
+  template <class Entry>
+  MapPtr gathered(Index lines, Index width, bool transposed, const Entry& entry) const {
+    return storage_.matrix.visit([&]<class T>(const T*) {
+      constexpr Index kLine = 64 / sizeof(T);
+      const Index stride = (width + kLine - 1) / kLine * kLine;
+      const std::shared_ptr<T[]> memory(new T[lines * stride + kLine]);
+      T* data = memory.get();
+      while (reinterpret_cast<std::uintptr_t>(data) % 64 != 0) ++data;
+      for (Index i = 0; i < lines; ++i) {
+        for (Index j = 0; j < width; ++j) data[i * stride + j] = static_cast<T>(entry(i, j));
+      }
+      return dense_map({{data, storage_.matrix.single, lines, width, stride}, transposed}, memory);
+    });
+  }
+
+  Storage storage_;
+  Owner owner_;
+  mutable std::once_flag columns_measured_;
+  mutable Vec column_squares_;
+};
+
+}  // namespace
+
+MapPtr dense_map(LinearMap::Storage storage, Owner owner) {
+  return std::make_shared<DenseMap>(storage, std::move(owner));
+}
+
+}  // namespace psplit

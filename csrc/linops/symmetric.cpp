@@ -1,0 +1,136 @@
+#include "linops/symmetric.hpp"
+
+#include "kernels/interrupt.hpp"
+#include "kernels/lapack.hpp"
+#include "kernels/ldl.hpp"
+#include "kernels/loops.hpp"
+#include "kernels/ordering.hpp"
+#include "kernels/scratch.hpp"
+#include "kernels/spectrum.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+// Eigenvalues down to minus this, with the diagonal scaled to ones, are put down to rounding.
+constexpr double kSlack = 1e-6;
+constexpr Index kLargestFactored = 1000;
+
+// The factors that scale the diagonal to ones. Only a zero row may have a zero there; a large
+// factor makes anything else in it show.
+void unit_diagonal_scaling(const LinearMap& P, Out s) {
+  if (!P.diagonal(s)) return fill(s, 1);
+  const double top = max_abs(s), floor = top > 0 ? 1e-14 * top : 1;
+  each(length(s), [=](Index j) { s[j] = 1 / std::sqrt(s[j] > 0 ? s[j] : floor); });
+}
+
+bool dense_factor_exists(const Dense& P, In s) {
+  const Index n = P.rows;
+  const Scratch A(n * n);
+  // Rounding each entry to float32 moves eigenvalues by about sqrt(n) units in the last place.
+  const double slack = kSlack * (P.single ? 1 + std::sqrt(static_cast<double>(n)) : 1);
+  P.visit([&](const auto* data) {
+    each_range(n, n * n / 8, [=, A = A.view()](Range range) {
+      for (Index i = range.begin; i < range.end; ++i) {
+        PSPLIT_INDEPENDENT
+        for (Index j = i; j < n; ++j) A[i * n + j] = data[i * P.stride + j] * s[i] * s[j];
+        A[i * n + i] += slack;
+      }
+    });
+  });
+  return lapack::cholesky(n, A.data());
+}
+
+std::optional<bool> sparse_factor_exists(const LinearMap& P, In s) {
+  const SparseRows all = P.entries();
+  SparseRows lower;
+  for (Index i = 0; i < all.rows(); ++i) {
+    for (Index k = all.start[i]; k < all.start[i + 1]; ++k) {
+      if (all.column[k] <= i) lower.add(all.column[k], all.value[k] * s[i] * s[all.column[k]]);
+    }
+    lower.add(i, kSlack);
+    lower.end_row();
+  }
+  const auto ordering = minimum_degree(lower, 3e7);
+  if (!ordering) return std::nullopt;
+  return SparseLdl().factor(lower, ordering->order);
+}
+
+}  // namespace
+
+Flaw inspect_symmetric(const LinearMap& P, double tolerance) {
+  const Index n = P.rows();
+  require(n == P.cols(), "the matrix is not square");
+  const Scratch diagonal(n), s(n), probe(n), skew(n);
+  if (!P.diagonal(diagonal)) return Flaw::none;
+  if (!all_finite(diagonal)) return Flaw::not_finite;
+  unit_diagonal_scaling(P, s);
+  fill_noise(probe);
+  for (Index j = 0; j < n; ++j) probe[j] *= s[j];
+  P.apply_skew(probe, skew);
+  if (!all_finite(skew)) return Flaw::not_finite;
+  const double rounding = 1e-14 * max_abs(diagonal);
+  if (std::ranges::any_of(diagonal, [=](double d) { return d < -rounding; })) {
+    return Flaw::negative_diagonal;
+  }
+  for (Index j = 0; j < n; ++j) skew[j] *= s[j];
+  const bool symmetric = max_abs(skew) <= tolerance * std::sqrt(static_cast<double>(n));
+  return symmetric ? Flaw::none : Flaw::not_symmetric;
+}
+
+bool may_be_semidefinite(const LinearMap& P, Index products) {
+  const Index n = P.rows();
+  if (P.products_passed_ == INT64_MAX) return true;
+  const Scratch s(n), scaled(n);
+  unit_diagonal_scaling(P, s);
+  std::optional<bool> exact;
+  if (P.dense()) {
+    if (n <= kLargestFactored) exact = dense_factor_exists(P.dense()->matrix, s);
+  } else if (P.cost_of_entries() < 1e6) {
+    exact = sparse_factor_exists(P, s);
+  }
+  if (exact) {
+    if (*exact) P.products_passed_ = INT64_MAX;
+    return *exact;
+  }
+  if (products <= P.products_passed_) return true;
+  const auto product = [&](In x, Out y) {
+    for (Index j = 0; j < n; ++j) scaled[j] = s[j] * x[j];
+    P.apply_symmetric(scaled, y);
+    for (Index j = 0; j < n; ++j) y[j] *= s[j];
+  };
+  const auto [least, greatest] = estimate_spectrum(n, product, products);
+  if (least < -kSlack * greatest) return false;
+  P.products_passed_ = products;
+  return true;
+}
+
+void solve_shifted(const LinearMap& P, In shift, In target, Out x) {
+  const Index n = length(x);
+  const Scratch memory(4 * n);
+  const Out r = memory.first(n), p = memory.subspan(n, n), Ap = memory.subspan(2 * n, n),
+            jacobi = memory.last(n);
+  if (!P.diagonal(jacobi)) fill(jacobi, 0);
+  const double initial = sum(n, [=](Index j) {
+    jacobi[j] = 1 / (jacobi[j] + shift[j]);
+    x[j] = 0;
+    r[j] = target[j];
+    p[j] = jacobi[j] * r[j];
+    return p[j] * r[j];
+  });
+  double size = initial;
+  for (Index round = 0; size > square(kEps) * initial && round < 100 + 20 * n; ++round) {
+    P.apply_symmetric(p, Ap);
+    const double length = size / sum(n, [=](Index j) { return p[j] * (Ap[j] += shift[j] * p[j]); });
+    const double next = sum(n, [=](Index j) {
+      x[j] += length * p[j];
+      return jacobi[j] * square(r[j] -= length * Ap[j]);
+    });
+    const double keep = next / size;
+    size = next;
+    each(n, [=](Index j) { p[j] = jacobi[j] * r[j] + keep * p[j]; });
+    poll_interrupt();
+  }
+}
+
+}  // namespace psplit

@@ -1,0 +1,32 @@
+// The primal-dual weight omega = sqrt(gamma).
+#pragma once
+
+#include <cmath>
+
+#include "kernels/types.hpp"
+
+namespace psplit {
+
+// The distance left to go is least when omega = |w - w*| / |z - z*|, which recent movement
+// estimates. Updates come at geometrically growing intervals, so they die out.
+class Balance {
+ public:
+  Balance(double omega, bool adapts) : omega_(omega), first_(omega), adapts_(adapts) {}
+
+  double omega() const { return omega_; }
+  void freeze() { adapts_ = false; }
+
+  // Goes halfway there, in the logarithm. A side that stood still is read as far behind.
+  void update(double z_moved, double w_moved) {
+    if (!adapts_ || !(z_moved + w_moved > 0) || !std::isfinite(z_moved + w_moved)) return;
+    const double limit = z_moved > 0 && w_moved > 0 ? 1e3 : 10;
+    const double wanted = clip(w_moved / (z_moved * omega_), 1 / limit, limit);
+    omega_ = clip(omega_ * std::sqrt(wanted), 1e-14 * first_, 1e14 * first_);
+  }
+
+ private:
+  double omega_, first_;
+  bool adapts_;
+};
+
+}  // namespace psplit

@@ -1,0 +1,46 @@
+// With one block and alpha -> 0, z drops out of the iteration and nothing is left to project
+// (Section 4 of the paper). What remains is forward-backward splitting, here with momentum.
+#pragma once
+
+#include "methods/auto/momentum.hpp"
+
+namespace psplit {
+
+class SingleBlock final : public Method {
+ public:
+  SingleBlock(const Problem& problem, const Scaling& scaling, const Start& start, Context& context);
+
+  Progress step(double target) override;
+  void current(Out x) override;
+  void report(Point& point) override;
+  void save(State& state) const override;
+  double steps(Out rho) const override;
+  double stiffness() const override;
+  Request upcoming() override;
+
+  const Scaling& scaling() const { return scaling_; }
+  In x() const { return block_.x; }
+  double rho() const { return block_.rho; }
+  double cost() const { return block_.cost(); }
+
+  // Carries on from elsewhere.
+  void move_to(In x, double rho);
+
+  // The point that a plain step would reach, without evaluating it, and the residual it implies.
+  double look_ahead(Out next);
+
+ private:
+  double relative(double residual, double x_size, double b_size) const;
+  void guard(double residual);
+
+  Context& context_;
+  Block block_;
+  Scaling scaling_;
+  std::optional<Momentum> momentum_;
+  Progress last_{.dual = 1, .provisional = true};
+  bool proposed_ = false, on_graph_ = false;
+  double best_ = kInf;
+  Index iteration_ = 0, best_iteration_ = 0;
+};
+
+}  // namespace psplit

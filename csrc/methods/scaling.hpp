@@ -1,0 +1,31 @@
+// Equilibration. Nothing is rescaled: methods and the stopping test carry these metrics, so
+// every iterate stays in the user's units.
+#pragma once
+
+#include "methods/method.hpp"
+
+namespace psplit {
+
+struct Scaling {
+  // The step metric of x: coordinate j is about sqrt(metric[j]) times as free as a typical one.
+  Param metric;
+  // The diagonal of the known bound on the Hessian, and its mean in the metric.
+  Vec diagonal;
+  double curvature = 0;
+  bool curvature_known = true;
+
+  // For a prox that needs one step for all coordinates.
+  Scaling flattened() const;
+  Scaling pick(const Indices& keep) const;
+};
+
+// Evens out the columns of the Hessian and of the row-normalised maps.
+Scaling equilibrate(const Problem& problem);
+
+// The step metric of G x that matches `metric` of x: the squared row norms.
+Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row);
+
+// The ratio of the size of duals to the size of x that the data suggest, in the metric.
+double guess_balance(const Problem& problem, const Param& metric, In x);
+
+}  // namespace psplit

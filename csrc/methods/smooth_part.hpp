@@ -1,0 +1,53 @@
+// The forward operator B of a block: the sum of its terms' gradients.
+#pragma once
+
+#include "methods/method.hpp"
+
+namespace psplit {
+
+class SmoothPart {
+ public:
+  SmoothPart(const Problem& problem, const BlockSpec& spec, Index size, Context& context);
+
+  bool empty() const { return terms_.empty(); }
+  const Indices& terms() const { return terms_; }
+  double cost() const { return cost_; }
+  bool all(bool Traits::* trait) const;
+
+  // b = B x: one forward evaluation.
+  void evaluate(In x, Out b);
+
+  // The value at, and the graph points of, the last evaluation.
+  double value() const;
+  void report(Point& point) const;
+
+  // The diagonal of a bound on the Hessian; false if some term does not know its own.
+  bool curvature_bound(Out h) const;
+
+  // A lower bound on the Lipschitz constant, from Lanczos steps on the known curvature.
+  double lipschitz(Index steps) const;
+
+  // Evaluates each part at its point, with one pass over each large matrix that they share.
+  // The next evaluate() of each part returns that result.
+  static void evaluate_together(std::span<const Method::Request> requests);
+
+ private:
+  struct Piece {
+    Index term;
+    const Operator* op;
+    MapPtr map;
+    Vec argument, gradient;
+  };
+
+  const Problem& problem_;
+  Context& context_;
+  Index size_;
+  Indices terms_;
+  std::vector<Piece> pieces_;
+  std::vector<Piece> linear_;  // folded into offset_
+  Vec offset_, point_, supplied_;
+  bool is_supplied_ = false;
+  double cost_ = 0;
+};
+
+}  // namespace psplit

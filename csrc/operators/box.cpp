@@ -1,0 +1,54 @@
+// lower <= v <= upper.
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Box final : public Operator {
+ public:
+  Box(Param lower, Param upper)
+      : Operator({.constraint = true,
+                  .full_domain = false,
+                  .nonnegative = true,
+                  .separable = true,
+                  .diagonal_steps = true,
+                  .second_order = true,
+                  .sparsifying = true}),
+        lower_(std::move(lower)),
+        upper_(std::move(upper)) {
+    fix_sizes(lower_, upper_);
+  }
+
+  void prox(In t, Step, Out x) const override {
+    each(length(t), [=](Index j, double l, double u) { x[j] = clip(t[j], l, u); }, lower_, upper_);
+  }
+
+  void snap(In p, In y, Out v) const override {
+    const auto pin = [=](Index j, double l, double u) {
+      v[j] = (y[j] != 0) & ((p[j] == l) | (p[j] == u)) ? p[j] : clip(v[j], l, u);
+    };
+    each(length(v), pin, lower_, upper_);
+  }
+
+  void envelope_hessian(In, Step step, In x, Curvature& W) const override {
+    for (Index j = 0; j < length(x); ++j) {
+      W.diagonal[j] = x[j] == lower_[j] || x[j] == upper_[j] ? 1 / step[j] : 0;
+    }
+  }
+
+  OperatorPtr restricted(const Indices& keep) const override {
+    return std::make_shared<Box>(lower_.pick(keep), upper_.pick(keep));
+  }
+
+  Facets facets() const override { return {.lower = lower_, .upper = upper_}; }
+
+ private:
+  Param lower_, upper_;
+};
+
+const bool registered = Operators::add("box", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Box>(a.param(0), a.param(1));
+});
+
+}  // namespace
+}  // namespace psplit

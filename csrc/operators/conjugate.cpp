@@ -1,0 +1,83 @@
+// f*(v) = sup_x <v, x> - f(x), from the prox of f alone.
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Conjugate final : public Operator {
+ public:
+  explicit Conjugate(OperatorPtr f)
+      : Operator({.has_value = f->traits().has_value,
+                  .full_domain = false,
+                  .separable = f->traits().separable,
+                  .second_order = f->traits().second_order && f->traits().separable,
+                  .opaque = f->traits().opaque,
+                  .calls_python = f->traits().calls_python}),
+        f_(std::move(f)) {
+    adopt_size(*f_);
+  }
+
+  // Proximal steps of growing length towards the supremum. Each x attains it for a slope that
+  // is |change| / step away from v; if that never vanishes, v is outside the domain.
+  double value(In v) const override {
+    const Scratch x(length(v)), t(length(v)), next(length(v));
+    double size = norm(v);
+    const bool at_origin = size == 0;
+    fill(x, 0);
+    for (double rho = 1e-20; rho < 1e40; rho *= 10) {
+      copy(x, t);
+      add_scaled(rho, v, t);
+      f_->prox(t, {rho}, next);
+      const double miss = (distance(next, x) + kEps * norm(next)) / rho;
+      copy(next, x);
+      if (at_origin) size = std::max(size, 1e-30 * miss);
+      if (miss <= 1e-10 * size) return value_given_gradient(v, x);
+    }
+    return kInf;
+  }
+
+  double value_given_gradient(In v, In x) const override {
+    const Scratch inside(length(v));
+    f_->project_domain(x, inside);
+    return dot(v, inside) - f_->value(inside);
+  }
+
+  // Moreau's identity.
+  void prox(In t, Step step, Out x) const override {
+    const Scratch scaled(length(t));
+    inner_prox(t, step[0], scaled, x);
+    each(length(t), [=, s = scaled.view(), rho = step[0]](Index j) { x[j] = rho * (s[j] - x[j]); });
+  }
+
+  double cost(Index n) const override { return 2 * f_->cost(n); }
+
+  // As its step goes to zero, a prox becomes the projection onto the domain.
+  void project_domain(In v, Out p) const override { prox(v, {1e-30}, p); }
+
+  // For separable f: the derivatives of the two proxes add up to one.
+  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
+    const Scratch scaled(length(t)), x(length(t));
+    const double rho = step[0];
+    const bool smooth = f_->traits().has_gradient;
+    inner_prox(t, rho, scaled, x);
+    smooth ? f_->hessian(x, W) : f_->envelope_hessian(scaled, {1 / rho}, x, W);
+    for (double& h : W.diagonal) h = smooth ? 1 / (rho + h) : greater(1 - h / rho, 0) / rho;
+  }
+
+ private:
+  void inner_prox(In t, double rho, Out scaled, Out x) const {
+    each(length(t), [=](Index j) { scaled[j] = t[j] / rho; });
+    f_->prox(scaled, {1 / rho}, x);
+  }
+
+  OperatorPtr f_;
+};
+
+const bool registered = Operators::add("conjugate", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Conjugate>(a.get<OperatorPtr>(0));
+});
+
+}  // namespace
+}  // namespace psplit

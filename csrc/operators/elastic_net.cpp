@@ -1,0 +1,50 @@
+// sum_j a_j |v_j| + b_j v_j^2 / 2.
+#include "kernels/scalar.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class ElasticNet final : public Operator {
+ public:
+  ElasticNet(Param a, Param b)
+      : Operator({.nonnegative = true,
+                  .separable = true,
+                  .diagonal_steps = true,
+                  .second_order = true,
+                  .sparsifying = true}),
+        a_(std::move(a)),
+        b_(std::move(b)) {
+    fix_sizes(a_, b_);
+  }
+
+  double value(In v) const override {
+    const auto term = [=](Index j, double a, double b) {
+      return a * std::abs(v[j]) + b * square(v[j]) / 2;
+    };
+    return sum(length(v), term, a_, b_);
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    const auto pull = [=, rho = step.rho](Index j, double d, double a, double b) {
+      x[j] = shrink(t[j], rho * d * a) / (1 + rho * d * b);
+    };
+    each(length(t), pull, step.metric, a_, b_);
+  }
+
+  void envelope_hessian(In, Step step, In x, Curvature& W) const override {
+    for (Index j = 0; j < length(x); ++j) {
+      W.diagonal[j] = envelope_curvature(step[j], x[j] == 0 && a_[j] > 0 ? kInf : b_[j]);
+    }
+  }
+
+ private:
+  Param a_, b_;
+};
+
+const bool registered = Operators::add("elastic_net", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<ElasticNet>(a.param(0), a.param(1));
+});
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,51 @@
+// sum_j w_j v_j log v_j on v >= 0.
+#include "kernels/scalar.hpp"
+#include "operators/positive.hpp"
+
+namespace psplit {
+namespace {
+
+class NegEntropy final : public OnPositives {
+ public:
+  explicit NegEntropy(Param weight) : weight_(std::move(weight)) { fix_sizes(weight_); }
+
+  double value(In v) const override {
+    const auto term = [=](Index j, double w) {
+      return v[j] < 0 ? kInf : v[j] > 0 ? w * v[j] * std::log(v[j]) : 0;
+    };
+    return sum(length(v), term, weight_);
+  }
+
+  void gradient(In v, Out g) const override {
+    each(
+        length(v), [=](Index j, double w) { g[j] = w > 0 ? w * (1 + std::log(v[j])) : 0; },
+        weight_);
+  }
+
+  // x + k (1 + log x) = t.
+  void prox(In t, Step step, Out x) const override {
+    for (Index j = 0; j < length(t); ++j) {
+      const double k = step[j] * weight_[j];
+      x[j] = k > 1e-200 * std::abs(t[j]) ? k * wright_omega(t[j] / k - 1 - std::log(k))
+                                         : greater(t[j], 0);
+    }
+  }
+
+  double cost(Index n) const override { return 300 * static_cast<double>(n); }
+
+  void envelope_hessian(In, Step step, In x, Curvature& W) const override {
+    for (Index j = 0; j < length(x); ++j) {
+      W.diagonal[j] = envelope_curvature(step[j], x[j] > 0 ? weight_[j] / x[j] : kInf);
+    }
+  }
+
+ private:
+  Param weight_;
+};
+
+const bool registered = Operators::add("entropy", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<NegEntropy>(a.param(0));
+});
+
+}  // namespace
+}  // namespace psplit

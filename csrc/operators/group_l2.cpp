@@ -1,0 +1,142 @@
+// sum_g w_g |v_g| over disjoint groups. Coordinates in no group are free.
+#include "kernels/vector.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class GroupL2 final : public Operator {
+ public:
+  // Group g is members[start[g]] .. members[start[g + 1] - 1].
+  GroupL2(Indices start, Indices members, Param weight)
+      : Operator({.nonnegative = true,
+                  .diagonal_steps = true,
+                  .second_order = true,
+                  .sparsifying = true}),
+        start_(std::move(start)),
+        members_(std::move(members)),
+        weight_(std::move(weight)) {
+    require(!start_.empty() && start_[0] == 0 && start_.back() == length(members_) &&
+                std::ranges::is_sorted(start_) && (weight_.uniform() || weight_.size() == groups()),
+            "the groups are malformed");
+    if (members_.empty()) return;
+    const auto [least, greatest] = std::ranges::minmax(members_);
+    require(least >= 0 && greatest < INT64_MAX, "a group index is out of range");
+    need_size(greatest + 1);
+  }
+
+  double value(In v) const override {
+    double total = 0;
+    for (Index g = 0; g < groups(); ++g) total += weight_[g] * size_of(v, g);
+    return total;
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    copy(t, x);
+    const Index shards = shard_count(length(members_), kVectorGrain);
+    run_tasks(shards, [&](Index s) {
+      const Range range = shard(groups(), shards, s);
+      for (Index g = range.begin; g < range.end; ++g) shrink_group(g, step, x);
+    });
+  }
+
+  double cost(Index n) const override { return 12 * static_cast<double>(n + 4 * groups()); }
+
+  void snap(In p, In, Out v) const override {
+    for (Index g = 0; g < groups(); ++g) {
+      if (weight_[g] == 0 || size_of(p, g) > 0) continue;
+      for (const Index j : group(g)) v[j] = 0;
+    }
+  }
+
+  // At x != 0 the norm has curvature w / |x| across x and none along it.
+  void envelope_hessian(In, Step step, In x, Curvature& W) const override {
+    fill(W.diagonal, 0);
+    for (Index g = 0; g < groups(); ++g) {
+      if (weight_[g] == 0) continue;
+      const double size = size_of(x, g);
+      if (length(group(g)) == 1 && size > 0) continue;
+      for (const Index j : group(g)) W.diagonal[j] = 1 / (step[j] + size / weight_[g]);
+      if (length(group(g)) == 1) continue;
+      for (const Index j : group(g)) W.slides.add(j, ratio(x[j], size));
+      W.slides.end_row();
+    }
+  }
+
+  OperatorPtr restricted(const Indices& keep) const override {
+    Indices renamed(keep.empty() ? 0 : keep.back() + 1, -1), start{0}, members;
+    for (Index k = 0; k < length(keep); ++k) renamed[keep[k]] = k;
+    Vec weight;
+    for (Index g = 0; g < groups(); ++g) {
+      for (const Index j : group(g)) {
+        if (j < length(renamed) && renamed[j] >= 0) members.push_back(renamed[j]);
+      }
+      if (length(members) == start.back()) continue;
+      start.push_back(length(members));
+      weight.push_back(weight_[g]);
+    }
+    return std::make_shared<GroupL2>(std::move(start), std::move(members),
+                                     Param(std::move(weight)));
+  }
+
+  void share_scores(Out score) const override {
+    for (Index g = 0; g < groups(); ++g) {
+      const double best = size_of(score, g);
+      for (const Index j : group(g)) score[j] = score[j] > 0 ? best : 0;
+    }
+  }
+
+ private:
+  Index groups() const { return length(start_) - 1; }
+
+  std::span<const Index> group(Index g) const {
+    return {members_.data() + start_[g], members_.data() + start_[g + 1]};
+  }
+
+  double size_of(In v, Index g) const {
+    double squares = 0;
+    for (const Index j : group(g)) squares += square(v[j]);
+    return std::sqrt(squares);
+  }
+
+  // x_j = t_j r / (r + w step_j), where r = |x|.
+  void shrink_group(Index g, Step step, Out x) const {
+    const double k = step.rho * weight_[g], size = size_of(x, g);
+    if (k == 0 || size == 0) return;
+    double least = step.metric[group(g)[0]], most = least;
+    if (!step.metric.uniform()) {
+      for (const Index j : group(g)) {
+        least = lesser(least, step.metric[j]);
+        most = greater(most, step.metric[j]);
+      }
+    }
+    double r = greater(size - k * most, 0);
+    if (least == most || size <= k * least) {
+      for (const Index j : group(g)) x[j] = r > 0 ? x[j] * (r / size) : 0;
+      return;
+    }
+    // Newton on (sum t^2 / (r + w step)^2)^(-1/2) = 1, which is concave, so r only rises.
+    for (int round = 0; round < 100; ++round) {
+      double squares = 0, slope = 0;
+      for (const Index j : group(g)) {
+        const double inverse = 1 / (r + k * step.metric[j]);
+        squares += square(x[j] * inverse);
+        slope += square(x[j] * inverse) * inverse;
+      }
+      const double rise = (std::sqrt(squares) - 1) * squares / slope;
+      r += greater(rise, 0);
+      if (!(rise > 1e-9 * r)) break;
+    }
+    for (const Index j : group(g)) x[j] = r > 0 ? x[j] * r / (r + k * step.metric[j]) : 0;
+  }
+
+  Indices start_, members_;
+  Param weight_;
+};
+
+const bool registered = Operators::add("group_l2", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<GroupL2>(a.get<Indices>(0), a.get<Indices>(1), a.param(2));
+});
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,48 @@
+// sum_j max(left_j r_j, right_j r_j) with r = v - center and left <= 0 <= right: the hinge and
+// quantile losses.
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Kink final : public Operator {
+ public:
+  Kink(Param center, Param left, Param right)
+      : Operator(
+            {.nonnegative = true, .separable = true, .diagonal_steps = true, .second_order = true}),
+        center_(std::move(center)),
+        left_(std::move(left)),
+        right_(std::move(right)) {
+    fix_sizes(center_, left_, right_);
+  }
+
+  double value(In v) const override {
+    const auto term = [=](Index j, double c, double left, double right) {
+      return greater(left * (v[j] - c), right * (v[j] - c));
+    };
+    return sum(length(v), term, center_, left_, right_);
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    const auto pull = [=, rho = step.rho](Index j, double d, double c, double left, double right) {
+      x[j] = clip(c, t[j] - rho * d * right, t[j] - rho * d * left);
+    };
+    each(length(t), pull, step.metric, center_, left_, right_);
+  }
+
+  void envelope_hessian(In, Step step, In x, Curvature& W) const override {
+    for (Index j = 0; j < length(x); ++j) {
+      W.diagonal[j] = x[j] == center_[j] && left_[j] < right_[j] ? 1 / step[j] : 0;
+    }
+  }
+
+ private:
+  Param center_, left_, right_;
+};
+
+const bool registered = Operators::add("kink", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Kink>(a.param(0), a.param(1), a.param(2));
+});
+
+}  // namespace
+}  // namespace psplit

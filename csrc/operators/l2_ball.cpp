@@ -1,0 +1,78 @@
+// |v - center| <= radius.
+#include "kernels/scalar.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class L2Ball final : public Operator {
+ public:
+  L2Ball(double radius, Param center)
+      : Operator({.constraint = true,
+                  .full_domain = false,
+                  .nonnegative = true,
+                  .diagonal_steps = true,
+                  .second_order = true}),
+        radius_(radius),
+        center_(std::move(center)) {
+    fix_sizes(center_);
+  }
+
+  // x - c = (t - c) / (1 + mu d).
+  void prox(In t, Step step, Out x) const override {
+    const auto pull = [=, mu = multiplier(t, step.metric)](Index j, double d, double c) {
+      x[j] = mu == 0 ? t[j] : c + (t[j] - c) / (1 + mu * d);
+    };
+    each(length(t), pull, step.metric, center_);
+  }
+
+  double cost(Index n) const override { return 20 * static_cast<double>(n); }
+
+  Violation violation(In v) const override {
+    const auto [away, size] = sum(
+        length(v), [=](Index j, double c) { return std::array{square(v[j] - c), square(c)}; },
+        center_);
+    return {greater(std::sqrt(away) - radius_, 0), std::max(radius_, 1e-3 * std::sqrt(size))};
+  }
+
+  void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
+    const double mu = multiplier(t, step.metric);
+    const auto normal = [&](Index j) { return (x[j] - center_[j]) / (1 + mu * step.metric[j]); };
+    double stiffness = 0;
+    for (Index j = 0; j < length(t); ++j) stiffness += step[j] * normal(j) * (x[j] - center_[j]);
+    for (Index j = 0; j < length(t); ++j) {
+      W.diagonal[j] = envelope_curvature(step[j], mu / step.rho);
+      W.bumps.add(j, mu > 0 && stiffness > 0 ? normal(j) / std::sqrt(stiffness) : 0);
+    }
+    W.bumps.end_row();
+  }
+
+ private:
+  // Newton on 1 / |x - c|, which is concave in mu, and linear if the metric is uniform.
+  double multiplier(In t, const Param& metric) const {
+    if (radius_ == 0) return kInf;
+    double mu = 0;
+    for (int round = 0; round < 100; ++round) {
+      const auto terms = [=](Index j, double d, double c) {
+        const double inverse = 1 / (1 + mu * d), part = square((t[j] - c) * inverse);
+        return std::array{part, part * d * inverse};
+      };
+      const auto [squares, slope] = sum(length(t), terms, metric, center_);
+      const double excess = std::sqrt(squares) / radius_ - 1;
+      if (!(excess > 0)) break;
+      mu += excess * squares / slope;
+      if (metric.uniform() || excess < 1e-9) break;
+    }
+    return mu;
+  }
+
+  double radius_;
+  Param center_;
+};
+
+const bool registered = Operators::add("l2_ball", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<L2Ball>(a.number(0), a.param(1));
+});
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,54 @@
+// c'v.
+#include "kernels/vector.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Linear final : public Operator {
+ public:
+  explicit Linear(Param c)
+      : Operator({.has_gradient = true,
+                  .affine = true,
+                  .linear = true,
+                  .nonnegative = c.uniform() && c[0] == 0,
+                  .separable = true,
+                  .diagonal_steps = true,
+                  .second_order = true}),
+        c_(std::move(c)) {
+    fix_sizes(c_);
+  }
+
+  double value(In v) const override {
+    return sum(length(v), [=](Index j, double c) { return c * v[j]; }, c_);
+  }
+
+  void gradient(In, Out g) const override {
+    each(length(g), [=](Index j, double c) { g[j] = c; }, c_);
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    each(
+        length(t), [=, rho = step.rho](Index j, double d, double c) { x[j] = t[j] - rho * d * c; },
+        step.metric, c_);
+  }
+
+  bool curvature_bound(Out h) const override {
+    fill(h, 0);
+    return true;
+  }
+
+  OperatorPtr restricted(const Indices& keep) const override {
+    return std::make_shared<Linear>(c_.pick(keep));
+  }
+
+ private:
+  Param c_;
+};
+
+const bool registered = Operators::add("linear", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Linear>(a.param(0));
+});
+
+}  // namespace
+}  // namespace psplit

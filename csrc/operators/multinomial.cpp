@@ -1,0 +1,115 @@
+// sum_i w_i (log sum_c exp(v_ic) - v_iy), where row i of v holds the scores of sample i.
+#include "kernels/scalar.hpp"
+#include "kernels/vector.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Multinomial final : public Operator {
+ public:
+  Multinomial(Indices labels, Index classes, Param weight)
+      : Operator({.has_gradient = true, .nonnegative = true, .second_order = true}),
+        labels_(std::move(labels)),
+        classes_(classes),
+        weight_(std::move(weight)) {
+    require(weight_.uniform() || weight_.size() == samples(),
+            "the weights do not match the labels");
+    for (const Index label : labels_)
+      require(label >= 0 && label < classes, "a label is out of range");
+    fix_size(volume({samples(), classes}));
+  }
+
+  double value(In v) const override {
+    double total = 0;
+    for (Index i = 0; i < samples(); ++i) {
+      const In scores = row(v, i);
+      const auto top = std::ranges::max_element(scores);
+      double others = 0;
+      for (const double& score : scores) others += &score == &*top ? 0 : exp_negative(score - *top);
+      total += weight_[i] * (*top - scores[labels_[i]] + std::log1p(others));
+    }
+    return total;
+  }
+
+  void gradient(In v, Out g) const override {
+    each_range(samples(), 8 * length(v), [=, this](Range range) {
+      for (Index i = range.begin; i < range.end; ++i) {
+        weighted_softmax(row(v, i), weight_[i], row(g, i));
+        row(g, i)[labels_[i]] -= weight_[i];
+      }
+    });
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    copy(t, x);
+    for (Index i = 0; i < samples(); ++i) {
+      const double k = step[0] * weight_[i];
+      if (k == 0) continue;
+      row(x, i)[labels_[i]] += k;
+      subtract_softmax(row(x, i), k);
+    }
+  }
+
+  double cost(Index n) const override { return 30 * static_cast<double>(n); }
+
+  // The Hessian is at most (I - 1 1' / classes) / 2, and this is its diagonal.
+  bool curvature_bound(Out h) const override {
+    const double share = (1 - 1 / static_cast<double>(classes_)) / 2;
+    for (Index j = 0; j < length(h); ++j) h[j] = share * weight_[j / classes_];
+    return true;
+  }
+
+  // diag(p) - p p': adding the same to every score changes nothing.
+  void hessian(In v, Curvature& W) const override {
+    for (Index i = 0; i < samples(); ++i) {
+      weighted_softmax(row(v, i), weight_[i], row(Out(W.diagonal), i));
+      for (Index c = 0; c < classes_; ++c) W.slides.add(i * classes_ + c, 1);
+      W.slides.end_row();
+    }
+  }
+
+ private:
+  Index samples() const { return length(labels_); }
+
+  template <class Span>
+  Span row(Span v, Index i) const {
+    return v.subspan(i * classes_, classes_);
+  }
+
+  static void weighted_softmax(In scores, double weight, Out p) {
+    const double top = std::ranges::max(scores);
+    double total = 0;
+    for (Index c = 0; c < length(p); ++c) total += p[c] = exp_negative(scores[c] - top);
+    for (double& entry : p) entry *= weight / total;
+  }
+
+  // Solves x + k softmax(x) = s in place. The pulls k p_c are omega(s_c - top + shift), and sum to
+  // k.
+  static void subtract_softmax(Out s, double k) {
+    const double top = std::ranges::max(s), even = k / static_cast<double>(s.size());
+    const auto excess = [=](double shift) {
+      double total = -k, slope = 0;
+      for (const double entry : s) {
+        const double pull = wright_omega(entry - top + shift);
+        total += pull;
+        slope += pull / (1 + pull);
+      }
+      return std::pair{total, slope};
+    };
+    const double high = k + std::log(k);
+    const double shift = increasing_root(excess, even + std::log(even), high, high);
+    for (double& entry : s) entry -= wright_omega(entry - top + shift);
+  }
+
+  Indices labels_;
+  Index classes_;
+  Param weight_;
+};
+
+const bool registered = Operators::add("multinomial", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Multinomial>(a.get<Indices>(0), a.count(1), a.param(2));
+});
+
+}  // namespace
+}  // namespace psplit

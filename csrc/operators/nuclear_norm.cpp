@@ -1,0 +1,36 @@
+// w times the sum of the singular values.
+#include <numeric>
+
+#include "operators/spectral.hpp"
+
+namespace psplit {
+namespace {
+
+class NuclearNorm final : public Spectral {
+ public:
+  NuclearNorm(Index rows, Index cols, double weight)
+      : Spectral({.nonnegative = true}, Of::singular_values, rows, cols), weight_(weight) {}
+
+  double value(In v) const override {
+    double total = kInf;
+    transform(v, [&](Out s) { total = weight_ * std::accumulate(s.begin(), s.end(), 0.0); });
+    return total;
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    const auto shrink = [k = step[0] * weight_](Out s) {
+      for (double& value : s) value = greater(value - k, 0);
+    };
+    transform(t, shrink, x);
+  }
+
+ private:
+  double weight_;
+};
+
+const bool registered = Operators::add("nuclear_norm", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<NuclearNorm>(a.count(0), a.count(1), a.number(2));
+});
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,65 @@
+// sum_j w_j (exp(v_j) - y_j v_j): the Poisson loss of counts y, whose means are exp(v).
+#include "kernels/scalar.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Poisson final : public Operator {
+ public:
+  Poisson(Param y, Param weight)
+      : Operator({.has_gradient = true,
+                  .separable = true,
+                  .diagonal_steps = true,
+                  .second_order = true}),
+        y_(std::move(y)),
+        weight_(std::move(weight)) {
+    fix_sizes(y_, weight_);
+  }
+
+  double value(In v) const override {
+    const auto term = [=](Index j, double y, double w) { return mean(w, v[j]) - w * y * v[j]; };
+    return sum(length(v), term, y_, weight_);
+  }
+
+  void gradient(In v, Out g) const override {
+    each(
+        length(v), [=](Index j, double y, double w) { g[j] = mean(w, v[j]) - w * y; }, y_, weight_);
+  }
+
+  // x + k exp(x) = t + k y. Of the two forms of its root, each cancels where the other does not.
+  void prox(In t, Step step, Out x) const override {
+    for (Index j = 0; j < length(t); ++j) {
+      const double k = step[j] * weight_[j], s = t[j] + k * y_[j];
+      const double pull = wright_omega(s + std::log(k));
+      x[j] = pull > 1 ? std::log(pull / k) : s - pull;
+    }
+  }
+
+  double cost(Index n) const override { return 40 * static_cast<double>(n); }
+
+  // There is no bound. The curvature of a fair fit serves to equilibrate and to take a first step.
+  bool curvature_bound(Out h) const override {
+    const double total = sum(length(h), [](Index, double y) { return y; }, y_);
+    const double typical = total > 0 ? total / static_cast<double>(h.size()) : 1;
+    each(
+        length(h), [=](Index j, double y, double w) { h[j] = w * (y + typical) / 2; }, y_, weight_);
+    return true;
+  }
+
+  void hessian(In v, Curvature& W) const override {
+    for (Index j = 0; j < length(v); ++j) W.diagonal[j] = mean(weight_[j], v[j]);
+  }
+
+ private:
+  static double mean(double w, double v) { return w > 0 ? w * std::exp(v) : 0; }
+
+  Param y_, weight_;
+};
+
+const bool registered = Operators::add("poisson", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Poisson>(a.param(0), a.param(1));
+});
+
+}  // namespace
+}  // namespace psplit

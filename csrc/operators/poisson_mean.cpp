@@ -1,0 +1,50 @@
+// sum_j w_j (v_j - y_j log v_j) on v >= 0: the Poisson loss of counts y, whose means are v.
+#include "kernels/scalar.hpp"
+#include "operators/positive.hpp"
+
+namespace psplit {
+namespace {
+
+class PoissonMean final : public OnPositives {
+ public:
+  PoissonMean(Param y, Param weight) : y_(std::move(y)), weight_(std::move(weight)) {
+    fix_sizes(y_, weight_);
+  }
+
+  double value(In v) const override {
+    const auto term = [=](Index j, double y, double w) {
+      return v[j] < 0 ? kInf : w * v[j] - (w * y > 0 ? w * y * std::log(v[j]) : 0);
+    };
+    return sum(length(v), term, y_, weight_);
+  }
+
+  void gradient(In v, Out g) const override {
+    each(
+        length(v), [=](Index j, double y, double w) { g[j] = w - ratio(w * y, v[j]); }, y_,
+        weight_);
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    const auto pull = [=, rho = step.rho](Index j, double d, double y, double w) {
+      x[j] = positive_root(t[j] - rho * d * w, rho * d * w * y);
+    };
+    each(length(t), pull, step.metric, y_, weight_);
+  }
+
+  void envelope_hessian(In, Step step, In x, Curvature& W) const override {
+    for (Index j = 0; j < length(x); ++j) {
+      W.diagonal[j] =
+          envelope_curvature(step[j], x[j] > 0 ? weight_[j] * y_[j] / x[j] / x[j] : kInf);
+    }
+  }
+
+ private:
+  Param y_, weight_;
+};
+
+const bool registered = Operators::add("poisson_mean", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<PoissonMean>(a.param(0), a.param(1));
+});
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,86 @@
+// c f(v), for c > 0.
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Scaled final : public Operator {
+ public:
+  Scaled(double c, OperatorPtr f) : Operator(f->traits()), c_(c), f_(std::move(f)) {
+    require(c > 0, "the factor is not positive");
+    adopt_size(*f_);
+  }
+
+  double value(In v) const override { return c_ * f_->value(v); }
+  void prox(In t, Step step, Out x) const override { f_->prox(t, {c_ * step.rho, step.metric}, x); }
+  double cost(Index n) const override { return f_->cost(n); }
+  void project_domain(In v, Out p) const override { f_->project_domain(v, p); }
+  Violation violation(In v) const override { return f_->violation(v); }
+  void snap(In p, In y, Out v) const override { f_->snap(p, y, v); }
+  bool may_be_convex(Index products) const override { return f_->may_be_convex(products); }
+  MapPtr matrix() const override { return f_->matrix(); }
+  double matrix_factor() const override { return c_ * f_->matrix_factor(); }
+  void share_scores(Out score) const override { f_->share_scores(score); }
+
+  double value_given_gradient(In v, In g) const override {
+    const Scratch own(length(g));
+    copy(g, own);
+    scale(1 / c_, own);
+    return c_ * f_->value_given_gradient(v, own);
+  }
+
+  void gradient(In v, Out g) const override {
+    f_->gradient(v, g);
+    scale(c_, g);
+  }
+
+  bool curvature_bound(Out h) const override {
+    if (!f_->curvature_bound(h)) return false;
+    scale(c_, h);
+    return true;
+  }
+
+  void apply_curvature_bound(In v, Out product) const override {
+    f_->apply_curvature_bound(v, product);
+    scale(c_, product);
+  }
+
+  void hessian(In v, Curvature& W) const override {
+    f_->hessian(v, W);
+    stiffen(W);
+  }
+
+  void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
+    f_->envelope_hessian(t, {c_ * step.rho, step.metric}, x, W);
+    stiffen(W);
+  }
+
+  OperatorPtr restricted(const Indices& keep) const override {
+    const OperatorPtr part = f_->restricted(keep);
+    return part ? std::make_shared<Scaled>(c_, part) : nullptr;
+  }
+
+  Facets facets() const override {
+    Facets own = f_->facets();
+    if (own.weight) own.weight = own.weight->times(c_);
+    return own;
+  }
+
+ private:
+  void stiffen(Curvature& W) const {
+    scale(c_, W.diagonal);
+    scale(std::sqrt(c_), W.bumps.value);
+  }
+
+  double c_;
+  OperatorPtr f_;
+};
+
+const bool registered = Operators::add("scaled", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Scaled>(a.number(0), a.get<OperatorPtr>(1));
+});
+
+}  // namespace
+}  // namespace psplit

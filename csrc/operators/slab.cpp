@@ -1,0 +1,70 @@
+// low <= a'v <= high: halfspaces and hyperplanes.
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class Slab final : public Operator {
+ public:
+  Slab(Param a, double low, double high)
+      : Operator({.constraint = true,
+                  .full_domain = false,
+                  .nonnegative = true,
+                  .diagonal_steps = true,
+                  .second_order = true}),
+        a_(std::move(a)),
+        low_(low),
+        high_(high) {
+    fix_sizes(a_);
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    const auto [level, stiffness] = measure(t, step.metric);
+    const double shift = stiffness > 0 ? excess(level) / stiffness : 0;
+    each(
+        length(t), [=](Index j, double d, double a) { x[j] = t[j] - shift * d * a; }, step.metric,
+        a_);
+  }
+
+  // A level that cancels to nothing is compared with a share of its parts.
+  Violation violation(In v) const override {
+    const auto [level, parts] = sum(
+        length(v), [=](Index j, double a) { return std::array{a * v[j], std::abs(a * v[j])}; }, a_);
+    return {std::abs(excess(level)), std::max(std::abs(level - excess(level)), parts / 100)};
+  }
+
+  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
+    const auto [level, stiffness] = measure(t, step.metric);
+    const bool active = stiffness > 0 && (level <= low_ || level >= high_);
+    const double factor = active ? 1 / std::sqrt(step.rho * stiffness) : 0;
+    for (Index j = 0; j < length(t); ++j) {
+      W.diagonal[j] = 0;
+      if (a_[j] != 0) W.bumps.add(j, factor * a_[j]);
+    }
+    W.bumps.end_row();
+  }
+
+  OperatorPtr restricted(const Indices& keep) const override {
+    return std::make_shared<Slab>(a_.pick(keep), low_, high_);
+  }
+
+  Facets facets() const override { return {.normal = a_, .low = low_, .high = high_}; }
+
+ private:
+  double excess(double level) const { return level - clip(level, low_, high_); }
+
+  std::array<double, 2> measure(In t, const Param& metric) const {
+    const auto terms = [=](Index j, double d, double a) { return std::array{a * t[j], d * a * a}; };
+    return sum(length(t), terms, metric, a_);
+  }
+
+  Param a_;
+  double low_, high_;
+};
+
+const bool registered = Operators::add("slab", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<Slab>(a.param(0), a.number(1), a.number(2));
+});
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,55 @@
+// sum_j w_j (v_j - b_j)^2 / 2.
+#include "operators/operator.hpp"
+
+namespace psplit {
+namespace {
+
+class SquaredError final : public Operator {
+ public:
+  SquaredError(Param b, Param weight)
+      : Operator({.has_gradient = true,
+                  .affine = true,
+                  .nonnegative = true,
+                  .separable = true,
+                  .diagonal_steps = true,
+                  .second_order = true}),
+        b_(std::move(b)),
+        weight_(std::move(weight)) {
+    fix_sizes(b_, weight_);
+  }
+
+  double value(In v) const override {
+    const auto term = [=](Index j, double b, double w) { return w * square(v[j] - b); };
+    return sum(length(v), term, b_, weight_) / 2;
+  }
+
+  void gradient(In v, Out g) const override {
+    each(length(v), [=](Index j, double b, double w) { g[j] = w * (v[j] - b); }, b_, weight_);
+  }
+
+  void prox(In t, Step step, Out x) const override {
+    const auto pull = [=, rho = step.rho](Index j, double d, double b, double w) {
+      x[j] = (t[j] + rho * d * w * b) / (1 + rho * d * w);
+    };
+    each(length(t), pull, step.metric, b_, weight_);
+  }
+
+  bool curvature_bound(Out h) const override {
+    each(length(h), [=](Index j, double w) { h[j] = w; }, weight_);
+    return true;
+  }
+
+  OperatorPtr restricted(const Indices& keep) const override {
+    return std::make_shared<SquaredError>(b_.pick(keep), weight_.pick(keep));
+  }
+
+ private:
+  Param b_, weight_;
+};
+
+const bool registered = Operators::add("squared_error", [](const Arguments& a) -> OperatorPtr {
+  return std::make_shared<SquaredError>(a.param(0), a.param(1));
+});
+
+}  // namespace
+}  // namespace psplit

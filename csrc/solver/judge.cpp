@@ -1,0 +1,246 @@
+// With u_i = p_i - G_i x and v = sum G_i' y_i, convexity gives
+//
+//   F(x) - F* <= sum_i [f_i(G_i x) - f_i(p_i) + <y_i, u_i>] + <v, x - x*>.
+//
+// The sum is known. The last term is bounded under strong convexity, and otherwise estimated
+// with |x| for |x - x*|, in the equilibrated metric.
+#include "solver/judge.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+// The promise is 100 tol. The known part of the gap gets a small share of that, a proven bound
+// a tenth, and the estimate, which is nearly always far too large, the most.
+constexpr double kKnownShare = 5, kProvenShare = 9.9, kEstimateShare = 30;
+
+// Sizes that cancel to nothing are compared with these shares of what they are made of.
+constexpr double kRowFloor = 1e-3, kObjectiveFloor = 1e-6;
+
+// Curvature is trusted to limit |x - x*| only beyond this condition number.
+constexpr double kWorstCondition = 1e8;
+
+double value_at_origin(const Problem& problem, const Term& term) {
+  const Scratch zeros(problem.size_of(term));
+  fill(zeros, 0);
+  return term.op->violation(zeros).amount > 0 ? kInf : term.op->value(zeros);
+}
+
+}  // namespace
+
+struct Judge::Totals {
+  double x_size, x_top;  // the two norms of x, in the metric
+  double objective = 0, parts = 0, smooth_value = 0, known_gap = 0;
+  double primal = 0, violation = 0, y_size = 0;
+};
+
+double Verdict::error(bool costly) const {
+  const double residual = std::max(primal, dual) / (!costly ? 1 : certified ? kInf : 30);
+  const double all = residual + violation + gap;
+  return std::isnan(all) ? kInf : std::max({residual, violation, gap});
+}
+
+double objective_at(const Problem& problem, In x) {
+  if (!problem.all(&Traits::has_value)) return std::nan("");
+  double total = problem.constant;
+  for (const Term& term : problem.terms) {
+    if (term.op->traits().constraint) continue;
+    const Scratch buffer(term.map ? term.map->rows() : 0);
+    total += term.op->value(image(term.map, x, buffer));
+  }
+  return total;
+}
+
+const Scaling& Judge::scaling() {
+  if (!context_.scaling) context_.scaling = std::make_shared<Scaling>(equilibrate(problem_));
+  return *context_.scaling;
+}
+
+const Param& Judge::rows_of(Index i) {
+  const MapPtr& G = problem_.terms[i].map;
+  if (!G) return scaling().metric;
+  if (!rows_.contains(i)) rows_.emplace(i, row_metric(G, G->rows(), scaling().metric, true));
+  return rows_.at(i);
+}
+
+// x has the last block's zeros and bounds already. This adds those of the other blocks.
+void Judge::snap(Point& point) const {
+  const Layout& layout = *problem_.layout;
+  const auto adjust = [&](Index i, bool only_clip) {
+    const Term& term = problem_.terms[i];
+    const Indices* at = term.map ? term.map->selection() : nullptr;
+    if ((term.map && !at) || !term.op->traits().sparsifying) return;
+    const Scratch before(problem_.size_of(term)), after(length(before));
+    apply_map(term.map, point.x, before);
+    copy(before, after);
+    only_clip ? term.op->project_domain(before, after)
+              : term.op->snap(point.p[i], point.y[i], after);
+    for (Index k = 0; k < length(after); ++k) {
+      if (after[k] != before[k]) point.x[at ? (*at)[k] : k] = after[k];
+    }
+  };
+  for (const BlockSpec& block : std::span(layout).first(layout.size() - 1)) {
+    for_each_term(block.prox, [&](Index i) { adjust(i, false); });
+  }
+  for (Index i = 0; i < length(problem_.terms); ++i) {
+    const Traits& traits = problem_.terms[i].op->traits();
+    if (traits.constraint && traits.separable) adjust(i, true);
+  }
+}
+
+// Near a solution of exactly zero no residual is small beside x. If x has all but vanished and
+// the origin is feasible and no worse, the origin is the candidate, and the past sets the scale.
+bool Judge::collapse_to_origin(Point& point) {
+  double size = primal_norm(point.x, scaling().metric);
+  for (Index i = 0; i < length(problem_.terms); ++i) {
+    if (!problem_.terms[i].op->traits().has_gradient)
+      size = std::max(size, primal_norm(point.p[i], rows_of(i)));
+  }
+  peak_ = std::max(peak_, size);
+  if (!(size < 1e-6 * peak_)) return false;
+  double gain = 0;  // of the origin's objective over the linearisation at the graph points
+  for (Index i = 0; i < length(problem_.terms); ++i) {
+    const Term& term = problem_.terms[i];
+    if (term.op->traits().opaque) continue;
+    const double there = value_at_origin(problem_, term), here = term.op->value(point.p[i]);
+    gain += there - here - 1e-12 * std::abs(here) - std::abs(dot(point.y[i], point.p[i]));
+  }
+  if (gain <= 0 && !problem_.verbatim) fill(point.x, 0);
+  return gain <= 0;
+}
+
+void Judge::add_term(Index i, const Point& point, Out v, Totals& totals) {
+  const Term& term = problem_.terms[i];
+  const Traits& traits = term.op->traits();
+  const In p = point.p[i], y = point.y[i];
+  const Scratch buffer(term.map ? length(p) : 0), pulled(term.map ? problem_.n : 0);
+  const In Gx = image(term.map, point.x, buffer), Gy = adjoint_image(term.map, y, pulled);
+  add_scaled(1, Gy, v);
+  totals.y_size = std::max(totals.y_size, traits.has_gradient ? dual_norm(Gy, scaling().metric)
+                                                              : dual_norm(y, rows_of(i)));
+
+  double value = 0;
+  if (traits.has_value && !traits.constraint) {
+    value = term.op->value_given_gradient(p, y);
+    if (traits.opaque && value == kInf) value = 0;  // a constraint that rounding has just missed
+  }
+  if (!std::ranges::equal(p, Gx)) {
+    const auto sums = [=](Index j, double d) {
+      const double u = p[j] - Gx[j];
+      return std::array{u * u / d, p[j] * p[j] / d, y[j] * u, std::abs(y[j] * u)};
+    };
+    const auto [uu, pp, yu, yu_parts] = sum(length(p), sums, rows_of(i));
+    totals.primal =
+        std::max(totals.primal, ratio(std::sqrt(uu), std::max(totals.x_size, std::sqrt(pp))));
+    const double at_x = traits.has_value && !traits.constraint ? term.op->value(Gx) : kInf;
+    if (std::isfinite(at_x)) {
+      totals.known_gap += std::max(at_x - value + yu, 0.0);
+      value = at_x;
+    } else {  // a constraint, or something that may be one: every row must be close
+      const auto tops = [=](Index j, double d) {
+        return std::array{square(p[j] - Gx[j]) / d, square(p[j]) / d};
+      };
+      const auto [u_top, p_top] = largest(length(p), tops, rows_of(i));
+      totals.violation = std::max(
+          totals.violation, ratio(std::sqrt(u_top), std::max(totals.x_top, std::sqrt(p_top))));
+      totals.known_gap += yu_parts;
+    }
+  }
+  if (traits.constraint) {
+    const auto [amount, size] = term.op->violation(Gx);
+    const double typical =
+        std::sqrt(rows_of(i).max() / static_cast<double>(problem_.n)) * totals.x_size;
+    totals.violation =
+        std::max(totals.violation, ratio(amount, std::max(size, kRowFloor * typical)));
+  }
+  totals.objective += value;
+  totals.parts += std::abs(value);
+  if (traits.has_gradient && traits.nonnegative) totals.smooth_value += value;
+}
+
+// A sum of nonnegative terms that has come to nothing is at its minimum, with duals of zero.
+// Nothing is what a change of x in about its tenth digit would add.
+bool Judge::objective_is_zero(const Totals& totals, double bent, Verdict& verdict) {
+  if (!problem_.all(&Traits::nonnegative)) return false;
+  double nothing = 1e-12 * bent;
+  for (const Term& term : problem_.terms) {
+    if (term.op->traits().constraint) continue;
+    const double size = term.op->matrix() ? 1e-5 * bent : value_at_origin(problem_, term);
+    if (std::isfinite(size))
+      nothing += size * (term.op->traits().affine && !term.op->matrix() ? 1e-12 : 1e-4);
+  }
+  const double gap = ratio(std::max(totals.objective, 0.0), nothing);
+  if (!(gap < std::max(verdict.gap, verdict.dual))) return false;
+  verdict.gap = gap;
+  verdict.dual = std::min(verdict.dual, gap);
+  return true;
+}
+
+// The largest value of <v, d> - d'Hd / 2, where H is the curvature of the separable quadratics.
+double Judge::proven_bound(In v) {
+  if (!convexity_) {
+    convexity_.emplace();
+    for (const Term& term : problem_.terms) {
+      const Traits& traits = term.op->traits();
+      if (term.map || !traits.affine || !traits.separable || traits.linear) continue;
+      const Scratch h(problem_.n);
+      convexity_->resize(problem_.n);
+      if (term.op->curvature_bound(h)) add_scaled(1, h, *convexity_);
+    }
+  }
+  if (convexity_->empty()) return kInf;
+  return sum(problem_.n, [=, h = In(*convexity_)](Index j) {
+    return h[j] > 0 ? square(v[j]) / (2 * h[j]) : kInf;
+  });
+}
+
+Verdict Judge::assess(Point& point, double stiffness) {
+  const Param& metric = scaling().metric;
+  const bool split = problem_.layout->size() > 1;
+  if (split && !problem_.verbatim) snap(point);
+  const bool collapsed = collapse_to_origin(point);
+  const auto top = [x = In(point.x)](Index j, double d) { return square(x[j]) / d; };
+  Totals totals{primal_norm(point.x, metric), std::sqrt(largest(problem_.n, top, metric))};
+  if (collapsed) totals.x_size = totals.x_top = 1e-2 * peak_;
+
+  const Scratch v(problem_.n);
+  fill(v, 0);
+  for (Index i = 0; i < length(problem_.terms); ++i) add_term(i, point, v, totals);
+
+  const bool opaque = problem_.any(&Traits::opaque) || !scaling().curvature_known;
+  const bool valued = problem_.all(&Traits::has_value);
+  const double X = totals.x_size, Y = totals.y_size, slope = dual_norm(v, metric);
+  const double L =
+      scaling().curvature > 0 || !opaque ? scaling().curvature : stiffness * metric.min();
+  Verdict verdict{
+      .objective = valued ? totals.objective + problem_.constant : std::nan(""),
+      .primal = std::max(totals.primal, totals.violation),
+      .dual =
+          ratio(slope, std::max({Y, L * X, 1e-3 * std::sqrt(L * std::abs(totals.smooth_value))})),
+      .violation = totals.violation};
+
+  const bool bounded_below = problem_.all(&Traits::nonnegative);
+  double size =
+      std::max(valued ? std::abs(totals.objective) : Y * X, kObjectiveFloor * totals.parts);
+  if (!bounded_below || collapsed)
+    size = std::max(size, (collapsed ? 1e-2 : kObjectiveFloor) * Y * X);
+  if (opaque) size = std::max(size, kObjectiveFloor * L * X * X);
+  const double way =
+      (bounded_below || opaque) && L > 0 ? std::min(X, kWorstCondition * slope / L) : X;
+  const double estimate = totals.known_gap / kKnownShare + slope * way / kEstimateShare;
+  const double proven = valued ? (totals.known_gap + proven_bound(v)) / kProvenShare : kInf;
+  verdict.gap = ratio(std::min(estimate, proven), size);
+  verdict.certified = proven <= estimate && !opaque;
+
+  if (objective_is_zero(totals, L * X * X, verdict) && verdict.gap <= context_.settings.tol) {
+    for (Index i = 0; i < length(problem_.terms); ++i) {
+      if (!problem_.terms[i].op->traits().has_gradient) fill(point.y[i], 0);
+    }
+  }
+  if (!all_finite(point.x) || !all_finite(v)) verdict.dual = verdict.gap = kInf;
+  return verdict;
+}
+
+}  // namespace psplit

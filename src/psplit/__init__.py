@@ -1,0 +1,116 @@
+"""Fast projective splitting for convex problems with several constraints and penalties."""
+
+import importlib as _importlib
+import types as _types
+
+from psplit import linops
+from psplit._batch import solve_batch, solve_iter, solve_path
+from psplit._batch_result import BatchResult
+from psplit._blocks import Block
+from psplit._check_operator import check_operator
+from psplit._model import Problem, Term
+from psplit._qp import QPResult, solve_qp
+from psplit._result import ConvergenceWarning, History, Result, State, Status
+from psplit._solve import solve
+from psplit._terms.calculus import Conjugate, SeparableSum, Shifted
+from psplit._terms.losses import (
+    AbsoluteError,
+    Hinge,
+    Huber,
+    Logistic,
+    Multinomial,
+    Poisson,
+    Power,
+    Quantile,
+    SquaredError,
+    SquaredHinge,
+)
+from psplit._terms.penalties import (
+    L1,
+    L2,
+    ElasticNet,
+    GroupL2,
+    LInf,
+    NegEntropy,
+    SortedL1,
+    TotalVariation,
+)
+from psplit._terms.polyhedra import Box, Halfspace, Hyperplane, Simplex
+from psplit._terms.quadratic import Linear, Quadratic
+from psplit._terms.registered import register, registered
+from psplit._terms.sets import AffineSet, Isotonic, L1Ball, L2Ball, SecondOrderCone
+from psplit._terms.spectral import NegLogDet, NuclearBall, NuclearNorm, PSDCone
+from psplit._terms.user import Monotone, Prox, Smooth, get_include
+from psplit._watch import Info
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "L2",
+    "AbsoluteError",
+    "AffineSet",
+    "BatchResult",
+    "Block",
+    "Box",
+    "Conjugate",
+    "ConvergenceWarning",
+    "ElasticNet",
+    "GroupL2",
+    "Halfspace",
+    "Hinge",
+    "History",
+    "Huber",
+    "Hyperplane",
+    "Info",
+    "Isotonic",
+    "L1Ball",
+    "L2Ball",
+    "LInf",
+    "Linear",
+    "Logistic",
+    "Monotone",
+    "Multinomial",
+    "NegEntropy",
+    "NegLogDet",
+    "NuclearBall",
+    "NuclearNorm",
+    "PSDCone",
+    "Poisson",
+    "Power",
+    "Problem",
+    "Prox",
+    "QPResult",
+    "Quadratic",
+    "Quantile",
+    "Result",
+    "SecondOrderCone",
+    "SeparableSum",
+    "Shifted",
+    "Simplex",
+    "Smooth",
+    "SortedL1",
+    "SquaredError",
+    "SquaredHinge",
+    "State",
+    "Status",
+    "Term",
+    "TotalVariation",
+    "check_operator",
+    "get_include",
+    "linops",
+    "register",
+    "registered",
+    "solve",
+    "solve_batch",
+    "solve_iter",
+    "solve_path",
+    "solve_qp",
+]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    """Import an application layer when it is first used, as it may need an extra."""
+    if name not in ("estimators", "plot", "portfolio"):
+        raise AttributeError(f"module 'psplit' has no attribute {name!r}")
+    return _importlib.import_module(f"psplit.{name}")

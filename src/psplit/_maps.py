@@ -1,0 +1,285 @@
+"""Linear maps: the base class, and the matrices and operators that users bring."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from psplit import _arrays, _core
+from psplit._arrays import IndexArray, Vector
+from psplit._storage import Stored
+from psplit._threads import threads_for
+
+
+class LinearMap(Stored):
+    """A linear map that the solver applies in C++.
+
+    `G @ x`, `G.T @ y` and `G @ H` work as for a matrix, and SciPy takes it as a LinearOperator.
+    """
+
+    __array_ufunc__ = None  # makes `array @ map` come here
+    dtype = np.dtype(np.float64)
+
+    shape: tuple[int, int]
+    _native: _core.Map
+    _arguments: dict[str, Any]
+    _picked: IndexArray | None = None  # set if the map only picks coordinates
+
+    def _define(self, native: _core.Map, rows: int, cols: int, /, **arguments: Any) -> None:
+        self._native, self.shape, self._arguments = native, (rows, cols), arguments
+
+    def matvec(self, x: Any) -> Vector:
+        """Return `G x`."""
+        x = _arrays.vector(x, f"{type(self).__name__}: x", self.shape[1])
+        return self._native.apply(x, threads_for(self.shape[0] * self.shape[1]))
+
+    def rmatvec(self, y: Any) -> Vector:
+        """Return `G' y`."""
+        y = _arrays.vector(y, f"{type(self).__name__}: y", self.shape[0])
+        return self._native.adjoint(y, threads_for(self.shape[0] * self.shape[1]))
+
+    def toarray(self) -> NDArray[np.float64]:
+        """Return the map as a dense matrix."""
+        columns = [self.matvec(unit) for unit in np.eye(self.shape[1])]
+        return np.array(columns).reshape(self.shape[::-1]).T
+
+    @property
+    def T(self) -> LinearMap:  # noqa: N802
+        """The adjoint."""
+        return Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        is_map = hasattr(other, "matvec") or np.ndim(other) == 2
+        return Product(self, other) if is_map else self.matvec(other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return Product(other, self) if np.ndim(other) == 2 else self.rmatvec(other)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.shape[0]}x{self.shape[1]}>"
+
+    def _data(self) -> dict[str, Any]:
+        return self._arguments
+
+    def _difference_weights(self) -> Vector | None:
+        """Return c if row i is c[i] (x[i + 1] - x[i]) for every i."""
+        return None
+
+
+class Product(LinearMap):
+    """`outer @ inner`, applied in turn and never multiplied out."""
+
+    def __init__(self, outer: Any, inner: Any) -> None:
+        outer, inner = as_map(outer, "Product: outer"), as_map(inner, "Product: inner")
+        if outer.shape[1] != inner.shape[0]:
+            raise ValueError(f"Product: the shapes {outer.shape} and {inner.shape} do not match")
+        if outer._picked is not None and inner._picked is not None:
+            self._picked = inner._picked[outer._picked]
+            native = _core.make_map("selection", self._picked, inner.shape[1])
+        else:
+            native = _core.make_map("product", outer._native, inner._native)
+        self._define(native, outer.shape[0], inner.shape[1], outer=outer, inner=inner)
+
+
+class Adjoint(LinearMap):
+    """The transpose of a map."""
+
+    def __init__(self, G: Any) -> None:
+        G = as_map(G, "Adjoint: G")
+        self._define(_core.make_map("adjoint", G._native), G.shape[1], G.shape[0], G=G)
+
+
+class Matrix(LinearMap):
+    """A dense or sparse matrix. Floats are borrowed; anything else is converted once."""
+
+    def __init__(self, matrix: Any, what: str = "Matrix: matrix", *, checked: bool = False) -> None:
+        borrow = _borrow_sparse if scipy.sparse.issparse(matrix) else _borrow_dense
+        stored, native = borrow(matrix, what)
+        self._stored = stored
+        self._define(native, *stored.shape, matrix=stored)
+        if not checked and not native.is_finite(threads_for(stored.size)):
+            raise ValueError(f"{what} must be finite, but holds NaN or an infinity")
+
+    def toarray(self) -> NDArray[np.float64]:
+        stored: Any = self._stored
+        return np.array(
+            stored.toarray() if scipy.sparse.issparse(stored) else stored, dtype=np.float64
+        )
+
+    def _difference_weights(self) -> Vector | None:
+        rows, cols = self.shape
+        if cols != rows + 1:
+            return None
+        stored = self._stored
+        weights = np.array(stored.diagonal(1), dtype=np.float64)
+        nonzeros = np.count_nonzero(stored.data if scipy.sparse.issparse(stored) else stored)
+        opposed = np.array_equal(weights, -stored.diagonal())
+        return weights if opposed and nonzeros == 2 * np.count_nonzero(weights) else None
+
+
+def _as_floats(array: NDArray[Any]) -> NDArray[Any]:
+    if array.dtype.char in "fd" and array.dtype.isnative and array.flags.aligned:
+        return array
+    return array.astype(np.float32 if array.dtype.char in "ef" else np.float64)
+
+
+def _borrow_dense(matrix: Any, what: str) -> tuple[NDArray[Any], _core.Map]:
+    array = _as_floats(_arrays.real_array(matrix, what))
+    if array.ndim != 2:
+        raise ValueError(f"{what} must be a matrix, not of shape {array.shape}")
+    native = _core.dense_map(array)
+    return _borrow_dense(array.copy(), what) if native is None else (array, native)
+
+
+def _compressed(matrix: Any) -> Any:
+    """Convert to CSR, checking first: SciPy's own conversions trust the indices."""
+    if matrix.format in ("csr", "csc"):
+        return matrix
+    if matrix.format == "bsr":
+        matrix = matrix.copy()
+        matrix.check_format(full_check=True)
+    elif matrix.format == "dia":
+        matrix = scipy.sparse.dia_array((matrix.data, matrix.offsets), shape=matrix.shape)
+    elif matrix.format == "lil" and (
+        len(matrix.rows) != matrix.shape[0] or [*map(len, matrix.rows)] != [*map(len, matrix.data)]
+    ):
+        raise ValueError("its rows and data differ in length")
+    entries = matrix.tocoo()
+    indices = (entries.row, entries.col)
+    return scipy.sparse.coo_array((_as_floats(entries.data), indices), shape=entries.shape).tocsr()
+
+
+def _borrow_sparse(matrix: Any, what: str) -> tuple[Any, _core.Map]:
+    _arrays.check_real(matrix.dtype, what)
+    if matrix.ndim != 2:
+        raise ValueError(f"{what} must be a matrix, not of shape {matrix.shape}")
+    try:
+        matrix = _compressed(matrix)
+        by_columns = matrix.format == "csc"
+        data = np.ascontiguousarray(_as_floats(matrix.data))
+        lines, width = matrix.shape[::-1] if by_columns else matrix.shape
+        native = _core.sparse_map(data, matrix.indices, matrix.indptr, lines, width, by_columns)
+    except ValueError as error:
+        raise ValueError(f"{what} is a broken sparse matrix: {error}") from None
+    if data is not matrix.data:
+        matrix = type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return matrix, native
+
+
+class Foreign(LinearMap):
+    """A SciPy or PyLops LinearOperator, which is called with the GIL."""
+
+    def __init__(self, operator: Any, what: str = "G", *, symmetric: bool = False) -> None:
+        rows, cols = (_arrays.count(extent, f"{what}: its shape") for extent in operator.shape)
+        _arrays.check_real(np.dtype(getattr(operator, "dtype", None)), what)
+
+        def checked(name: str, size: int) -> Callable[[Vector], Vector]:
+            return lambda x: _arrays.returned(getattr(operator, name)(x), f"{what}: {name}", size)
+
+        apply, adjoint = (
+            checked("matvec", rows),
+            checked("matvec" if symmetric else "rmatvec", cols),
+        )
+        try:
+            matches = _is_adjoint(apply, adjoint, rows, cols, getattr(operator, "dtype", None))
+        except (NotImplementedError, AttributeError) as error:
+            raise TypeError(f"{what} needs an adjoint: give the operator an rmatvec") from error
+        if not matches:
+            fault = "is not symmetric" if symmetric else "has an rmatvec that is not its adjoint"
+            raise ValueError(f"{what} {fault}: <G x, y> differs from <x, G' y>")
+        native = _core.python_map(rows, cols, apply, adjoint)
+        self._define(native, rows, cols, operator=operator, symmetric=symmetric)
+
+
+def _is_adjoint(
+    apply: Callable[[Vector], Vector],
+    adjoint: Callable[[Vector], Vector],
+    rows: int,
+    cols: int,
+    dtype: Any,
+) -> bool:
+    x = np.random.default_rng(0).standard_normal(cols)
+    image = apply(x.copy()).copy()
+    # Leaning y towards G x keeps both products well clear of zero.
+    noise = np.random.default_rng(1).standard_normal(rows)
+    size = np.linalg.norm(image)
+    y = noise / np.sqrt(max(rows, 1)) + (image / size if size else 0)
+    back = adjoint(y.copy())
+    slack = 1e-4 if dtype == np.float32 else 1e-6
+    return bool(abs(image @ y - x @ back) <= slack * (size + np.linalg.norm(back)))
+
+
+# Large matrices by identity, so that every term that uses one shares its check and its set-up.
+_shared: weakref.WeakValueDictionary[int, Matrix] = weakref.WeakValueDictionary()
+_WORTH_SHARING = 1 << 16
+
+
+def _fingerprint(matrix: Any) -> tuple[Any, ...]:
+    """Sample a matrix, to notice one that was refilled in place since it was last seen."""
+    data = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    spots = np.linspace(0, data.size - 1, 257).astype(np.int64)
+    return matrix.shape, data.ctypes.data, data.flat[spots].tobytes()
+
+
+def _shared_matrix(source: Any, what: str, checked: bool) -> Matrix:
+    known = _shared.get(id(source))
+    if known is not None and known.__dict__["_seen"] == _fingerprint(source):
+        return known
+    matrix = Matrix(source, what, checked=checked)
+    if matrix._stored is source and source.size >= _WORTH_SHARING:
+        matrix.__dict__["_seen"] = _fingerprint(source)
+        _shared[id(source)] = matrix
+    return matrix
+
+
+def as_map(value: Any, what: str, *, symmetric: bool = False) -> LinearMap:
+    """Return any supported form of linear map as a LinearMap.
+
+    With `symmetric`, the caller checks the entries, in a pass that also tests their symmetry.
+    """
+    if type(value) is not np.ndarray:
+        if isinstance(value, LinearMap):
+            return value
+        if hasattr(value, "matvec") and hasattr(value, "shape"):
+            return Foreign(value, what, symmetric=symmetric)
+    return _shared_matrix(value, what, checked=symmetric)
+
+
+_FLAWS = (
+    "",
+    "must be finite, but holds NaN or an infinity",
+    "is not symmetric: pass the whole matrix, not one triangle of it",
+    "has a negative diagonal entry, so it is not positive semidefinite and the term is not convex",
+)
+
+
+def as_symmetric(value: Any, what: str) -> LinearMap:
+    """Return a map that is square, finite and symmetric to within rounding."""
+    P = as_map(value, what, symmetric=True)
+    if P.__dict__.get("_symmetric"):
+        return P
+    rows, cols = P.shape
+    if rows == cols:
+        single = isinstance(P, Matrix) and P._stored.dtype.char == "f"
+        fault = _FLAWS[P._native.find_flaw(1e-4 if single else 1e-7, threads_for(rows * cols))]
+    else:
+        fault = f"must be square, not {rows} x {cols}"
+    if fault:
+        _shared.pop(id(value), None)
+        raise ValueError(f"{what} {fault}")
+    P.__dict__["_symmetric"] = True
+    return P
+
+
+def native_of(G: LinearMap | None) -> _core.Map | None:
+    return None if G is None else G._native
+
+
+def compose(outer: LinearMap | None, inner: LinearMap | None) -> LinearMap | None:
+    """Multiply two maps, of which None is the identity."""
+    return inner if outer is None else outer if inner is None else Product(outer, inner)

@@ -1,0 +1,385 @@
+"""Terms, and the algebra that makes problems of them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from psplit import _arrays, _core
+from psplit._arrays import IndexArray, Values, Vector
+from psplit._labels import Labels, labels_of, order_to_match
+from psplit._maps import LinearMap, Matrix, as_map, compose
+from psplit._pieces import Piece, Role
+from psplit._storage import Stored
+from psplit._threads import threads_for
+
+
+class _Algebra(Stored):
+    """`+`, `*` and `@`, for terms and problems alike."""
+
+    __array_ufunc__ = None  # makes `numpy_scalar * term` come here
+
+    def _scaled(self, factor: float) -> Any:
+        raise NotImplementedError
+
+    def __add__(self, other: Term | Problem | float) -> Problem:
+        return Problem._join(self, other) if isinstance(other, _ADDABLE) else NotImplemented
+
+    def __radd__(self, other: float) -> Problem:
+        return Problem._join(other, self) if isinstance(other, _ADDABLE) else NotImplemented
+
+    def __mul__(self, factor: float) -> Any:
+        if isinstance(factor, _Algebra):
+            return NotImplemented
+        what = f"c * {getattr(self, '_name', 'Problem')}: c"
+        factor = _arrays.number(factor, what)
+        if factor < 0:
+            raise ValueError(f"{what} must not be negative, as the result would not be convex")
+        return self._scaled(factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Any:
+        return self * (1 / _arrays.positive(divisor, "the divisor of a term"))
+
+
+_ADDABLE = (_Algebra, float, int, numbers.Real)
+
+
+class Term(_Algebra):
+    """One function or constraint of a problem. Terms are immutable and picklable.
+
+    `term @ G` composes with a linear map, `c * term` scales, and `+` makes a `Problem`. The
+    arguments that built a term can be read back as attributes.
+    """
+
+    _per_coordinate: ClassVar[tuple[str, ...] | None] = None  # None: every vector argument
+
+    _name: str
+    _arguments: dict[str, Any]
+    _pieces: tuple[Piece, ...]
+    _size: int | None = None  # the length of the argument, if the term fixes it
+    _least_size = 0
+    _labels: Labels = None
+
+    def __init__(self) -> None:
+        self.__dict__.update(_name=type(self).__name__, _arguments={})
+
+    # Subclasses read each argument with these, and then define their operator.
+
+    def _values(
+        self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
+    ) -> Values:
+        what = f"{self._name}: {name}"
+        result = _arrays.values(value, what, least=least, infinite=infinite)
+        if not isinstance(result, float):
+            if (
+                type(value) is not np.ndarray
+                and (order := self._adopt_labels(value, what)) is not None
+            ):
+                result = result[order]
+                result.setflags(write=False)
+            self._fix_size(len(result), name)
+        self._arguments[name] = result
+        return result
+
+    def _weights(self, value: Any, name: str = "weight") -> Values:
+        return self._values(name, value, least=0)
+
+    def _number(
+        self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
+    ) -> float:
+        result = _arrays.number(value, f"{self._name}: {name}", least=least, infinite=infinite)
+        self._arguments[name] = result
+        return result
+
+    def _shape(self, value: Any, ndim: int | None = None) -> tuple[int, ...]:
+        self._arguments["shape"] = result = _arrays.shape(value, f"{self._name}: shape", ndim=ndim)
+        self._fix_size(math.prod(result), "shape")
+        return result
+
+    def _adopt_labels(self, value: Any, what: str, axis: int = 0) -> IndexArray | None:
+        labels = labels_of(value, axis)
+        if self._labels is None:
+            self._labels = labels
+        return order_to_match(labels, self._labels, what)
+
+    def _fix_size(self, size: int, name: str) -> None:
+        if self._size is not None and size != self._size:
+            raise ValueError(
+                f"{self._name}: {name} has length {size}, but the other arguments have {self._size}"
+            )
+        self.__dict__["_size"] = size
+
+    def _define(self, role: int, operator: str, *arguments: Any) -> None:
+        self.__dict__["_pieces"] = (Piece(_core.make_operator(operator, *arguments), role),)
+
+    # The planner's view.
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        """Return the pieces for an argument of length n; `rewrite` allows any equivalent ones."""
+        return self._pieces
+
+    def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
+        """Return pieces for `self @ G` that fuse better than the obvious ones, if there are any."""
+        return None
+
+    def _dual_size(self, n: int) -> int:
+        return n
+
+    def _reordered(self, order: IndexArray) -> Term:
+        """Return this term with its coordinates in another order."""
+        names = self._arguments if self._per_coordinate is None else self._per_coordinate
+        moved = {
+            name: value[order]
+            for name, value in self._arguments.items()
+            if name in names and isinstance(value, np.ndarray)
+        }
+        return type(self)(**(self._arguments | moved))
+
+    def _check_size(self, n: int, what: str) -> None:
+        if n < self._least_size or (self._size is not None and n != self._size):
+            needed = self._size if self._size is not None else f"at least {self._least_size}"
+            raise ValueError(f"{what} is {n}, but {self._name} needs a length of {needed}")
+
+    # The user's view.
+
+    def _evaluate_at(self, v: Any, name: str) -> tuple[Vector, tuple[Piece, ...], int]:
+        v = _arrays.vector(v, f"{self._name}: {name}")
+        if not v.size:
+            raise ValueError(f"{self._name}: {name} is empty")
+        self._check_size(v.size, f"the length of {name}")
+        return v, self._expand(v.size, False), threads_for(v.size**2)
+
+    def __call__(self, v: Any) -> float:
+        """Return the value at `v`: for a constraint, 0 if it holds and infinity if not."""
+        v, pieces, threads = self._evaluate_at(v, "v")
+        if not all(piece.op.has_value() for piece in pieces):
+            raise TypeError(f"{self._name} has no value")
+        images = (v if piece.map is None else piece.map.matvec(v) for piece in pieces)
+        return math.fsum(
+            p.op.value(image, threads) for p, image in zip(pieces, images, strict=True)
+        )
+
+    def grad(self, v: Any) -> Vector:
+        """Return the gradient at `v`."""
+        v, pieces, threads = self._evaluate_at(v, "v")
+        total = np.zeros(v.size)
+        for piece in pieces:
+            if not piece.role & (Role.FORWARD | Role.SLOPED):
+                raise TypeError(f"{self._name} is not smooth, so it has no gradient")
+            G = piece.map
+            gradient = piece.op.gradient(v if G is None else G.matvec(v), threads)
+            total += gradient if G is None else G._native.adjoint(gradient, threads)
+        return total
+
+    def prox(self, t: Any, rho: float = 1.0) -> Vector:
+        """Return the minimiser of `rho * term(x) + |x - t|^2 / 2`.
+
+        Where there is no direct formula, as behind a map, the solver finds it.
+        """
+        t, pieces, threads = self._evaluate_at(t, "t")
+        rho = _arrays.positive(rho, f"{self._name}: rho")
+        if len(pieces) == 1 and pieces[0].map is None and pieces[0].op.has_prox():
+            return pieces[0].op.prox(t, rho, threads)
+        from psplit._solve import solve_prox  # the one import against the grain
+
+        return solve_prox(self, t, rho)
+
+    def __matmul__(self, G: Any) -> Term:
+        return Composed(self, G)
+
+    def _scaled(self, factor: float) -> Term:
+        return Scaled(factor, self)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self.__dict__["_arguments"][name]
+        except KeyError:
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_":
+            raise AttributeError(f"terms are immutable: build a new {type(self).__name__}")
+        self.__dict__[name] = value
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={_brief(v)}" for k, v in self._arguments.items() if v is not None)
+        return f"{self._name}({', '.join(shown)})"
+
+    def _data(self) -> dict[str, Any]:
+        return {"arguments": self._arguments, "labels": self._labels}
+
+    @classmethod
+    def _restore(cls, data: dict[str, Any]) -> Term:
+        term = cls(**data["arguments"])
+        term._labels = data["labels"]
+        return term
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, np.ndarray) and value.size <= 4:
+        return f"[{', '.join(f'{entry:.6g}' for entry in value)}]"
+    if isinstance(value, np.ndarray | list):
+        return f"<{len(value)} {'values' if isinstance(value, np.ndarray) else 'lists'}>"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+class Composed(Term):
+    """`term @ G`."""
+
+    def __init__(self, term: Term, G: Any) -> None:
+        what = f"{term._name} @ G: G"
+        mapped = as_map(G, what)
+        if type(G) is not np.ndarray:
+            self._labels = labels_of(G, 1)
+            if (order := order_to_match(labels_of(G), term._labels, what)) is not None:
+                mapped = Matrix(np.asarray(G)[order], what)
+        term._check_size(mapped.shape[0], f"{term._name} @ G: the number of rows of G")
+        self.__dict__.update(
+            _name=f"{term._name} @ G",
+            _arguments={"term": term, "G": mapped},
+            _size=mapped.shape[1],
+            _expansions={},
+        )
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        expansions: dict[bool, tuple[Piece, ...]] = self._expansions
+        if rewrite not in expansions:
+            term, G = self._arguments.values()
+            better = term._rewritten_behind(G) if rewrite else None
+            expansions[rewrite] = better or tuple(
+                Piece(piece.op, piece.role, compose(piece.map, G), piece.to_dual)
+                for piece in (term._expand(G.shape[0], False) if G.shape[0] else ())
+            )
+        return expansions[rewrite]
+
+    def _dual_size(self, n: int) -> int:
+        term, G = self._arguments.values()
+        return int(term._dual_size(G.shape[0]))
+
+    def _reordered(self, order: IndexArray) -> Term:
+        return Composed(self.term, self.G.toarray()[:, order])
+
+    def __repr__(self) -> str:
+        inner = f"({self.term!r})" if isinstance(self.term, Scaled) else repr(self.term)
+        return f"{inner} @ {self.G!r}"
+
+
+class Scaled(Term):
+    """`factor * term`. A constraint stays as it is, whatever the factor."""
+
+    def __init__(self, factor: float, term: Term) -> None:
+        if isinstance(term, Scaled):
+            factor, term = _arrays.number(factor * term.factor, f"c * {term._name}: c"), term.term
+        self.__dict__.update(
+            _name=term._name,
+            _arguments={"factor": factor, "term": term},
+            _size=term._size,
+            _least_size=term._least_size,
+            _labels=term._labels,
+        )
+
+    def _scale(self, pieces: Iterable[Piece]) -> tuple[Piece, ...]:
+        factor = self._arguments["factor"]
+        return tuple(
+            piece
+            if piece.role & Role.SET
+            else piece._replace(op=_core.make_operator("scaled", factor, piece.op))
+            for piece in pieces
+            if factor > 0 or piece.role & Role.SET
+        )
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        return self._scale(self._arguments["term"]._expand(n, rewrite))
+
+    def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
+        return self._scale(self.term._rewritten_behind(G) or ())
+
+    def _dual_size(self, n: int) -> int:
+        return int(self._arguments["term"]._dual_size(n))
+
+    def _reordered(self, order: IndexArray) -> Term:
+        return Scaled(self.factor, self.term._reordered(order))
+
+    def __repr__(self) -> str:
+        return f"{self.factor:.6g} * {self.term!r}"
+
+
+class Problem(_Algebra):
+    """A sum of terms, and perhaps a constant, to be minimised. Usually made with `+`."""
+
+    # Until it is first read a sum is a tree of its summands, so that `+` takes constant time.
+    _summands: tuple[Any, ...]
+    _flat: tuple[tuple[Term, ...], float] | None = None
+
+    def __init__(self, terms: Iterable[Term | Problem] = (), constant: float = 0.0) -> None:
+        summands = tuple(terms)
+        for index, term in enumerate(summands):
+            if not isinstance(term, _Algebra):
+                raise TypeError(f"Problem: item {index} is {type(term).__name__}, not a term")
+        self._summands = (*summands, _arrays.number(constant, "Problem: constant"))
+
+    @classmethod
+    def _join(cls, left: Any, right: Any) -> Problem:
+        problem = object.__new__(cls)
+        if not (isinstance(left, _Algebra) and isinstance(right, _Algebra)):
+            _arrays.number(right if isinstance(left, _Algebra) else left, "a constant term")
+        problem._summands = (left, right)
+        return problem
+
+    def _flatten(self) -> tuple[tuple[Term, ...], float]:
+        if self._flat is None:
+            terms, constant, stack = [], 0.0, list(self._summands)
+            while stack:
+                item = stack.pop()
+                if isinstance(item, Term):
+                    terms.append(item)
+                elif isinstance(item, Problem):
+                    stack += item._summands
+                else:
+                    constant += float(item)
+            self._flat = tuple(terms[::-1]), constant
+        return self._flat
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms, in the order in which they were added."""
+        return self._flatten()[0]
+
+    @property
+    def constant(self) -> float:
+        """The sum of the numbers that were added."""
+        return self._flatten()[1]
+
+    def __call__(self, x: Any) -> float:
+        """Return the value at `x`, which is infinite if a constraint fails."""
+        return sum((term(x) for term in self.terms), self.constant)
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(self.terms)
+
+    def __matmul__(self, G: Any) -> Problem:
+        if labels_of(G) is None and labels_of(G, 1) is None:
+            G = as_map(G, "Problem @ G: G")  # once for all the terms
+        return Problem([term @ G for term in self.terms], self.constant)
+
+    def _scaled(self, factor: float) -> Problem:
+        return Problem([term._scaled(factor) for term in self.terms], factor * self.constant)
+
+    def __repr__(self) -> str:
+        shown = [repr(term) for term in self.terms[:6]]
+        shown += [f"... ({len(self) - 6} more terms)"] if len(self) > 6 else []
+        return " + ".join(shown + [f"{self.constant:.6g}"] * bool(self.constant or not shown))
+
+    def _data(self) -> dict[str, Any]:
+        return {"terms": self.terms, "constant": self.constant}

@@ -1,0 +1,70 @@
+"""Quadratic programs in OSQP's form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from psplit import _arrays
+from psplit._arrays import Vector
+from psplit._maps import Matrix
+from psplit._options import read_options, takes_options
+from psplit._result import Result
+from psplit._solve import solve_with
+from psplit._terms.polyhedra import Box
+from psplit._terms.quadratic import Linear, Quadratic
+
+_INFINITY = 1e20
+
+
+class QPResult(Result):
+    """A `Result` with OSQP's dual `y`."""
+
+    @property
+    def y(self) -> Vector:
+        """`P x + q + A'y = 0`: positive where a row is at `u`, and negative where it is at `l`."""
+        return self.duals[1] if len(self.duals) > 1 else np.zeros(0)
+
+
+def _whole(P: Any) -> Any:
+    """Fill in a matrix of which only the upper triangle was given."""
+    if hasattr(P, "matvec"):
+        return P
+    stored = Matrix(P, "solve_qp: P")._stored
+    library = scipy.sparse if scipy.sparse.issparse(stored) else np
+    if stored.shape[0] != stored.shape[1] or abs(library.tril(stored, -1)).sum():
+        return P
+    return stored + library.triu(stored, 1).T
+
+
+def _bound(value: ArrayLike | None, what: str, sign: int) -> Any:
+    bound = _arrays.values(sign * np.inf if value is None else value, what, infinite=True)
+    return np.where(sign * bound >= _INFINITY, sign * np.inf, bound)
+
+
+@takes_options
+def solve_qp(
+    P: Any,
+    q: ArrayLike | None = None,
+    A: Any = None,
+    l: ArrayLike | None = None,  # noqa: E741
+    u: ArrayLike | None = None,
+    *,
+    x0: ArrayLike | None = None,
+    warm_start: Result | None = None,
+    **options: Any,
+) -> QPResult:
+    """Minimise `x'Px / 2 + q'x` subject to `l <= A x <= u`.
+
+    As in OSQP, `P` may be whole or only its upper triangle, any part may be None, and bounds
+    beyond 1e20 are infinite. `x0` and `warm_start` are as in `solve`.
+    """
+    terms = [Linear(0.0 if q is None else q) if P is None else Quadratic(_whole(P), q)]
+    if A is not None:
+        terms.append(Box(_bound(l, "solve_qp: l", -1), _bound(u, "solve_qp: u", 1)) @ A)
+    elif any(bound is not None and np.size(bound) for bound in (l, u)):
+        raise ValueError("solve_qp: l and u need A; for bounds on x itself, pass the identity")
+    return solve_with(QPResult, terms, read_options(options, ("x0", "warm_start")), x0, warm_start)

@@ -1,0 +1,210 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import functools
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+
+from psplit import _core
+from psplit._arrays import Vector
+from psplit._plan import Legend
+from psplit._storage import Stored
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without a solution."""
+
+
+class Status(str, enum.Enum):
+    """How a solve ended. Each member equals its name as a string."""
+
+    # In the order of the C++ enum.
+    solved = "solved"
+    max_iter = "max_iter"
+    time_limit = "time_limit"
+    stopped = "stopped"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    stalled = "stalled"
+    numerical_error = "numerical_error"
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+
+Status.__module__ = ConvergenceWarning.__module__ = "psplit"  # as pickles name them
+STATUSES = tuple(Status)
+
+_MESSAGES = {
+    Status.solved: "solved in {iterations} iterations",
+    Status.max_iter: "reached max_iter = {iterations} with {residuals}",
+    Status.time_limit: "reached time_limit after {iterations} iterations with {residuals}",
+    Status.stopped: "stopped by the callback after {iterations} iterations",
+    Status.stalled: "stalled after {iterations} iterations with {residuals}; try a larger tol",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class State(Stored):
+    """Where the iteration stood: the paper's p = (z, w_1 .. w_{n-1}), and what a restart needs."""
+
+    z: Vector
+    w: list[Vector]
+    x: list[Vector]  # each block's point, where the method keeps them
+    rho: Vector  # each block's step
+    gamma: float | None
+
+
+class History(Stored, dict[str, Any]):
+    """One array per quantity with a row per iteration, by key or by attribute.
+
+    The keys are `iteration`, `time`, `objective`, `primal_residual`, `dual_residual`,
+    `forward_evals`, `gamma`, and `rho`, which has a column per block.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"History has no attribute {name!r}")
+        return self[name]
+
+    def _data(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self.iteration)} iterations: {', '.join(self)}>"
+
+
+_COLUMNS = ("time", "objective", "primal_residual", "dual_residual", "forward_evals", "gamma")
+_STORED = (
+    *("x", "objective", "iterations", "forward_evals", "primal_residual", "dual_residual"),
+    *("status", "time", "message", "duals", "plan", "state", "history", "error"),
+)
+
+
+_R = TypeVar("_R", bound="Result")
+
+
+class Result(Stored):
+    """The outcome of a solve.
+
+    Attributes:
+        x: the solution, or the last point.
+        objective: the sum of the finite terms at `x`; None if a term has no value.
+        status: a `Status`.
+        iterations: the iterations made.
+        forward_evals: the evaluations of a block's smooth part, backtracking included.
+        primal_residual, dual_residual: relative sizes of the paper's u and v.
+        time: the seconds spent in the solver.
+        error: in a batch, what this problem's own code raised; otherwise None.
+    """
+
+    x: Vector
+    objective: float | None
+    status: Status
+    iterations: int
+    forward_evals: int
+    primal_residual: float
+    dual_residual: float
+    time: float
+    error: BaseException | None = None
+
+    @classmethod
+    def _from_outcome(cls: type[_R], outcome: _core.Outcome, legend: Legend) -> _R:
+        """Unpack the numbers now, and everything else when it is first read."""
+        self = cls()
+        (
+            status,
+            self.x,
+            objective,
+            self.primal_residual,
+            self.dual_residual,
+            self.iterations,
+            self.forward_evals,
+            self.time,
+        ) = outcome.summary()
+        self.status = STATUSES[status]
+        self.objective = None if math.isnan(objective) else objective
+        self._outcome, self._legend = outcome, legend
+        if not self.x.size:
+            self.x = np.full(legend.n, np.nan)
+            try:
+                outcome.raise_error()
+            except Exception as error:
+                self.error = error
+        return self
+
+    _outcome: _core.Outcome
+    _legend: Legend
+
+    @property
+    def success(self) -> bool:
+        """Whether the status is `solved`."""
+        return self.status is Status.solved
+
+    @functools.cached_property
+    def message(self) -> str:
+        """The status in a sentence, naming the terms at fault."""
+        if self.error is not None:
+            return f"{self.status}: {type(self.error).__name__}: {self.error}"
+        reason, culprits, _ = self._outcome.explanation()
+        if reason:
+            return f"{self.status}: {reason.replace('{}', self._legend.form.name(culprits))}"
+        residuals = (
+            f"residuals {self.primal_residual:.1e} (primal) and {self.dual_residual:.1e} (dual)"
+        )
+        return _MESSAGES[self.status].format(iterations=self.iterations, residuals=residuals)
+
+    @functools.cached_property
+    def duals(self) -> list[Vector]:
+        """For each term `f(G x)`, a subgradient y of f at `G x`; together, `sum G'y = 0`."""
+        return self._legend.duals(self._outcome.duals())
+
+    @functools.cached_property
+    def state(self) -> State:
+        """The iteration's own variables."""
+        z, w, x, rho, gamma = self._outcome.state()
+        return State(z, w, x, rho, None if math.isnan(gamma) else gamma)
+
+    @functools.cached_property
+    def history(self) -> History | None:
+        """The record of every iteration, if `history=True` was passed."""
+        rows = self._outcome.history().reshape(-1, len(_COLUMNS) + len(self._legend.form.blocks))
+        if not rows.size:
+            return None
+        history = History(
+            iteration=np.arange(1, len(rows) + 1), **dict(zip(_COLUMNS, rows.T, strict=False))
+        )
+        history.update(
+            forward_evals=history.forward_evals.astype(np.int64), rho=rows[:, len(_COLUMNS) :]
+        )
+        return history
+
+    @functools.cached_property
+    def plan(self) -> str:
+        """How the terms became blocks, and which further parts of "auto" were used."""
+        used = self._outcome.explanation()[2]
+        return self._legend.form.describe() + (f"\nalso used: {', '.join(used)}" if used else "")
+
+    def __repr__(self) -> str:
+        objective = "None" if self.objective is None else f"{self.objective:.8g}"
+        return (
+            f"Result(status={self.status!r}, objective={objective}, x=<{self.x.size} values>, "
+            f"iterations={self.iterations}, time={self.time:.2g} s)"
+        )
+
+    def _data(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _STORED}
+
+    @classmethod
+    def _restore(cls, data: dict[str, Any]) -> Result:
+        self = cls()
+        vars(self).update(data)
+        return self

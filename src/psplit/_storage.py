@@ -1,0 +1,50 @@
+"""The pickle format. Stored files name `restore`, so it must keep this module and this name.
+
+An object is stored as the format version, the name of its class, and plain data: for terms and
+maps, the arguments of the constructor. Nothing of the C++ layout is stored, and classes are free
+to move between modules.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+FORMAT = 1
+
+_classes: dict[str, type[Stored]] = {}
+
+
+class Stored:
+    """The base of everything that psplit pickles."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.partition(".")[0] == "psplit":
+            _classes[cls.__name__] = cls
+
+    def _data(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def _restore(cls, data: dict[str, Any]) -> Any:
+        return cls(**data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        cls = type(self)
+        own = _classes.get(cls.__name__) is cls
+        return restore, (FORMAT, cls.__name__ if own else cls, self._data())
+
+
+def check_format(version: int) -> None:
+    if version > FORMAT:
+        raise ValueError(
+            f"this object was stored in format {version} by a later psplit, "
+            f"and this one reads formats up to {FORMAT}: upgrade psplit"
+        )
+
+
+def restore(version: int, kind: str | type[Stored], data: dict[str, Any]) -> Any:
+    check_format(version)
+    if isinstance(kind, str) and kind not in _classes:
+        raise ValueError(f"this psplit does not know the stored {kind}: upgrade psplit")
+    return (_classes[kind] if isinstance(kind, str) else kind)._restore(data)

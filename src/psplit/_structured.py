@@ -1,0 +1,154 @@
+"""Matrix-free maps. `psplit.linops` exports them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from psplit import _arrays, _core
+from psplit._maps import Adjoint, LinearMap, Matrix, as_map
+
+
+class Selection(LinearMap):
+    """Picks `x[indices]` from a vector of length `n`: by a slice, a mask or a list of indices."""
+
+    def __init__(self, indices: Any, n: int) -> None:
+        n = _arrays.count(n, "Selection: n")
+        if isinstance(indices, slice):
+            indices = np.arange(*indices.indices(n))
+        elif (mask := _arrays.real_array(indices, "Selection: indices")).dtype == bool:
+            if mask.size != n:
+                raise ValueError(f"Selection: the mask has {mask.size} entries, but n is {n}")
+            indices = np.flatnonzero(mask)
+        self._picked = picked = _arrays.integers(indices, "Selection: indices")
+        if picked.max(initial=-1) >= n:
+            raise ValueError(f"Selection: indices holds {picked.max()}, but n is {n}")
+        self._define(_core.make_map("selection", picked, n), picked.size, n, indices=picked, n=n)
+
+
+class Gradient(LinearMap):
+    """Forward differences along every axis of a C-ordered array.
+
+    The result has shape `(ndim, *shape)`, flattened, with zeros where a point has no successor.
+    """
+
+    def __init__(self, shape: Any) -> None:
+        shape = _arrays.shape(shape, "Gradient: shape")
+        n = math.prod(shape)
+        self._define(_core.make_map("gradient", np.array(shape)), len(shape) * n, n, shape=shape)
+
+
+class Diagonal(Matrix):
+    """Multiplies each coordinate by its entry of `d`."""
+
+    def __init__(self, d: ArrayLike) -> None:
+        entries = _arrays.vector(d, "Diagonal: d")
+        at = np.arange(entries.size + 1)
+        super().__init__(scipy.sparse.csr_array((entries, at[:-1], at), shape=(entries.size,) * 2))
+        self._arguments = {"d": entries}
+
+
+class Identity(Selection):
+    """Leaves a vector of length `n` as it is; for use in stacks and Kronecker products."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(slice(None), n)
+        self._arguments = {"n": n}
+
+
+class Difference(Matrix):
+    """`numpy.diff(x.reshape(shape), order, axis).ravel()`."""
+
+    def __init__(self, shape: Any, axis: int = -1, order: int = 1) -> None:
+        shape, order = (
+            _arrays.shape(shape, "Difference: shape"),
+            _arrays.count(order, "Difference: order", least=1),
+        )
+        axis = _arrays.count(axis, "Difference: axis", least=-len(shape))
+        if axis >= len(shape) or order > shape[axis]:
+            raise ValueError(
+                f"Difference: shape {shape} has no differences of order {order} along axis {axis}"
+            )
+        axis %= len(shape)
+        eye, D = scipy.sparse.identity, scipy.sparse.identity(shape[axis], format="csr")
+        for _ in range(order):
+            D = D[1:] - D[:-1]
+        inner = scipy.sparse.kron(D, eye(math.prod(shape[axis + 1 :])), format="csr")
+        super().__init__(scipy.sparse.kron(eye(math.prod(shape[:axis])), inner, format="csr"))
+        self._arguments = {"shape": shape, "axis": axis, "order": order}
+
+
+class Kronecker(LinearMap):
+    """`numpy.kron(A, B)`, never formed: it takes the C-ordered matrix `X` to `A X B'`."""
+
+    def __init__(self, A: Any, B: Any) -> None:
+        A, B = as_map(A, "Kronecker: A"), as_map(B, "Kronecker: B")
+        native = _core.make_map("kronecker", A._native, B._native)
+        self._define(native, A.shape[0] * B.shape[0], A.shape[1] * B.shape[1], A=A, B=B)
+
+
+class _Stack(LinearMap):
+    _advances: tuple[bool, bool]  # whether each map starts past the last one's rows, and columns
+
+    def __init__(self, maps: Iterable[Any]) -> None:
+        name = type(self).__name__
+        parts = [as_map(G, f"{name}: maps[{k}]") for k, G in enumerate(maps)]
+        if not parts:
+            raise ValueError(f"{name}: maps is empty")
+        edges = []
+        for axis, advances in enumerate(self._advances):
+            sizes = [G.shape[axis] for G in parts]
+            if not advances and len(set(sizes)) > 1:
+                raise ValueError(
+                    f"{name}: the maps differ in their {('rows', 'columns')[axis]}: {sizes}"
+                )
+            edges.append(
+                [0, *itertools.accumulate(sizes)] if advances else [0] * len(parts) + sizes[:1]
+            )
+        rows, cols = edges[0].pop(), edges[1].pop()
+        tiles = itertools.chain(*zip(*edges, (G._native for G in parts), strict=True))
+        self._define(_core.make_map("tiles", rows, cols, *tiles), rows, cols, maps=parts)
+
+
+class VStack(_Stack):
+    """The maps one above another."""
+
+    _advances = (True, False)
+
+
+class HStack(_Stack):
+    """The maps side by side."""
+
+    _advances = (False, True)
+
+
+class BlockDiagonal(_Stack):
+    """The maps along a diagonal."""
+
+    _advances = (True, True)
+
+
+class LowRankPlusDiagonal(LinearMap):
+    """`F F' + diag(d)`, never formed. As the `P` of a `Quadratic`, it is a factor model."""
+
+    def __init__(self, F: Any, d: ArrayLike = 0.0) -> None:
+        F, diagonal = (
+            as_map(F, "LowRankPlusDiagonal: F"),
+            _arrays.values(d, "LowRankPlusDiagonal: d", least=0),
+        )
+        n = F.shape[0]
+        if np.ndim(diagonal) and np.size(diagonal) != n:
+            raise ValueError(
+                f"LowRankPlusDiagonal: d has length {np.size(diagonal)}, but F has {n} rows"
+            )
+        self._exposures = Matrix(F._stored.T, checked=True) if isinstance(F, Matrix) else Adjoint(F)
+        self._diagonal = diagonal
+        self._define(
+            _core.make_map("low_rank", self._exposures._native, diagonal), n, n, F=F, d=diagonal
+        )

@@ -1,0 +1,1 @@
+"""The catalogue of terms. Each class checks its arguments and names its C++ operator."""

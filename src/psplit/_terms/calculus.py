@@ -1,0 +1,157 @@
+"""Terms made from other terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psplit import _arrays, _core
+from psplit._arrays import IndexArray, Vector
+from psplit._maps import compose
+from psplit._model import Problem, Term
+from psplit._pieces import Piece, Role
+from psplit._structured import Selection
+
+_SURVIVE_A_SHIFT = Role.FORWARD | Role.TWO_STEPS | Role.SLOPED | Role.SET
+
+
+class _Derived(Term):
+    def _wrap(self, term: Any) -> None:
+        if not isinstance(term, Term):
+            raise TypeError(f"{self._name}: term must be a single term, not {type(term).__name__}")
+        self._arguments["term"] = term
+        self._name = f"{self._name}({term._name})"
+        self._size, self._least_size, self._labels = term._size, term._least_size, term._labels
+
+    def __repr__(self) -> str:
+        return type(self).__name__ + super().__repr__().removeprefix(self._name)
+
+    def _reordered(self, order: IndexArray) -> Term:
+        term, *rest = self._arguments.values()
+        moved = [
+            term._reordered(order),
+            *(value[order] if np.ndim(value) else value for value in rest),
+        ]
+        return type(self)(*moved)
+
+
+class Shifted(_Derived):
+    """`term(v - offset)`."""
+
+    def __init__(self, term: Term, offset: ArrayLike) -> None:
+        super().__init__()
+        self._wrap(term)
+        self._values("offset", offset)
+        if self._size is not None:
+            term._check_size(self._size, f"{self._name}: the length of offset")
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        pieces = []
+        for op, role, G, to_dual, _ in self.term._expand(n, rewrite):
+            offset = self.offset if G is None else G.matvec(np.broadcast_to(self.offset, n))
+            shifted = _core.make_operator("shifted", offset, op)
+            pieces.append(Piece(shifted, role & _SURVIVE_A_SHIFT, G, to_dual))
+        return tuple(pieces)
+
+    def _dual_size(self, n: int) -> int:
+        return int(self.term._dual_size(n))
+
+
+class Conjugate(_Derived):
+    """`sup_x v'x - term(x)`, for a term with a direct prox.
+
+    For a constraint this is its support function; for a norm, the dual norm's ball.
+    """
+
+    def __init__(self, term: Term) -> None:
+        super().__init__()
+        self._wrap(term)
+        self._expand(self._size or max(self._least_size, 1), False)
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        pieces = self.term._expand(n, False)
+        if len(pieces) != 1 or pieces[0].map is not None or not pieces[0].op.has_prox():
+            raise TypeError(f"Conjugate: term needs a direct prox, and {self.term._name} has none")
+        return (Piece(_core.make_operator("conjugate", pieces[0].op), Role.PROX),)
+
+
+class SeparableSum(Term):
+    """`sum_k term_k(v[where_k])`, which lets one vector hold several variables.
+
+    Args:
+        parts: pairs `(where, term)`. `where` is a slice, a mask or a list of indices, and `term`
+            may be a sum.
+        n: the length of `v`, if nothing else fixes it.
+    """
+
+    _per_coordinate = ()
+
+    def __init__(self, parts: Iterable[tuple[Any, Term | Problem]], n: int | None = None) -> None:
+        super().__init__()
+        pairs = [pair for part in parts for pair in self._read(part)]
+        self._arguments.update(parts=pairs, n=n)
+        if n is not None:
+            self._fix_size(_arrays.count(n, "SeparableSum: n"), "n")
+            self._selections(self._size or 0)
+
+    def _read(self, part: Any) -> list[tuple[Any, Term]]:
+        if not (
+            isinstance(part, tuple | list)
+            and len(part) == 2
+            and isinstance(part[1], Term | Problem)
+        ):
+            raise TypeError("SeparableSum: parts must be pairs of a slice or indices, and a term")
+        where, total = part[0], Problem([part[1]])
+        if total.constant:
+            raise ValueError("SeparableSum: add constants outside it")
+        if isinstance(where, slice):
+            inner = max([term._size or term._least_size for term in total], default=0)
+            end = (
+                where.stop
+                if where.stop is not None
+                else (where.start or 0) + inner * (where.step is None)
+            )
+        else:
+            mask = _arrays.real_array(where, "SeparableSum: indices")
+            if mask.dtype == bool:
+                self._fix_size(mask.size, "a mask")
+            where = _arrays.integers(
+                np.flatnonzero(mask) if mask.dtype == bool else mask, "SeparableSum: indices"
+            )
+            end = int(where.max(initial=-1)) + 1
+        self._least_size = max(self._least_size, end)
+        return [(where, term) for term in total]
+
+    def _data(self) -> dict[str, Any]:
+        return {"arguments": {"parts": self.parts, "n": self._size}, "labels": None}
+
+    def _selections(self, n: int) -> list[tuple[Selection, Term]]:
+        pairs = [(Selection(where, n), term) for where, term in self.parts]
+        for k, (selection, term) in enumerate(pairs):
+            term._check_size(selection.shape[0], f"SeparableSum: the length of part {k}")
+        return [pair for pair in pairs if pair[0].shape[0]]
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        pieces = []
+        for selection, term in self._selections(n):
+            for piece in term._expand(selection.shape[0], False):
+                G = compose(piece.map, selection)
+                pieces.append(Piece(piece.op, piece.role, G, None if G is None else G.rmatvec))
+        return tuple(pieces)
+
+    def prox(self, t: Any, rho: float = 1.0) -> Vector:
+        point = self._evaluate_at(t, "t")[0]
+        pairs = [(np.asarray(G._picked), term) for G, term in self._selections(point.size)]
+        if any(sum(np.bincount(at, minlength=point.size) for at, _ in pairs) > np.ones(point.size)):
+            return super().prox(t, rho)
+        x = point.copy()
+        for at, term in pairs:
+            x[at] = term.prox(point[at], rho)
+        return x
+
+    def __repr__(self) -> str:
+        names = [term._name for _, term in self.parts]
+        return f"SeparableSum({', '.join(names[:6] + ['...'] * (len(names) > 6))})"

@@ -1,0 +1,150 @@
+"""Losses: sums over samples, each with its weight."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psplit import _arrays
+from psplit._arrays import Values
+from psplit._model import Term
+from psplit._pieces import Role
+
+
+class SquaredError(Term):
+    """`sum w_j (v_j - b_j)^2 / 2`."""
+
+    def __init__(self, b: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        self._define(Role.FORWARD, "squared_error", self._values("b", b), self._weights(weight))
+
+
+class Huber(Term):
+    """Weighted, in `r = v - b`: `r^2 / 2` up to `delta`, then `delta (|r| - delta / 2)`."""
+
+    def __init__(self, b: ArrayLike = 0.0, delta: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        center, width = self._values("b", b), self._values("delta", delta, least=0)
+        if np.any(width == 0):
+            raise ValueError("Huber: delta must be positive")
+        self._define(Role.FORWARD, "huber", center, width, self._weights(weight))
+
+
+class AbsoluteError(Term):
+    """`sum w_j |v_j - b_j|`."""
+
+    def __init__(self, b: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        center = self._values("b", b)
+        self._define(Role.L1, "l1", self._weights(weight), center)
+
+
+class Quantile(Term):
+    """The pinball loss `sum w_j max(tau r_j, (tau - 1) r_j)`, with `r = b - v`."""
+
+    def __init__(self, b: ArrayLike = 0.0, tau: ArrayLike = 0.5, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        center, level, w = (
+            self._values("b", b),
+            self._values("tau", tau, least=0),
+            self._weights(weight),
+        )
+        if np.any(level > 1):
+            raise ValueError("Quantile: tau must be between 0 and 1")
+        self._define(Role.PROX, "kink", center, -w * level, w * (1 - level))
+
+
+class Power(Term):
+    """`sum w_j |v_j - b_j|^p / p`, for `p >= 1`."""
+
+    def __init__(self, p: float, b: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        power, center, w = (
+            self._number("p", p, least=1),
+            self._values("b", b),
+            self._weights(weight),
+        )
+        if power == 1:
+            self._define(Role.L1, "l1", w, center)
+        elif power == 2:
+            self._define(Role.FORWARD, "squared_error", center, w)
+        else:
+            self._define(Role.SLOPED, "power", power, center, w)
+
+
+class Poisson(Term):
+    """The negative log-likelihood of counts `y`, without its constant.
+
+    With `link="log"` it is `sum w_j (exp(v_j) - y_j v_j)`, as in regression. With
+    `link="identity"` it is `sum w_j (v_j - y_j log v_j)` on `v >= 0`, as in imaging.
+    """
+
+    def __init__(
+        self, y: ArrayLike, weight: ArrayLike = 1.0, link: Literal["log", "identity"] = "log"
+    ) -> None:
+        super().__init__()
+        counts, w = self._values("y", y, least=0), self._weights(weight)
+        self._arguments["link"] = _arrays.choice(link, "Poisson: link", ("log", "identity"))
+        role, name = (Role.FORWARD, "poisson") if link == "log" else (Role.SLOPED, "poisson_mean")
+        self._define(role, name, counts, w)
+
+
+class Multinomial(Term):
+    """The softmax loss `sum w_i (log sum_c exp(V[i, c]) - V[i, y_i])`.
+
+    `V` is `v` read as a C-ordered array with a row per sample and a column per class. `y` holds
+    classes from 0, and `classes` is by default the largest of them plus one.
+    """
+
+    def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0, classes: int | None = None) -> None:
+        super().__init__()
+        labels = _arrays.integers(y, "Multinomial: y")
+        w = _arrays.values(weight, "Multinomial: weight", least=0)
+        needed = int(labels.max(initial=0)) + 1
+        count = _arrays.count(
+            needed if classes is None else classes, "Multinomial: classes", least=needed
+        )
+        if np.ndim(w) and np.size(w) != labels.size:
+            raise ValueError(
+                f"Multinomial: weight has length {np.size(w)}, but y has {labels.size}"
+            )
+        self._arguments.update(y=labels, weight=w, classes=count)
+        self._fix_size(labels.size * count, "y")
+        self._define(Role.FORWARD, "multinomial", labels, count, w)
+
+
+class _Classification(Term):
+    def _signs(self, y: ArrayLike) -> Values:
+        signs = self._values("y", y)
+        if (np.abs(signs) != 1).any():
+            raise ValueError(
+                f"{self._name}: y must hold only -1 and +1; for labels 0 and 1, pass 2 * y - 1"
+            )
+        return signs
+
+
+class Logistic(_Classification):
+    """`sum w_j log(1 + exp(-y_j v_j))`, with `y` in {-1, +1}."""
+
+    def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        self._define(Role.FORWARD, "logistic", self._signs(y), self._weights(weight))
+
+
+class Hinge(_Classification):
+    """`sum w_j max(0, 1 - y_j v_j)`, with `y` in {-1, +1}."""
+
+    def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        signs, w = self._signs(y), self._weights(weight)
+        self._define(Role.PROX, "kink", signs, -w * (signs > 0), w * (signs < 0))
+
+
+class SquaredHinge(_Classification):
+    """`sum w_j max(0, 1 - y_j v_j)^2`, with `y` in {-1, +1}."""
+
+    def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        self._define(Role.FORWARD, "squared_hinge", self._signs(y), self._weights(weight))

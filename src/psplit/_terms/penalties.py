@@ -1,0 +1,181 @@
+"""Norms and other penalties."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psplit import _arrays, _core
+from psplit._arrays import IndexArray, Vector
+from psplit._maps import LinearMap
+from psplit._model import Term
+from psplit._pieces import Piece, Role
+from psplit._structured import Gradient, Selection
+
+_L1 = Role.L1 | Role.CONIC
+_UNIFORM_L1 = _L1 | Role.UNIFORM
+
+
+class L1(Term):
+    """`sum w_j |v_j|`. A zero weight leaves a coordinate free."""
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        w = self._weights(weight)
+        self._define(_UNIFORM_L1 if isinstance(w, float) else _L1, "l1", w, 0.0)
+
+    def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
+        """Behind first differences, this is total variation, which has a direct prox."""
+        steps = G._difference_weights()
+        if steps is None or not steps.size:
+            return None
+
+        def to_dual(y: Vector) -> Vector:
+            flow = -np.cumsum(y[:-1])
+            dual: Vector = np.divide(flow, steps, out=np.zeros_like(flow), where=steps != 0)
+            return dual
+
+        op = _core.make_operator("variation_1d", self.weight * np.abs(steps))
+        return (Piece(op, Role.VARIATION, None, to_dual),)
+
+
+class ElasticNet(Term):
+    """`sum l1_j |v_j| + l2_j v_j^2 / 2`."""
+
+    def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
+        super().__init__()
+        a, b = self._weights(l1, "l1"), self._weights(l2, "l2")
+        self._define(Role.PROX, "elastic_net", a, b)
+        ridge = Piece(_core.make_operator("squared_error", 0.0, b), Role.FORWARD)
+        self._apart = (*L1(a)._pieces, ridge)
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        return self._apart if rewrite else self._pieces
+
+
+class L2(Term):
+    """`w norm(v)`: the Euclidean norm, not squared."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        super().__init__()
+        self._number("weight", weight, least=0)
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        op = _core.make_operator("group_l2", np.array([0, n]), np.arange(n), self.weight)
+        return (Piece(op, Role.GROUPS),)
+
+
+class LInf(Term):
+    """`w max_j |v_j|`."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        super().__init__()
+        self._define(Role.PROX, "max_norm", self._number("weight", weight, least=0))
+
+
+class SortedL1(Term):
+    """The SLOPE penalty: the largest `|v_j|` gets the first weight, and so on down."""
+
+    _per_coordinate = ()
+
+    def __init__(self, weight: ArrayLike) -> None:
+        super().__init__()
+        w = self._weights(_arrays.real_array(weight, "SortedL1: weight"))
+        if np.any(np.diff(np.atleast_1d(w)) > 0):
+            raise ValueError("SortedL1: weight must not increase, or the term is not convex")
+        self._define(Role.PROX, "sorted_l1", w)
+
+
+class NegEntropy(Term):
+    """`sum w_j v_j log v_j`, on `v >= 0`."""
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        self._define(Role.SLOPED, "entropy", self._weights(weight))
+
+
+class GroupL2(Term):
+    """`sum_g w_g norm(v_g)`.
+
+    `groups` is one integer label per coordinate (-1: no group), or a list of index lists, which
+    may overlap. A vector of weights follows the sorted labels, or the list.
+    """
+
+    _per_coordinate = ("groups",)
+
+    def __init__(self, groups: Any, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        if isinstance(groups, str) or not hasattr(groups, "__len__"):
+            raise TypeError(
+                "GroupL2: groups must be one label per coordinate, or a list of index lists"
+            )
+        listed = not len(groups) or hasattr(next(iter(groups)), "__len__")
+        sizes, self._members = self._from_lists(groups) if listed else self._from_labels(groups)
+        self._arguments["weight"] = w = _arrays.values(weight, "GroupL2: weight", least=0)
+        if not isinstance(w, float) and w.size != sizes.size:
+            raise ValueError(
+                f"GroupL2: weight has length {w.size}, but there are {sizes.size} groups"
+            )
+        self._overlap = listed and np.unique(self._members).size < self._members.size
+        # Overlapping groups act on a vector that repeats the shared coordinates.
+        positions = np.arange(self._members.size) if self._overlap else self._members
+        self._define(Role.GROUPS, "group_l2", np.append(0, np.cumsum(sizes)), positions, w)
+
+    def _from_labels(self, groups: Any) -> tuple[IndexArray, IndexArray]:
+        self._arguments["groups"] = labels = _arrays.integers(groups, "GroupL2: groups", least=-1)
+        self._adopt_labels(groups, "GroupL2: groups")
+        self._fix_size(labels.size, "groups")
+        # NumPy sorts short integers by radix, several times faster.
+        keys = labels.astype(np.int16) if labels.max() < 2**15 else labels
+        order = np.argsort(keys, kind="stable")[np.count_nonzero(labels < 0) :]
+        starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
+        return np.diff(starts, append=order.size), order
+
+    def _from_lists(self, groups: Any) -> tuple[IndexArray, IndexArray]:
+        lists = [
+            _arrays.integers(
+                sorted(g) if isinstance(g, set | frozenset) else g, f"GroupL2: groups[{k}]"
+            )
+            for k, g in enumerate(groups)
+        ]
+        for k, group in enumerate(lists):
+            if len(set(group.tolist())) < group.size:
+                raise ValueError(f"GroupL2: groups[{k}] repeats an index")
+        self._arguments["groups"] = lists
+        members = np.concatenate([np.zeros(0, np.int64), *lists])
+        self._least_size = int(members.max(initial=-1)) + 1
+        return np.array([group.size for group in lists], dtype=np.int64), members
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        if not self._overlap:
+            return self._pieces
+        copies = Selection(self._members, n)
+        return (Piece(self._pieces[0].op, Role.PROX, copies, copies.rmatvec),)
+
+
+class TotalVariation(Term):
+    """The norms of the forward differences of `v`, read as a C-ordered array of this shape.
+
+    Differences do not wrap around. With `isotropic`, those at one point combine in a Euclidean
+    norm; otherwise their absolute values add. `weight` is one number, or one per point.
+    """
+
+    def __init__(self, shape: Any, weight: ArrayLike = 1.0, isotropic: bool = True) -> None:
+        super().__init__()
+        extents = self._shape(shape)
+        w = self._weights(np.ravel(weight) if np.shape(weight) == extents else weight)
+        self._arguments["isotropic"] = _arrays.flag(isotropic, "TotalVariation: isotropic")
+        axes = tuple(extent for extent in extents if extent > 1)
+        if len(axes) <= 1:
+            self._define(Role.VARIATION, "variation_1d", w if isinstance(w, float) else w[:-1])
+            return
+        gradient = Gradient(axes)
+        if isotropic:
+            op = _core.make_operator("field_norm", len(axes), gradient.shape[1], w)
+        else:
+            op = _core.make_operator(
+                "l1", w if isinstance(w, float) else np.tile(w, len(axes)), 0.0
+            )
+        self._pieces = (Piece(op, Role.PROX, gradient, gradient.rmatvec),)

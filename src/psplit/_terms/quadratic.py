@@ -1,0 +1,61 @@
+"""Quadratic and linear terms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psplit import _core
+from psplit._arrays import IndexArray
+from psplit._labels import labels_of, order_to_match
+from psplit._maps import as_symmetric
+from psplit._model import Term
+from psplit._pieces import Piece, Role
+from psplit._structured import LowRankPlusDiagonal
+
+
+class Quadratic(Term):
+    """`v'Pv / 2 + q'v`, for a symmetric positive semidefinite matrix or linear map `P`."""
+
+    def __init__(self, P: Any, q: ArrayLike | None = None) -> None:
+        super().__init__()
+        if type(P) is not np.ndarray:
+            self._labels = labels_of(P)
+            order = order_to_match(labels_of(P, 1), self._labels, "Quadratic: P, in its columns,")
+            P = P if order is None else np.asarray(P)[:, order]
+        self._arguments["P"] = matrix = as_symmetric(P, "Quadratic: P")
+        self._fix_size(matrix.shape[0], "P")
+        slope = 0.0 if q is None else self._values("q", q)
+        self._arguments.setdefault("q", None)
+        self._define(Role.FORWARD, "quadratic", matrix._native, slope)
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        """A factor model splits into squares, on which Newton steps need no dense matrix."""
+        P, q = self._arguments.values()
+        if not (rewrite and type(P) is LowRankPlusDiagonal):
+            return self._pieces
+        exposures = P._exposures
+        return (
+            Piece(
+                _core.make_operator("squared_error", 0.0, 1.0),
+                Role.FORWARD,
+                exposures,
+                exposures.rmatvec,
+            ),
+            Piece(_core.make_operator("squared_error", 0.0, P._diagonal), Role.FORWARD),
+            *(() if q is None else Linear(q)._pieces),
+        )
+
+    def _reordered(self, order: IndexArray) -> Term:
+        q = self.q[order] if isinstance(self.q, np.ndarray) else self.q
+        return Quadratic(self.P.toarray()[np.ix_(order, order)], q)
+
+
+class Linear(Term):
+    """`c'v`."""
+
+    def __init__(self, c: ArrayLike) -> None:
+        super().__init__()
+        self._define(Role.FORWARD, "linear", self._values("c", c))

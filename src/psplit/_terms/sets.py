@@ -1,0 +1,101 @@
+"""Balls, cones and other sets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from psplit import _arrays, _core
+from psplit._arrays import IndexArray, Vector
+from psplit._maps import Matrix, as_map
+from psplit._model import Term
+from psplit._pieces import Piece, Role
+from psplit._terms.polyhedra import Box
+
+_MOST_FACTOR_FLOPS = 1e10
+
+
+class L1Ball(Term):
+    """The constraint `sum |v_j| <= radius`."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        super().__init__()
+        self._define(Role.SET, "l1_ball", self._number("radius", radius, least=0))
+
+
+class L2Ball(Term):
+    """The constraint `norm(v - center) <= radius`."""
+
+    def __init__(self, radius: float = 1.0, center: ArrayLike = 0.0) -> None:
+        super().__init__()
+        self._define(
+            Role.SET,
+            "l2_ball",
+            self._number("radius", radius, least=0),
+            self._values("center", center),
+        )
+
+
+class SecondOrderCone(Term):
+    """The constraint `norm(v[1:]) <= v[0]`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._define(Role.SET, "cone")
+
+
+class Isotonic(Term):
+    """The constraint that `v` never falls or, with `increasing=False`, never rises."""
+
+    def __init__(self, increasing: bool = True) -> None:
+        super().__init__()
+        self._arguments["increasing"] = rising = _arrays.flag(increasing, "Isotonic: increasing")
+        self._define(Role.SET | Role.VARIATION, "isotonic", 1.0 if rising else -1.0)
+
+
+class AffineSet(Term):
+    """The constraint `A v = b`.
+
+    A dense `A` of moderate size is factored once, so that the constraint holds to rounding. Any
+    other `A` is only multiplied by, as in `Box(b, b) @ A`.
+    """
+
+    def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
+        super().__init__()
+        self._adopt_labels(A, "AffineSet: A", axis=1)
+        G, levels = as_map(A, "AffineSet: A"), _arrays.values(b, "AffineSet: b")
+        rows, cols = G.shape
+        if np.ndim(levels) and np.size(levels) != rows:
+            raise ValueError(f"AffineSet: b has length {np.size(levels)}, but A has {rows} rows")
+        self._arguments.update(A=G, b=levels)
+        self._fix_size(cols, "A")
+        self._as_rows = Box(levels, levels) @ G
+        dense = isinstance(G, Matrix) and isinstance(G._stored, np.ndarray)
+        cheap = dense and 0 < rows * cols * min(rows, cols) <= _MOST_FACTOR_FLOPS
+        self._pieces = _projection(G.toarray(), np.broadcast_to(levels, rows)) if cheap else ()
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        if self._pieces and not (rewrite and self.A.shape[0] <= 2):
+            return self._pieces
+        return tuple(piece.converted(self.A.rmatvec) for piece in self._as_rows._expand(n, rewrite))
+
+    def _reordered(self, order: IndexArray) -> Term:
+        return AffineSet(self.A.toarray()[:, order], self.b)
+
+
+def _projection(A: Vector, b: Vector) -> tuple[Piece, ...]:
+    """Return nothing if the equations disagree, which the solver then finds and reports."""
+    norms = np.linalg.norm(A, axis=1)
+    norms[norms == 0] = 1
+    U, s, Vt = scipy.linalg.svd(A / norms[:, None], full_matrices=False)
+    kept = s > max(A.shape) * np.finfo(float).eps * s[0]
+    levels = U[:, kept].T @ (b / norms)
+    if not kept.any() or np.linalg.norm(U[:, kept] @ levels - b / norms) > 1e-9 * np.linalg.norm(
+        levels
+    ):
+        return ()
+    basis = Matrix(Vt[kept], checked=True)
+    return (Piece(_core.make_operator("affine_set", basis._native, levels / s[kept]), Role.SET),)

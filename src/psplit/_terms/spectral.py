@@ -1,0 +1,59 @@
+"""Functions of a matrix, which is `v` read as a C-ordered array."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+from psplit import _core
+from psplit._model import Term
+from psplit._pieces import Role
+
+
+class NuclearNorm(Term):
+    """`weight` times the sum of the singular values."""
+
+    def __init__(self, shape: Any, weight: float = 1.0) -> None:
+        super().__init__()
+        self._define(
+            Role.PROX,
+            "nuclear_norm",
+            *self._shape(shape, 2),
+            self._number("weight", weight, least=0),
+        )
+
+
+class NuclearBall(Term):
+    """The constraint that the singular values add up to at most `radius`."""
+
+    def __init__(self, shape: Any, radius: float = 1.0) -> None:
+        super().__init__()
+        extents = self._shape(shape, 2)
+        ball = _core.make_operator("l1_ball", self._number("radius", radius, least=0))
+        self._define(Role.SET, "nuclear_ball", *extents, ball)
+
+
+class _Symmetric(Term):
+    def _order(self, shape: Any) -> int:
+        rows, cols = self._shape((shape, shape) if isinstance(shape, numbers.Real) else shape, 2)
+        if rows != cols:
+            raise ValueError(f"{self._name}: shape must be square, not {rows} x {cols}")
+        return rows
+
+
+class PSDCone(_Symmetric):
+    """The constraint that the matrix, of shape `n` or `(n, n)`, is symmetric and semidefinite."""
+
+    def __init__(self, shape: Any) -> None:
+        super().__init__()
+        self._define(Role.SET, "psd_cone", self._order(shape))
+
+
+class NegLogDet(_Symmetric):
+    """`-weight log det`, on symmetric positive definite matrices of shape `n` or `(n, n)`."""
+
+    def __init__(self, shape: Any, weight: float = 1.0) -> None:
+        super().__init__()
+        self._define(
+            Role.PROX, "log_det", self._order(shape), self._number("weight", weight, least=0)
+        )

@@ -1,0 +1,65 @@
+"""Watching a solve: the callback and the log."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+from psplit._arrays import Vector
+from psplit._options import Options
+from psplit._plan import Plan
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Info:
+    """What a callback sees. `x` is its own copy, and `time` leaves out the callbacks."""
+
+    iteration: int
+    x: Vector = dataclasses.field(repr=False)
+    primal_residual: float
+    dual_residual: float
+    forward_evals: int
+    time: float
+    index: int | None  # of the problem, in a batch
+    _objective: Callable[[Vector], float] = dataclasses.field(repr=False)
+
+    @property
+    def objective(self) -> float | None:
+        """The sum of the finite terms at `x`, computed on request."""
+        value = self._objective(self.x)
+        return None if math.isnan(value) else value
+
+
+def print_header(plan: Plan, options: Options, threads: int) -> None:
+    settings = f"method {options.method}, tol {options.tol:g}, threads {threads}"
+    print(f"psplit: {plan.legend.n} variables, {settings}")
+    print(plan.legend.form.describe())
+    print("iteration        objective    primal      dual  forward   seconds")
+
+
+def _print_row(info: Info) -> None:
+    value = info.objective
+    objective = "-" if value is None else f"{value:.9e}"
+    print(
+        f"{info.iteration:>9} {objective:>16} {info.primal_residual:>9.2e} "
+        f"{info.dual_residual:>9.2e} {info.forward_evals:>8} {info.time:>9.4f}",
+        flush=True,
+    )
+
+
+def observer(plan: Plan, options: Options, index: int | None = None) -> Callable[..., bool] | None:
+    """Return the function that C++ calls between iterations, if anyone is watching."""
+    callback, logged = options.callback, options.verbose and index is None
+    if callback is None and not logged:
+        return None
+
+    def notify(
+        iteration: int, x: Vector, primal: float, dual: float, evals: int, time: float
+    ) -> bool:
+        info = Info(iteration, x, primal, dual, evals, time, index, plan.native.objective)
+        if logged and iteration % 10 ** (len(str(iteration)) - 1) == 0:  # 1, 2, .. 10, 20, .. 100
+            _print_row(info)
+        return callback is not None and bool(callback(info))
+
+    return notify

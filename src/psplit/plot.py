@@ -1,0 +1,116 @@
+"""Plots of results. Each function draws on `ax`, or on new axes, and returns the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import psplit as ps
+from psplit import _arrays
+
+try:
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("psplit.plot needs Matplotlib: install psplit's extra 'plot'") from error
+
+if TYPE_CHECKING:
+    from psplit.portfolio import Frontier
+
+__all__ = ["coefficient_path", "convergence", "frontier", "step_sizes"]
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _histories(results: ps.Result | Mapping[str, ps.Result]) -> dict[str, Any]:
+    named = results if isinstance(results, Mapping) else {"": results}
+    if any(result.history is None for result in named.values()):
+        raise ValueError("the result has no history: solve with history=True")
+    return {name: result.history for name, result in named.items()}
+
+
+def _legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
+
+
+def convergence(
+    results: ps.Result | Mapping[str, ps.Result],
+    ax: Axes | None = None,
+    *,
+    against: Literal["iteration", "time", "forward_evals"] = "iteration",
+    optimum: float | None = None,
+) -> Axes:
+    """Plot the residuals of one result, or of several by name.
+
+    Given the `optimum`, plot the relative error of the objective instead.
+    """
+    _arrays.choice(against, "against", ("iteration", "time", "forward_evals"))
+    histories = _histories(results)
+    xlabel = {"time": "seconds", "forward_evals": "forward evaluations"}.get(against, against)
+    ax = _axes(ax, xlabel, "relative residual" if optimum is None else "relative objective error")
+    for name, history in histories.items():
+        if optimum is not None:
+            curves = {name: np.abs(history.objective - optimum) / (abs(optimum) or 1)}
+        elif name:
+            curves = {name: np.maximum(history.primal_residual, history.dual_residual)}
+        else:
+            curves = {"primal": history.primal_residual, "dual": history.dual_residual}
+        for label, values in curves.items():
+            if values.any():  # one block has no primal residual
+                ax.semilogy(history[against], np.where(values > 0, values, np.nan), label=label)
+    return _legend(ax)
+
+
+def step_sizes(
+    results: ps.Result | Mapping[str, ps.Result],
+    ax: Axes | None = None,
+    *,
+    block: int | None = None,
+) -> Axes:
+    """Plot the step of each block, or of one, at each iteration."""
+    histories = _histories(results)
+    ax = _axes(ax, "iteration", "step")
+    for name, history in histories.items():
+        for k in range(history.rho.shape[1]) if block is None else [block]:
+            label = f"{name} block {k}".strip() if block is None else name
+            ax.semilogy(history.iteration, history.rho[:, k], label=label)
+    return _legend(ax)
+
+
+def frontier(frontier: Frontier, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot return against volatility. `style` goes to `Axes.plot`."""
+    ax = _axes(ax, "volatility", "expected return")
+    ax.plot(frontier.volatilities, frontier.returns, **style)
+    return _legend(ax)
+
+
+def coefficient_path(
+    results: ps.BatchResult | ArrayLike, penalties: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot each coefficient that is ever nonzero, from a path's results or their rows."""
+    rows = np.asarray(results.x if isinstance(results, ps.BatchResult) else results)
+    if rows.ndim != 2:
+        raise ValueError(
+            "coefficient_path needs one row of coefficients for each point of the path"
+        )
+    along = (
+        np.arange(len(rows))
+        if penalties is None
+        else _arrays.vector(penalties, "penalties", len(rows))
+    )
+    ax = _axes(ax, "step" if penalties is None else "penalty", "coefficient")
+    ax.plot(along, rows[:, rows.any(axis=0)], linewidth=1)
+    if (along > 0).all():
+        ax.set_xscale("log")
+    return ax

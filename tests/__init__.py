@@ -1,0 +1,1 @@
+"""The tests, and the outside references that they and the benchmarks share."""
