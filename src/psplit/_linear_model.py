@@ -21,7 +21,7 @@ def read_groups(groups: Any, count: int, names: Any) -> list[IndexArray]:
     """Return the columns of each group, in the order that `group_weights` follows."""
     if groups is None:
         return []
-    if isinstance(groups, str) or not np.iterable(groups):
+    if isinstance(groups, str) or not hasattr(groups, "__iter__"):
         raise TypeError("groups must be one label per column, or lists of columns")
     positions = {name: j for j, name in enumerate(() if names is None else names)}
     by_name = hasattr(groups, "keys") and all(key in positions for key in groups.keys())  # noqa: SIM118
@@ -69,7 +69,7 @@ class Design:
 
     def padded(self, value: float) -> Vector:
         """Return `value` for each feature, and zero for the intercept."""
-        return value * (np.arange(self.size) < self.features)
+        return np.where(np.arange(self.size) < self.features, float(value), 0.0)
 
     def split(self, x: Vector) -> tuple[Vector, Any]:
         """Return the coefficients and the intercept of a solution, or of each row of several."""

@@ -96,7 +96,7 @@ class Market:
         framed = [
             v for v in (source, mean) if pandas and isinstance(v, pandas.Series | pandas.DataFrame)
         ]
-        self._index = next(
+        self._index: Any = next(
             (v.index for v in framed if labels_of(v) is not None),
             framed[0].index if framed else None,
         )
@@ -120,8 +120,9 @@ class Market:
 
         if not (bounds is None or (isinstance(bounds, tuple | list) and len(bounds) == 2)):
             raise TypeError("bounds must be a pair (lower, upper)")
+        lower, upper = bounds or (None, None)
         self._limits: dict[str, ps.Term] = {
-            "bounds": self._box(*(bounds or (None, None)), "bounds"),
+            "bounds": self._box(lower, upper, "bounds"),
             "budget": ps.Hyperplane(np.ones(self.n), _arrays.number(budget, "budget")),
         }
         if max_turnover is not None:
@@ -223,5 +224,6 @@ class Market:
         message = f"no portfolio meets these limits together: {', '.join(reversed(names))}"
         span = (self.extreme_return(-1), self.extreme_return(+1)) if _TARGET in names else None
         if span:
-            message += f"; the target return is {target:.6g}, but returns range from {span[0]:.6g} to {span[1]:.6g}"
+            message += f"; the target return is {target:.6g}, "
+            message += f"but returns range from {span[0]:.6g} to {span[1]:.6g}"
         return InfeasibleError(message, tuple(reversed(names)), span)

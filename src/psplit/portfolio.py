@@ -82,7 +82,8 @@ class Frontier(Stored):
         return len(self.returns)
 
     def __repr__(self) -> str:
-        return f"Frontier({len(self)} points, returns {self.returns.min():.6g} to {self.returns.max():.6g})"
+        least, most = self.returns.min(), self.returns.max()
+        return f"Frontier({len(self)} points, returns {least:.6g} to {most:.6g})"
 
 
 @contextlib.contextmanager

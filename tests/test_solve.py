@@ -1,0 +1,165 @@
+"""Options, results, limits, warm starts, callbacks and the log."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import psplit as ps
+from bench import workloads
+
+METHODS = ["auto", "ps1f", "ps2f", "ada3op", "cp-bt", "tseng-pd", "frb-pd"]
+
+
+@pytest.fixture
+def lasso(rng):
+    A, b = rng.standard_normal((40, 30)) / 6, rng.standard_normal(40)
+    return ps.SquaredError(b) @ A + ps.L1(0.3) + ps.L2Ball(1.5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_solves_the_portfolio(method):
+    model = workloads.Portfolio.random(60, 1.3)
+    for problem in (model.problem(), model.blocks()):
+        result = ps.solve(problem, method=method, tol=1e-8)
+        assert model.certify(ps.solve(model.problem()).x).error(result.x) < 1e-5
+        assert result.success
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_solves_sparse_group_regression(method):
+    cp = pytest.importorskip("cvxpy")
+    model = workloads.SparseGroup.synthetic(0.3, (30, 60), 8)
+    x = cp.Variable(61)
+    penalty = cp.norm1(x[1:]) + sum(cp.norm(x[model.groups == g]) for g in range(8))
+    loss = cp.sum(cp.logistic(-cp.multiply(model.y, model.A @ x)))
+    optimum = cp.Problem(cp.Minimize(loss + 0.3 * penalty)).solve(cp.CLARABEL)
+    result = ps.solve(model.problem(), method=method)
+    assert model.objective(result.x) == pytest.approx(optimum, rel=1e-5)
+    assert result.objective == pytest.approx(model.objective(result.x), rel=1e-12)
+
+
+@pytest.mark.parametrize("method", [m for m in METHODS if m != "ada3op"])
+def test_terms_behind_maps(method, rng):
+    b, D = rng.standard_normal(20), workloads.differences(20)
+    result = ps.solve(ps.SquaredError(b) + ps.L1(0.5) @ D, method=method, tol=1e-8)
+    assert_allclose(result.x - b + D.T @ result.duals[1], 0, atol=1e-6)
+    assert np.abs(result.duals[1]).max() <= 0.5 + 1e-9
+    assert result.duals[1] @ (D @ result.x) == pytest.approx(0.5 * np.abs(D @ result.x).sum(), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "extra", "message"),
+    [
+        ("ada3op", ps.L1() @ np.ones((2, 3)), "behind a linear map"),
+        ("ada3op", ps.L2Ball() + ps.Simplex(), "at most two"),
+        ("ada3op", ps.Monotone(np.eye(3)), "Monotone"),
+        ("cp-bt", ps.Monotone(np.eye(3)), "Monotone"),
+    ],
+)
+def test_a_method_refuses_what_it_cannot_take(method, extra, message):
+    with pytest.raises(ValueError, match=f"{method}.*{message}"):
+        ps.solve(ps.SquaredError([1, 2, 3]) + ps.L1() + extra, method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_warm_start_saves_iterations(method, lasso):
+    cold = ps.solve(lasso, method=method, tol=1e-8)
+    warm = ps.solve(lasso, method=method, warm_start=cold)
+    assert warm.iterations <= cold.iterations / 2
+    assert warm.objective == pytest.approx(cold.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_state_of_another_problem_is_harmless(method, lasso, rng):
+    other = ps.SquaredError(np.ones(30)) + ps.L1() @ rng.standard_normal((7, 30)) + ps.Box(0)
+    result = ps.solve(lasso, method=method, warm_start=ps.solve(other, method="ps1f"))
+    assert result.objective == pytest.approx(ps.solve(lasso).objective, rel=1e-4)
+    with pytest.raises(ValueError, match="warm_start has length 2"):
+        ps.solve(lasso, method=method, warm_start=ps.solve(ps.SquaredError([1, 2])))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_limits(method, lasso):
+    with pytest.warns(ps.ConvergenceWarning, match="max_iter") as caught:
+        result = ps.solve(lasso, method=method, max_iter=2)
+    assert (result.status, result.success, result.iterations) == ("max_iter", False, 2)
+    assert caught[0].filename == __file__
+    with pytest.warns(ps.ConvergenceWarning, match="time_limit"):
+        assert ps.solve(lasso, method=method, time_limit=0).status is ps.Status.time_limit
+    assert ps.solve(lasso, method=method, tol=0, max_iter=300).iterations == 300
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_callback_and_history(method, lasso):
+    seen = []
+    result = ps.solve(
+        lasso, method=method, history=True, callback=lambda i: seen.append(i) or i.iteration == 4
+    )
+    assert (result.status, result.iterations) == ("stopped", 4)
+    assert [info.iteration for info in seen] == list(result.history.iteration) == [1, 2, 3, 4]
+    assert_allclose([info.objective for info in seen], result.history.objective)
+    assert_allclose([info.dual_residual for info in seen], result.history.dual_residual)
+    assert not np.array_equal(seen[0].x, seen[-1].x)
+
+
+def test_watching_changes_nothing(lasso, capsys):
+    quiet = ps.solve(lasso)
+    watched = ps.solve(lasso, verbose=True, history=True, callback=lambda info: None)
+    assert_array_equal(watched.x, quiet.x)
+    assert quiet.history is None
+    log = capsys.readouterr().out
+    assert all(word in log for word in ("30 variables", "L2Ball", "primal", "solved in"))
+
+
+def test_plan_and_duals_are_in_the_users_terms():
+    model = workloads.Portfolio.random(30, 1.5)
+    result = ps.solve(model.problem())
+    assert "fused prox of Simplex (term 1) + Halfspace (term 2)" in result.plan
+    assert_allclose(result.duals[0], 2 * model.Q @ result.x, atol=1e-8)
+    assert_allclose(sum(result.duals), 0, atol=1e-6)
+    assert_allclose(result.duals[2] / model.m, result.duals[2][0] / model.m[0])
+
+
+def test_algebra():
+    problem = (ps.SquaredError([1, 2]) + ps.L1() + 3) @ np.array([[1.0], [2.0]]) / 2
+    assert problem([2.0]) == (2.5 + 6 + 3) / 2
+    assert ps.solve(sum([ps.SquaredError([1.0]), ps.SquaredError([3.0]), 4])).objective == 5
+    assert_allclose(ps.solve(ps.SquaredError([-1, 2]) + 0 * ps.L1() + 0 * ps.Box(0)).x, [0, 2])
+    assert ps.solve(ps.Smooth(lambda v: v - 1), x0=[0.0]).objective is None
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"max_iters": 5}, TypeError, "did you mean 'max_iter'"),
+        ({"warmstart": None}, TypeError, "did you mean 'warm_start'"),
+        ({"method": "ps1"}, ValueError, "did you mean 'ps1f'"),
+        ({"disable": ["polishing"]}, ValueError, "did you mean 'polish'"),
+        ({"tol": -1}, ValueError, "tol"),
+        ({"tol": np.nan}, ValueError, "tol"),
+        ({"max_iter": 2.5}, TypeError, "max_iter"),
+        ({"threads": 0}, ValueError, "threads"),
+        ({"gamma": 0}, ValueError, "gamma"),
+        ({"relaxation": 2}, ValueError, "relaxation"),
+        ({"callback": 3}, TypeError, "callback"),
+        ({"x0": [1, 2]}, ValueError, "x0 has length 2"),
+        ({"x0": [np.inf] * 30}, ValueError, "x0 must be finite"),
+        ({"warm_start": np.zeros(30)}, TypeError, "use x0"),
+    ],
+)
+def test_bad_options(options, error, message, lasso):
+    with pytest.raises(error, match=message):
+        ps.solve(lasso, **options)
+
+
+def test_bad_problems():
+    with pytest.raises(ValueError, match="pass x0"):
+        ps.solve(ps.L1() + ps.Simplex())
+    with pytest.raises(ValueError, match=r"L1 \(term 1\) needs a variable of length 3"):
+        ps.solve(ps.SquaredError([1, 2]) + ps.L1([1, 2, 3]))
+    with pytest.raises(ValueError, match="rows of G is 3"):
+        ps.SquaredError([1, 2]) @ np.ones((3, 2))
+    with pytest.raises(ValueError, match="out of range"):
+        ps.solve(ps.SquaredError([1, 2]) + ps.GroupL2([[0, 5]]))
+    with pytest.raises(TypeError, match="sum of terms"):
+        ps.solve(np.eye(2))
