@@ -203,6 +203,11 @@ def frontier(number: int) -> tuple[Array, Array, Array]:
     return mean.copy(), correlation * np.outer(deviation, deviation), points
 
 
+def sectors(n: int, count: int = 6) -> Array:
+    """Return the rows that add up each of `count` interleaved sectors."""
+    return (np.arange(n) % count == np.arange(count)[:, None]).astype(float)
+
+
 @dataclasses.dataclass
 class QP:
     """min x'Px / 2 + q'x + r, with lower <= A x <= upper."""

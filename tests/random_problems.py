@@ -1,0 +1,169 @@
+"""Random problems from the whole catalogue, each graded against Clarabel."""
+
+import dataclasses
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from hypothesis import strategies as st
+from numpy.linalg import norm
+from scipy.sparse.linalg import aslinearoperator
+
+import psplit as ps
+from tests import catalogue
+
+STORAGE = {
+    "dense": np.array,
+    "fortran": np.asfortranarray,
+    "single": np.float32,
+    "csr": scipy.sparse.csr_array,
+    "csc": scipy.sparse.csc_matrix,
+    "coo": scipy.sparse.coo_array,
+    "operator": aslinearoperator,
+}
+FLAWS = ("none", "none", "none", "uneven", "dependent", "zeros", "repeat", "clash")
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    terms: tuple  # of (row of the catalogue, storage of its map or None)
+    n: int
+    flaw: str
+    factor: float  # of the objective
+    unit: float  # of the variable
+    seed: int
+
+    @classmethod
+    def draw(cls, seed):
+        """Return a recipe with every choice equally likely, which Hypothesis's are not."""
+        rng = np.random.default_rng(seed)
+
+        def pick(choices):
+            return choices[rng.integers(len(choices))]
+
+        names = [pick(catalogue.LOSSES)]
+        names += [pick(pick(_KINDS)) for _ in range(rng.integers(1, 4))]
+        terms = tuple((name, pick(_MAPS)) for name in names)
+        return cls(terms, pick(_SIZES), pick(FLAWS), pick(_FACTORS), pick(_UNITS), seed)
+
+
+_KINDS = (catalogue.PENALTIES, catalogue.SETS, list(catalogue.ROWS))
+_MAPS = (*[None] * 9, *STORAGE)
+_SIZES, _FACTORS, _UNITS = (4, 9, 16, 36), (1, 1, 1e-6, 1e6), (1, 1, 2.0**-20, 2.0**20)
+recipes = st.builds(
+    Recipe,
+    st.lists(
+        st.tuples(st.sampled_from(list(catalogue.ROWS)), st.sampled_from(_MAPS)),
+        min_size=1,
+        max_size=4,
+    ).map(tuple),
+    *map(st.sampled_from, (_SIZES, FLAWS, _FACTORS, _UNITS)),
+    st.integers(0, 10**6),
+)
+
+
+def _matrix(rng, rows, cols, flaw):
+    G = rng.standard_normal((rows, cols)) / np.sqrt(cols)
+    if flaw == "uneven":
+        G *= 10 ** rng.uniform(-1, 1, cols)
+    elif flaw == "dependent":
+        G[-1], G[:, -1] = G[0], G[:, 0]
+    elif flaw == "zeros":
+        G *= rng.random(G.shape) < 0.5
+        G[-1] = G[:, -1] = 0
+    return G.astype(np.float32).astype(float)
+
+
+class Case:
+    def __init__(self, recipe):
+        self.recipe, self.x = recipe, cp.Variable(recipe.n)
+        self.terms, self.parts = [], []  # a part is (f in plain units, G, the twin's two halves)
+        rng, n, unit = np.random.default_rng(recipe.seed), recipe.n, recipe.unit
+        listed = [(*term, rng.integers(2**32)) for term in recipe.terms]
+        for name, storage, seed in listed + listed[-1:] * (recipe.flaw == "repeat"):
+            own = np.random.default_rng([seed, 1])
+            G = np.eye(n) if storage is None else _matrix(own, own.choice(_SIZES), n, recipe.flaw)
+            plain, twin = catalogue.ROWS[name](np.random.default_rng(seed), len(G), 1)
+            if storage is None:
+                term = catalogue.ROWS[name](np.random.default_rng(seed), n, unit)[0]
+            else:
+                term = plain @ STORAGE[storage](G / unit)
+            self._add(term, plain, G, twin, mapped=storage is not None)
+        for sign in (1, -1) * (recipe.flaw == "clash"):
+            a = sign * np.random.default_rng(recipe.seed).standard_normal(n)
+            half, plain = ps.Halfspace(a, -0.1 * unit), ps.Halfspace(a, -0.1)
+            self._add(half, plain, np.eye(n), lambda v, a=a: [a @ v <= -0.1], mapped=False)
+
+    def _add(self, term, plain, G, twin, mapped):
+        self.terms.append(self.recipe.factor * term)
+        self.parts.append((plain, G, mapped, *catalogue.split(twin(G @ self.x))))
+
+    def solve(self, reverse=False, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ps.ConvergenceWarning)
+            terms = self.terms[::-1] if reverse else self.terms
+            return ps.solve(terms, x0=np.zeros(self.recipe.n), **options)
+
+    def clarabel(self):
+        """Return the status, optimum and solution. A solution that is far away does not count."""
+        objective = sum(part[3] for part in self.parts) + 0 * self.x[0]
+        constraints = [c for part in self.parts for c in part[4]]
+        status, optimum = catalogue.clarabel(objective, constraints)
+        if status == "unbounded" and constraints:  # it says so of some that are infeasible too
+            status = {"optimal": status, "infeasible": "infeasible"}.get(
+                catalogue.clarabel(cp.sum_squares(self.x), constraints)[0], "unknown"
+            )
+        if status != "optimal":
+            return status, optimum, None
+        best = self.x.value.copy()
+        return status if np.abs(best).max() < 1e3 else "unknown", optimum, best
+
+    def measure(self, x):
+        """Return the objective, and the worst violation relative to x, as CVXPY evaluates them."""
+        self.x.value = x
+        with np.errstate(all="ignore"):
+            value = sum(float(part[3].value) for part in self.parts)
+        excess = [
+            np.max(c.violation(), initial=0) / max(norm(part[1] @ x), norm(x), 1e-3)
+            for part in self.parts
+            for c in part[4]
+        ]
+        return value, max(excess, default=0)
+
+    def dual_error(self, result, best):
+        """The duals must cancel, and each must be a subgradient at Clarabel's solution."""
+        factor, unit = self.recipe.factor, self.recipe.unit
+        pulls, worst = [], 0
+        for (plain, G, mapped, *_), dual in zip(self.parts, result.duals, strict=True):
+            y, v = dual / factor * (1 if mapped else unit), G @ best
+            pulls.append(G.T @ y)
+            rho = max(norm(v), 1) / max(norm(y), 1)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ps.ConvergenceWarning)
+                worst = max(worst, norm(plain.prox(v + rho * y, rho) - v) / max(norm(v), 1))
+        return max(worst, norm(sum(pulls)) / max(1, *map(norm, pulls)))
+
+    def grade(self, result, answer):
+        """Return "solved", "unsolved", "unknown" if Clarabel cannot tell, or what is false."""
+        status, optimum, best = answer
+        if status == "unknown":
+            return "unknown"
+        if result.status in ("infeasible", "unbounded"):
+            return "solved" if result.status == status else f"false: it is {status}"
+        if not result.success:
+            return "unsolved"
+        if status != "optimal":
+            return f"false: it is {status}"
+        value, violation = self.measure(result.x / self.recipe.unit)
+        if not np.isfinite(value):  # rounding may leave G x just outside a logarithm's domain
+            value = result.objective / self.recipe.factor
+        # Clarabel's own absolute tolerance is the floor under an optimum of zero.
+        allowed = 1e-4 * abs(optimum) + 1e-7
+        for found in (value, result.objective / self.recipe.factor):
+            if not abs(found - optimum) <= allowed:
+                return f"false: the objective is {found:.9g}, not {optimum:.9g}"
+        if violation > 1e-5:
+            return f"false: a constraint is off by {violation:.1e}"
+        error = self.dual_error(result, best)
+        return "solved" if error < 1e-2 else f"false: the duals are off by {error:.1e}"

@@ -1,0 +1,45 @@
+"""A quick seeded sample of what `python -m bench.hunt` and `python -m bench.mixed` run."""
+
+import pytest
+
+import psplit as ps
+
+hypothesis = pytest.importorskip("hypothesis")
+random_problems = pytest.importorskip("tests.random_problems")
+mixed = pytest.importorskip("bench.mixed")
+
+quick = hypothesis.settings(max_examples=150, derandomize=True, deadline=None, database=None)
+
+
+@quick
+@hypothesis.given(random_problems.recipes)
+def test_no_status_is_false(recipe):
+    case = random_problems.Case(recipe)
+    answer = case.clarabel()
+    for options in ({"threads": 1}, {"threads": 2}, {"reverse": True}):
+        result = case.solve(**options)
+        if "reverse" in options:
+            result.duals.reverse()
+        assert not case.grade(result, answer).startswith("false")
+
+
+@quick
+@hypothesis.given(random_problems.recipes)
+def test_threads_change_no_bit(recipe):
+    case = random_problems.Case(recipe)
+    one, two = (case.solve(threads=threads, max_iter=500) for threads in (1, 2))
+    assert (one.status, one.x.tobytes()) == (two.status, two.x.tobytes())
+
+
+def test_nearly_all_are_solved():
+    cases = [random_problems.Case(random_problems.Recipe.draw(seed)) for seed in range(200)]
+    grades = [case.grade(case.solve(), case.clarabel()) for case in cases]
+    assert set(grades) <= {"solved", "unsolved", "unknown"}
+    assert grades.count("unsolved") <= 2
+    assert grades.count("solved") >= 180
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_mixed_problems(seed):
+    twin = mixed.generate(seed, sizes=(12, 40))
+    assert twin.grade(ps.solve(twin.problem())) in ("solved", "unknown")

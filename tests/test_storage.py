@@ -1,0 +1,74 @@
+"""Pickles. The files in tests/data were written by released versions, and must never change."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import psplit as ps
+from bench import workloads
+
+DATA = Path(__file__).parent / "data"
+
+
+def stored(name):
+    return pickle.loads((DATA / f"{name}-v1.pickle").read_bytes())
+
+
+def test_version_1_terms_and_maps():
+    data = stored("terms")
+    for term, point, prox in data["terms"]:
+        assert_allclose(term.prox(point), prox, atol=1e-7)
+    for G, matrix in data["maps"]:
+        assert_allclose(G.toarray(), matrix, atol=1e-12)
+
+
+def test_version_1_problems_and_results():
+    data = stored("results")
+    result, x = data["result"], [2.0, 0.0, -1.0]
+    assert (result.status, result.success, result.objective) == ("solved", True, pytest.approx(5.125))
+    assert_allclose(result.x, x, atol=1e-6)
+    assert_allclose(result.duals[1], [1, 0.5, -1], atol=1e-6)
+    assert "L1" in result.plan
+    assert len(result.history.time) == result.iterations
+    assert_allclose(ps.solve(data["problem"], warm_start=result).x, x, atol=1e-6)
+    assert_allclose(ps.solve(data["blocks"], method="ps1f").x, x, atol=1e-4)
+    assert_allclose(data["batch"].x, [x, x], atol=1e-6)
+    assert_allclose(data["qp"].y, [-1, -1], atol=1e-6)
+    assert_allclose(data["portfolio"].weights, [0.8, 0.2], atol=1e-6)
+    assert_allclose(data["frontier"].returns, [1.2, 2], atol=1e-5)
+    assert_allclose(ps.portfolio.min_variance(data["factors"]).weights, [0.8, 0.2], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_version_1_estimators():
+    pytest.importorskip("sklearn")
+    data = stored("estimators")
+    for model, predictions in data["models"]:
+        assert_allclose(model.predict(data["X"]), predictions)
+
+
+@pytest.mark.parametrize("method", ["auto", "ps1f"])
+def test_round_trip_before_and_after_solving(method):
+    problem = workloads.Portfolio.random(40, 1.5).problem()
+    before = pickle.dumps(problem)
+    result = ps.solve(problem, method=method, history=True)
+    assert b"_core" not in before + pickle.dumps(result)
+    for stored_problem in (before, pickle.dumps(problem)):
+        assert_array_equal(ps.solve(pickle.loads(stored_problem), method=method).x, result.x)
+    loaded = pickle.loads(pickle.dumps(result))
+    assert (loaded.plan, loaded.message, loaded.status) == (result.plan, result.message, result.status)
+    assert ps.solve(problem, method=method, warm_start=loaded).iterations < result.iterations / 2
+
+
+def test_a_long_sum_pickles():
+    total = sum(ps.Linear([float(k)]) for k in range(3000))
+    assert pickle.loads(pickle.dumps(total))(np.ones(1)) == sum(range(3000))
+
+
+def test_a_later_format_is_refused():
+    restore, (version, *rest) = ps.L1().__reduce__()
+    with pytest.raises(ValueError, match="upgrade psplit"):
+        restore(version + 1, *rest)
