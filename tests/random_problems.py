@@ -86,10 +86,10 @@ class Case:
             G = np.eye(n) if storage is None else _matrix(own, own.choice(_SIZES), n, recipe.flaw)
             plain, twin = catalogue.ROWS[name](np.random.default_rng(seed), len(G), 1)
             if storage is None:
-                term = catalogue.ROWS[name](np.random.default_rng(seed), n, unit)[0]
+                term, twin = catalogue.ROWS[name](np.random.default_rng(seed), n, unit)
             else:
                 term = plain @ STORAGE[storage](G / unit)
-            self._add(term, plain, G, twin, mapped=storage is not None)
+            self._add(term, plain, G, twin, mapped=hasattr(term, "G"))
         for sign in (1, -1) * (recipe.flaw == "clash"):
             a = sign * np.random.default_rng(recipe.seed).standard_normal(n)
             half, plain = ps.Halfspace(a, -0.1 * unit), ps.Halfspace(a, -0.1)
@@ -110,10 +110,12 @@ class Case:
         objective = sum(part[3] for part in self.parts) + 0 * self.x[0]
         constraints = [c for part in self.parts for c in part[4]]
         status, optimum = catalogue.clarabel(objective, constraints)
-        if status == "unbounded" and constraints:  # it says so of some that are infeasible too
-            status = {"optimal": status, "infeasible": "infeasible"}.get(
-                catalogue.clarabel(cp.sum_squares(self.x), constraints)[0], "unknown"
-            )
+        if status in ("infeasible", "unbounded"):
+            # With an objective, it sometimes mistakes one for the other, or a steep problem for either.
+            domain = [c for c in objective.domain if c.is_dcp()]
+            alone = catalogue.clarabel(cp.sum_squares(self.x), constraints + domain)[0]
+            agrees = status == "unbounded" and alone == "optimal"
+            status = status if agrees else alone if alone == "infeasible" else "unknown"
         if status != "optimal":
             return status, optimum, None
         best = self.x.value.copy()

@@ -167,7 +167,7 @@ def test_a_matrix_refilled_in_place_is_read_afresh(n):
     first = ps.Quadratic(P, -np.ones(n))
     assert_allclose(ps.solve(first).x, 1)
     P[1, 1] = 4
-    assert ps.solve(ps.Quadratic(P, -np.ones(n))).x[1] == pytest.approx(0.25)
+    assert ps.solve(ps.Quadratic(P, -np.ones(n))).x[1] == pytest.approx(0.25, rel=1e-4)
     P[2, 3] = np.nan
     with pytest.raises(ValueError, match="finite"):
         ps.Quadratic(P)

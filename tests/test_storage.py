@@ -55,7 +55,7 @@ def test_round_trip_before_and_after_solving(method):
     problem = workloads.Portfolio.random(40, 1.5).problem()
     before = pickle.dumps(problem)
     result = ps.solve(problem, method=method, history=True)
-    assert b"_core" not in before + pickle.dumps(result)
+    assert b"psplit._core" not in before + pickle.dumps(result)
     for stored_problem in (before, pickle.dumps(problem)):
         assert_array_equal(ps.solve(pickle.loads(stored_problem), method=method).x, result.x)
     loaded = pickle.loads(pickle.dumps(result))

@@ -56,9 +56,8 @@ class UserOperator final : public Operator {
     return traits().calls_python ? 2e4 + 30 * static_cast<double>(n) : 8 * static_cast<double>(n);
   }
 
-  // As its step goes to zero, a prox becomes the projection onto the domain.
   void project_domain(In v, Out p) const override {
-    traits().full_domain ? copy(v, p) : prox(v, {traits().constraint ? 1 : 1e-30}, p);
+    traits().full_domain || traits().constraint ? Operator::project_domain(v, p) : project_by_prox(v, p);
   }
 
   void apply_curvature_bound(In v, Out product) const override {

@@ -53,8 +53,7 @@ class Conjugate final : public Operator {
 
   double cost(Index n) const override { return 2 * f_->cost(n); }
 
-  // As its step goes to zero, a prox becomes the projection onto the domain.
-  void project_domain(In v, Out p) const override { prox(v, {1e-30}, p); }
+  void project_domain(In v, Out p) const override { project_by_prox(v, p); }
 
   // For separable f: the derivatives of the two proxes add up to one.
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {

@@ -30,6 +30,15 @@ void Operator::project_domain(In v, Out p) const {
   traits_.constraint ? prox(v, {1.0}, p) : copy(v, p);
 }
 
+// As its step goes to zero, a prox becomes the projection onto the domain. If the move shrinks with
+// the step, v is inside.
+void Operator::project_by_prox(In v, Out p) const {
+  prox(v, {1e-20}, p);
+  const double longer = distance(v, p);
+  prox(v, {1e-30}, p);
+  if (distance(v, p) <= 0.01 * longer) copy(v, p);
+}
+
 Violation Operator::violation(In v) const {
   if (traits_.full_domain) return {0, 0};
   const Scratch nearest(length(v));

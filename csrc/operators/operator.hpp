@@ -117,6 +117,8 @@ class Operator {
   }
   void need_size(Index n) { least_size_ = n; }
   void adopt_size(const Operator& other);
+  // project_domain(), for an operator that is known only by its prox.
+  void project_by_prox(In v, Out p) const;
 
  private:
   Traits traits_;

@@ -226,7 +226,7 @@ Verdict Judge::assess(Point& point, double stiffness) {
       std::max(valued ? std::abs(totals.objective) : Y * X, kObjectiveFloor * totals.parts);
   if (!bounded_below || collapsed)
     size = std::max(size, (collapsed ? 1e-2 : kObjectiveFloor) * Y * X);
-  if (opaque) size = std::max(size, kObjectiveFloor * L * X * X);
+  if (opaque || !valued) size = std::max(size, kObjectiveFloor * L * X * X);
   const double way =
       (bounded_below || opaque) && L > 0 ? std::min(X, kWorstCondition * slope / L) : X;
   const double estimate = totals.known_gap / kKnownShare + slope * way / kEstimateShare;

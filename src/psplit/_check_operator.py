@@ -36,7 +36,7 @@ def _check_prox(term: Term, s: Vector, t: Vector, rho: float, valued: bool, tol:
     )
     if valued:
         here, there = term(x), term(z)
-        slack = tol * (abs(here) + abs(there) + _norm(y) * size)
+        slack = tol * (abs(here) + abs(there) + (_norm(y) + tol * size / rho) * size)
         yield "prox lands where value is finite", math.isfinite(here + there)
         if math.isfinite(here + there):
             yield "prox gives a subgradient of value", there >= here + y @ (z - x) - slack

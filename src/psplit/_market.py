@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import sys
 import warnings
 from collections.abc import Mapping
@@ -90,6 +91,9 @@ class Market:
         costs: Any = None,
         **options: Any,
     ) -> None:
+        known = [*inspect.signature(Market).parameters, *inspect.signature(ps.solve).parameters]
+        for name in options.keys() - known:
+            raise TypeError(f"unknown limit or option {name!r}: {_arrays.suggestion(name, known)}")
         self.options = options
         source = covariance.loadings if isinstance(covariance, FactorModel) else covariance
         pandas = sys.modules.get("pandas")

@@ -63,7 +63,8 @@ double Newton::start(const Point& point) {
                                   : dual_norm(piece.w, piece.norms));
     if (piece.smooth) continue;
     piece.rows = piece.norms;
-    if (piece.term.op->traits().separable && piece.rows.uniform())
+    const Traits& traits = piece.term.op->traits();
+if (traits.separable && traits.diagonal_steps && piece.rows.uniform())
       piece.rows = Param(Vec(piece.a.size(), piece.norms[0]));
     x_size = std::max(x_size, primal_norm(point.p[i], piece.norms));
   }
