@@ -20,8 +20,14 @@ Build = Callable[..., ps.Problem]
 def portfolio(model: workloads.Portfolio, sectors: Array = None) -> Build:
     def build(objective: float = 1, variable: float = 1, row: float = 1) -> ps.Problem:
         risk = ps.Quadratic(model.Q * (2 * objective / variable**2))
-        total = risk + ps.Simplex(variable) + ps.Halfspace(-row * model.m, -row * variable * model.r)
-        return total if sectors is None else total + ps.Box(upper=0.3 * row * variable) @ (row * sectors)
+        total = (
+            risk + ps.Simplex(variable) + ps.Halfspace(-row * model.m, -row * variable * model.r)
+        )
+        return (
+            total
+            if sectors is None
+            else total + ps.Box(upper=0.3 * row * variable) @ (row * sectors)
+        )
 
     return build
 
@@ -60,7 +66,9 @@ def hinge(X: Array, y: Array) -> Build:
 
 
 def _small_image() -> Array:
-    return np.kron(np.eye(2), np.ones((16, 16))) + 0.1 * np.random.default_rng(0).normal(size=(32, 32))
+    return np.kron(np.eye(2), np.ones((16, 16))) + 0.1 * np.random.default_rng(0).normal(
+        size=(32, 32)
+    )
 
 
 SMALL: dict[str, Callable[[], Build]] = {

@@ -14,9 +14,13 @@ import psplit as ps
 
 def build(source: Path) -> object:
     """Compile and import a .pyx file. A package of your own would do this in its build."""
-    extension = Extension(source.stem, [str(source)], [ps.get_include()], extra_compile_args=["-O3"])
+    extension = Extension(
+        source.stem, [str(source)], [ps.get_include()], extra_compile_args=["-O3"]
+    )
     with tempfile.TemporaryDirectory() as folder:
-        modules = cythonize(extension, include_path=[ps.get_include()], build_dir=folder, quiet=True)
+        modules = cythonize(
+            extension, include_path=[ps.get_include()], build_dir=folder, quiet=True
+        )
         command = Distribution({"ext_modules": modules}).get_command_obj("build_ext")
         command.build_lib = command.build_temp = folder
         command.ensure_finalized()

@@ -7,7 +7,9 @@ import psplit as ps
 i, j = np.mgrid[:96, :96]
 image = 0.5 * (np.hypot(i - 40, j - 40) < 25) + 0.5 * ((abs(i - 60) < 15) & (abs(j - 60) < 25))
 bell = np.exp(-(np.arange(-5, 6) ** 2) / 8)
-blur = ps.linops.Convolution(np.outer(bell, bell) / bell.sum() ** 2, image.shape, boundary="reflect")
+blur = ps.linops.Convolution(
+    np.outer(bell, bell) / bell.sum() ** 2, image.shape, boundary="reflect"
+)
 seen = blur @ image.ravel() + 0.02 * np.random.default_rng(0).standard_normal(image.size)
 
 problem = ps.SquaredError(seen) @ blur + ps.TotalVariation(image.shape, 0.005) + ps.Box(0, 1)

@@ -13,5 +13,7 @@ limits = {"bounds": (0, 0.05), "groups": {"technology": (range(100), None, 0.15)
 frontier = portfolio.efficient_frontier(risk, mean, points=8, **limits)
 
 print("return  volatility  held")
-for gain, volatility, weights in zip(frontier.returns, frontier.volatilities, frontier.weights, strict=True):
+for gain, volatility, weights in zip(
+    frontier.returns, frontier.volatilities, frontier.weights, strict=True
+):
     print(f"{gain:6.3f}  {volatility:10.3f}  {np.count_nonzero(weights):4}")

@@ -364,7 +364,6 @@ def split(twin):
 def clarabel(objective, constraints=()):
     """Return CVXPY's status and value, at a tolerance well inside the one under test."""
 
-
     model = cp.Problem(cp.Minimize(objective), list(constraints))
     for tol in (1e-10, 1e-8):
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):

@@ -106,7 +106,7 @@ class Case:
             return ps.solve(terms, x0=np.zeros(self.recipe.n), **options)
 
     def clarabel(self):
-        """Return the status, optimum and solution. A solution that is far away does not count."""
+        """Return the status, optimum and solution. A point far away, or outside a domain, is none."""
         objective = sum(part[3] for part in self.parts) + 0 * self.x[0]
         constraints = [c for part in self.parts for c in part[4]]
         status, optimum = catalogue.clarabel(objective, constraints)
@@ -119,7 +119,8 @@ class Case:
         if status != "optimal":
             return status, optimum, None
         best = self.x.value.copy()
-        return status if np.abs(best).max() < 1e3 else "unknown", optimum, best
+        sound = np.isfinite(optimum) and np.abs(best).max() < 1e3
+        return status if sound else "unknown", optimum, best
 
     def measure(self, x):
         """Return the objective, and the worst violation relative to x, as CVXPY evaluates them."""

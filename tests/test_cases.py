@@ -44,7 +44,9 @@ def test_bad_first_step(solve):
 
 
 def test_one_large_entry(solve):
-    assert_array_equal(solve(ps.Quadratic(np.eye(3), [-300, -0.1, -0.1]) + ps.Simplex()).x, [1, 0, 0])
+    assert_array_equal(
+        solve(ps.Quadratic(np.eye(3), [-300, -0.1, -0.1]) + ps.Simplex()).x, [1, 0, 0]
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "ps1f"])
@@ -69,7 +71,9 @@ def test_infeasible(solve, options):
     assert result.status == "infeasible"
     assert "Simplex (term 0) and Box (term 1)" in result.message
     base = ps.Quadratic(np.eye(2)) + ps.Simplex()
-    assert unsolved(solve, base + ps.Halfspace([-0.1, -0.2], -0.3), **options).status == "infeasible"
+    assert (
+        unsolved(solve, base + ps.Halfspace([-0.1, -0.2], -0.3), **options).status == "infeasible"
+    )
     assert_allclose(solve(base + ps.Halfspace([-0.1, -0.2], -0.2), **options).x, [0, 1], atol=1e-5)
 
 
@@ -166,3 +170,35 @@ def test_the_same_bits(solve, rng):
     A, b = rng.standard_normal((30, 80)), rng.standard_normal(30)
     problem = least_squares(A, b) + ps.L1(2.0) + ps.Box(-0.2, 0.2)
     assert len({solve(problem).x.tobytes() for _ in range(100)}) == 1
+
+
+@pytest.mark.filterwarnings("ignore::psplit.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["auto", "ps1f"])
+@pytest.mark.parametrize("far", [1e6, 1e12, 1e20, 1e60])
+@pytest.mark.parametrize(
+    ("problem", "x"),
+    [
+        (ps.Huber([1, 2]) + ps.L1(0.1), [0.9, 1.9]),
+        (ps.Logistic([1, -1]) + ps.L1(0.25), [np.log(3), -np.log(3)]),
+        (ps.Quadratic(np.eye(2), [-3, 1]) + ps.L1(2.0), [1, 0]),
+        (ps.Quadratic(np.eye(2), [-3, 1]) + ps.L1() @ (2 * np.eye(2)), [1, 0]),
+        (ps.Smooth(lambda v: v - [3, -1]) + ps.Prox(ps.L1(2.0).prox), [1, 0]),
+    ],
+)
+def test_a_distant_start_is_not_taken_for_a_solution(problem, x, far, method):
+    result = ps.solve(problem, x0=[far, far], max_iter=2000, method=method)
+    assert not result.success or result.x == pytest.approx(x, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "ps1f", "ps2f", "cp-bt", "tseng-pd"])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        ps.SquaredError() @ [[1, 2], [3, 4]],
+        ps.Smooth(lambda v: [1, 2] * v) + ps.Prox(ps.Box(-1, 1).prox),
+        ps.Quadratic(np.eye(2), [1, -1]) + ps.L1() @ [[3, 1], [1, 4], [1, 1]],
+        ps.SquaredError([1, 1]) + ps.GroupL2([[0], [0, 1], [1]], 2.0),
+    ],
+)
+def test_a_solution_at_the_origin_ends_the_solve(problem, method):
+    assert not ps.solve(problem, x0=[0.5, -0.7], method=method).x.any()

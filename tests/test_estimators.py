@@ -35,7 +35,9 @@ def test_agrees_with_the_lasso(data, form, intercept):
 def test_agrees_with_l1_logistic_regression(data):
     X, y, w = data
     labels = np.where(y > 5, "sick", "well")
-    theirs = linear_model.LogisticRegression(C=0.3, l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5)
+    theirs = linear_model.LogisticRegression(
+        C=0.3, l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5
+    )
     if "penalty" in theirs.get_params():
         theirs.set_params(penalty="elasticnet")
     ours = estimators.SparseGroupLogisticRegression(C=0.3).fit(X, labels, w)
@@ -45,7 +47,10 @@ def test_agrees_with_l1_logistic_regression(data):
 
 def test_cross_validation_agrees_with_lasso_cv(data):
     X, y, _ = data
-    ours, theirs = estimators.SparseGroupLassoCV().fit(X, y), linear_model.LassoCV(tol=1e-12).fit(X, y)
+    ours, theirs = (
+        estimators.SparseGroupLassoCV().fit(X, y),
+        linear_model.LassoCV(tol=1e-12).fit(X, y),
+    )
     assert_allclose(ours.alphas_, theirs.alphas_, rtol=1e-7)
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)

@@ -90,7 +90,11 @@ def test_repeated_and_unsorted_entries():
     S = scipy.sparse.csc_matrix((np.ones(3), np.array([1, 0, 0]), np.array([0, 3])), shape=(2, 1))
     assert ps.solve(ps.SquaredError((2, 1)) @ S).x[0] == pytest.approx(1)
     assert ps.solve(ps.AbsoluteError((2, 1)) @ S).x[0] == pytest.approx(1)
-    assert (S.data.tolist(), S.indices.tolist(), S.indptr.tolist()) == ([1, 1, 1], [1, 0, 0], [0, 3])
+    assert (S.data.tolist(), S.indices.tolist(), S.indptr.tolist()) == (
+        [1, 1, 1],
+        [1, 0, 0],
+        [0, 3],
+    )
 
 
 @pytest.mark.parametrize("use", USES)

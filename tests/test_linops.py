@@ -89,7 +89,9 @@ def test_solves_like_the_matrix(name, rng):
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 700), (701, 5), (517, 517)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("form", [np.array, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize(
+    "form", [np.array, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array]
+)
 def test_matrix_kernels(shape, dtype, form, rng):
     M = rng.standard_normal(shape).astype(dtype)
     P = (M.T @ M + (M.T @ M).T).astype(dtype)

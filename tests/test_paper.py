@@ -91,7 +91,9 @@ def test_ascent_lemma(seed):
     results = [run(blocks, k, x0=np.ones(10)) for k in range(1, 25)]
     for before, after in itertools.pairwise(results):
         z, w, c = before.state.z, before.state.w[0], rho / (2 * alpha)
-        (x0, y0), (x1, y1) = ((r.state.x[0], r.duals[0] + A.T @ r.duals[1]) for r in (before, after))
+        (x0, y0), (x1, y1) = (
+            (r.state.x[0], r.duals[0] + A.T @ r.duals[1]) for r in (before, after)
+        )
         y_hat = ((1 - alpha) * x0 + alpha * z - x1) / rho + w
         needed = c * (norm(y1 - w) ** 2 + alpha * norm(y_hat - w) ** 2)
         needed += (1 - alpha) * ((z - x0) @ (y0 - w) - c * norm(y0 - w) ** 2)
@@ -154,7 +156,12 @@ def test_a_step_at_a_vertex_does_not_overflow():
 
 @pytest.mark.parametrize(
     ("lam", "gamma", "nonzeros", "groups", "mistakes"),
-    [(0.05, None, 113, 16, 0), (0.5, None, 50, 7, 3), (0.85, None, 20, 3, 21), (0.85, 10, 20, 3, 21)],
+    [
+        (0.05, None, 113, 16, 0),
+        (0.5, None, 50, 7, 3),
+        (0.85, None, 20, 3, 21),
+        (0.85, 10, 20, 3, 21),
+    ],
 )
 def test_breast_cancer(lam, gamma, nonzeros, groups, mistakes):
     model = workloads.SparseGroup.breast_cancer(lam)

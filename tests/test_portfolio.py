@@ -46,7 +46,9 @@ def test_every_limit_at_once(market, factors):
     limits = [cp.sum(x) == 1, x >= -0.02, x <= 0.2, cp.norm1(x - held) <= 0.5]
     limits += [cp.sum(x[:4]) <= 0.25, cp.sum(x[3:6]) >= 0.3]
     utility = mean @ x - cp.quad_form(x, C) - 0.002 * cp.norm1(x - held)
-    cp.Problem(cp.Maximize(utility), limits).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    cp.Problem(cp.Maximize(utility), limits).solve(
+        cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11
+    )
     best = portfolio.mean_variance(
         portfolio.FactorModel(B / 2, s, 4 * np.eye(3)) if factors else C,
         mean,

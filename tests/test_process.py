@@ -29,14 +29,19 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 def run(code, **environment):
     command = [sys.executable, "-c", PRELUDE + textwrap.dedent(code)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=200, env=os.environ | environment)
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=200, env=os.environ | environment
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
 
 def test_threads_change_no_bit(rng):
     image = rng.standard_normal((200, 200))
-    eight = [ps.Huber(b) @ A for A, b in zip(rng.normal(size=(8, 150, 150)), rng.normal(size=(8, 150)), strict=True)]
+    eight = [
+        ps.Huber(b) @ A
+        for A, b in zip(rng.normal(size=(8, 150, 150)), rng.normal(size=(8, 150)), strict=True)
+    ]
     problems = [
         (workloads.Portfolio.random(900).problem(), "auto"),
         (workloads.Portfolio.random(900).blocks(), "ps1f"),
@@ -44,7 +49,9 @@ def test_threads_change_no_bit(rng):
         ([ps.Block(ps.L1(), loss) for loss in eight], "ps1f"),
     ]
     for problem, method in problems:
-        points = [ps.solve(problem, method=method, threads=k, tol=0, max_iter=40).x for k in (1, 2, 3)]
+        points = [
+            ps.solve(problem, method=method, threads=k, tol=0, max_iter=40).x for k in (1, 2, 3)
+        ]
         assert_array_equal(points[1:], [points[0]] * 2)
 
 
@@ -57,7 +64,11 @@ def test_one_problem_from_several_threads():
 
 def test_blas_is_held_and_restored():
     def counts():
-        return {lib["num_threads"] for lib in threadpoolctl.threadpool_info() if lib["user_api"] == "blas"}
+        return {
+            lib["num_threads"]
+            for lib in threadpoolctl.threadpool_info()
+            if lib["user_api"] == "blas"
+        }
 
     before, seen = counts(), []
     smooth = ps.Smooth(lambda v: seen.append(counts()) or v - 1)
@@ -107,7 +118,13 @@ def test_fork_after_a_parallel_solve():
 
 @pytest.mark.resources
 @pytest.mark.parametrize(
-    "call", ["ps.solve(problem, **long)", "ps.solve_batch(many, **long)", "ps.solve_path(many, **long)", "list(ps.solve_iter(many, **long))"]
+    "call",
+    [
+        "ps.solve(problem, **long)",
+        "ps.solve_batch(many, **long)",
+        "ps.solve_path(many, **long)",
+        "list(ps.solve_iter(many, **long))",
+    ],
 )
 def test_interrupt(call):
     code = f"""

@@ -9,7 +9,11 @@ import psplit as ps
 @pytest.mark.parametrize("rows", [1, 2, 15])
 @pytest.mark.parametrize("form", [np.array, np.triu, lambda P: scipy.sparse.triu(P, format="csc")])
 def test_a_planted_solution_and_its_duals(rows, form, rng):
-    F, A, x = rng.standard_normal((20, 20)), rng.standard_normal((rows, 20)), rng.standard_normal(20)
+    F, A, x = (
+        rng.standard_normal((20, 20)),
+        rng.standard_normal((rows, 20)),
+        rng.standard_normal(20),
+    )
     y = np.resize([1.0, -1, 0], rows) * rng.uniform(0.5, 2, rows)
     lower, upper = np.where(y < 0, A @ x, -1e30), np.where(y > 0, A @ x, np.inf)
     P = F @ F.T + np.eye(20)

@@ -28,7 +28,11 @@ def test_version_1_terms_and_maps():
 def test_version_1_problems_and_results():
     data = stored("results")
     result, x = data["result"], [2.0, 0.0, -1.0]
-    assert (result.status, result.success, result.objective) == ("solved", True, pytest.approx(5.125))
+    assert (result.status, result.success, result.objective) == (
+        "solved",
+        True,
+        pytest.approx(5.125),
+    )
     assert_allclose(result.x, x, atol=1e-6)
     assert_allclose(result.duals[1], [1, 0.5, -1], atol=1e-6)
     assert "L1" in result.plan
@@ -59,7 +63,11 @@ def test_round_trip_before_and_after_solving(method):
     for stored_problem in (before, pickle.dumps(problem)):
         assert_array_equal(ps.solve(pickle.loads(stored_problem), method=method).x, result.x)
     loaded = pickle.loads(pickle.dumps(result))
-    assert (loaded.plan, loaded.message, loaded.status) == (result.plan, result.message, result.status)
+    assert (loaded.plan, loaded.message, loaded.status) == (
+        result.plan,
+        result.message,
+        result.status,
+    )
     assert ps.solve(problem, method=method, warm_start=loaded).iterations < result.iterations / 2
 
 

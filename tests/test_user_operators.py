@@ -53,7 +53,9 @@ def test_a_compiled_operator_needs_no_python(compiled, loss):
     assert "prox gives a subgradient of value" in ps.check_operator(compiled(0.5))
     problems = [loss + compiled(w) for w in np.linspace(0.5, 5, 12)]
     expected = [ps.solve(loss + ps.L1(w), tol=1e-9).x for w in np.linspace(0.5, 5, 12)]
-    assert_allclose(ps.solve_batch(pickle.loads(pickle.dumps(problems)), tol=1e-9).x, expected, atol=1e-6)
+    assert_allclose(
+        ps.solve_batch(pickle.loads(pickle.dumps(problems)), tol=1e-9).x, expected, atol=1e-6
+    )
 
     def python_calls(iterations):
         calls = []

@@ -57,7 +57,8 @@ class UserOperator final : public Operator {
   }
 
   void project_domain(In v, Out p) const override {
-    traits().full_domain || traits().constraint ? Operator::project_domain(v, p) : project_by_prox(v, p);
+    traits().full_domain || traits().constraint ? Operator::project_domain(v, p)
+                                                : project_by_prox(v, p);
   }
 
   void apply_curvature_bound(In v, Out product) const override {

@@ -104,7 +104,7 @@ class BacktrackedStep final : public StepRule {
     const double spread = std::sqrt(y_w) + std::sqrt(before.y_w) + (std::sqrt(z_x) + noise) / rho;
     if (!bounded || phi < needed - noise * spread / alpha) return false;
 
-    check_monotone(block, bend, moved, before.points, 1 / rho);
+    check_monotone(block, bend, moved, before.points + square(rho) * before.duals, 1 / rho);
     // Where x has stopped, every trial passes and says nothing about the step.
     eta_ = y_w > 0 && moved > square(noise) ? yhat_w / y_w : 0;
     return true;

@@ -66,35 +66,45 @@ void add_share(double share, In part, In d, Out load) {
   if (total > 0) each(length(d), [=](Index j) { load[j] += share / total * d[j] * part[j]; });
 }
 
-// How hard the terms hold each coordinate, under the steps d.
+// How hard the terms hold each coordinate, under the steps d. Zero where nothing is known.
 void find_load(const Problem& problem, In h, In d, Out load) {
-  const Scratch columns(problem.n), squares(problem.n);
+  const Scratch columns(problem.n);
   fill(load, 0);
   fill(columns, 0);
   add_share(1, h, d, load);
   for (const Term& term : problem.terms) {
-    if (term.op->traits().has_gradient) continue;
-    if (term.map && !term.map->selection()) {
-      add_columns(term.map, d, columns);
-    } else if (!term.map && term.op->traits().constraint && !term.op->traits().separable) {
-      // A small share for a linear row, lest a flat coordinate's long step swamp its root search.
-      const std::optional<Param> normal = term.op->facets().normal;
-      if (!normal) continue;
-      each(problem.n, [s = squares.view()](Index j, double a) { s[j] = a * a; }, *normal);
-      add_share(1e-3, squares, d, load);
-    }
+    if (term.op->traits().has_gradient || !term.map || term.map->selection()) continue;
+    add_columns(term.map, d, columns);
   }
   add_share(1, columns, d, load);
+  // A small share for a linear row, lest a flat coordinate's long step swamp its root search.
+  for (const Term& term : problem.terms) {
+    if (term.map || !term.op->traits().constraint || term.op->traits().separable) continue;
+    const std::optional<Param> normal = term.op->facets().normal;
+    if (!normal) continue;
+    const auto squares = [=, s = columns.view()](Index j, double a) {
+      s[j] = load[j] > 0 ? a * a : 0;
+    };
+    each(problem.n, squares, *normal);
+    add_share(1e-3, columns, d, load);
+  }
 }
 
 }  // namespace
 
 Scaling equilibrate(const Problem& problem) {
   Scaling scaling{kOnes, Vec(problem.n)};
-  for (const Term& term : problem.terms) {
-    if (!term.op->traits().has_gradient || term.op->traits().linear) continue;
-    scaling.curvature_known &= add_curvature(problem, term, scaling.diagonal);
-  }
+  const auto add_all = [&](bool affine) {
+    for (const Term& term : problem.terms) {
+      const Traits& traits = term.op->traits();
+      if (!traits.has_gradient || traits.linear || traits.affine != affine) continue;
+      scaling.curvature_known &= add_curvature(problem, term, scaling.diagonal);
+    }
+  };
+  const Scratch firm(problem.n);
+  add_all(true);
+  copy(scaling.diagonal, firm);
+  add_all(false);
   if (scaling.curvature_known) {
     const Scratch steps(problem.n), loads(problem.n);
     const Out d = steps, load = loads;
@@ -102,11 +112,12 @@ Scaling equilibrate(const Problem& problem) {
     for (int round = 0; round < kRounds; ++round) {
       find_load(problem, scaling.diagonal, d, load);
       if (spread_of(load).even()) break;
-      each(problem.n, [=](Index j) { d[j] /= load[j] > 0 ? load[j] : 1; });
+      each(problem.n, [=](Index j) { d[j] = load[j] > 0 ? d[j] / load[j] : 0; });
     }
     if (!spread_of(d).even()) scaling.metric = tidy(d);
   }
   scaling.curvature = mean_product(scaling.diagonal, scaling.metric);
+  scaling.firm_curvature = mean_product(firm, scaling.metric);
   return scaling;
 }
 
@@ -137,14 +148,14 @@ double guess_balance(const Problem& problem, const Param& metric, In x) {
   double way = primal_norm(x, metric), bounds = 0;
   for (const Term& term : problem.terms) {
     const Traits& traits = term.op->traits();
-    if (traits.has_gradient || traits.opaque || !traits.nonnegative) continue;
+    if (traits.has_gradient || traits.opaque) continue;
     const Index m = problem.size_of(term);
     const Param rows = row_metric(term.map, m, metric, true);
     const Scratch a(m), p(m);
     apply_map(term.map, x, a);
-    term.op->prox(a, {1e100}, p);
+    term.op->prox(a, {kLongStep}, p);
     add_scaled(-1, a, p);
-    way = std::hypot(way, primal_norm(p, rows));
+    if (max_abs(p) < 1e40) way = std::hypot(way, primal_norm(p, rows));
     if (!traits.constraint || !traits.separable) continue;
     for (const double far : {-1e100, 1e100}) {
       fill(a, far);
@@ -171,7 +182,13 @@ double guess_balance(const Problem& problem, const Param& metric, In x) {
       y_size += dual_norm(adjoint_image(term.map, g, pulled), metric);
     } else {
       const double there = term.op->value(image(term.map, probe, a));
-      const double slope = std::abs(there - term.op->value(image(term.map, x, a))) / x_size;
+      double slope = std::abs(there - term.op->value(image(term.map, x, a))) / x_size;
+      if (!std::isfinite(slope)) {  // outside the domain: try the ray through a point inside
+        term.op->prox(image(term.map, x, a), {kLongStep}, g);
+        const double inside = term.op->value(g);
+        scale(2, g);
+        slope = std::abs(term.op->value(g) - inside) / x_size;
+      }
       if (std::isfinite(slope)) y_size += slope;
     }
   }

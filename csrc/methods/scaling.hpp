@@ -13,6 +13,7 @@ struct Scaling {
   Vec diagonal;
   double curvature = 0;
   bool curvature_known = true;
+  double firm_curvature = 0;  // the part of it that holds everywhere: that of the quadratics
 
   // For a prox that needs one step for all coordinates.
   Scaling flattened() const;

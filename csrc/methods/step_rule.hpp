@@ -29,7 +29,7 @@ inline constexpr int kMostTrials = 400;
 [[noreturn]] void fail_backtracking(const Block& block);
 
 // Ends the solve if a pair of points shows that B is not monotone. The arguments are
-// <dx, db>, |dx|^2, |x|^2 and the greatest curvature met.
+// <dx, db>, |dx|^2, the squared size that sets the rounding in x, and the greatest curvature met.
 void check_monotone(const Block& block, double bend, double moved, double size, double stiffest);
 
 }  // namespace psplit

@@ -8,9 +8,10 @@ namespace {
 
 class Conjugate final : public Operator {
  public:
-  explicit Conjugate(OperatorPtr f)
+  Conjugate(OperatorPtr f, bool nonnegative)
       : Operator({.has_value = f->traits().has_value,
                   .full_domain = false,
+                  .nonnegative = nonnegative,
                   .separable = f->traits().separable,
                   .second_order = f->traits().second_order && f->traits().separable,
                   .opaque = f->traits().opaque,
@@ -75,7 +76,7 @@ class Conjugate final : public Operator {
 };
 
 const bool registered = Operators::add("conjugate", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<Conjugate>(a.get<OperatorPtr>(0));
+  return std::make_shared<Conjugate>(a.get<OperatorPtr>(0), a.number(1) != 0);
 });
 
 }  // namespace

@@ -11,7 +11,7 @@ class Linear final : public Operator {
       : Operator({.has_gradient = true,
                   .affine = true,
                   .linear = true,
-                  .nonnegative = c.uniform() && c[0] == 0,
+                  .nonnegative = c.min() == 0 && c.max() == 0,
                   .separable = true,
                   .diagonal_steps = true,
                   .second_order = true}),

@@ -22,6 +22,8 @@ struct Step {
   double operator[](Index j) const { return rho * metric[j]; }
 };
 
+inline constexpr double kLongStep = 1e100;  // a prox with this step finds a minimiser, if any
+
 struct Traits {
   bool has_value = true;
   bool has_prox = true;

@@ -12,7 +12,7 @@ class Quadratic final : public Operator {
   Quadratic(MapPtr P, Param q)
       : Operator({.has_gradient = true,
                   .affine = true,
-                  .nonnegative = q.uniform() && q[0] == 0,
+                  .nonnegative = q.min() == 0 && q.max() == 0,
                   .diagonal_steps = true,
                   .second_order = true,
                   .calls_python = P->calls_python()}),

@@ -60,8 +60,32 @@ Param distance_metric(const Problem& problem, const Term& term, const Param& met
 
 }  // namespace
 
-// Minimises the sum of squared distances to the domains. At any x, with r_i the residuals and g
-// the gradient, every feasible point is at least sum |r_i|^2 / |g| away: a Farkas certificate.
+// At any x, with r_i the residuals and g the gradient of the sum of squared distances, every
+// feasible point is at least sum |r_i|^2 / |g| away: a Farkas certificate.
+bool Diagnosis::is_inside(const Problem& search, const Indices& sources,
+                          const Scaling& scaling) const {
+  const Scratch g(problem_.n), buffer(problem_.n), shares(length(sources));
+  fill(g, 0);
+  for (Index i = 0; i < length(sources); ++i) {
+    const Term& term = search.terms[i];
+    const Scratch Gx(search.size_of(term)), r(length(Gx));
+    term.op->gradient(image(term.map, nearest_.x, Gx), r);
+    add_scaled(1, adjoint_image(term.map, r, buffer), g);
+    shares[i] = dual_norm(r, static_cast<const Distance&>(*term.op).metric());
+  }
+  const double apart = norm(shares), X = primal_norm(nearest_.x, scaling.metric),
+               slope = dual_norm(g, scaling.metric);
+  if (apart <= 0.1 * kAngle * X) return true;
+  if (!(slope <= std::max(kAngle * apart, 1e-14 * X) && square(apart) > 100 * slope * X))
+    return false;
+  Indices at_odds;
+  for (Index i = 0; i < length(sources); ++i) {
+    if (shares[i] > 1e-4 * apart) at_odds.push_back(sources[i]);
+  }
+  throw Breakdown{Status::infeasible, "no point satisfies {}", at_odds};
+}
+
+// Minimises the sum of squared distances to the domains.
 bool Diagnosis::is_feasible(const Scaling& scaling, Index effort) {
   Problem search{problem_.n, {}, nullptr};
   Indices sources;
@@ -73,39 +97,23 @@ bool Diagnosis::is_feasible(const Scaling& scaling, Index effort) {
          term.map});
     sources.push_back(i);
   }
-  if (sources.empty()) return feasible_ = true;
+  nearest_.x.resize(problem_.n);
+  if (sources.empty() || is_inside(search, sources, scaling)) return feasible_ = true;
   BlockSpec block{.smooth = sources};
   std::iota(block.smooth.begin(), block.smooth.end(), 0);
   search.layout = std::make_shared<Layout>(1, block);
-
   const Settings settings{.method = "auto", .gamma = std::nan("")};
   Context context{settings};
   const auto method = make_auto(search, nearest_, context);
-  Point point(search);
-  const Scratch g(problem_.n), buffer(problem_.n);
-  Vec shares(sources.size());
   for (Index k = 0; k < effort && seconds_since(began_) < settings_.time_limit; ++k) {
     poll_interrupt();
-    if (!method->step(1e-13).superlinear && k % 10 != 0) continue;
-    method->report(point);
-    nearest_.x = point.x;
-    fill(g, 0);
-    double apart = 0;
-    for (Index i = 0; i < length(sources); ++i) {
-      const Term& term = search.terms[i];
-      add_scaled(1, adjoint_image(term.map, point.y[i], buffer), g);
-      apart = std::hypot(apart, shares[i] = dual_norm(
-                                    point.y[i], static_cast<const Distance&>(*term.op).metric()));
+    try {
+      if (!method->step(1e-13).superlinear && k % 10 != 0) continue;
+    } catch (const Breakdown&) {
+      k = effort;  // rounding has ended the search, which proves nothing by itself
     }
-    const double X = primal_norm(point.x, scaling.metric), slope = dual_norm(g, scaling.metric);
-    if (apart <= 0.1 * kAngle * X) return feasible_ = true;
-    if (slope <= std::max(kAngle * apart, 1e-14 * X) && square(apart) > 100 * slope * X) {
-      Indices at_odds;
-      for (Index i = 0; i < length(sources); ++i) {
-        if (shares[i] > 1e-4 * apart) at_odds.push_back(sources[i]);
-      }
-      throw Breakdown{Status::infeasible, "no point satisfies {}", at_odds};
-    }
+    method->current(nearest_.x);
+    if (is_inside(search, sources, scaling)) return feasible_ = true;
   }
   return false;
 }

@@ -15,6 +15,7 @@ class Diagnosis {
   void examine(const Point& point, const Scaling& scaling, bool violated, Index effort);
 
  private:
+  bool is_inside(const Problem& search, const Indices& sources, const Scaling& scaling) const;
   bool is_feasible(const Scaling& scaling, Index effort);
   bool recedes(const Point& point, In direction, const Scaling& scaling) const;
 

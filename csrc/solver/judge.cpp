@@ -8,6 +8,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "solver/origin.hpp"
 
 namespace psplit {
 namespace {
@@ -22,10 +23,20 @@ constexpr double kRowFloor = 1e-3, kObjectiveFloor = 1e-6;
 // Curvature is trusted to limit |x - x*| only beyond this condition number.
 constexpr double kWorstCondition = 1e8;
 
-double value_at_origin(const Problem& problem, const Term& term) {
-  const Scratch zeros(problem.size_of(term));
-  fill(zeros, 0);
-  return term.op->violation(zeros).amount > 0 ? kInf : term.op->value(zeros);
+// Duals of zero claim that each term is at its own minimum.
+bool is_least_everywhere(const Problem& problem, const Point& point) {
+  for (Index i = 0; i < length(problem.terms); ++i) {
+    const Operator& op = *problem.terms[i].op;
+    const Traits& traits = op.traits();
+    if (traits.has_gradient || traits.constraint || traits.opaque) continue;
+    const Scratch lower(length(point.p[i]));
+    op.prox(point.p[i], {kLongStep}, lower);
+    const double here = op.value(point.p[i]);
+    if (op.value(lower) < here - 1e-9 * std::abs(here) &&
+        distance(lower, point.p[i]) > 1e-9 * norm(lower))
+      return false;
+  }
+  return true;
 }
 
 }  // namespace
@@ -90,25 +101,19 @@ void Judge::snap(Point& point) const {
   }
 }
 
-// Near a solution of exactly zero no residual is small beside x. If x has all but vanished and
-// the origin is feasible and no worse, the origin is the candidate, and the past sets the scale.
-bool Judge::collapse_to_origin(Point& point) {
-  double size = primal_norm(point.x, scaling().metric);
+// The mean slope of the terms that take backward steps, out to twice their points.
+double Judge::typical_slope(const Point& point, double x_size) const {
+  double rise = 0;
   for (Index i = 0; i < length(problem_.terms); ++i) {
-    if (!problem_.terms[i].op->traits().has_gradient)
-      size = std::max(size, primal_norm(point.p[i], rows_of(i)));
+    const Operator& op = *problem_.terms[i].op;
+    if (op.traits().has_gradient || op.traits().constraint || !op.traits().has_value) continue;
+    const Scratch twice(length(point.p[i]));
+    copy(point.p[i], twice);
+    scale(2, twice);
+    const double change = std::abs(op.value(twice) - op.value(point.p[i]));
+    if (std::isfinite(change)) rise += change;
   }
-  peak_ = std::max(peak_, size);
-  if (!(size < 1e-6 * peak_)) return false;
-  double gain = 0;  // of the origin's objective over the linearisation at the graph points
-  for (Index i = 0; i < length(problem_.terms); ++i) {
-    const Term& term = problem_.terms[i];
-    if (term.op->traits().opaque) continue;
-    const double there = value_at_origin(problem_, term), here = term.op->value(point.p[i]);
-    gain += there - here - 1e-12 * std::abs(here) - std::abs(dot(point.y[i], point.p[i]));
-  }
-  if (gain <= 0 && !problem_.verbatim) fill(point.x, 0);
-  return gain <= 0;
+  return x_size > 0 ? rise / x_size : 0;
 }
 
 void Judge::add_term(Index i, const Point& point, Out v, Totals& totals) {
@@ -165,17 +170,41 @@ void Judge::add_term(Index i, const Point& point, Out v, Totals& totals) {
 bool Judge::objective_is_zero(const Totals& totals, double bent, Verdict& verdict) {
   if (!problem_.all(&Traits::nonnegative)) return false;
   double nothing = 1e-12 * bent;
-  for (const Term& term : problem_.terms) {
-    if (term.op->traits().constraint) continue;
-    const double size = term.op->matrix() ? 1e-5 * bent : value_at_origin(problem_, term);
-    if (std::isfinite(size))
-      nothing += size * (term.op->traits().affine && !term.op->matrix() ? 1e-12 : 1e-4);
+  for (Index i = 0; i < length(problem_.terms); ++i) {
+    const Term& term = problem_.terms[i];
+    const Traits& traits = term.op->traits();
+    if (traits.constraint) continue;
+    double size = term.op->matrix() ? 1e-5 * bent : value_at_origin(problem_, term);
+    // A penalty that is zero at the origin is measured nearby.
+    if (size == 0 && !traits.has_gradient) {
+      const Scratch near(problem_.size_of(term));
+      fill_noise(near);
+      scale(1e-3 * totals.x_size / primal_norm(near, rows_of(i)), near);
+      size = term.op->value(near);
+    }
+    if (std::isfinite(size)) nothing += size * (traits.affine && !term.op->matrix() ? 1e-12 : 1e-4);
   }
   const double gap = ratio(std::max(totals.objective, 0.0), nothing);
   if (!(gap < std::max(verdict.gap, verdict.dual))) return false;
   verdict.gap = gap;
   verdict.dual = std::min(verdict.dual, gap);
   return true;
+}
+
+// A loss that is not quadratic flattens far from its data, where its bound on the curvature would
+// make any point look stationary.
+double Judge::curvature_at(double x_size) {
+  const double most = scaling().curvature, firm = scaling().firm_curvature;
+  if (most == firm || !problem_.all(&Traits::has_value)) return most;
+  if (!bendable_) {
+    bendable_ = 0;
+    for (const Term& term : problem_.terms) {
+      const Traits& traits = term.op->traits();
+      if (traits.has_gradient && !traits.affine && !traits.opaque)
+        *bendable_ += std::abs(value_at_origin(problem_, term));
+    }
+  }
+  return std::min(most, firm + ratio(1e6 * *bendable_, square(x_size)));
 }
 
 // The largest value of <v, d> - d'Hd / 2, where H is the curvature of the separable quadratics.
@@ -198,22 +227,38 @@ double Judge::proven_bound(In v) {
 
 Verdict Judge::assess(Point& point, double stiffness) {
   const Param& metric = scaling().metric;
-  const bool split = problem_.layout->size() > 1;
-  if (split && !problem_.verbatim) snap(point);
-  const bool collapsed = collapse_to_origin(point);
+  const double size = primal_norm(point.x, metric);
+  peak_ = std::max(peak_, size);
+  if (size <= 1e-2 * peak_) {
+    const Scratch given(problem_.n);
+    copy(point.x, given);
+    if (move_to_origin(problem_, metric, context_.settings.tol, point)) {
+      Verdict verdict = measure(point, stiffness);
+      if (!problem_.verbatim) return verdict;
+      copy(given, point.x);
+      verdict.objective = objective_at(problem_, point.x);
+      return verdict;
+    }
+  }
+  if (problem_.layout->size() > 1 && !problem_.verbatim) snap(point);
+  return measure(point, stiffness);
+}
+
+Verdict Judge::measure(Point& point, double stiffness) {
+  const Param& metric = scaling().metric;
   const auto top = [x = In(point.x)](Index j, double d) { return square(x[j]) / d; };
   Totals totals{primal_norm(point.x, metric), std::sqrt(largest(problem_.n, top, metric))};
-  if (collapsed) totals.x_size = totals.x_top = 1e-2 * peak_;
-
   const Scratch v(problem_.n);
   fill(v, 0);
   for (Index i = 0; i < length(problem_.terms); ++i) add_term(i, point, v, totals);
 
   const bool opaque = problem_.any(&Traits::opaque) || !scaling().curvature_known;
-  const bool valued = problem_.all(&Traits::has_value);
-  const double X = totals.x_size, Y = totals.y_size, slope = dual_norm(v, metric);
-  const double L =
-      scaling().curvature > 0 || !opaque ? scaling().curvature : stiffness * metric.min();
+  const bool valued = problem_.all(&Traits::has_value),
+             bounded_below = problem_.all(&Traits::nonnegative);
+  const double X = totals.x_size, Y = totals.y_size;
+  // A dual is a difference of points over a step, and a step that is too short rounds it away.
+  const double slope = dual_norm(v, metric) + (Y > 0 ? kEps * X * stiffness * metric.min() : 0);
+  const double L = scaling().curvature > 0 || !opaque ? curvature_at(X) : stiffness * metric.min();
   Verdict verdict{
       .objective = valued ? totals.objective + problem_.constant : std::nan(""),
       .primal = std::max(totals.primal, totals.violation),
@@ -221,11 +266,9 @@ Verdict Judge::assess(Point& point, double stiffness) {
           ratio(slope, std::max({Y, L * X, 1e-3 * std::sqrt(L * std::abs(totals.smooth_value))})),
       .violation = totals.violation};
 
-  const bool bounded_below = problem_.all(&Traits::nonnegative);
   double size =
       std::max(valued ? std::abs(totals.objective) : Y * X, kObjectiveFloor * totals.parts);
-  if (!bounded_below || collapsed)
-    size = std::max(size, (collapsed ? 1e-2 : kObjectiveFloor) * Y * X);
+  if (!bounded_below) size = std::max(size, kObjectiveFloor * Y * X);
   if (opaque || !valued) size = std::max(size, kObjectiveFloor * L * X * X);
   const double way =
       (bounded_below || opaque) && L > 0 ? std::min(X, kWorstCondition * slope / L) : X;
@@ -234,12 +277,17 @@ Verdict Judge::assess(Point& point, double stiffness) {
   verdict.gap = ratio(std::min(estimate, proven), size);
   verdict.certified = proven <= estimate && !opaque;
 
+  // Where every dual vanishes at the solution, they cannot be their own scale.
+  if (verdict.dual > 1e3 * std::max(verdict.gap, verdict.primal)) {
+    verdict.dual = std::min(verdict.dual, ratio(slope, 1e-3 * typical_slope(point, X)));
+  }
   if (objective_is_zero(totals, L * X * X, verdict) && verdict.gap <= context_.settings.tol) {
     for (Index i = 0; i < length(problem_.terms); ++i) {
       if (!problem_.terms[i].op->traits().has_gradient) fill(point.y[i], 0);
     }
   }
-  if (!all_finite(point.x) || !all_finite(v)) verdict.dual = verdict.gap = kInf;
+  if (!all_finite(point.x) || !all_finite(v) || (Y == 0 && !is_least_everywhere(problem_, point)))
+    verdict.dual = verdict.gap = kInf;
   return verdict;
 }
 

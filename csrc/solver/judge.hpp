@@ -36,17 +36,20 @@ class Judge {
   struct Totals;
 
   void snap(Point& point) const;
-  bool collapse_to_origin(Point& point);
+  Verdict measure(Point& point, double stiffness);
+  double typical_slope(const Point& point, double x_size) const;
   void add_term(Index i, const Point& point, Out v, Totals& totals);
   bool objective_is_zero(const Totals& totals, double bent, Verdict& verdict);
+  double curvature_at(double x_size);
   double proven_bound(In v);
   const Param& rows_of(Index i);
 
   const Problem& problem_;
   Context& context_;
   std::map<Index, Param> rows_;
-  std::optional<Vec> convexity_;  // the diagonal curvature that every direction is sure to have
-  double peak_ = 0;               // the largest point seen
+  std::optional<Vec> convexity_;    // the diagonal curvature that every direction is sure to have
+  std::optional<double> bendable_;  // the value at the origin of the losses that are not quadratic
+  double peak_ = 0;                 // the largest point seen
 };
 
 }  // namespace psplit

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from psplit import _core, _watch
+from psplit._maps import forget_shared
 from psplit._options import Options
 from psplit._plan import Plan, Solvable
 from psplit._result import Result
@@ -43,6 +44,7 @@ def run_here(
     """Solve planned jobs on this process's threads. Fills `slots`, even if it then raises."""
     watched = zip(jobs, plans, strict=True) if options.callback else ()
     observers = [_watch.observer(plan, options, job.number) for job, (plan, _) in watched]
+    forget_shared()
     outcomes: list[_core.Outcome | None] = []
     try:
         with BlasLimit(1):

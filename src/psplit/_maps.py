@@ -237,6 +237,12 @@ def _shared_matrix(source: Any, what: str, checked: bool) -> Matrix:
     return matrix
 
 
+def forget_shared() -> None:
+    """Have every matrix checked afresh from now on: after a solve, its owner may change it."""
+    if _shared:
+        _shared.clear()
+
+
 def as_map(value: Any, what: str, *, symmetric: bool = False) -> LinearMap:
     """Return any supported form of linear map as a LinearMap.
 

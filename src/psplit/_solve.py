@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from psplit import _arrays, _core, _watch
 from psplit._arrays import Vector
+from psplit._maps import forget_shared
 from psplit._model import Term
 from psplit._options import Options, read_options, takes_options
 from psplit._plan import Plan, Solvable, make_plan
@@ -79,6 +80,7 @@ def solve(
 def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> _R:
     plan, start = prepare(problem, chosen, x0, warm_start)
     threads = chosen.team()
+    forget_shared()
     if chosen.verbose:
         _watch.print_header(plan, chosen, threads)
     # User code runs while OpenMP's threads are idle, so its BLAS may have them.

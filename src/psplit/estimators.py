@@ -274,7 +274,10 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
 
         def score(test: Any, coef: Vector, intercept: float) -> Any:
             if self.scoring == "neg_log_loss":  # scikit-learn's fails on a fold of one class
-                return -self._loss(y[test], weights[test])(X[test] @ coef + intercept) / weights[test].sum()
+                return (
+                    -self._loss(y[test], weights[test])(X[test] @ coef + intercept)
+                    / weights[test].sum()
+                )
             fitted._keep(coef, intercept)
             weighted = {"sample_weight": weights[test]} if np.ptp(weights) else {}
             return scorer(fitted, X[test], labels[test], **weighted)

@@ -77,8 +77,9 @@ bool Momentum::conclude(Block& block, In Gz) {
     reject(block, std::isfinite(y_w + xx + bend) ? curvature : kInf);
     return false;
   }
-  if (moved > 1e-8 * xx) stiffest_ = std::max(stiffest_, true_bend / moved);
-  check_monotone(block, true_bend, moved, xx, stiffest_);
+  const double size = xx + 1e-6 * ratio(bb, square(std::max(stiffest_, 1 / rho)));
+  if (moved > 1e-8 * size) stiffest_ = std::max(stiffest_, true_bend / moved);
+  check_monotone(block, true_bend, moved, size, stiffest_);
 
   block.t.swap(t_);
   x_before_.swap(block.x);

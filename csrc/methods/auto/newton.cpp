@@ -64,7 +64,7 @@ double Newton::start(const Point& point) {
     if (piece.smooth) continue;
     piece.rows = piece.norms;
     const Traits& traits = piece.term.op->traits();
-if (traits.separable && traits.diagonal_steps && piece.rows.uniform())
+    if (traits.separable && traits.diagonal_steps && piece.rows.uniform())
       piece.rows = Param(Vec(piece.a.size(), piece.norms[0]));
     x_size = std::max(x_size, primal_norm(point.p[i], piece.norms));
   }
@@ -73,6 +73,7 @@ if (traits.separable && traits.diagonal_steps && piece.rows.uniform())
   stiffness_ = kFirstStiffness * omega_;
   softness_ = kFirstSoftness * omega_;
   first_omega_ = omega_;
+  least_size_ = 1e-3 * x_size;
   last_primal_ = best_ = kInf;
   inner_steps_ = idle_rounds_ = 0;
   stuck_ = settled_ = false;
@@ -98,7 +99,8 @@ void Newton::evaluate_piece(Piece& piece, In a) {
 // The gradient at x, and the residuals.
 void Newton::evaluate() {
   const Scratch buffer(problem_.n);
-  double x_size = primal_norm(x_, metric_), y_size = curvature_ * x_size, u = 0;
+  const double x_size = std::max(primal_norm(x_, metric_), least_size_);
+  double y_size = curvature_ * x_size, u = 0;
   fill(v_, 0);
   for (Piece& piece : pieces_) {
     apply_map(piece.term.map, x_, piece.a);

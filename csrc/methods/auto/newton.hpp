@@ -23,6 +23,7 @@ class Newton {
   bool stuck() const { return stuck_; }
 
   In x() const { return x_; }
+  double balance() const { return omega_ / metric_.max(); }
   void report(Point& point);
   void save(State& state) const;
 
@@ -59,6 +60,7 @@ class Newton {
 
   double omega_ = 1, first_omega_ = 1, stiffness_ = 1, softness_ = 1;
   double primal_ = 0, dual_ = 0, inner_ = 0;  // relative residuals
+  double least_size_ = 0;                     // of x, for measuring: the solution may be zero
   double last_primal_ = kInf, best_ = kInf, products_cost_ = 0;
   Index inner_steps_ = 0, idle_rounds_ = 0;
   bool settled_ = false, stuck_ = false;

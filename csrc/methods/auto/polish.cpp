@@ -43,7 +43,9 @@ class Polish final : public Method {
     polishing_ ? newton_->report(point) : method_->report(point);
   }
   double steps(Out rho) const override { return method_->steps(rho); }
-  double stiffness() const override { return method_->stiffness(); }
+  double stiffness() const override {
+    return polishing_ ? newton_->balance() : method_->stiffness();
+  }
 
   Request upcoming() override {
     return polishing_ || spent_ >= next_review_ ? Request{} : method_->upcoming();

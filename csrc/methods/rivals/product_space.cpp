@@ -8,8 +8,19 @@ namespace psplit {
 ProductSpace::ProductSpace(const Problem& problem, const Start& start, Context& context)
     : Rival(problem, start, context), p_(start_) {
   if (main_->spec.prox.kind != Recipe::Kind::none) others_.push_back(main_);
+  if (!start.state.z.empty()) recover_last_dual();
   for (const Block* block : others_) p_.insert(p_.end(), block->w.begin(), block->w.end());
   push_ = trial_ = trial_push_ = p_;
+}
+
+// A state leaves out the last block's dual, which at a solution balances all the rest.
+void ProductSpace::recover_last_dual() {
+  const Scratch pull(problem_.n);
+  Vec& w = blocks_.back().w;
+  forward(start_, pull);
+  sum_adjoints(blocks_, &Block::w, w);
+  add_scaled(1, pull, w);
+  scale(-1, w);
 }
 
 // z has no resolvent, so for a sum of terms the last block's point gives exact zeros and bounds.

@@ -23,6 +23,7 @@ class ProductSpace : public Rival {
   Vec trial_, trial_push_;
 
  private:
+  void recover_last_dual();
   In answer() const override;
   double measure(In a, In b) const;
 

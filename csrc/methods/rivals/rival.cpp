@@ -23,6 +23,8 @@ Rival::Rival(const Problem& problem, const Start& start, Context& context)
   load_duals(blocks_, start);
   rho_ = given_or(main_->spec.rho, 1);
   rho_max_ = given_or(context.settings.rho_max, 1e6 * rho_);
+  if (start.state.steps.size() == blocks_.size())
+    rho_ = std::min(start.state.steps.back(), rho_max_);
 }
 
 void Rival::need(bool condition, const char* what) const {
@@ -81,6 +83,7 @@ void Rival::save(State& state) const {
   state.z.assign(answer().begin(), answer().end());
   state.gamma = gamma_;
   for (Index i = 0; i + 1 < length(blocks_); ++i) state.w.push_back(blocks_[i].w);
+  state.steps.assign(blocks_.size(), rho_);
 }
 
 double Rival::steps(Out rho) const {

@@ -75,7 +75,9 @@ class Conjugate(_Derived):
         pieces = self.term._expand(n, False)
         if len(pieces) != 1 or pieces[0].map is not None or not pieces[0].op.has_prox():
             raise TypeError(f"Conjugate: term needs a direct prox, and {self.term._name} has none")
-        return (Piece(_core.make_operator("conjugate", pieces[0].op), Role.PROX),)
+        op = pieces[0].op
+        nonnegative = op.has_value() and op.value(np.zeros(n), 1) <= 0  # its least value is -f(0)
+        return (Piece(_core.make_operator("conjugate", op, nonnegative), Role.PROX),)
 
 
 class SeparableSum(Term):
