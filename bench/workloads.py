@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import dataclasses
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -80,10 +81,26 @@ class Portfolio:
             held, binding = held ^ wrong, binding ^ flip
         raise RuntimeError("the active set did not settle")
 
+    def least_with_sectors(self, sectors: Array, cap: float) -> float:
+        """Return Clarabel's optimum with a cap on each sector: infinite if there is none."""
+        import cvxpy as cp
+
+        x, unit = cp.Variable(self.m.size), self.Q.diagonal().mean() / 10
+        limits = [x >= 0, cp.sum(x) == 1, self.m / abs(self.r) @ x >= np.sign(self.r), sectors @ x <= cap]
+        risk = cp.quad_form(x, cp.psd_wrap(self.Q / unit))
+        return float(unit * cp.Problem(cp.Minimize(risk), limits).solve(cp.CLARABEL))
+
     def error(self, x: Array) -> float:
         """Return the paper's c(x)."""
         excess = max(x @ (self.Q @ x) / self.optimum - 1, 0)
         return float(excess + max(self.r - self.m @ x, 0) + abs(x.sum() - 1) + max(-x.min(), 0))
+
+
+@functools.cache
+def large_portfolio(delta_r: float) -> Portfolio:
+    """Return the paper's problem at d = 10,000, with its optimum. All share one matrix."""
+    model = Portfolio.random(10_000) if delta_r == 0.5 else large_portfolio(0.5).at(delta_r)
+    return model.certify(ps.solve(model.problem()).x)
 
 
 BREAST_CANCER_OPTIMA = {0.05: 9.4708220508, 0.5: 37.3585301867, 0.85: 41.3927681325}

@@ -106,12 +106,12 @@ class Case:
             return ps.solve(terms, x0=np.zeros(self.recipe.n), **options)
 
     def clarabel(self):
-        """Return the status, optimum and solution. A point far away, or outside a domain, is none."""
+        """Return the status, optimum and solution; a point far off or outside a domain is none."""
         objective = sum(part[3] for part in self.parts) + 0 * self.x[0]
         constraints = [c for part in self.parts for c in part[4]]
         status, optimum = catalogue.clarabel(objective, constraints)
         if status in ("infeasible", "unbounded"):
-            # With an objective, it sometimes mistakes one for the other, or a steep problem for either.
+            # Given an objective, it may mistake one for the other, or a steep problem for either.
             domain = [c for c in objective.domain if c.is_dcp()]
             alone = catalogue.clarabel(cp.sum_squares(self.x), constraints + domain)[0]
             agrees = status == "unbounded" and alone == "optimal"

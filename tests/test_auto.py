@@ -52,16 +52,14 @@ def test_frontiers(number):
 
 @pytest.mark.parametrize("number", [1, 2, 5])
 def test_frontiers_with_sector_limits(number):
-    cp = pytest.importorskip("cvxpy")
+        pytest.importorskip("cvxpy")
     mean, C, points = workloads.frontier(number)
-    S, x = workloads.sectors(mean.size), cp.Variable(mean.size)
+    S = workloads.sectors(mean.size)
     for target in points[::250, 0]:
-        limits = [x >= 0, cp.sum(x) == 1, mean @ x >= target, S @ x <= 0.3]
-        twin = cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(1e4 * C))), limits)
-        optimum = twin.solve(cp.CLARABEL) / 1e4
-        problem = workloads.Portfolio(C, mean, target).problem() + ps.Box(upper=0.3) @ S
-        if twin.status == "infeasible":
-            with pytest.warns(ps.ConvergenceWarning, match="infeasible"):
+        model = workloads.Portfolio(C, mean, target)
+        problem, optimum = model.problem() + ps.Box(upper=0.3) @ S, model.least_with_sectors(S, 0.3)
+        if optimum == np.inf:
+with pytest.warns(ps.ConvergenceWarning, match="infeasible"):
                 ps.solve(problem)
         else:
             assert ps.solve(problem).objective == pytest.approx(optimum, rel=1e-5)

@@ -1,0 +1,42 @@
+"""Runs the benchmarks, and prints tables of ratios. A ratio above 1 is a win for psplit."""
+
+from __future__ import annotations
+
+import argparse
+
+from bench import batches, defaults, extensions, method, parts
+from bench.workloads import MissingDataError
+
+SUITES = {
+    "method": (method.published, method.blocks, method.memory),
+    "defaults": (
+        defaults.portfolio,
+        defaults.breast_cancer,
+        defaults.total_variation,
+        defaults.lasso_and_hinge,
+        defaults.frontiers,
+        defaults.maros_meszaros,
+        defaults.bandwidth,
+    ),
+    "auto": (parts.units, parts.parts),
+    "batches": (batches.independent, batches.frontier, batches.shared_matrix, batches.group_path, batches.stream),
+    "extensions": (extensions.cython, extensions.factor_model),
+}
+CHOICES = SUITES | {bench.__name__: (bench,) for suite in SUITES.values() for bench in suite}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(CHOICES)}; by default all")
+    names = parser.parse_args().names or list(SUITES)
+    for name in set(names) - set(CHOICES):
+        parser.error(f"there is no benchmark {name!r}")
+    for bench in (bench for name in names for bench in CHOICES[name]):
+        try:
+            bench()
+        except MissingDataError as error:
+            print(f"\nSkipped {bench.__name__}: {error}")
+
+
+if __name__ == "__main__":
+    main()
