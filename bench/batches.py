@@ -38,8 +38,9 @@ def _daqp(data: list[tuple[Array, Array]]) -> Array:
 
 
 def _proxqp(data: list[tuple[Array, Array]], tol: float) -> Array:
-    from proxsuite.proxqp import dense
+    import proxsuite
 
+    dense = proxsuite.proxqp.dense
     n, batch = data[0][1].size, dense.VectorQP()
     for P, q in data:
         qp = dense.QP(n, 1, 0, True)
