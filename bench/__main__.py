@@ -19,7 +19,13 @@ SUITES = {
         defaults.bandwidth,
     ),
     "auto": (parts.units, parts.parts),
-    "batches": (batches.independent, batches.frontier, batches.shared_matrix, batches.group_path, batches.stream),
+    "batches": (
+        batches.independent,
+        batches.frontier,
+        batches.shared_matrix,
+        batches.group_path,
+        batches.stream,
+    ),
     "extensions": (extensions.cython, extensions.factor_model),
 }
 CHOICES = SUITES | {bench.__name__: (bench,) for suite in SUITES.values() for bench in suite}

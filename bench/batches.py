@@ -20,7 +20,8 @@ from bench import batches, workloads
 count, start = int(sys.argv[1]), time.perf_counter()
 stream = ps.solve_iter(batches.bounded(P, q) for P, q in workloads.independent_batch(count, 30))
 assert sum(result.success for result in stream) == count
-print((time.perf_counter() - start) / count, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print((time.perf_counter() - start) / count)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
@@ -62,7 +63,10 @@ def independent() -> None:
     def right(X: Array) -> bool:
         return bool(np.abs(values(X) / optima - 1).max() < 1e-6)
 
-    name, ours = "2,000 independent problems", median_time(lambda: ps.solve_batch(bounded(*d) for d in data).x, right)
+    name, ours = (
+        "2,000 independent problems",
+        median_time(lambda: ps.solve_batch(bounded(*d) for d in data).x, right),
+    )
     table.versus(name, ours, "DAQP, credited with two cores", median_time(lambda: _daqp(data)) / 2)
     proxqp = loosest(lambda tol: _proxqp(data, tol), right)
     table.versus(name, ours, "ProxQP", proxqp and median_time(proxqp))
@@ -80,8 +84,8 @@ def independent() -> None:
     table.versus("the same, already built", two, "one thread", one)
     building = median_time(lambda: [bounded(*d) for d in data])
     serial, parallel = (building + outside) / len(data), (one - outside) / len(data)
-    print(f"\nPer problem: building {5e2 * building:.0f} us, planning and unpacking {5e2 * outside:.0f} us, ", end="")
-    print(f"solving {1e6 * parallel:.0f} us. Amdahl's law projects a speed-up of")
+    print(f"\nPer problem: building {5e2 * building:.0f} us, solving {1e6 * parallel:.0f} us,")
+    print(f"planning and unpacking {5e2 * outside:.0f} us. Amdahl's law projects a speed-up of")
     for cores in (16, 64):
         print(f"  {(serial + parallel) / (serial + parallel / cores):.1f} on {cores} cores")
 
@@ -99,9 +103,16 @@ def frontier() -> None:
     def theirs() -> Array:
         upper, lower = np.r_[np.full(n, 1e30), 1, 1e30], np.r_[np.zeros(n), 1, 0]
         model, rows = daqp.Model(), []
-        model.setup(2 * C, np.zeros(n), np.array([np.ones(n), mean]), upper, lower, np.r_[np.zeros(n), 5, 0].astype(np.intc))
+        model.setup(
+            2 * C,
+            np.zeros(n),
+            np.array([np.ones(n), mean]),
+            upper,
+            lower,
+            np.r_[np.zeros(n), 5, 0].astype(np.intc),
+        )
         model.settings = model.settings | {"primal_tol": 1e-10}
-        for lower[-1] in targets[::-1]:  # noqa: B020
+        for lower[-1] in targets[::-1]:
             model.update(bupper=upper, blower=lower)
             rows.append(model.solve()[0].copy())
         return np.array(rows[::-1])
@@ -109,11 +120,19 @@ def frontier() -> None:
     def right(X: Array) -> bool:
         return bool(np.abs(((X @ C) * X).sum(axis=1) / points[:, 1] - 1).max() < 1e-5)
 
-    Table().versus("frontier 5, 2,000 points", median_time(ours, right), "warm-started DAQP", median_time(theirs, right))
+    Table().versus(
+        "frontier 5, 2,000 points",
+        median_time(ours, right),
+        "warm-started DAQP",
+        median_time(theirs, right),
+    )
 
 
 def shared_matrix() -> None:
-    Q, slopes = workloads.Portfolio.random(4000).Q, 1e-4 * np.random.default_rng(1).standard_normal((64, 4000))
+    Q, slopes = (
+        workloads.Portfolio.random(4000).Q,
+        1e-4 * np.random.default_rng(1).standard_normal((64, 4000)),
+    )
 
     def problems() -> list[ps.Problem]:
         risk = 2 * ps.Quadratic(Q)
@@ -164,7 +183,9 @@ def _skglm(model: workloads.SparseGroup, lams: Array, tol: float) -> Array:
 def group_path() -> None:
     given = workloads.SparseGroup.breast_cancer(1.0)
     order = np.argsort(given.groups, kind="stable")  # the peers need groups to be contiguous
-    model = workloads.SparseGroup(np.ascontiguousarray(given.A[:, order]), given.y, given.groups[order], 1.0)
+    model = workloads.SparseGroup(
+        np.ascontiguousarray(given.A[:, order]), given.y, given.groups[order], 1.0
+    )
     top = model.group_norms(model.A.T @ (model.y - model.y.mean()) / 2).max()
     lams, table = top * np.geomspace(1, 0.01, 100), Table()
 
@@ -178,7 +199,9 @@ def group_path() -> None:
 
     # Weak duality, from a scaled gradient, bounds each optimum from below whatever the point.
     p = 1 / (1 + np.exp(model.y * (ours(tol=1e-10) @ model.A.T)))
-    p *= np.minimum(1, lams / [model.group_norms(model.A.T @ (model.y * row)).max() for row in p])[:, None]
+    p *= np.minimum(1, lams / [model.group_norms(model.A.T @ (model.y * row)).max() for row in p])[
+        :, None
+    ]
     floors = -(p * np.log(p) + (1 - p) * np.log1p(-p)).sum(axis=1)
 
     def right(X: Array) -> bool:

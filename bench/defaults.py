@@ -35,7 +35,7 @@ def bandwidth() -> None:
     x, risk = np.ones(10_000), ps.Quadratic(model.Q)
     limit = model.Q.nbytes / median_time(lambda: model.Q @ x)
     product = model.Q.nbytes / 2 / median_time(lambda: risk.grad(x))
-    print(f"\nBLAS streams Q at {limit / 1e9:.1f} GB/s, and psplit one triangle at {product / 1e9:.1f} GB/s.")
+    print(f"\nBLAS streams Q at {limit / 1e9:.1f} GB/s, psplit a triangle at {product / 1e9:.1f}.")
     passes = _ours(model) * limit / model.Q.nbytes
     print(f"A whole solve takes as long as {passes:.1f} passes over Q at the first rate.")
 
@@ -44,15 +44,21 @@ def breast_cancer() -> None:
     table = Table()
     for lam in workloads.BREAST_CANCER_OPTIMA:
         model = workloads.SparseGroup.breast_cancer(lam)
-        table.versus(f"breast cancer, lambda = {lam}", _ours(model), "copt", peers.copt(model, 20_000))
+        table.versus(
+            f"breast cancer, lambda = {lam}", _ours(model), "copt", peers.copt(model, 20_000)
+        )
 
 
 def total_variation() -> None:
     model = workloads.Denoising.camera()
-    Table().versus("total variation, 512 x 512", _ours(model), "PyProximal", peers.pyproximal(model))
+    Table().versus(
+        "total variation, 512 x 512", _ours(model), "PyProximal", peers.pyproximal(model)
+    )
 
 
-def _versus_cvxpy(table: Table, name: str, ours: Callable[[], ps.Problem], twin: Callable[[Any], Any], n: int) -> None:
+def _versus_cvxpy(
+    table: Table, name: str, ours: Callable[[], ps.Problem], twin: Callable[[Any], Any], n: int
+) -> None:
     import cvxpy as cp
 
     def build() -> tuple[Any, Any]:
@@ -65,7 +71,9 @@ def _versus_cvxpy(table: Table, name: str, ours: Callable[[], ps.Problem], twin:
         return bool(twin(cp.Constant(x)).value < optimum * (1 + ACCURACY))
 
     solver, theirs = peers.cvxpy(build, right)
-    table.versus(name, median_time(lambda: ps.solve(ours()).x, right), f"CVXPY with {solver}", theirs)
+    table.versus(
+        name, median_time(lambda: ps.solve(ours()).x, right), f"CVXPY with {solver}", theirs
+    )
 
 
 def lasso_and_hinge() -> None:
@@ -89,16 +97,30 @@ def lasso_and_hinge() -> None:
 
 
 def frontiers() -> None:
-    table = Table(("frontier, every 50th point, cold", "right", "median time", "with sector limits", "median time"))
+    table = Table(
+        (
+            "frontier, every 50th point, cold",
+            "right",
+            "median time",
+            "with sector limits",
+            "median time",
+        )
+    )
     warnings.simplefilter("ignore", ps.ConvergenceWarning)
     for number in (1, 2, 5):
         mean, C, points = workloads.frontier(number)
         S, cells = workloads.sectors(mean.size), []
-        limited = [workloads.Portfolio(C, mean, r).least_with_sectors(S, 0.3) for r in points[::50, 0]]
+        limited = [
+            workloads.Portfolio(C, mean, r).least_with_sectors(S, 0.3) for r in points[::50, 0]
+        ]
         for extra, optima in ((0, points[::50, 1]), (ps.Box(upper=0.3) @ S, limited)):
-            results = [ps.solve(workloads.Portfolio(C, mean, r).problem() + extra) for r in points[::50, 0]]
+            results = [
+                ps.solve(workloads.Portfolio(C, mean, r).problem() + extra) for r in points[::50, 0]
+            ]
             right = sum(
-                r.status == "infeasible" if best == np.inf else r.success and abs(r.x @ C @ r.x / best - 1) < ACCURACY
+                r.status == "infeasible"
+                if best == np.inf
+                else r.success and abs(r.x @ C @ r.x / best - 1) < ACCURACY
                 for r, best in zip(results, optima, strict=True)
             )
             cells += [f"{right} of {len(results)}", show(np.median([r.time for r in results]))]
@@ -121,7 +143,12 @@ def _scs(qp: workloads.QP) -> tuple[Array, bool]:
     equal = qp.lower == qp.upper
     above, below = (np.isfinite(bound) & ~equal for bound in (qp.upper, qp.lower))
     A = scipy.sparse.vstack([qp.A[equal], qp.A[above], -qp.A[below]], format="csc")
-    data = {"P": qp.P, "c": qp.q, "A": A, "b": np.r_[qp.upper[equal], qp.upper[above], -qp.lower[below]]}
+    data = {
+        "P": qp.P,
+        "c": qp.q,
+        "A": A,
+        "b": np.r_[qp.upper[equal], qp.upper[above], -qp.lower[below]],
+    }
     cone = {"z": int(equal.sum()), "l": int(above.sum() + below.sum())}
     limits = {"eps_abs": 1e-6, "eps_rel": 1e-6, "time_limit_secs": 1, "max_iters": 10**8}
     result = scs.solve(data, cone, verbose=False, **limits)
@@ -140,4 +167,9 @@ def maros_meszaros() -> None:
     for name, solve in {"psplit": _psplit, "OSQP": _osqp, "SCS": _scs}.items():
         answers = {qp.name: (qp, *solve(qp)) for qp in problems}
         wrong = {key: sure for key, (qp, x, sure) in answers.items() if not qp.is_right(x)}
-        table.row(name, f"{len(problems) - len(wrong)} of {len(problems)}", sum(wrong.values()), ", ".join(wrong))
+        table.row(
+            name,
+            f"{len(problems) - len(wrong)} of {len(problems)}",
+            sum(wrong.values()),
+            ", ".join(wrong),
+        )

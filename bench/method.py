@@ -33,7 +33,12 @@ def _same_iterations(table: Table, name: str, model: object, gamma: float, x0: o
         return ps.solve(model.blocks(), method="ps1f", **options).state.x[0]
 
     time = median_time(ours, lambda x: model.error(x) < 2 * peers.ACCURACY)
-    table.versus(f"{name}, {count} iterations", time, "NumPy", median_time(peers.numpy_run(model, gamma, count)))
+    table.versus(
+        f"{name}, {count} iterations",
+        time,
+        "NumPy",
+        median_time(peers.numpy_run(model, gamma, count)),
+    )
 
 
 def published() -> None:
@@ -41,7 +46,9 @@ def published() -> None:
     model = workloads.large_portfolio(0.5)
     _same_iterations(table, "portfolio, d = 10,000", model, 0.01, np.full(10_000, 1e-4))
     for lam in (0.5, 0.85):
-        _same_iterations(table, f"breast cancer, {lam}", workloads.SparseGroup.breast_cancer(lam), 10.0, None)
+        _same_iterations(
+            table, f"breast cancer, {lam}", workloads.SparseGroup.breast_cancer(lam), 10.0, None
+        )
 
 
 def blocks() -> None:

@@ -26,9 +26,19 @@ def _workloads() -> dict[str, scaled.Build]:
 
 def units() -> None:
     changes = [(what, size) for what in ("objective", "variable", "row") for size in (1e-6, 1e6)]
-    table = Table(("iterations", "plain", *(f"{what} x {size:.0e}" for what, size in changes), "change in objective"))
+    table = Table(
+        (
+            "iterations",
+            "plain",
+            *(f"{what} x {size:.0e}" for what, size in changes),
+            "change in objective",
+        )
+    )
     for name, build in _workloads().items():
-        plain, results = ps.solve(build()), [ps.solve(build(**{what: size})) for what, size in changes]
+        plain, results = (
+            ps.solve(build()),
+            [ps.solve(build(**{what: size})) for what, size in changes],
+        )
         errors = [
             abs(result.objective / (size if what == "objective" else 1) / plain.objective - 1)
             for result, (what, size) in zip(results, changes, strict=True)
@@ -52,5 +62,7 @@ def parts() -> None:
             return median_time(run, budget=0.5), statuses.count(False)
 
         base, *others = [cost(off) for off in [(), *((part,) for part in PARTS)]]
-        cells = [f"{t / base[0]:.1f} x" + f" ({missed} unsolved)" * bool(missed) for t, missed in others]
+        cells = [
+            f"{t / base[0]:.1f} x" + f" ({missed} unsolved)" * bool(missed) for t, missed in others
+        ]
         table.row(name, show(base[0]), *cells)

@@ -28,7 +28,9 @@ def numpy_points(model: Portfolio | SparseGroup, gamma: float) -> Iterator[Array
     else:
         z = np.zeros(model.groups.size)
         prox = reference.soft_threshold(model.lam * (model.groups >= 0))
-        first = reference.Block(prox, reference.logistic_gradient(model.A, model.y), None, 0.1, 1.0, True)
+        first = reference.Block(
+            prox, reference.logistic_gradient(model.A, model.y), None, 0.1, 1.0, True
+        )
         second = reference.group_threshold(model.groups, model.lam)
     for _, _, points in reference.iterate([first, reference.Block(second)], z, gamma):
         yield points[0].x
@@ -67,7 +69,9 @@ def copt(model: Portfolio | SparseGroup, most: int) -> float | None:
             return (value, model.A.T @ slopes) if return_gradient else value
 
     def run(iterations: int, callback: Any = None) -> Any:
-        return minimize_three_split(smooth, x0, *proxes, 0, iterations, callback=callback, h_Lipschitz=bound)
+        return minimize_three_split(
+            smooth, x0, *proxes, 0, iterations, callback=callback, h_Lipschitz=bound
+        )
 
     found = run(most, lambda state: bool(model.error(state["x"]) >= ACCURACY))
     return median_time(lambda: run(found.nit + 1)) if model.error(found.x) < ACCURACY else None
@@ -81,7 +85,14 @@ def pyproximal(model: Denoising) -> float | None:
         G = pylops.Gradient(model.b.shape, kind="forward", edge=False)
         fit, penalty, tau = pp.L2(b=model.b.ravel()), pp.L21(2, model.weight), 0.03
         return pp.optimization.primaldual.PrimalDual(
-            fit, penalty, G, model.b.ravel(), tau, 1 / (8 * tau), niter=iterations, callback=callback
+            fit,
+            penalty,
+            G,
+            model.b.ravel(),
+            tau,
+            1 / (8 * tau),
+            niter=iterations,
+            callback=callback,
         )
 
     errors: list[float] = []
@@ -90,7 +101,9 @@ def pyproximal(model: Denoising) -> float | None:
     return needed and median_time(lambda: run(needed))
 
 
-def cvxpy(build: Callable[[], tuple[Any, Any]], right: Callable[[Array], bool]) -> tuple[str, float]:
+def cvxpy(
+    build: Callable[[], tuple[Any, Any]], right: Callable[[Array], bool]
+) -> tuple[str, float]:
     """Return the fastest of three solvers on the problem and variable that `build` makes."""
     times = {}
     for solver, names in {

@@ -86,7 +86,12 @@ class Portfolio:
         import cvxpy as cp
 
         x, unit = cp.Variable(self.m.size), self.Q.diagonal().mean() / 10
-        limits = [x >= 0, cp.sum(x) == 1, self.m / abs(self.r) @ x >= np.sign(self.r), sectors @ x <= cap]
+        limits = [
+            x >= 0,
+            cp.sum(x) == 1,
+            self.m / abs(self.r) @ x >= np.sign(self.r),
+            sectors @ x <= cap,
+        ]
         risk = cp.quad_form(x, cp.psd_wrap(self.Q / unit))
         return float(unit * cp.Problem(cp.Minimize(risk), limits).solve(cp.CLARABEL))
 

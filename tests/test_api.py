@@ -38,7 +38,9 @@ def test_public_names_and_signatures(name):
     if extra := {"psplit.estimators": "sklearn", "psplit.plot": "matplotlib"}.get(name):
         pytest.importorskip(extra)
     sections = (Path(__file__).parent / "api.txt").read_text().split("\n\n")
-    assert list(describe(importlib.import_module(name))) == sections[MODULES.index(name)].splitlines()
+    assert (
+        list(describe(importlib.import_module(name))) == sections[MODULES.index(name)].splitlines()
+    )
 
 
 def test_nothing_is_public_by_accident():

@@ -52,14 +52,14 @@ def test_frontiers(number):
 
 @pytest.mark.parametrize("number", [1, 2, 5])
 def test_frontiers_with_sector_limits(number):
-        pytest.importorskip("cvxpy")
+    pytest.importorskip("cvxpy")
     mean, C, points = workloads.frontier(number)
     S = workloads.sectors(mean.size)
     for target in points[::250, 0]:
         model = workloads.Portfolio(C, mean, target)
         problem, optimum = model.problem() + ps.Box(upper=0.3) @ S, model.least_with_sectors(S, 0.3)
         if optimum == np.inf:
-with pytest.warns(ps.ConvergenceWarning, match="infeasible"):
+            with pytest.warns(ps.ConvergenceWarning, match="infeasible"):
                 ps.solve(problem)
         else:
             assert ps.solve(problem).objective == pytest.approx(optimum, rel=1e-5)

@@ -51,7 +51,8 @@ def test_version_1_estimators():
     pytest.importorskip("sklearn")
     data = stored("estimators")
     for model, predictions in data["models"]:
-        assert_allclose(model.predict(data["X"]), predictions)
+        same = assert_array_equal if hasattr(model, "classes_") else assert_allclose
+        same(model.predict(data["X"]), predictions)
 
 
 @pytest.mark.parametrize("method", ["auto", "ps1f"])
