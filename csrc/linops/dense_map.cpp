@@ -6,6 +6,9 @@
 namespace psplit {
 namespace {
 
+// The order from which a triangle no longer fits the cache of one core.
+constexpr Index kSmallestCoarse = 700;
+
 class DenseMap final : public LinearMap {
  public:
   DenseMap(Storage storage, Owner owner)
@@ -29,6 +32,23 @@ class DenseMap final : public LinearMap {
       product(true, Vec(rows(), 1.0), column_squares_, Entries::squared);
     });
     for (Index j = 0; j < cols(); ++j) x[j] = y[0] * column_squares_[j];
+  }
+
+  // With fewer vectors, separate products are as fast.
+  void apply_many(Side side, Index count, In X, Out Y) const override {
+    if (count < 4 || cost() == 0) return LinearMap::apply_many(side, count, X, Y);
+    const bool transpose =
+        side != Side::symmetric && storage_.transposed != (side == Side::adjoint);
+    multiply_many(storage_.matrix, transpose, count, X, Y);
+  }
+
+  // A copy of a float32 matrix would add over a tenth to its memory.
+  MapPtr coarse_copy() const override {
+    if (rows() < kSmallestCoarse || storage_.matrix.single) return nullptr;
+    const std::lock_guard lock(coarse_mutex_);
+    MapPtr copy = coarse_.lock();
+    if (!copy) coarse_ = copy = coarse_map(storage_.matrix);
+    return copy;
   }
 
   void apply_skew(In x, Out y) const override {
@@ -103,6 +123,8 @@ class DenseMap final : public LinearMap {
   Owner owner_;
   mutable std::once_flag columns_measured_;
   mutable Vec column_squares_;
+  mutable std::mutex coarse_mutex_;
+  mutable std::weak_ptr<const LinearMap> coarse_;
 };
 
 }  // namespace

@@ -59,7 +59,7 @@ class Kronecker final : public LinearMap {
     const Index inputs = side == Side::plain ? G.cols() : G.rows(),
                 outputs = G.rows() + G.cols() - inputs;
     const Scratch images(count * outputs);
-    if (entries == Entries::plain) apply_many(G, side, count, X, images);
+    if (entries == Entries::plain) G.apply_many(side, count, X, images);
     for (Index k = 0; entries == Entries::squared && k < count; ++k) {
       const auto product =
           side == Side::plain ? &LinearMap::apply_squared : &LinearMap::adjoint_squared;

@@ -49,6 +49,16 @@ void LinearMap::apply_skew(In x, Out y) const {
   add_scaled(-1, other, y);
 }
 
+void LinearMap::apply_many(Side side, Index count, In X, Out Y) const {
+  const Index inputs = side == Side::adjoint ? rows() : cols(), outputs = rows() + cols() - inputs;
+  const auto product = side == Side::plain     ? &LinearMap::apply
+                       : side == Side::adjoint ? &LinearMap::adjoint
+                                               : &LinearMap::apply_symmetric;
+  for (Index k = 0; k < count; ++k) {
+    (this->*product)(X.subspan(k * inputs, inputs), Y.subspan(k * outputs, outputs));
+  }
+}
+
 SparseRows LinearMap::entries() const {
   SparseRows by_columns;
   Vec unit(cols()), column(rows());
@@ -69,22 +79,6 @@ void apply_map(const MapPtr& G, In x, Out y) { G ? G->apply(x, y) : copy(x, y); 
 void adjoint_map(const MapPtr& G, In y, Out x) { G ? G->adjoint(y, x) : copy(y, x); }
 void apply_squared(const MapPtr& G, In x, Out y) { G ? G->apply_squared(x, y) : copy(x, y); }
 void adjoint_squared(const MapPtr& G, In y, Out x) { G ? G->adjoint_squared(y, x) : copy(y, x); }
-
-void apply_many(const LinearMap& G, Side side, Index count, In X, Out Y) {
-  const Index inputs = side == Side::adjoint ? G.rows() : G.cols(),
-              outputs = G.rows() + G.cols() - inputs;
-  // With fewer vectors, separate products are as fast.
-  if (count >= 4 && G.dense() && G.cost() > 0) {
-    const auto [matrix, transposed] = *G.dense();
-    return multiply_many(matrix, side != Side::symmetric && transposed != (side == Side::adjoint),
-                         count, X, Y);
-  }
-  const auto product = side == Side::plain     ? &LinearMap::apply
-                       : side == Side::adjoint ? &LinearMap::adjoint
-                                               : &LinearMap::apply_symmetric;
-  for (Index k = 0; k < count; ++k)
-    (G.*product)(X.subspan(k * inputs, inputs), Y.subspan(k * outputs, outputs));
-}
 
 In image(const MapPtr& G, In x, Out buffer) {
   if (!G) return x;

@@ -13,6 +13,8 @@ class LinearMap;
 using MapPtr = std::shared_ptr<const LinearMap>;  // null stands for the identity
 using Maps = Registry<LinearMap>;
 
+enum class Side { plain, adjoint, symmetric };
+
 class LinearMap {
  public:
   LinearMap(Index rows, Index cols) : rows_(rows), cols_(cols) {}
@@ -51,6 +53,14 @@ class LinearMap {
   virtual bool diagonal(Out) const { return false; }
   virtual MapPtr submatrix(const Indices&) const { return nullptr; }
 
+  // A rough copy whose products are far cheaper, if one is worth making. All who ask while it
+  // lives share it.
+  virtual MapPtr coarse_copy() const { return nullptr; }
+
+  // The products with `count` vectors, stored one after another. One pass over a dense matrix
+  // serves them all.
+  virtual void apply_many(Side side, Index count, In X, Out Y) const;
+
   // The storage of a dense map; `transposed` if it is held by columns.
   struct Storage {
     Dense matrix;
@@ -72,11 +82,6 @@ void apply_squared(const MapPtr& G, In x, Out y);
 void adjoint_squared(const MapPtr& G, In y, Out x);
 inline double cost(const MapPtr& G) { return G ? G->cost() : 0; }
 
-// The products of G with `count` vectors, stored one after another. One pass over a dense matrix
-// serves them all.
-enum class Side { plain, adjoint, symmetric };
-void apply_many(const LinearMap& G, Side side, Index count, In X, Out Y);
-
 // G x, which is x itself under the identity and otherwise is written to `buffer`.
 In image(const MapPtr& G, In x, Out buffer);
 In adjoint_image(const MapPtr& G, In y, Out buffer);
@@ -84,6 +89,7 @@ In adjoint_image(const MapPtr& G, In y, Out buffer);
 // `owner` keeps borrowed memory alive.
 using Owner = std::shared_ptr<const void>;
 MapPtr dense_map(LinearMap::Storage storage, Owner owner);
+MapPtr coarse_map(const Dense& symmetric);
 MapPtr sparse_map(Sparse matrix, bool transposed, Owner owner);
 MapPtr sparse_map(SparseRows matrix, Index cols);
 

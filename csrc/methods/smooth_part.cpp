@@ -40,7 +40,13 @@ void SmoothPart::evaluate(In x, Out b) {
   if (std::exchange(is_supplied_, false)) return copy(supplied_, b);
   for (Piece& piece : pieces_) {
     apply_map(piece.map, x, piece.argument);
-    piece.op->gradient(piece.argument, piece.gradient);
+    if (is_rough(piece)) {
+      rough_->copy->apply(move_from_anchor(), piece.gradient);
+      scale(piece.op->matrix_factor(), piece.gradient);
+      add_scaled(1, rough_->gradient, piece.gradient);
+    } else {
+      piece.op->gradient(piece.argument, piece.gradient);
+    }
     if (&piece == &pieces_.front()) {
       adjoint_map(piece.map, piece.gradient, b);
     } else {
@@ -49,6 +55,34 @@ void SmoothPart::evaluate(In x, Out b) {
     }
   }
   if (!linear_.empty()) pieces_.empty() ? copy(offset_, b) : add_scaled(1, offset_, b);
+}
+
+const SmoothPart::Piece* SmoothPart::dominant_piece() const {
+  for (const Piece& piece : pieces_) {
+    if (piece.op->matrix() && 1.5 * piece.op->cost(length(piece.argument)) > cost_) return &piece;
+  }
+  return nullptr;
+}
+
+MapPtr SmoothPart::dominant_matrix() const {
+  const Piece* piece = dominant_piece();
+  return piece ? piece->op->matrix() : nullptr;
+}
+
+void SmoothPart::make_rough(const LinearMap& copy) {
+  if (!anchor_) anchor_ = std::make_unique<Anchor>();
+  rough_ = anchor_.get();
+  const Piece& piece = *(rough_->piece = dominant_piece());
+  rough_->copy = &copy;
+  rough_->move = rough_->argument = piece.argument;
+  rough_->gradient = piece.gradient;
+  rough_->saving = piece.op->cost(copy.rows()) * (1 - copy.cost() / piece.op->matrix()->cost());
+}
+
+In SmoothPart::move_from_anchor() {
+  copy(rough_->piece->argument, rough_->move);
+  add_scaled(-1, rough_->argument, rough_->move);
+  return rough_->move;
 }
 
 double SmoothPart::value() const {

@@ -11,7 +11,7 @@ class SmoothPart {
 
   bool empty() const { return terms_.empty(); }
   const Indices& terms() const { return terms_; }
-  double cost() const { return cost_; }
+  double cost() const { return cost_ - (rough_ ? rough_->saving : 0); }
   bool all(bool Traits::* trait) const;
 
   // b = B x: one forward evaluation.
@@ -27,6 +27,13 @@ class SmoothPart {
   // A lower bound on the Lipschitz constant, from Lanczos steps on the known curvature.
   double lipschitz(Index steps) const;
 
+  // The matrix of the quadratic that takes most of the time, if one does.
+  MapPtr dominant_matrix() const;
+  // Until make_exact(), that term's gradient is its last one, plus the product of `copy` with the
+  // move since then.
+  void make_rough(const LinearMap& copy);
+  void make_exact() { rough_ = nullptr; }
+
   // Evaluates each part at its point, with one pass over each large matrix that they share.
   // The next evaluate() of each part returns that result.
   static void evaluate_together(std::span<const Method::Request> requests);
@@ -38,6 +45,16 @@ class SmoothPart {
     MapPtr map;
     Vec argument, gradient;
   };
+  struct Anchor {
+    const Piece* piece;
+    const LinearMap* copy;
+    Vec argument, gradient, move;
+    double saving;
+  };
+
+  const Piece* dominant_piece() const;
+  bool is_rough(const Piece& piece) const { return rough_ && rough_->piece == &piece; }
+  In move_from_anchor();
 
   const Problem& problem_;
   Context& context_;
@@ -46,6 +63,8 @@ class SmoothPart {
   std::vector<Piece> pieces_;
   std::vector<Piece> linear_;  // folded into offset_
   Vec offset_, point_, supplied_;
+  std::unique_ptr<Anchor> anchor_;
+  Anchor* rough_ = nullptr;  // the anchor, while it is in use
   bool is_supplied_ = false;
   double cost_ = 0;
 };

@@ -9,11 +9,11 @@ namespace {
 // Products to be made: each adds factor * (matrix in) to out.
 class Orders {
  public:
-  void add(const MapPtr& matrix, In in, Out out, double factor = 1) {
+  void add(const LinearMap* matrix, In in, Out out, double factor = 1) {
     if (!matrix) return add_scaled(factor, in, out);
     // In order of first use, so that sums do not depend on addresses.
-    const auto [slot, fresh] = slots_.emplace(matrix.get(), groups_.size());
-    if (fresh) groups_.push_back({matrix.get(), {}});
+    const auto [slot, fresh] = slots_.emplace(matrix, groups_.size());
+    if (fresh) groups_.push_back({matrix, {}});
     groups_[slot->second].orders.push_back({in, out, factor});
   }
 
@@ -23,7 +23,7 @@ class Orders {
                   outputs = length(orders[0].out);
       const Scratch X(count * inputs), Y(count * outputs);
       for (Index k = 0; k < count; ++k) copy(orders[k].in, X.subspan(k * inputs, inputs));
-      apply_many(*matrix, side, count, X, Y);
+      matrix->apply_many(side, count, X, Y);
       for (Index k = 0; k < count; ++k)
         add_scaled(orders[k].factor, Y.subspan(k * outputs, outputs), orders[k].out);
     }
@@ -52,14 +52,18 @@ void SmoothPart::evaluate_together(std::span<const Method::Request> requests) {
       fill(piece.argument, 0);
       // A matrix term's gradient is its gradient at zero, plus a product.
       if (piece.op->matrix()) piece.op->gradient(piece.argument, piece.gradient);
-      arguments.add(piece.map, x, piece.argument);
+      arguments.add(piece.map.get(), x, piece.argument);
     }
   }
   arguments.fulfil(Side::plain);
   for (const auto& [part, x] : requests) {
     for (Piece& piece : part->pieces_) {
-      if (const MapPtr P = piece.op->matrix()) {
-        gradients.add(P, piece.argument, piece.gradient, piece.op->matrix_factor());
+      if (part->is_rough(piece)) {
+        copy(part->rough_->gradient, piece.gradient);
+        gradients.add(part->rough_->copy, part->move_from_anchor(), piece.gradient,
+                      piece.op->matrix_factor());
+      } else if (const MapPtr P = piece.op->matrix()) {
+        gradients.add(P.get(), piece.argument, piece.gradient, piece.op->matrix_factor());
       } else {
         piece.op->gradient(piece.argument, piece.gradient);
       }
@@ -70,7 +74,8 @@ void SmoothPart::evaluate_together(std::span<const Method::Request> requests) {
     part->supplied_ = part->offset_;
     part->supplied_.resize(part->size_);
     part->is_supplied_ = true;
-    for (Piece& piece : part->pieces_) pullbacks.add(piece.map, piece.gradient, part->supplied_);
+    for (Piece& piece : part->pieces_)
+      pullbacks.add(piece.map.get(), piece.gradient, part->supplied_);
   }
   pullbacks.fulfil(Side::adjoint);
 }

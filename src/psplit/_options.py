@@ -18,6 +18,7 @@ PARTS = (
     "acceleration",
     "coupling",
     "working_set",
+    "sketch",
     "polish",
 )
 _MOST_THREADS = 1024  # OpenMP aborts the process if it cannot start what it is asked for

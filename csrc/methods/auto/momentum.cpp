@@ -102,6 +102,21 @@ bool Momentum::conclude(Block& block, In Gz) {
   return true;
 }
 
+double Momentum::reevaluate(Block& block) {
+  block.smooth.evaluate(block.x, b_);
+  block.b.swap(b_);
+  const In t = block.t, x = block.x, b = block.b, old = b_, w = block.w;
+  const auto terms = [=, y = Out(block.y), before = Out(b_before_), rho = block.rho_used](
+                         Index j, double d) {
+    before[j] += b[j] - old[j];
+    y[j] = (t[j] - x[j]) / (rho * d) + b[j];
+    return std::array{square(b[j] - old[j]) * d, square(y[j] - w[j]) * d};
+  };
+  const auto [change, y_w] = sum(block.size, terms, block.metric);
+  residual = std::sqrt(y_w);
+  return std::sqrt(change);
+}
+
 void Momentum::reject(Block& block, double curvature) {
   if (++rejections_ > kMostTrials) fail_backtracking(block);
   // An extrapolated gradient is exact only if B is affine, and its error can fail any step.

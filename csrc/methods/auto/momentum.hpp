@@ -20,6 +20,10 @@ class Momentum final : public StepRule {
   In propose(Block& block, In Gz);
   bool conclude(Block& block, In Gz);
 
+  // Evaluates B at the block's x once more, and moves the stored gradients by the change.
+  // Returns its size.
+  double reevaluate(Block& block);
+
   // Forgets the past, for when x was moved from outside.
   void restart() { streak_ = 0; }
   void disable() { enabled_ = false; }

@@ -6,11 +6,16 @@
 
 namespace psplit {
 
+namespace {
+constexpr Index kSharedRound = 14;
+}
+
 SingleBlock::SingleBlock(const Problem& problem, const Scaling& scaling, const Start& start,
                          Context& context)
     : context_(context),
       block_(problem, problem.layout->back(), context),
-      scaling_(block_.prox->diagonal_steps ? scaling : scaling.flattened()) {
+      scaling_(block_.prox->diagonal_steps ? scaling : scaling.flattened()),
+      sketch_(block_, context) {
   block_.metric = scaling_.metric;
   block_.alpha = 0;
   block_.b.resize(block_.size);
@@ -31,23 +36,63 @@ SingleBlock::SingleBlock(const Problem& problem, const Scaling& scaling, const S
   momentum_.emplace(block_, curvature, context.settings.uses("acceleration"));
 }
 
-Progress SingleBlock::step(double) {
-  // A trial that was evaluated with other solves' is retried with theirs too.
-  const bool together = std::exchange(proposed_, false);
-  if (!together) momentum_->propose(block_, {});
-  context_.work += cost();
-  while (!(on_graph_ = momentum_->conclude(block_, {}))) {
-    if (together) return {.dual = last_.dual, .provisional = true};
-    poll_interrupt();
-    momentum_->propose(block_, {});
-    context_.work += cost();
+Progress SingleBlock::step(double target) {
+  const Asked asked = std::exchange(asked_, Asked::nothing);
+  if (asked != Asked::anchor && !advance(asked == Asked::trial)) {
+    return {.dual = dual_, .provisional = true};
+  }
+  const auto measure = [&] {
+    return relative(momentum_->residual, momentum_->x_size, momentum_->b_size);
+  };
+  if (sketch_.active()) {
+    const bool due = sketch_.stale(momentum_->residual) || measure() <= target;
+    if (asked == Asked::anchor || (asked == Asked::nothing && due)) make_exact();
+  } else if (measure() > 1e3 * target) {
+    sketch_.consider(scaling_.curvature);
   }
   guard(momentum_->residual);
-  return last_ = {.dual = relative(momentum_->residual, momentum_->x_size, momentum_->b_size)};
+  return {.dual = dual_ = measure(), .provisional = !exact_};
 }
 
+// A trial that was evaluated with other solves' is retried with theirs too.
+bool SingleBlock::advance(bool together) {
+  if (together) return conclude();
+  for (momentum_->propose(block_, {}); !conclude(); momentum_->propose(block_, {}))
+    poll_interrupt();
+  return true;
+}
+
+bool SingleBlock::conclude() {
+  context_.work += cost();
+  exact_ = !sketch_.active();
+  try {
+    return on_graph_ = momentum_->conclude(block_, {});
+  } catch (const Breakdown&) {
+    if (exact_) throw;
+    rest();  // the fault may be the rough copy's own
+    sketch_.stop(true);
+    return false;
+  }
+}
+
+void SingleBlock::make_exact() {
+  sketch_.drop_anchor(*momentum_);
+  on_graph_ = exact_ = true;
+}
+
+void SingleBlock::rest() {
+  if (!exact_) make_exact();
+  sketch_.stop(false);
+}
+
+// Solves that advance together drop their anchors together, in one pass over the exact matrix.
 Method::Request SingleBlock::upcoming() {
-  proposed_ = true;
+  if (++requests_ % kSharedRound == 0 && sketch_.active()) {
+    asked_ = Asked::anchor;
+    block_.smooth.make_exact();
+    return {&block_.smooth, block_.x};
+  }
+  asked_ = Asked::trial;
   return {&block_.smooth, momentum_->propose(block_, {})};
 }
 
@@ -68,6 +113,7 @@ void SingleBlock::guard(double residual) {
 }
 
 void SingleBlock::move_to(In x, double rho) {
+  rest();
   copy(x, block_.x);
   block_.rho = rho;
   block_.smooth.evaluate(block_.x, block_.b);
@@ -94,7 +140,8 @@ double SingleBlock::look_ahead(Out next) {
 void SingleBlock::current(Out x) { copy(block_.x, x); }
 
 void SingleBlock::report(Point& point) {
-  if (!on_graph_) step(0);
+  if (exact_ && !on_graph_) advance(false);
+  if (!exact_) make_exact();
   current(point.x);
   block_.report(point);
 }

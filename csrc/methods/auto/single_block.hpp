@@ -2,7 +2,7 @@
 // (Section 4 of the paper). What remains is forward-backward splitting, here with momentum.
 #pragma once
 
-#include "methods/auto/momentum.hpp"
+#include "methods/auto/sketch.hpp"
 
 namespace psplit {
 
@@ -23,6 +23,8 @@ class SingleBlock final : public Method {
   double rho() const { return block_.rho; }
   double cost() const { return block_.cost(); }
 
+  // Frees what is only of use while x is dense.
+  void rest();
   // Carries on from elsewhere.
   void move_to(In x, double rho);
 
@@ -30,6 +32,9 @@ class SingleBlock final : public Method {
   double look_ahead(Out next);
 
  private:
+  bool advance(bool together);
+  bool conclude();
+  void make_exact();
   double relative(double residual, double x_size, double b_size) const;
   void guard(double residual);
 
@@ -37,10 +42,12 @@ class SingleBlock final : public Method {
   Block block_;
   Scaling scaling_;
   std::optional<Momentum> momentum_;
-  Progress last_{.dual = 1, .provisional = true};
-  bool proposed_ = false, on_graph_ = false;
-  double best_ = kInf;
-  Index iteration_ = 0, best_iteration_ = 0;
+  Sketch sketch_;
+
+  enum class Asked { nothing, trial, anchor } asked_ = Asked::nothing;  // of other solves
+  bool on_graph_ = false, exact_ = true;
+  double dual_ = 1, best_ = kInf;
+  Index requests_ = 0, iteration_ = 0, best_iteration_ = 0;
 };
 
 }  // namespace psplit

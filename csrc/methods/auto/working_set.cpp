@@ -149,6 +149,7 @@ class WorkingSet final : public Method {
   }
 
   void enter(Indices set, In x) {
+    whole_->rest();
     double rho = whole_->rho();
     if (inner_) inner_->steps({&rho, 1});
     inner_.reset();

@@ -1,0 +1,40 @@
+// A symmetric matrix rounded to one byte for each entry of its lower triangle: a sixteenth of its
+// size in float64, so that products need far less memory traffic.
+#pragma once
+
+#include <cstdlib>
+#include <memory>
+
+#include "kernels/dense.hpp"
+#include "kernels/parallel.hpp"
+
+namespace psplit {
+
+class Coarse {
+ public:
+  explicit Coarse(const Dense& M);
+
+  void multiply(In x, Out y) const;
+  // For `count` vectors, stored one after another.
+  void multiply_many(Index count, In X, Out Y) const;
+
+ private:
+  using Floats = std::span<float>;
+
+  const std::int8_t* run(Index i, Index j) const;
+  template <class T>
+  void round_row(Index i, const T* row, In inverse_roots, Floats scaled);
+  template <int Width>
+  void sweep(Index first, const float* u, float* v) const;
+  void widen(Range rows, Range columns, Floats tile) const;
+  double normalise(In x, Floats u) const;
+
+  // Off the diagonal, M_ij is about root_i root_j unit_i byte_ij for j < i.
+  Index n_, padded_;
+  Vec diagonal_, roots_;
+  std::vector<float> units_;
+  Indices starts_;  // of each bundle of rows
+  std::unique_ptr<std::int8_t[], decltype(&std::free)> bytes_{nullptr, std::free};
+};
+
+}  // namespace psplit
