@@ -131,3 +131,26 @@ def test_forward_steps_are_chosen_block_by_block(rng):
 def test_an_operator_that_is_not_monotone_is_not_solved():
     with pytest.warns(ps.ConvergenceWarning, match="not (convex|monotone)"):
         ps.solve(ps.Monotone([[1, 3], [0, -1]], offset=[1, 1]) + ps.Box(-1, 1))
+
+
+def _covariance(kind, n, rng):
+    F = rng.standard_normal((n, {"full": n, "singular": n // 3, "factors": 5, "twins": n}[kind]))
+    if kind == "twins":  # one large entry in each row makes its rounding coarse
+        F[1::2] = F[:-1:2] + 0.1 * F[1::2]
+    F *= 10 ** rng.uniform(-1, 1, (n, 1))
+    return F @ F.T / F.shape[1] + (kind == "factors") * np.diag(rng.uniform(0.1, 1, n))
+
+
+@pytest.mark.parametrize("kind", ["full", "singular", "factors", "twins"])
+def test_a_rough_copy_of_the_matrix_leaves_no_error(kind, rng):
+    P = _covariance(kind, 803, rng)
+    risk, points = ps.Quadratic(P), rng.uniform(-1.2, 1.2, (9, 803))
+    best = np.clip(points, -1, 1)  # the slopes make these optimal
+    slopes = -best @ P - (points - best)
+    problems = [risk + ps.Linear(q) + ps.Box(-1, 1) for q in slopes]
+    optima = ((best @ P / 2 + slopes) * best).sum(axis=1)
+    alone, together = ps.solve(problems[0]), ps.solve_batch(problems)
+    assert "sketch" in alone.plan
+    assert "sketch" in together[0].plan
+    assert_allclose(alone.duals[0], P @ alone.x, atol=1e-9)
+    assert_allclose([alone.objective, *together.objective], [optima[0], *optima], rtol=1e-6)

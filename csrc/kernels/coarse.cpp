@@ -2,7 +2,8 @@
 
 #include <sys/mman.h>
 
-#include "kernels/lapack.hpp"
+#include <cstring>
+
 #include "kernels/pack.hpp"
 #include "kernels/shard_sums.hpp"
 #include "kernels/vector.hpp"
@@ -12,6 +13,8 @@ namespace {
 
 // The rows of a bundle are interleaved in runs, so that a product reads one stream.
 constexpr Index kBundle = 8, kRun = 16;
+constexpr Index kGroup = 16, kBand = 128;  // vectors, and columns, that stay in the first cache
+constexpr Index kAhead = 8192;             // bytes
 
 constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
 
@@ -49,45 +52,53 @@ Coarse::Coarse(const Dense& M)
   for (Index i = 0; i < padded_; i += kBundle) {
     starts_.push_back(starts_.back() + kBundle * round_up(i + kBundle, kRun));
   }
-  bytes_.reset(allocate(starts_.back()));
+  bytes_.reset(allocate(starts_.back() + 2 * kAhead));
   const Index shards = triangle_shard_count(padded_);
   run_tasks(shards, [&](Index s) {
     const Range rows = triangle_shard(padded_, shards, s);
-    const ScratchOf<float> scaled(padded_);
-    M.visit([&](const auto* data) {
-      vectorised([&](auto) {
-        for (Index i = rows.begin; i < rows.end; ++i) {
-          round_row(i, data + std::min(i, n_ - 1) * M.stride, inverse_roots, scaled);
-        }
-      });
+    const ScratchOf<float> scaled(kBundle * padded_);
+    vectorised([&](auto) {
+      for (Index i = rows.begin; i < rows.end; i += kBundle)
+        round_bundle(M, i, inverse_roots, scaled);
     });
   });
 }
 
 // The bytes of row i from column j, which is a multiple of kRun.
-const std::int8_t* Coarse::run(Index i, Index j) const {
+std::int8_t* Coarse::run(Index i, Index j) const {
   return &bytes_[starts_[i / kBundle] + j * kBundle + i % kBundle * kRun];
 }
 
-template <class T>
-void Coarse::round_row(Index i, const T* row, In inverse_roots, Floats scaled) {
-  const Index count = i < n_ ? i : 0, width = round_up(i + 1, kRun);
-  const double own = inverse_roots[count];
-  std::int32_t top = 0;  // positive floats are ordered as their bits are
-  PSPLIT_INDEPENDENT
-  for (Index j = 0; j < count; ++j) {
-    scaled[j] = static_cast<float>(clip(row[j] * inverse_roots[j] * own, -1, 1));
-    top = std::max(top, std::bit_cast<std::int32_t>(std::abs(scaled[j])));
+// The rows of a bundle are read side by side, which keeps more of memory busy.
+void Coarse::round_bundle(const Dense& M, Index first, In inverse_roots, Floats scaled) {
+  const Index width = round_up(first + kBundle, kRun);
+  for (Index begin = 0; begin < width; begin += kTile) {
+    for (Index r = 0; r < kBundle; ++r) {
+      const Index i = first + r < n_ ? first + r : 0, end = std::min(begin + kTile, i);
+      float* out = &scaled[r * width];
+      M.visit([&, own = inverse_roots[i]](const auto* data) {
+        PSPLIT_INDEPENDENT
+        for (Index j = begin; j < end; ++j) {
+          out[j] = static_cast<float>(clip(data[i * M.stride + j] * inverse_roots[j] * own, -1, 1));
+        }
+      });
+      for (Index j = std::max(begin, end); j < std::min(begin + kTile, width); ++j) out[j] = 0;
+    }
   }
-  std::fill(scaled.data() + count, scaled.data() + width, 0.0f);
-  const float inverse = 1 / (units_[i] = std::max(std::bit_cast<float>(top), 1e-12f) / 127);
-  auto* out = const_cast<std::int8_t*>(run(i, 0));
-  for (Index j = 0; j < width; j += kRun) {
-    // Adding this leaves the nearest integer in the low bits.
-    const auto rounded = load<kRun, float>(&scaled[j]) * inverse + 0x1.8p23f;
-    store(out + j * kBundle,
-          __builtin_convertvector(std::bit_cast<Pack<std::int32_t, kRun>>(rounded),
-                                  Pack<std::int8_t, kRun>));
+  for (Index r = 0; r < kBundle; ++r) {
+    const float* row = &scaled[r * width];
+    std::int32_t top = 0;  // positive floats are ordered as their bits are
+    for (Index j = 0; j < width; ++j)
+      top = std::max(top, std::bit_cast<std::int32_t>(std::abs(row[j])));
+    const float inverse =
+        1 / (units_[first + r] = std::max(std::bit_cast<float>(top), 1e-12f) / 127);
+    const ScratchOf<std::int8_t> rounded(width);
+    std::int8_t* out = rounded.data();
+    // The addition leaves the nearest integer in the low bits.
+    PSPLIT_INDEPENDENT
+    for (Index j = 0; j < width; ++j)
+      out[j] = static_cast<std::int8_t>(std::bit_cast<std::int32_t>(row[j] * inverse + 0x1.8p23f));
+    for (Index j = 0; j < width; j += kRun) std::memcpy(run(first + r, j), out + j, kRun);
   }
 }
 
@@ -115,6 +126,8 @@ void Coarse::sweep(Index first, const float* u, float* v) const {
     const auto us = load<Width, float>(u + j);
     auto vs = load<Width, float>(v + j);
     const std::int8_t* here = bytes + (j & -kRun) * kBundle + (j & (kRun - 1));
+    // The processor's own prefetcher does not keep one stream fed.
+    for (const Index line : {0, 64}) __builtin_prefetch(here + kAhead + line, 0, 2);
 #pragma GCC unroll 8
     for (Index r = 0; r < kBundle; ++r) {
       const auto entries = load_bytes<Width>(here + r * kRun);
@@ -148,53 +161,81 @@ void Coarse::multiply(In x, Out y) const {
   });
 }
 
-// A tile of the strict lower triangle, by rows.
-void Coarse::widen(Range rows, Range columns, Floats tile) const {
-  vectorised([&](auto lanes) {
-    constexpr int kWidth = 2 * lanes();
-    for (Index i = rows.begin; i < rows.end; ++i) {
-      float* out = &tile[(i - rows.begin) * columns.size()];
-      const Index stored = std::min(columns.end, round_up(i + 1, kRun)) - columns.begin;
-      const std::int8_t* bytes = run(i, stored > 0 ? columns.begin : 0);
-      const float unit = units_[i];
-      for (Index j = 0; j < stored; j += kWidth) {
-        store(out + j, unit * load_bytes<kWidth>(bytes + (j & -kRun) * kBundle + (j & (kRun - 1))));
+// As sweep(), for kGroup vectors whose entries lie side by side, over one band of columns.
+template <int Width>
+void Coarse::sweep_many(Index first, Range band, const float* U, float* V) const {
+  constexpr Index kRows = Width == 16 ? 8 : 4;  // as many as the registers hold
+  alignas(64) float tile[kBundle * kBand];
+  const std::int8_t *bytes = run(first, band.begin),
+                    *next = bytes + starts_[first / kBundle + 1] - starts_[first / kBundle];
+  for (Index k = 0; k < kBundle * band.size(); k += Width) {
+    __builtin_prefetch(next + k);
+    store(tile + k, load_bytes<Width>(bytes + k));
+  }
+  for (Index top = first; top < first + kBundle; top += kRows) {
+    for (Index lane = 0; lane < kGroup; lane += Width) {
+      Pack<float, Width> dots[kRows] = {}, factors[kRows];
+      for (Index r = 0; r < kRows; ++r) {
+        factors[r] = units_[top + r] * load<Width, float>(U + (top + r) * kGroup + lane);
       }
-      std::fill(out + std::max<Index>(stored, 0), out + columns.size(), 0.0f);
+      for (Index j = 0; j < band.size(); ++j) {
+        const float* entries =
+            tile + (j & -kRun) * kBundle + (top - first) * kRun + (j & (kRun - 1));
+        const Index at = (band.begin + j) * kGroup + lane;
+        const auto us = load<Width, float>(U + at);
+        auto vs = load<Width, float>(V + at);
+#pragma GCC unroll 8
+        for (Index r = 0; r < kRows; ++r) {
+          dots[r] += entries[r * kRun] * us;
+          vs += entries[r * kRun] * factors[r];
+        }
+        store(V + at, vs);
+      }
+      for (Index r = 0; r < kRows; ++r) {
+        float* out = V + (top + r) * kGroup + lane;
+        store(out, load<Width, float>(out) + units_[top + r] * dots[r]);
+      }
     }
-  });
+  }
 }
 
-// Each panel of outputs takes its rows of the triangle, and then its columns.
 void Coarse::multiply_many(Index count, In X, Out Y) const {
-  constexpr Index kPanel = 256, kDepth = 384;
-  const ScratchOf<float> U(count * padded_);
+  const Index groups = (count + kGroup - 1) / kGroup, shards = shard_count(n_, 1500),
+              size = kGroup * padded_;
+  const ScratchOf<float> U(groups * size), V(groups * shards * size);
   const Scratch factors(count);
-  run_tasks(count, [&](Index k) {
-    factors[k] = normalise(X.subspan(k * n_, n_), U.subspan(k * padded_, padded_));
+  run_tasks(groups, [&](Index g) {
+    const ScratchOf<float> rows(size);
+    std::ranges::fill(rows, 0.0f);
+    for (Index k = g * kGroup; k < std::min(count, (g + 1) * kGroup); ++k) {
+      factors[k] = normalise(X.subspan(k * n_, n_), rows.subspan(k % kGroup * padded_, padded_));
+    }
+    for (Index at = 0; at < size; ++at)
+      U[g * size + at] = rows[at % kGroup * padded_ + at / kGroup];
   });
-  const Index panels = (padded_ + kPanel - 1) / kPanel;
-  const auto multiply_panel = [&](Index panel) {
-    const Range out = shard(padded_, panels, panel, kRun);
-    const ScratchOf<float> tile(out.size() * kDepth), V(out.size() * count);
-    std::ranges::fill(V, 0.0f);
-    for (const bool by_rows : {true, false}) {
-      const Range inputs = by_rows ? Range{0, out.end} : Range{out.begin, padded_};
-      for (Index first = inputs.begin; first < inputs.end; first += kDepth) {
-        const Range in{first, std::min(inputs.end, first + kDepth)};
-        by_rows ? widen(out, in, tile) : widen(in, out, tile);
-        lapack::add_product(by_rows, out.size(), count, in.size(), tile.data(), &U[first], padded_,
-                            V.data());
+  run_tasks(groups * shards, [&](Index task) {
+    const Range rows = triangle_shard(padded_, shards, task % shards);
+    const float* u = &U[task / shards * size];
+    float* v = &V[task * size];
+    std::fill_n(v, size, 0.0f);
+    vectorised([&](auto lanes) {
+      for (Index j = 0; j < rows.end; j += kBand) {
+        for (Index i = std::max(j, rows.begin); i < rows.end; i += kBundle) {
+          sweep_many<2 * lanes()>(i, {j, std::min(j + kBand, round_up(i + 1, kRun))}, u, v);
+        }
+      }
+    });
+  });
+  run_tasks(groups, [&](Index g) {
+    const Floats v = V.subspan(g * shards * size, shards * size);
+    for (Index s = 1; s < shards; ++s) each(size, [=](Index at) { v[at] += v[s * size + at]; });
+    for (Index k = g * kGroup; k < std::min(count, (g + 1) * kGroup); ++k) {
+      for (Index j = 0; j < n_; ++j) {
+        Y[k * n_ + j] =
+            factors[k] * roots_[j] * v[j * kGroup + k % kGroup] + diagonal_[j] * X[k * n_ + j];
       }
     }
-    for (Index k = 0; k < count; ++k) {
-      for (Index j = out.begin; j < std::min(out.end, n_); ++j) {
-        Y[k * n_ + j] = factors[k] * roots_[j] * V[k * out.size() + j - out.begin] +
-                        diagonal_[j] * X[k * n_ + j];
-      }
-    }
-  };
-  run_tasks(panels, multiply_panel, Schedule::dynamic);
+  });
 }
 
 }  // namespace psplit

@@ -21,12 +21,12 @@ class Coarse {
  private:
   using Floats = std::span<float>;
 
-  const std::int8_t* run(Index i, Index j) const;
-  template <class T>
-  void round_row(Index i, const T* row, In inverse_roots, Floats scaled);
+  std::int8_t* run(Index i, Index j) const;
+  void round_bundle(const Dense& M, Index first, In inverse_roots, Floats scaled);
   template <int Width>
   void sweep(Index first, const float* u, float* v) const;
-  void widen(Range rows, Range columns, Floats tile) const;
+  template <int Width>
+  void sweep_many(Index first, Range band, const float* U, float* V) const;
   double normalise(In x, Floats u) const;
 
   // Off the diagonal, M_ij is about root_i root_j unit_i byte_ij for j < i.

@@ -19,7 +19,7 @@ namespace {
 static_assert(std::endian::native == std::endian::little);
 
 bool wide_integers = false;
-void *sgemm, *dgemm, *dsyrk, *dtrsm, *dtrsv, *dpotrf, *dsyevd, *dgesdd;
+void *dgemm, *dsyrk, *dtrsm, *dtrsv, *dpotrf, *dsyevd, *dgesdd;
 
 template <class T>
 void* address(T& value) {
@@ -57,7 +57,6 @@ constexpr Index kPanel = 128;
 
 void bind(const std::function<void*(const char*)>& find, bool wide) {
   wide_integers = wide;
-  sgemm = find("sgemm");
   dgemm = find("dgemm");
   dsyrk = find("dsyrk");
   dtrsm = find("dtrsm");
@@ -73,12 +72,6 @@ void gemm(bool transpose_a, bool transpose_b, Index m, Index n, Index k, double 
   if (m == 0 || n == 0) return;
   call(dgemm, transpose_a ? 'T' : 'N', transpose_b ? 'T' : 'N', m, n, k, alpha, A,
        std::max<Index>(lda, 1), B, std::max<Index>(ldb, 1), beta, C, ldc);
-}
-
-void add_product(bool transpose_a, Index m, Index n, Index k, const float* A, const float* B,
-                 Index ldb, float* C) {
-  call(sgemm, transpose_a ? 'T' : 'N', 'N', m, n, k, 1.0f, A, transpose_a ? k : m, B, ldb, 1.0f, C,
-       m);
 }
 
 // BLAS is held to one thread, so large updates are shared out here, by panels of columns.

@@ -16,9 +16,6 @@ void gemm(bool transpose_a, bool transpose_b, Index m, Index n, Index k, double 
           const double* A, Index lda, const double* B, Index ldb, double beta, double* C,
           Index ldc);
 
-// In float32, C += op(A) B, where A and the m x n matrix C have no gaps between their columns.
-void add_product(bool transpose_a, Index m, Index n, Index k, const float* A, const float* B,
-                 Index ldb, float* C);
 // The lower triangle of C += alpha A A', where A is n x k.
 void add_gram(Index n, Index k, double alpha, const double* A, Index lda, double* C, Index ldc);
 

@@ -13,9 +13,9 @@ class CoarseMap final : public LinearMap {
   void adjoint(In y, Out x) const override { apply(y, x); }
   double cost() const override { return square(static_cast<double>(rows())) / 8; }
 
-  // Few vectors do not repay widening the bytes.
+  // Few vectors would leave most lanes idle.
   void apply_many(Side side, Index count, In X, Out Y) const override {
-    count < 12 ? LinearMap::apply_many(side, count, X, Y) : matrix_.multiply_many(count, X, Y);
+    count < 8 ? LinearMap::apply_many(side, count, X, Y) : matrix_.multiply_many(count, X, Y);
   }
 
  private:

@@ -1,4 +1,5 @@
 // Forward evaluations of several solves at once, so that one pass over a matrix serves them all.
+#include "kernels/parallel.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/smooth_part.hpp"
@@ -6,78 +7,86 @@
 namespace psplit {
 namespace {
 
-// Products to be made: each adds factor * (matrix in) to out.
+// Products to be made, listed by who wants them: each adds factor * (matrix in) to out.
 class Orders {
  public:
-  void add(const LinearMap* matrix, In in, Out out, double factor = 1) {
-    if (!matrix) return add_scaled(factor, in, out);
-    // In order of first use, so that sums do not depend on addresses.
-    const auto [slot, fresh] = slots_.emplace(matrix, groups_.size());
-    if (fresh) groups_.push_back({matrix, {}});
-    groups_[slot->second].orders.push_back({in, out, factor});
+  explicit Orders(Index owners) : orders_(owners) {}
+
+  void add(Index owner, const LinearMap* matrix, In in, Out out, double factor = 1) {
+    orders_[owner].push_back({matrix, in, out, factor, {}, {}});
   }
 
   void fulfil(Side side) {
-    for (const auto& [matrix, orders] : groups_) {
-      const Index count = length(orders), inputs = length(orders[0].in),
-                  outputs = length(orders[0].out);
-      const Scratch X(count * inputs), Y(count * outputs);
-      for (Index k = 0; k < count; ++k) copy(orders[k].in, X.subspan(k * inputs, inputs));
-      matrix->apply_many(side, count, X, Y);
-      for (Index k = 0; k < count; ++k)
-        add_scaled(orders[k].factor, Y.subspan(k * outputs, outputs), orders[k].out);
+    std::map<const LinearMap*, std::vector<Order*>> groups;
+    Index total = 0;
+    for (auto& own : orders_) {
+      for (Order& order : own) {
+        if (!order.matrix) continue;
+        groups[order.matrix].push_back(&order);
+        total += length(order.in) + length(order.out);
+      }
     }
+    const Scratch memory(total);
+    double* next = memory.data();
+    const auto take = [&](std::size_t size) { return Out(std::exchange(next, next + size), size); };
+    for (const auto& [matrix, group] : groups) {
+      for (Order* order : group) order->x = take(order->in.size());
+      for (Order* order : group) order->y = take(order->out.size());
+      run_tasks(length(group), [&](Index k) { copy(group[k]->in, group[k]->x); });
+      const Out x = group[0]->x, y = group[0]->y;
+      matrix->apply_many(side, length(group), {x.data(), x.size() * group.size()},
+                         {y.data(), y.size() * group.size()});
+    }
+    run_tasks(length(orders_), [&](Index owner) {
+      for (const Order& o : orders_[owner]) add_scaled(o.factor, o.matrix ? o.y : o.in, o.out);
+    });
   }
 
  private:
   struct Order {
+    const LinearMap* matrix;  // null for the identity
     In in;
     Out out;
     double factor;
+    Out x, y;  // its places among the vectors of its matrix
   };
-  struct Group {
-    const LinearMap* matrix;
-    std::vector<Order> orders;
-  };
-  std::map<const LinearMap*, std::size_t> slots_;
-  std::vector<Group> groups_;
+  std::vector<std::vector<Order>> orders_;
 };
 
 }  // namespace
 
 void SmoothPart::evaluate_together(std::span<const Method::Request> requests) {
-  Orders arguments, gradients, pullbacks;
-  for (const auto& [part, x] : requests) {
-    for (Piece& piece : part->pieces_) {
-      fill(piece.argument, 0);
-      // A matrix term's gradient is its gradient at zero, plus a product.
-      if (piece.op->matrix()) piece.op->gradient(piece.argument, piece.gradient);
-      arguments.add(piece.map.get(), x, piece.argument);
+  const auto stage = [&](Side side, const auto& order) {
+    Orders orders(length(requests));
+    run_tasks(length(requests), [&](Index k) {
+      for (Piece& piece : requests[k].smooth->pieces_) order(orders, k, *requests[k].smooth, piece);
+    });
+    orders.fulfil(side);
+  };
+  stage(Side::plain, [&](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
+    fill(piece.argument, 0);
+    // A matrix term's gradient is its gradient at zero, or at the anchor, plus a product.
+    if (part.is_rough(piece)) {
+      copy(part.rough_->gradient, piece.gradient);
+    } else if (piece.op->matrix()) {
+      piece.op->gradient(piece.argument, piece.gradient);
     }
-  }
-  arguments.fulfil(Side::plain);
-  for (const auto& [part, x] : requests) {
-    for (Piece& piece : part->pieces_) {
-      if (part->is_rough(piece)) {
-        copy(part->rough_->gradient, piece.gradient);
-        gradients.add(part->rough_->copy, part->move_from_anchor(), piece.gradient,
-                      piece.op->matrix_factor());
-      } else if (const MapPtr P = piece.op->matrix()) {
-        gradients.add(P.get(), piece.argument, piece.gradient, piece.op->matrix_factor());
-      } else {
-        piece.op->gradient(piece.argument, piece.gradient);
-      }
+    orders.add(k, piece.map.get(), requests[k].x, piece.argument);
+  });
+  stage(Side::symmetric, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
+    const MapPtr P = piece.op->matrix();
+    if (!P) return piece.op->gradient(piece.argument, piece.gradient);
+    const bool rough = part.is_rough(piece);
+    orders.add(k, rough ? part.rough_->copy : P.get(),
+               rough ? part.move_from_anchor() : piece.argument, piece.gradient,
+               piece.op->matrix_factor());
+  });
+  stage(Side::adjoint, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
+    if (!std::exchange(part.is_supplied_, true)) {
+      part.supplied_ = part.offset_;
+      part.supplied_.resize(part.size_);
     }
-  }
-  gradients.fulfil(Side::symmetric);
-  for (const auto& [part, x] : requests) {
-    part->supplied_ = part->offset_;
-    part->supplied_.resize(part->size_);
-    part->is_supplied_ = true;
-    for (Piece& piece : part->pieces_)
-      pullbacks.add(piece.map.get(), piece.gradient, part->supplied_);
-  }
-  pullbacks.fulfil(Side::adjoint);
+    orders.add(k, piece.map.get(), piece.gradient, part.supplied_);
+  });
 }
-
 }  // namespace psplit
