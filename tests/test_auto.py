@@ -149,7 +149,7 @@ def test_a_rough_copy_of_the_matrix_leaves_no_error(kind, rng):
     slopes = -best @ P - (points - best)
     problems = [risk + ps.Linear(q) + ps.Box(-1, 1) for q in slopes]
     optima = ((best @ P / 2 + slopes) * best).sum(axis=1)
-    alone, together = ps.solve(problems[0]), ps.solve_batch(problems)
+    alone, together = ps.solve(problems[0], tol=1e-8), ps.solve_batch(problems, tol=1e-8)
     assert "sketch" in alone.plan
     assert "sketch" in together[0].plan
     assert_allclose(alone.duals[0], P @ alone.x, atol=1e-9)

@@ -9,6 +9,7 @@
 #include <tuple>
 
 #include "kernels/isa.hpp"
+#include "kernels/pack.hpp"
 #include "kernels/parallel.hpp"
 #include "kernels/param.hpp"
 
@@ -35,10 +36,11 @@ void each_in_tile(Index begin, Index count, const Body& body, const Tiles*... ti
   for (Index i = 0; i < count; ++i) body(begin + i, tiles[i]...);
 }
 
-template <std::size_t K, class Combine, class Body, class... Tiles>
-void fold_tile(double (&lanes)[K][kTile], Index begin, Index count, Combine combine,
+template <std::size_t K, std::size_t Width, class Combine, class Body, class... Tiles>
+void fold_tile(double (&lanes)[K][Width], Index begin, Index count, Combine combine,
                const Body& body, const Tiles*... tiles) {
   PSPLIT_INDEPENDENT
+#pragma GCC unroll 1  // unrolled first, it would not be vectorised
   for (Index i = 0; i < count; ++i) {
     const std::array<double, K> terms{body(begin + i, tiles[i]...)};
 #pragma GCC unroll 16
@@ -46,28 +48,29 @@ void fold_tile(double (&lanes)[K][kTile], Index begin, Index count, Combine comb
   }
 }
 
-// One accumulator per position in the tile: the order of operations is fixed by the source, so
+// One accumulator per position in a short tile: the order of operations is fixed by the source, so
 // the compiler needs no licence to reassociate.
-template <std::size_t K, class Combine, class Body, class... Params>
+template <std::size_t K, int Lanes, class Combine, class Body, class... Params>
 std::array<double, K> fold_range(Range range, Combine combine, const Body& body,
                                  const Params&... params) {
-  alignas(64) double lanes[K][kTile];
+  constexpr Index kWidth = K <= 2 ? 4 * Lanes : Lanes;
+  alignas(64) double lanes[K][kWidth];
+#pragma GCC unroll 16
   for (auto& row : lanes) {
-#pragma GCC unroll 64
-    for (double& lane : row) lane = 0;
+#pragma GCC unroll 4
+    for (Index i = 0; i < kWidth; i += Lanes) store(row + i, Pack<double, Lanes>{});
   }
-  for (Index begin = range.begin; begin < range.end; begin += kTile) {
-    const Index count = std::min(kTile, range.end - begin);
-    fold_tile(lanes, begin, count, combine, body, params.tile(begin)...);
+  Index begin = range.begin;
+  for (; begin + kWidth <= range.end; begin += kWidth) {
+    fold_tile(lanes, begin, kWidth, combine, body, params.tile(begin)...);
   }
+  if (begin < range.end) fold_tile(lanes, begin, range.end - begin, combine, body, params.tile(begin)...);
   std::array<double, K> result;
+#pragma GCC unroll 16
   for (std::size_t k = 0; k < K; ++k) {
-    double* row = lanes[k];
-    for (int i = 0; i < 32; ++i) row[i] = combine(row[i], row[i + 32]);
-    for (int i = 0; i < 16; ++i) row[i] = combine(row[i], row[i + 16]);
-    for (int i = 0; i < 8; ++i) row[i] = combine(row[i], row[i + 8]);
-    for (int i = 0; i < 4; ++i) row[i] = combine(row[i], row[i + 4]);
-    result[k] = combine(combine(row[0], row[2]), combine(row[1], row[3]));
+    auto pack = load<Lanes>(lanes[k]);
+    for (Index i = Lanes; i < kWidth; i += Lanes) pack = combine(pack, load<Lanes>(lanes[k] + i));
+    result[k] = reduce(pack, combine);
   }
   return result;
 }
@@ -80,8 +83,8 @@ auto fold(Index n, Combine combine, const Body& body, const Params&... params) {
   std::array<double, K> partial[kMaxShards];
   run_tasks(shards, [&](Index s) {
     const Range range = shards == 1 ? Range{0, n} : shard(n, shards, s, kTile);
-    partial[s] = vectorised([range, combine, body, &params...](auto) {
-      return fold_range<K>(range, combine, body, params...);
+    partial[s] = vectorised([range, combine, body, &params...](auto lanes) {
+      return fold_range<K, lanes()>(range, combine, body, params...);
     });
   });
   for (Index s = 1; s < shards; ++s) {
@@ -113,13 +116,13 @@ void each(Index n, const Body& body, const Params&... params) {
 // The sum of what the body returns: a double, or a std::array of several.
 template <class Body, class... Params>
 auto sum(Index n, const Body& body, const Params&... params) {
-  return detail::fold(n, [](double a, double b) { return a + b; }, body, params...);
+  return detail::fold(n, Plus{}, body, params...);
 }
 
 // The largest of zero and what the body returns.
 template <class Body, class... Params>
 auto largest(Index n, const Body& body, const Params&... params) {
-  return detail::fold(n, [](double a, double b) { return greater(a, b); }, body, params...);
+  return detail::fold(n, Greater{}, body, params...);
 }
 
 }  // namespace psplit

@@ -34,18 +34,30 @@ template <class T, class P>
   std::memcpy(to, &pack, sizeof pack);
 }
 
-// The sum of the lanes.
-template <class P>
-[[gnu::always_inline]] inline auto total(const P& pack) {
+// Combines the lanes, by halves.
+template <class P, class Combine>
+[[gnu::always_inline]] inline auto reduce(const P& pack, Combine combine) {
   using T = std::remove_cvref_t<decltype(pack[0])>;
   constexpr int count = sizeof(P) / sizeof(T);
   if constexpr (count == 2) {
-    return pack[0] + pack[1];
+    return combine(T{pack[0]}, T{pack[1]});
   } else {
     Pack<T, count / 2> halves[2];
     std::memcpy(halves, &pack, sizeof pack);
-    return total(halves[0] + halves[1]);
+    return reduce(combine(halves[0], halves[1]), combine);
   }
+}
+
+struct Plus {
+  [[gnu::always_inline]] auto operator()(const auto& a, const auto& b) const { return a + b; }
+};
+struct Greater {
+  [[gnu::always_inline]] auto operator()(const auto& a, const auto& b) const { return a > b ? a : b; }
+};
+
+template <class P>
+[[gnu::always_inline]] inline auto total(const P& pack) {
+  return reduce(pack, Plus{});
 }
 
 }  // namespace psplit
