@@ -202,3 +202,13 @@ def test_a_distant_start_is_not_taken_for_a_solution(problem, x, far, method):
 )
 def test_a_solution_at_the_origin_ends_the_solve(problem, method):
     assert not ps.solve(problem, x0=[0.5, -0.7], method=method).x.any()
+
+
+@pytest.mark.parametrize("n", [2, 7, 8, 9, 37, 256, 257])
+def test_one_slightly_negative_eigenvalue_is_found(n, rng):
+    V, values = np.linalg.qr(rng.standard_normal((n, n)))[0], rng.uniform(1, 2, n)
+    values[0] = 0
+    assert ps.solve(ps.Quadratic(V * values @ V.T) + ps.Simplex()).success
+    values[0] = -1e-4
+    with pytest.warns(ps.ConvergenceWarning, match="not convex"):
+        ps.solve(ps.Quadratic(V * values @ V.T) + ps.Simplex())

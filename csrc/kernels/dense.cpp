@@ -67,17 +67,40 @@ Index list_nonzeros(In x, std::span<Index> at) {
   return count;
 }
 
+// Both products cut a matrix in the same way, so that each thread keeps to one part of it.
+struct Cut {
+  bool by_rows;
+  Index shards;
+
+  Cut(Index rows, Index cols) : shards(shard_count(rows * cols, kGrain)) {
+    const Index down = std::min(shards, shard_count(rows, 64)),
+                across = std::min(shards, shard_count(cols, 512));
+    by_rows = down >= across;
+    shards = std::max(down, across);
+  }
+};
+
 template <int Flags, class T>
 void dot_rows(const T* data, const Dense& M, In x, Out y) {
-  const Index shards = shard_count(M.rows * M.cols, kGrain);
-  run_tasks(shards, [&](Index s) {
+  const auto dots = [&](Range rows, Range columns, double* out) {
     vectorised([&](auto lanes) {
-      in_bundles(shard(M.rows, shards, s, kRows), [&](Index i, auto rows) {
-        const T* row[rows()];
-        for (int r = 0; r < rows(); ++r) row[r] = data + (i + r) * M.stride;
-        sweep<lanes(), rows(), kDots | Flags>(row, M.cols, x.data(), &y[i], nullptr, nullptr);
+      in_bundles(rows, [&](Index i, auto count) {
+        const T* row[count()];
+        for (int r = 0; r < count(); ++r) row[r] = data + (i + r) * M.stride + columns.begin;
+        sweep<lanes(), count(), kDots | Flags>(row, columns.size(), x.data() + columns.begin,
+                                               out + i, nullptr, nullptr);
       });
     });
+  };
+  const Cut cut(M.rows, M.cols);
+  if (cut.by_rows) {
+    const auto task = [&](Index s) {
+      dots(shard(M.rows, cut.shards, s, kRows), {0, M.cols}, y.data());
+    };
+    return run_tasks(cut.shards, task, back_and_forth());
+  }
+  sum_shards(cut.shards, y, [&](Index s, Out partial) {
+    dots({0, M.rows}, shard(M.cols, cut.shards, s, 8), partial.data());
   });
 }
 
@@ -113,19 +136,20 @@ void combine_rows(const T* data, const Dense& M, In x, Out y) {
       });
     });
   };
-  const Index shards = shard_count(count * M.cols, kGrain);
-  const Index by_rows = std::min(shards, shard_count(count, 64));
-  const Index by_columns = std::min(shards, shard_count(M.cols, 512));
-  if (by_rows > by_columns) {
-    return sum_shards(by_rows, y, [&](Index s, Out partial) {
-      add(shard(count, by_rows, s, kRows), {0, M.cols}, partial.data());
+  const Cut cut(count, M.cols);
+  if (cut.by_rows) {
+    return sum_shards(cut.shards, y, [&](Index s, Out partial) {
+      add(shard(count, cut.shards, s, kRows), {0, M.cols}, partial.data());
     });
   }
-  run_tasks(by_columns, [&](Index s) {
-    const Range columns = shard(M.cols, by_columns, s, 8);
-    std::fill_n(y.data() + columns.begin, columns.size(), 0.0);
-    add({0, count}, columns, y.data() + columns.begin);
-  });
+  run_tasks(
+      cut.shards,
+      [&](Index s) {
+        const Range columns = shard(M.cols, cut.shards, s, 8);
+        std::fill_n(y.data() + columns.begin, columns.size(), 0.0);
+        add({0, count}, columns, y.data() + columns.begin);
+      },
+      back_and_forth());
 }
 
 // Left of the diagonal, each entry counts once for its row and once for its column.
@@ -198,6 +222,16 @@ void multiply_many(const Dense& M, bool transpose, Index count, In X, Out Y) {
     }
   };
   run_tasks(panels, multiply_panel, Schedule::dynamic);
+}
+
+void prefetch_if_small(const Dense& M) {
+  if (M.rows * M.cols > kGrain) return;
+  M.visit([&](const auto* data) {
+    for (Index i = 0; i < M.rows; ++i) {
+      for (Index j = 0; j < M.cols; j += 64 / sizeof *data)
+        __builtin_prefetch(data + i * M.stride + j, 0, 2);
+    }
+  });
 }
 
 void multiply_skew(const Dense& M, In x, Out y) {

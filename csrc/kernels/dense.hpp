@@ -32,6 +32,9 @@ void multiply_symmetric(const Dense& M, In x, Out y);
 // Y = M X or M' X, for `count` vectors stored one after another, in one pass over M.
 void multiply_many(const Dense& M, bool transpose, Index count, In X, Out Y);
 
+// Short rows that are not in the cache arrive slowly unless all are asked for at once.
+void prefetch_if_small(const Dense& M);
+
 // y = (M - M') x, in one pass over M.
 void multiply_skew(const Dense& M, In x, Out y);
 

@@ -16,7 +16,7 @@
 namespace psplit {
 
 // Elements per shard: fewer do not repay waking a thread.
-inline constexpr Index kVectorGrain = 1 << 13;
+inline constexpr Index kVectorGrain = 3 << 10;
 
 // Calls body(range) on each shard of [0, n).
 template <class Body>
@@ -64,7 +64,8 @@ std::array<double, K> fold_range(Range range, Combine combine, const Body& body,
   for (; begin + kWidth <= range.end; begin += kWidth) {
     fold_tile(lanes, begin, kWidth, combine, body, params.tile(begin)...);
   }
-  if (begin < range.end) fold_tile(lanes, begin, range.end - begin, combine, body, params.tile(begin)...);
+  if (begin < range.end)
+    fold_tile(lanes, begin, range.end - begin, combine, body, params.tile(begin)...);
   std::array<double, K> result;
 #pragma GCC unroll 16
   for (std::size_t k = 0; k < K; ++k) {

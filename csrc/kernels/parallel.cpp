@@ -13,6 +13,12 @@ namespace {
 
 thread_local int team_size = 1;
 
+void run_range(Range range, Schedule schedule, void (*call)(const void*, Index), const void* task) {
+  for (Index k = 0; k < range.size(); ++k) {
+    call(task, schedule == Schedule::reversed ? range.end - 1 - k : range.begin + k);
+  }
+}
+
 #ifdef _OPENMP
 // libgomp waits for ever in a forked child on workers that were not copied. Dismissing them
 // before the fork lets both processes start new ones; failing that, the child runs serially.
@@ -39,7 +45,7 @@ void run_region(int threads, Index count, Schedule schedule, void (*call)(const 
       for (Index k = next++; k < count && !failed; k = next++) call(task, k);
     } else {
       const Range mine = shard(count, omp_get_num_threads(), omp_get_thread_num());
-      for (Index k = mine.begin; k < mine.end; ++k) call(task, k);
+      run_range(mine, schedule, call, task);
     }
   } catch (...) {
     if (!failed.exchange(true)) failure = std::current_exception();
@@ -49,6 +55,11 @@ void run_region(int threads, Index count, Schedule schedule, void (*call)(const 
 #endif
 
 }  // namespace
+
+Schedule back_and_forth() {
+  thread_local bool back = false;
+  return (back = !back) ? Schedule::reversed : Schedule::even;
+}
 
 Team::Team(int threads) : outer_(team_size) { team_size = std::max(threads, 1); }
 Team::~Team() { team_size = outer_; }
@@ -63,13 +74,13 @@ bool has_openmp() { return false; }
 int openmp_limit() { return 1; }
 #endif
 
-void detail::run_on_team(Index count, [[maybe_unused]] Schedule schedule,
-                         void (*call)(const void*, Index), const void* task) {
+void detail::run_on_team(Index count, Schedule schedule, void (*call)(const void*, Index),
+                         const void* task) {
 #ifdef _OPENMP
   const int threads = static_cast<int>(std::min<Index>(Team::size(), count));
   if (threads > 1) return run_region(threads, count, schedule, call, task);
 #endif
-  for (Index k = 0; k < count; ++k) call(task, k);
+  run_range({0, count}, schedule, call, task);
 }
 
 }  // namespace psplit

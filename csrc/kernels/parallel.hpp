@@ -48,7 +48,12 @@ bool has_openmp();
 int openmp_limit();
 
 // `even` keeps a task on the same thread from call to call, and so in the same cache.
-enum class Schedule { even, dynamic };
+// `reversed` is the same, last task first.
+enum class Schedule { even, reversed, dynamic };
+
+// `even` and `reversed` by turns. A matrix that overflows the cache is then read starting from the
+// part that is still there.
+Schedule back_and_forth();
 
 namespace detail {
 void run_on_team(Index count, Schedule, void (*call)(const void*, Index), const void* task);

@@ -42,6 +42,12 @@ class Param {
     return scaled;
   }
 
+  Param reciprocal() const {
+    Param inverse = *this;
+    for (double& value : inverse.values_) value = 1 / value;
+    return inverse;
+  }
+
  private:
   double first() const { return values_.empty() ? 0 : values_[0]; }
 

@@ -12,11 +12,14 @@ void sum_shards(Index shards, Out y, const Add& add) {
   const Index n = length(y);
   const Index stride = (n + 7) / 8 * 8;
   const Scratch partials((shards - 1) * stride);
-  run_tasks(shards, [&](Index s) {
-    const Out partial = s == 0 ? y : partials.subspan((s - 1) * stride, n);
-    std::ranges::fill(partial, 0.0);
-    add(s, partial);
-  });
+  run_tasks(
+      shards,
+      [&](Index s) {
+        const Out partial = s == 0 ? y : partials.subspan((s - 1) * stride, n);
+        std::ranges::fill(partial, 0.0);
+        add(s, partial);
+      },
+      shards > 1 ? back_and_forth() : Schedule::even);
   if (shards == 1) return;
   each_range(n, n * shards / 4, [=, partials = partials.view()](Range range) {
     for (Index s = 0; s + 1 < shards; ++s) {

@@ -1,7 +1,7 @@
 #include "linops/symmetric.hpp"
 
+#include "kernels/definite.hpp"
 #include "kernels/interrupt.hpp"
-#include "kernels/lapack.hpp"
 #include "kernels/ldl.hpp"
 #include "kernels/loops.hpp"
 #include "kernels/ordering.hpp"
@@ -25,20 +25,9 @@ void unit_diagonal_scaling(const LinearMap& P, Out s) {
 }
 
 bool dense_factor_exists(const Dense& P, In s) {
-  const Index n = P.rows;
-  const Scratch A(n * n);
   // Rounding each entry to float32 moves eigenvalues by about sqrt(n) units in the last place.
-  const double slack = kSlack * (P.single ? 1 + std::sqrt(static_cast<double>(n)) : 1);
-  P.visit([&](const auto* data) {
-    each_range(n, n * n / 8, [=, A = A.view()](Range range) {
-      for (Index i = range.begin; i < range.end; ++i) {
-        PSPLIT_INDEPENDENT
-        for (Index j = i; j < n; ++j) A[i * n + j] = data[i * P.stride + j] * s[i] * s[j];
-        A[i * n + i] += slack;
-      }
-    });
-  });
-  return lapack::cholesky(n, A.data());
+  const double root = std::sqrt(static_cast<double>(P.rows));
+  return is_positive_definite(P, s, kSlack * (P.single ? 1 + root : 1));
 }
 
 std::optional<bool> sparse_factor_exists(const LinearMap& P, In s) {
@@ -62,6 +51,7 @@ Flaw inspect_symmetric(const LinearMap& P, double tolerance) {
   const Index n = P.rows();
   require(n == P.cols(), "the matrix is not square");
   const Scratch diagonal(n), s(n), probe(n), skew(n);
+  if (P.dense()) prefetch_if_small(P.dense()->matrix);
   if (!P.diagonal(diagonal)) return Flaw::none;
   if (!all_finite(diagonal)) return Flaw::not_finite;
   unit_diagonal_scaling(P, s);
@@ -81,6 +71,7 @@ Flaw inspect_symmetric(const LinearMap& P, double tolerance) {
 bool may_be_semidefinite(const LinearMap& P, Index products) {
   const Index n = P.rows();
   if (P.products_passed_ == INT64_MAX) return true;
+  if (P.dense()) prefetch_if_small(P.dense()->matrix);
   const Scratch s(n), scaled(n);
   unit_diagonal_scaling(P, s);
   std::optional<bool> exact;

@@ -18,10 +18,9 @@ Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& conte
       w(size) {}
 
 void Block::complete() {
-  const auto subgradient = [t = In(t), x = In(x), y = Out(y), rho = rho_used](Index j, double d) {
-    y[j] = (t[j] - x[j]) / (rho * d);
-  };
-  each(size, subgradient, metric);
+  const auto subgradient = [t = In(t), x = In(x), y = Out(y), stiffness = 1 / rho_used](
+                               Index j, double e) { y[j] = (t[j] - x[j]) * stiffness * e; };
+  each(size, subgradient, inverse);
   if (smooth.empty()) return;
   smooth.evaluate(x, b);
   add_scaled(1, b, y);

@@ -15,7 +15,8 @@ struct Block {
   std::unique_ptr<Resolvent> prox;  // of A
   SmoothPart smooth;                // B
 
-  Param metric;  // multiplies the step; ones in the paper
+  Param metric;   // multiplies the step; ones in the paper
+  Param inverse;  // of the metric, since dividing would take most of the time of a pass
   double alpha = 1, rho = 1;
   double rho_used = 1;  // the step that gave x; rho may have changed since
 
@@ -26,6 +27,8 @@ struct Block {
   Vec w;
 
   double cost() const { return prox->cost + smooth.cost() + overhead(size); }
+
+  void set_metric(Param value) { inverse = (metric = std::move(value)).reciprocal(); }
 
   // x = J(t) with the current step.
   void resolve() { prox->apply(t, {rho_used = rho, metric}, x); }

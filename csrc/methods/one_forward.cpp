@@ -66,14 +66,13 @@ class BacktrackedStep final : public StepRule {
 
   Before measure_before(const Block& block, In Gz) const {
     const In x = block.x, y = block.y, w = block.w, b = block.b, theta = theta_hat_, w_hat = w_hat_;
-    const auto terms = [=](Index j, double d) {
-      const double inverse = 1 / d;
+    const auto terms = [=](Index j, double d, double inverse) {
       return std::array{(Gz[j] - x[j]) * (y[j] - w[j]),    square(y[j] - w[j]) * d,
                         square(x[j] - theta[j]) * inverse, square(Gz[j] - theta[j]) * inverse,
                         square(w[j] - w_hat[j]) * d,       (square(x[j]) + square(Gz[j])) * inverse,
                         (square(w[j]) + square(b[j])) * d};
     };
-    return std::bit_cast<Before>(sum(block.size, terms, block.metric));
+    return std::bit_cast<Before>(sum(block.size, terms, block.metric, block.inverse));
   }
 
   // Forms the trial's y, and applies both tests. Each has a slack for the rounding in its
@@ -83,15 +82,16 @@ class BacktrackedStep final : public StepRule {
     const In x_old = x_, b_old = b_, theta = theta_hat_;
     const Out y = block.y;
     const double alpha = block.alpha, rho = block.rho;
-    const auto terms = [=](Index j, double d) {
-      const double inverse = 1 / d, a = (t[j] - x[j]) * inverse / rho;
+    const auto terms = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
+      const double a = (t[j] - x[j]) * inverse * stiffness;
       y[j] = a + b[j];
       return std::array{(Gz[j] - x[j]) * (y[j] - w[j]),        square(y[j] - w[j]) * d,
                         square(a + b_old[j] - w[j]) * d,  // y hat - w
                         square(x[j] - theta[j]) * inverse,     square(x[j] - x_old[j]) * inverse,
                         (x[j] - x_old[j]) * (b[j] - b_old[j]), square(Gz[j] - x[j]) * inverse};
     };
-    const auto [phi, y_w, yhat_w, x_theta, moved, bend, z_x] = sum(block.size, terms, block.metric);
+    const auto [phi, y_w, yhat_w, x_theta, moved, bend, z_x] =
+        sum(block.size, terms, block.metric, block.inverse);
     if (!std::isfinite(phi + y_w + x_theta)) return false;
 
     const double noise = 64 * kEps * (std::sqrt(before.points) + rho * std::sqrt(before.duals));

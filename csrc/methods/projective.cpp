@@ -76,10 +76,11 @@ void Projective::advance_block(Index i) {
   Block& block = blocks_[i];
   const In Gz = image_of_z(i);
   rules_[i]->advance(block, Gz);
-  const auto terms = [=, x = In(block.x), y = In(block.y), w = In(block.w)](Index j, double d) {
-    return std::array{(Gz[j] - x[j]) * (y[j] - w[j]), square(x[j]) / d, square(y[j]) * d};
+  const auto terms = [=, x = In(block.x), y = In(block.y), w = In(block.w)](Index j, double d,
+                                                                            double inverse) {
+    return std::array{(Gz[j] - x[j]) * (y[j] - w[j]), square(x[j]) * inverse, square(y[j]) * d};
   };
-  const auto [phi, x_size, y_size] = sum(block.size, terms, block.metric);
+  const auto [phi, x_size, y_size] = sum(block.size, terms, block.metric, block.inverse);
   shares_[i] = {phi, 0, x_size, y_size};
 }
 
@@ -101,10 +102,10 @@ void Projective::find_gaps() {
     const Block& block = blocks_[i];
     const Out u = buffers_[i];
     const In Gx = image(block.G, blocks_.back().x, u);
-    const auto term = [=, x = In(block.x)](Index j, double d) {
-      return square(u[j] = x[j] - Gx[j]) / d;
+    const auto term = [=, x = In(block.x)](Index j, double inverse) {
+      return square(u[j] = x[j] - Gx[j]) * inverse;
     };
-    shares_[i].u = sum(block.size, term, block.metric);
+    shares_[i].u = sum(block.size, term, block.inverse);
   });
 }
 
@@ -120,10 +121,10 @@ double Projective::gather_v() {
 
 void Projective::move(double tau) {
   mapped_.run([&](Index i) {
-    const auto body = [=, w = Out(blocks_[i].w), u = In(buffers_[i])](Index j, double d) {
-      w[j] -= tau * u[j] / d;
+    const auto body = [=, w = Out(blocks_[i].w), u = In(buffers_[i])](Index j, double inverse) {
+      w[j] -= tau * u[j] * inverse;
     };
-    each(blocks_[i].size, body, blocks_[i].metric);
+    each(blocks_[i].size, body, blocks_[i].inverse);
   });
   Block& last = blocks_.back();
   pull_back(&Block::w, last.w);

@@ -3,6 +3,7 @@
 #include <thread>
 
 #include "methods/smooth_part.hpp"
+#include "solver/predictor.hpp"
 
 namespace psplit {
 namespace {
@@ -169,13 +170,15 @@ void Batch::solve_as_path() {
     const Range range = shard(count, segments, segments - 1 - s);
     Keepsakes keepsakes;
     Start start = jobs_[0].start;
+    Predictor predictor;
     for (Index k = range.begin; k < range.end; ++k) {
       Job& job = jobs_[k];
       if (length(start.x) != job.problem->n) start = {};
       solve_one(job, start, &keepsakes);
       const Status status = job.outcome->status;
-      if (status == Status::solved || status == Status::max_iter)
-        start = {job.outcome->x, job.outcome->state};
+      if (status != Status::solved && status != Status::max_iter) continue;
+      start.state = job.outcome->state;
+      predictor.guess_next(job.outcome->x, start.x);
     }
   });
 }

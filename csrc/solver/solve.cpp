@@ -11,6 +11,7 @@ constexpr Index kCheckpointSpacing = 20;
 
 // Digits that cost next to nothing are taken: up to this much work, for this factor beyond `tol`.
 constexpr double kBonusWork = 3e4, kBonusFactor = 1e-3;
+constexpr Index kLongestBonus = 100;  // from this length on, even the test for them costs too much
 
 }  // namespace
 
@@ -92,7 +93,8 @@ void Solve::look(const Progress& progress) {
   const double error = verdict_.error(context_.work > kCostlyWork), tol = settings_.tol;
   if (error <= tol || (progress.exact && (tol == 0 || error <= 1e-9))) {
     if (bonus_until_ < 0)
-      bonus_until_ = context_.work * (progress.superlinear ? 1.3 : 1) + kBonusWork;
+      bonus_until_ = context_.work * (progress.superlinear ? 1.3 : 1) +
+                     (problem_.n < kLongestBonus ? kBonusWork : 0);
     if (error <= best_error_ || outcome_.x.empty()) {
       outcome_.x = point_.x;
       outcome_.duals = point_.y;

@@ -8,12 +8,12 @@
 namespace psplit {
 
 void set_metrics(std::span<Block> blocks, const Param& metric, bool per_row) {
-  blocks.back().metric = metric;
+  blocks.back().set_metric(metric);
   for (Index i = 0; i + 1 < length(blocks); ++i) {
     Block& block = blocks[i];
     block.metric = row_metric(block.G, block.size, metric, per_row && block.prox->diagonal_steps);
     const double norm = stacked_norm(blocks.subspan(i, 1), metric, blocks.back().size, 6);
-    if (norm > 0) block.metric = block.metric.times(norm);
+    block.set_metric(block.metric.times(norm > 0 ? norm : 1));
   }
 }
 

@@ -162,13 +162,13 @@ class Coupled final : public Method {
     if (!free) last.prox->apply(t, {rho, folded_metric_}, last.x);
 
     const In x = last.x, anchor = blend.pull > 0 ? In(z_anchor_) : x;
-    const auto update = [=](Index j, double d) {
-      const double move = x[j] - z[j], inverse = 1 / d;
+    const auto update = [=](Index j, double inverse) {
+      const double move = x[j] - z[j];
       ahead[j] = x[j] + theta * move;
       z[j] = (1 - blend.pull) * (z[j] + blend.relaxation * move) + blend.pull * anchor[j];
       return std::array{square(move) * inverse, square(x[j]) * inverse};
     };
-    const auto [moved, size] = sum(last.size, update, last.metric);
+    const auto [moved, size] = sum(last.size, update, last.inverse);
     shares_.back() = {moved, size};
   }
 
@@ -180,12 +180,12 @@ class Coupled final : public Method {
     block.rho = rho;
     block.resolve();
     const In x = block.x, anchor = blend.pull > 0 ? In(block.y) : x;
-    const auto update = [=](Index j, double d) {
-      const double y = (t[j] - x[j]) / (rho * d), move = y - w[j];
+    const auto update = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
+      const double y = (t[j] - x[j]) * stiffness * inverse, move = y - w[j];
       w[j] = (1 - blend.pull) * (w[j] + blend.relaxation * move) + blend.pull * anchor[j];
       return std::array{square(move) * d, square(y) * d};
     };
-    const auto [moved, size] = sum(block.size, update, block.metric);
+    const auto [moved, size] = sum(block.size, update, block.metric, block.inverse);
     shares_[i] = {moved, size};
   }
 

@@ -52,9 +52,9 @@ bool Momentum::conclude(Block& block, In Gz) {
   const In x = block.x, b = block.b, w = block.w, x0 = x_before_, b0 = b_before_;
   const In t = t_, x1 = x_, b1 = b_, z = block.alpha == 0 ? x1 : Gz;
   const double alpha = block.alpha, rho = block.rho;
-  const auto terms = [=, y = Out(block.y), beta = beta(block), stiffness = 1 / rho](Index j,
-                                                                                    double d) {
-    const double inverse = 1 / d, dx = x1[j] - x[j], db = b1[j] - b[j];
+  const auto terms = [=, y = Out(block.y), beta = beta(block), stiffness = 1 / rho](
+                         Index j, double d, double inverse) {
+    const double dx = x1[j] - x[j], db = b1[j] - b[j];
     const double step = dx - beta * (x[j] - x0[j]), turn = db - beta * (b[j] - b0[j]);
     y[j] = (t[j] - x1[j]) * inverse * stiffness + b1[j];
     const double slope = y[j] - w[j] + alpha * stiffness * inverse * (x1[j] - z[j]);
@@ -68,7 +68,7 @@ bool Momentum::conclude(Block& block, In Gz) {
                       square(b1[j]) * d};
   };
   const auto [stepped, bend, moved, true_bend, uphill, y_w, xx, bb] =
-      sum(block.size, terms, block.metric);
+      sum(block.size, terms, block.metric, block.inverse);
 
   const double noise = 32 * kEps * (std::sqrt(xx) + rho * std::sqrt(bb));
   const double curvature = stepped > square(noise) ? bend / stepped : 0;

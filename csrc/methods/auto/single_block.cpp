@@ -16,7 +16,7 @@ SingleBlock::SingleBlock(const Problem& problem, const Scaling& scaling, const S
       block_(problem, problem.layout->back(), context),
       scaling_(block_.prox->diagonal_steps ? scaling : scaling.flattened()),
       sketch_(block_, context) {
-  block_.metric = scaling_.metric;
+  block_.set_metric(scaling_.metric);
   block_.alpha = 0;
   block_.b.resize(block_.size);
   double& curvature = scaling_.curvature;

@@ -94,6 +94,7 @@ class WorkingSet final : public Method {
     if (!available_ || !worth_it(support + 1)) return (inner_.reset(), false);
     const Scratch score(problem_.n);
     const double residual = whole_->look_ahead(score);
+    if (!inner_ && residual <= target) return true;  // as after a good warm start
     last_look_ = context_.work;
     const Index wanting = score_newcomers(x, score);
     if (inner_ && wanting == 0) {
