@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,7 @@ def describe(module):
         exported = [c for c in bases[1:] if c.__name__ in module.__all__]
         own = [c for c in bases if not any(issubclass(e, c) for e in exported)]
         members = {m for c in own for m in (*vars(c), *inspect.get_annotations(c))}
+        members -= set(re.findall(r"\w+", signature(value))) if called else set()
         for member in sorted(m for m in members if m[0] != "_" and not m.endswith("_request")):
             method = inspect.isfunction(found := getattr(value, member, None))
             yield f"{path}.{member}" + (signature(found) if method else "")

@@ -121,3 +121,30 @@ def test_a_callback_knows_its_problem():
     problems = [workloads.Portfolio.random(30).problem()] * 3
     results = ps.solve_batch(problems, callback=lambda info: info.index == 1)
     assert results.status.tolist() == ["solved", "stopped", "solved"]
+
+
+@pytest.mark.parametrize("run", [ps.solve_batch, ps.solve_path])
+@pytest.mark.parametrize("count", [127, 128, 129, 160, 333])
+def test_solving_starts_while_problems_still_arrive(run, count):
+    def problems():
+        return (ps.SquaredError([k, -k, 0.5]) + ps.L1() for k in range(count))
+
+    one, three = run(problems(), threads=1), run(problems(), threads=3)
+    shrunk = np.maximum(np.arange(count) - 1, 0)
+    assert_allclose(one.x, np.outer(shrunk, [1, -1, 0]), atol=1e-5)
+    assert one.x.tobytes() == three.x.tobytes() == run(list(problems())).x.tobytes()
+
+
+@pytest.mark.parametrize("run", [ps.solve_batch, ps.solve_path])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_late_fault_in_the_input_ends_the_batch(run, threads):
+    def problems(last):
+        yield from [ps.SquaredError([1.0])] * 300
+        yield last()
+
+    with pytest.raises(TypeError, match="problem 300") as caught:
+        run(problems(lambda: "text"), threads=threads)
+    assert all(result is None or result.success for result in caught.value.results)
+    with pytest.raises(ZeroDivisionError):
+        run(problems(lambda: 1 / 0), threads=threads)
+    assert len(run(problems(lambda: ps.SquaredError(ps.solve(ps.Box([1.0])).x)), threads)) == 301

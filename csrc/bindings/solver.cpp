@@ -7,6 +7,10 @@ struct LayoutHandle {
   std::shared_ptr<const Layout> layout;
 };
 
+struct ProblemHandle {
+  std::shared_ptr<const Problem> problem;
+};
+
 double number_or_nan(py::handle object) {
   return object.is_none() ? std::nan("") : py::cast<double>(object);
 }
@@ -40,16 +44,18 @@ LayoutHandle to_layout(const py::sequence& blocks) {
   return {std::make_shared<Layout>(std::move(layout))};
 }
 
-Problem to_problem(Index n, const py::list& ops, const py::list& maps, const LayoutHandle& layout,
-                   double constant, bool verbatim) {
-  require(ops.size() == maps.size(), "each operator needs a map");
+// Each piece is a tuple that starts with its operator, its role, and None or its map.
+ProblemHandle to_problem(Index n, const py::list& pieces, const LayoutHandle& layout,
+                         double constant, bool verbatim) {
   Problem problem{n, {}, layout.layout, constant, verbatim};
-  problem.terms.reserve(ops.size());
-  for (std::size_t i = 0; i < ops.size(); ++i) {
-    problem.terms.push_back({py::cast<OperatorHandle&>(ops[i]).op, to_map(maps[i])});
+  problem.terms.reserve(pieces.size());
+  for (const py::handle item : pieces) {
+    const auto piece = py::cast<py::tuple>(item);
+    const MapPtr map = piece[2].is_none() ? nullptr : to_map(piece[2].attr("_native"));
+    problem.terms.push_back({py::cast<OperatorHandle&>(piece[0]).op, map});
   }
   problem.check();
-  return problem;
+  return {std::make_shared<Problem>(std::move(problem))};
 }
 
 Settings to_settings(const py::object& options, int threads) {
@@ -104,28 +110,41 @@ Observer to_observer(py::handle function, bool every_iteration) {
   return {notify, every_iteration};
 }
 
-Outcome solve(const Problem& problem, const Settings& settings, py::handle start,
+Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle start,
               py::handle observer, bool every_iteration) {
   const Start from = to_start(start);
   const Observer watcher = to_observer(observer, every_iteration);
   Outcome outcome;
-  run_released(settings.threads, [&] { outcome = Solve(problem, from, settings, watcher).run(); });
+  run_released(settings.threads,
+               [&] { outcome = Solve(*handle.problem, from, settings, watcher).run(); });
   return outcome;
 }
 
+// `planned` yields (problem, start, observer).
+Supply to_supply(const py::iterator& planned) {
+  return [&planned](Index most, std::vector<Job>& jobs) {
+    const py::gil_scoped_acquire gil;
+    try {
+      while (length(jobs) < most) {
+        const auto item = py::reinterpret_steal<py::object>(PyIter_Next(planned.ptr()));
+        if (PyErr_Occurred()) throw py::error_already_set();
+        if (!item) return;
+        const auto parts = py::cast<py::tuple>(item);
+        jobs.push_back({py::cast<ProblemHandle&>(parts[0]).problem,
+                        to_start(parts[1]),
+                        to_observer(parts[2], true),
+                        {}});
+      }
+    } catch (...) {
+      throw Abort{std::current_exception()};
+    }
+  };
+}
+
 // Fills `outcomes` with what has finished, even if it then raises.
-void solve_many(const py::tuple& problems, const Settings& settings, const py::list& starts,
-                const py::list& observers, bool path, const py::object& progress,
-                py::list outcomes) {
-  std::vector<Job> jobs;
-  jobs.reserve(problems.size());
-  for (std::size_t k = 0; k < problems.size(); ++k) {
-    jobs.push_back({&py::cast<const Problem&>(problems[k]),
-                    k < starts.size() ? to_start(starts[k]) : Start{},
-                    k < observers.size() ? to_observer(observers[k], true) : Observer{},
-                    {}});
-  }
-  Batch batch(jobs, settings);
+void solve_many(const py::iterator& planned, const Settings& settings, bool path,
+                const py::object& progress, py::list outcomes) {
+  Batch batch(to_supply(planned), settings);
   std::exception_ptr failure;
   try {
     run_released(
@@ -136,7 +155,7 @@ void solve_many(const py::tuple& problems, const Settings& settings, const py::l
   } catch (...) {
     failure = std::current_exception();
   }
-  for (Job& job : jobs)
+  for (Job& job : batch.jobs())
     outcomes.append(job.outcome ? py::cast(std::move(*job.outcome)) : py::none());
   if (failure) std::rethrow_exception(failure);
 }
@@ -163,11 +182,12 @@ py::tuple explanation(const Outcome& o) {
 void bind_solver(py::module_& module) {
   py::class_<LayoutHandle>(module, "Layout").def(py::init(&to_layout));
   py::class_<Settings>(module, "Settings").def(py::init(&to_settings));
-  py::class_<Problem>(module, "Problem")
+  py::class_<ProblemHandle>(module, "Problem")
       .def(py::init(&to_problem))
-      .def("calls_python", &Problem::calls_python)
-      .def("cost", &Problem::cost)
-      .def("objective", [](const Problem& problem, const Array& x) {
+      .def("calls_python", [](const ProblemHandle& h) { return h.problem->calls_python(); })
+      .def("cost", [](const ProblemHandle& h) { return h.problem->cost(); })
+      .def("objective", [](const ProblemHandle& handle, const Array& x) {
+        const Problem& problem = *handle.problem;
         require(x.size() == problem.n, "the vector has the wrong length");
         double value = 0;
         run_released(1, [&] { value = objective_at(problem, view(x)); });

@@ -1,9 +1,8 @@
 #include "solver/batch.hpp"
 
-#include <thread>
-
 #include "methods/smooth_part.hpp"
 #include "solver/predictor.hpp"
+#include "solver/work_queue.hpp"
 
 namespace psplit {
 namespace {
@@ -11,9 +10,9 @@ namespace {
 constexpr double kOutOfCache = 1 << 19;   // entries from which a matrix is worth sharing a pass
 constexpr double kScalesAlone = 1 << 20;  // the cost from which one solve can occupy a team
 constexpr Index kFewestTogether = 4, kMostTogether = 128;
-constexpr Index kShortestSegment = 24;  // of a path: each begins with a cold start
-
-struct Cancelled {};
+constexpr Index kSegment = 32;  // of a path: each begins with a cold start
+// A batch that is no longer than this is seen whole before any of it is scheduled.
+constexpr Index kFirstDelivery = 4 * kSegment;
 
 // The largest dense matrix in the forward step of a problem that can advance with others.
 const LinearMap* dominant_matrix(const Problem& problem) {
@@ -49,43 +48,18 @@ void Batch::solve_one(Job& job, const Start& start, Keepsakes* keepsakes) {
   }
 }
 
-// Tasks go to whichever thread is free. Only the calling thread can see an interrupt, so once it
-// runs out of tasks it keeps looking until the others have ended.
-void Batch::share_out(Index count, const std::function<void(Index)>& task) {
-  const Index workers = std::min<Index>(Team::size(), count);
-  const auto caller = std::this_thread::get_id();
-  std::atomic<Index> next = 0;
-  std::atomic<bool> cancelled = false;
-  std::mutex mutex;
-  std::condition_variable left;
-  Index working = 0;
-  const auto enter = [&](Index change) {
-    const std::lock_guard lock(mutex);
-    working += change;
-    left.notify_all();
-  };
-  const auto wait_for_others = [&] {
-    for (; !cancelled; poll_interrupt()) {
-      std::unique_lock lock(mutex);
-      if (left.wait_for(lock, std::chrono::milliseconds(20), [&] { return working == 0; })) return;
-    }
-  };
-  run_tasks(workers, [&](Index) {
-    const InterruptScope scope([&] {
-      if (cancelled) throw Cancelled{};
-    });
-    enter(1);
-    try {
-      for (Index k = next++; k < count && !cancelled; k = next++) task(k);
-      enter(-1);
-      if (std::this_thread::get_id() == caller) wait_for_others();
-    } catch (const Cancelled&) {
-      return;
-    } catch (...) {
-      cancelled = true;
-      throw;
-    }
-  });
+// False once the supply has run out.
+bool Batch::receive(Index most) {
+  std::vector<Job> arrivals;
+  supply_(most, arrivals);
+  const std::lock_guard lock(mutex_);
+  std::ranges::move(arrivals, std::back_inserter(jobs_));
+  return length(arrivals) == most;
+}
+
+Job& Batch::job(Index k) {
+  const std::lock_guard lock(mutex_);
+  return jobs_[k];
 }
 
 void Batch::solve_together(std::span<const Index> members) {
@@ -125,61 +99,95 @@ void Batch::solve_together(std::span<const Index> members) {
   }
 }
 
-void Batch::solve_independently() {
+void Batch::solve_sharing() {
   std::map<const LinearMap*, Indices> sharing;
   for (Index k = 0; k < length(jobs_); ++k) {
-    sharing[settings_.method == "auto" ? dominant_matrix(*jobs_[k].problem) : nullptr].push_back(k);
+    if (const LinearMap* matrix = dominant_matrix(*jobs_[k].problem)) sharing[matrix].push_back(k);
   }
-  Indices rest;
   for (const auto& [matrix, members] : sharing) {
-    if (!matrix || length(members) < kFewestTogether) {
-      rest.insert(rest.end(), members.begin(), members.end());
-      continue;
-    }
+    if (length(members) < kFewestTogether) continue;
     const Index groups = (length(members) + kMostTogether - 1) / kMostTogether;
     for (Index g = 0; g < groups; ++g) {
       const Range range = shard(length(members), groups, g);
       solve_together(std::span(members).subspan(range.begin, range.size()));
     }
   }
+}
 
-  // Dearest first. One that would outlast a fair share of what is left takes the whole team.
-  Vec costs(jobs_.size());
+// A problem that would outlast a fair share of what is left takes the whole team.
+void Batch::solve_dearest_first() {
+  std::vector<std::pair<double, Job*>> rest;
   double total = 0;
-  for (const Index k : rest) total += costs[k] = jobs_[k].problem->cost();
-  std::ranges::stable_sort(rest, std::greater<>(), [&](Index k) { return std::ilogb(costs[k]); });
-  Index first = 0;
-  for (; first < length(rest); total -= costs[rest[first++]]) {
-    const double own = costs[rest[first]];
-    if (own < kScalesAlone || own * Team::size() <= 1.01 * total) break;
-    solve_one(jobs_[rest[first]], jobs_[rest[first]].start, nullptr);
+  for (Job& job : jobs_) {
+    if (!job.outcome) total += rest.emplace_back(job.problem->cost(), &job).first;
   }
-  share_out(length(rest) - first, [&](Index k) {
-    Job& job = jobs_[rest[first + k]];
-    solve_one(job, job.start, nullptr);
-  });
+  std::ranges::stable_sort(rest, std::greater<>(),
+                           [](const auto& r) { return std::ilogb(r.first); });
+  const auto solve = [&](Index k) { solve_one(*rest[k].second, rest[k].second->start, nullptr); };
+  Index first = 0;
+  for (; first < length(rest); total -= rest[first++].first) {
+    const double own = rest[first].first;
+    if (own < kScalesAlone || own * Team::size() <= 1.01 * total) break;
+    solve(first);
+  }
+  share_out(length(rest) - first, [&](Index k) { solve(first + k); });
+}
+
+void Batch::solve_independently() {
+  if (bool more = receive(kFirstDelivery)) {
+    const auto solve_if_light = [&](Index k) {
+      Job& own = job(k);
+      if (own.problem->cost() < kScalesAlone && !dominant_matrix(*own.problem))
+        solve_one(own, own.start, nullptr);
+    };
+    share_out(length(jobs_), solve_if_light, [&]() -> std::optional<Index> {
+      if (!more) return std::nullopt;
+      more = receive(kSegment);
+      return length(jobs_);
+    });
+  }
+  if (settings_.method == "auto") solve_sharing();
+  solve_dearest_first();
+}
+
+void Batch::solve_segment(Index begin, Index end) {
+  Keepsakes keepsakes;
+  Predictor predictor;
+  Start start = job(0).start;
+  for (Index k = begin; k < end; ++k) {
+    Job& own = job(k);
+    if (length(start.x) != own.problem->n) start = {};
+    solve_one(own, start, &keepsakes);
+    const Status status = own.outcome->status;
+    if (status != Status::solved && status != Status::max_iter) continue;
+    start.state = own.outcome->state;
+    predictor.guess_next(own.outcome->x, start.x);
+  }
 }
 
 void Batch::solve_as_path() {
+  bool more = receive(kFirstDelivery);
   if (jobs_.empty()) return;
-  const Index count = length(jobs_);
-  const bool large = jobs_[0].problem->cost() > 16 * kScalesAlone;
-  const Index segments = large ? 1 : shard_count(count, kShortestSegment);
-  // Paths tend to grow harder as they go, so the last segments start first.
-  share_out(segments, [&](Index s) {
-    const Range range = shard(count, segments, segments - 1 - s);
-    Keepsakes keepsakes;
-    Start start = jobs_[0].start;
-    Predictor predictor;
-    for (Index k = range.begin; k < range.end; ++k) {
-      Job& job = jobs_[k];
-      if (length(start.x) != job.problem->n) start = {};
-      solve_one(job, start, &keepsakes);
-      const Status status = job.outcome->status;
-      if (status != Status::solved && status != Status::max_iter) continue;
-      start.state = job.outcome->state;
-      predictor.guess_next(job.outcome->x, start.x);
-    }
+  if (jobs_[0].problem->cost() > 16 * kScalesAlone) {
+    while (more) more = receive(kFirstDelivery);
+    return solve_segment(0, length(jobs_));
+  }
+  std::atomic<Index> count = length(jobs_);
+  if (!more) {
+    // Paths tend to grow harder as they go, so the last segments start first.
+    const Index segments = shard_count(count, 3 * kSegment / 4);
+    return share_out(segments, [&](Index s) {
+      const Range range = shard(count, segments, segments - 1 - s);
+      solve_segment(range.begin, range.end);
+    });
+  }
+  const auto solve = [&](Index s) {
+    solve_segment(s * kSegment, std::min((s + 1) * kSegment, count.load()));
+  };
+  share_out(count / kSegment, solve, [&]() -> std::optional<Index> {
+    if (!more) return std::nullopt;
+    more = receive(kSegment);
+    return ((count = length(jobs_)) + kSegment - 1) / kSegment;
   });
 }
 

@@ -2,7 +2,7 @@
 // answers do not depend on the number of threads or on timing.
 #pragma once
 
-#include <condition_variable>
+#include <deque>
 #include <mutex>
 
 #include "solver/solve.hpp"
@@ -15,31 +15,43 @@ struct Abort {
 };
 
 struct Job {
-  const Problem* problem;
+  std::shared_ptr<const Problem> problem;
   Start start;
   Observer observer;
   std::optional<Outcome> outcome;  // set once finished
 };
 
+// Appends at most so many further jobs; fewer only if there are no more.
+using Supply = std::function<void(Index most, std::vector<Job>& jobs)>;
+
+// The calling thread takes the jobs from the supply, while the others already solve.
 class Batch {
  public:
-  Batch(std::vector<Job>& jobs, const Settings& settings) : jobs_(jobs), settings_(settings) {}
+  Batch(Supply supply, const Settings& settings)
+      : supply_(std::move(supply)), settings_(settings) {}
 
   void solve_independently();
 
   // Each problem starts from the last answer before it.
   void solve_as_path();
 
+  std::deque<Job>& jobs() { return jobs_; }
   Index finished() const { return finished_; }
 
  private:
+  bool receive(Index most);
+  Job& job(Index k);
   void solve_one(Job& job, const Start& start, Keepsakes* keepsakes);
+  void solve_sharing();
   void solve_together(std::span<const Index> members);
-  void share_out(Index count, const std::function<void(Index)>& task);
+  void solve_dearest_first();
+  void solve_segment(Index begin, Index end);
   void fail(Job& job);
 
-  std::vector<Job>& jobs_;
+  Supply supply_;
   const Settings& settings_;
+  std::deque<Job> jobs_;
+  std::mutex mutex_;  // guards the deque, not the jobs
   std::atomic<Index> finished_ = 0;
 };
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any
 
@@ -12,12 +14,11 @@ import numpy as np
 from psplit import _arrays
 from psplit._batch_result import BatchResult, Tally
 from psplit._executors import check_executor, run_on_executor
-from psplit._jobs import Job, Report, Slots, run_here
+from psplit._jobs import Job, Planned, Report, Slots, plan_each, run_here
 from psplit._model import Problem, Term
 from psplit._options import Options, read_options, takes_options
-from psplit._plan import Plan, Solvable
+from psplit._plan import Solvable
 from psplit._result import Result
-from psplit._solve import Start
 
 _KEYWORDS = ("executor", "progress", "x0", "warm_start")
 
@@ -33,13 +34,15 @@ def _iterate(problems: Any) -> Iterator[Solvable]:
     return iter(problems)
 
 
-def _one_each(value: Any, what: str, count: int, shared: bool) -> Sequence[Any]:
-    if value is None or shared:
-        return [value] * count
+def _one_each(value: Any, what: str, count: int) -> list[Any]:
     each = list(np.asarray(value) if hasattr(value, "__array__") else value)
     if len(each) != count:
         raise ValueError(f"{what} has {len(each)} entries, but there are {count} problems")
     return each
+
+
+def _length(problems: Any) -> int | None:
+    return len(problems) if isinstance(problems, Sized) else None
 
 
 def _is_one_vector(x0: Any) -> bool:
@@ -59,37 +62,35 @@ def _bar(progress: bool, total: int | None) -> Iterator[Report]:
         yield lambda finished: bar.update(finished - bar.n)
 
 
-def _run(
-    jobs: Sequence[Job],
-    plans: Sequence[tuple[Plan, Start]],
-    options: Options,
-    report: Report,
-    executor: Any = None,
-    path: bool = False,
-) -> list[Result]:
-    slots: Slots = [None] * len(jobs)
+@contextlib.contextmanager
+def _keeping(count: int) -> Iterator[Slots]:
+    """Yield slots for results, which any exception then carries."""
+    slots: Slots = [None] * count
     try:
-        if executor is None:
-            run_here(jobs, plans, options, slots, report, path)
-        else:
-            run_on_executor(executor, jobs, options, slots, report)
+        yield slots
     except BaseException as error:
         vars(error)["results"] = slots
         raise
-    if report:
-        report(len(jobs))
-    return [result for result in slots if result is not None]
 
 
-def _collect(jobs: list[Job], options: Options, progress: bool, **how: Any) -> BatchResult:
-    try:
-        plans = [job.planned(options) for job in jobs]
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["results"] = [None] * len(jobs)
-        raise
-    with _bar(progress, len(jobs)) as report:
-        results = BatchResult(_run(jobs, plans, options, report, **how))
-    tally = Tally(options)
+def _collect(
+    jobs: Iterable[Job],
+    count: int | None,
+    options: Options,
+    progress: bool,
+    executor: Any = None,
+    path: bool = False,
+) -> BatchResult:
+    with _bar(progress, count) as report, _keeping(count or 0) as slots:
+        if executor is None:
+            run_here(plan_each(jobs, options), options, slots, report, path)
+        else:
+            jobs = list(jobs)
+            collections.deque(plan_each(jobs, options), 0)  # bad input is reported from here
+            run_on_executor(executor, jobs, options, slots, report)
+        if report:
+            report(len(slots))
+    results, tally = BatchResult(filter(None, slots)), Tally(options)
     tally.add(results)
     tally.report(stacklevel=3)
     return results
@@ -121,11 +122,18 @@ def solve_batch(
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS)
     check_executor(executor)
-    listed = list(_iterate(problems))
-    points = _one_each(x0, "x0", len(listed), _is_one_vector(x0))
-    earlier = _one_each(warm_start, "warm_start", len(listed), not isinstance(warm_start, Iterable))
-    jobs = list(map(Job, range(len(listed)), listed, points, earlier))
-    return _collect(jobs, chosen, progress, executor=executor)
+    own_x0, own_start = not _is_one_vector(x0), isinstance(warm_start, Iterable)
+    if own_x0 or own_start or progress or executor is not None:
+        problems = list(_iterate(problems))
+    count = _length(problems)
+    points = _one_each(x0, "x0", count or 0) if own_x0 else itertools.repeat(x0)
+    earlier = (
+        _one_each(warm_start, "warm_start", count or 0)
+        if own_start
+        else itertools.repeat(warm_start)
+    )
+    jobs = zip(itertools.count(), _iterate(problems), points, earlier, strict=False)
+    return _collect(jobs, count, chosen, progress, executor)
 
 
 @takes_options
@@ -149,11 +157,9 @@ def solve_path(
         warm_start: an earlier `Result` to start from instead.
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS[1:])
-    jobs = [
-        Job(k, problem, x0, warm_start if k == 0 else None)
-        for k, problem in enumerate(_iterate(problems))
-    ]
-    return _collect(jobs, chosen, progress, path=True)
+    problems = list(_iterate(problems)) if progress else problems
+    jobs = ((k, p, x0, None if k else warm_start) for k, p in enumerate(_iterate(problems)))
+    return _collect(jobs, _length(problems), chosen, progress, path=True)
 
 
 def _report_after(report: Callable[[int], None], earlier: int, finished: int) -> None:
@@ -162,16 +168,16 @@ def _report_after(report: Callable[[int], None], earlier: int, finished: int) ->
 
 def _chunks(
     problems: Iterator[Solvable], options: Options, x0: Any, stretch: int
-) -> Iterator[tuple[list[Job], list[tuple[Plan, Start]]]]:
+) -> Iterator[tuple[list[Job], list[Planned]]]:
     jobs: list[Job] = []
-    plans: list[tuple[Plan, Start]] = []
+    plans: list[Planned] = []
     entries, team = 0.0, options.team()
     try:
         for number, problem in enumerate(problems):
-            job = Job(number, problem, x0)
-            plans.append(job.planned(options))
+            job = number, problem, x0, None
+            plans += plan_each([job], options)
             jobs.append(job)
-            entries += plans[-1][0].native.cost()
+            entries += plans[-1][1].native.cost()
             full = len(jobs) >= stretch * max(_CHUNK, 8 * team)
             if full or (entries > stretch * _CHUNK_ENTRIES and len(jobs) >= team):
                 yield jobs, plans
@@ -209,12 +215,19 @@ def solve_iter(
 
     def stream() -> Iterator[Result]:
         tally, done = Tally(chosen), 0
-        with _bar(progress, len(iterable) if isinstance(iterable, Sized) else None) as report:
+        with _bar(progress, _length(iterable)) as report:
             for jobs, plans in chunks:
                 shifted = report and functools.partial(_report_after, report, done)
-                results = _run(jobs, plans, chosen, shifted, executor)
+                with _keeping(len(jobs)) as slots:
+                    if executor is None:
+                        run_here(plans, chosen, slots, shifted)
+                    else:
+                        run_on_executor(executor, jobs, chosen, slots, shifted)
+                results = list(filter(None, slots))
                 tally.add(results)
                 done += len(results)
+                if report:
+                    report(done)
                 yield from results
         tally.report(stacklevel=2)
 

@@ -1,6 +1,6 @@
 """The compiled core, as `csrc/bindings` defines it. Private."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,8 +36,7 @@ class Problem:
     def __init__(
         self,
         n: int,
-        operators: list[Operator],
-        maps: list[Map | None],
+        pieces: list[Any],
         layout: Layout,
         constant: float,
         verbatim: bool,
@@ -91,10 +90,8 @@ def solve(
     /,
 ) -> Outcome: ...
 def solve_many(
-    problems: tuple[Problem, ...],
+    planned: Iterator[tuple[Problem, tuple[Any, ...] | None, _Function | None]],
     settings: Settings,
-    starts: list[tuple[Any, ...] | None],
-    observers: list[Any],
     path: bool,
     progress: _Function | None,
     outcomes: list[Outcome | None],

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from psplit._jobs import Job, Report, Slots, run_here
+from psplit._jobs import Job, Report, Slots, plan_each, run_here
 from psplit._options import Options
 from psplit._parcels import find_shared, pack, unpack
 from psplit._threads import allowance, default_threads
@@ -38,7 +38,7 @@ def _solve_chunk(jobs: Sequence[Job], options: Options, threads: int) -> Slots:
     slots: Slots = [None] * len(jobs)
     outer = allowance.set(threads)
     try:
-        run_here(jobs, [job.planned(options) for job in jobs], options, slots)
+        run_here(plan_each(jobs, options), options, slots)
     finally:
         allowance.reset(outer)
     return slots

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from psplit import _core, _watch
 from psplit._maps import forget_shared
 from psplit._options import Options
-from psplit._plan import Plan, Solvable
+from psplit._plan import Legend, Plan, Solvable
 from psplit._result import Result
 from psplit._solve import Start, prepare
 from psplit._threads import BlasLimit
@@ -17,48 +17,50 @@ Slots = list[Result | None]  # in input order; None until finished
 Report = Callable[[int], None] | None  # is told how many have finished
 
 
-class Job(NamedTuple):
-    """One problem of a batch, as the user gave it."""
+# One problem of a batch as the user gave it: its index, itself, x0 and warm_start.
+Job = tuple[int, Solvable, Any, Any]
+Planned = tuple[int, Plan, Start]
 
-    number: int
-    problem: Solvable
-    x0: Any = None
-    warm_start: Any = None
 
-    def planned(self, options: Options) -> tuple[Plan, Start]:
+def plan_each(jobs: Iterable[Job], options: Options) -> Iterator[Planned]:
+    for number, problem, x0, warm_start in jobs:
         try:
-            return prepare(self.problem, options, self.x0, self.warm_start)
+            plan, start = prepare(problem, options, x0, warm_start)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"problem {self.number}: {error}") from error
+            raise kind(f"problem {number}: {error}") from error
+        yield number, plan, start
 
 
 def run_here(
-    jobs: Sequence[Job],
-    plans: Sequence[tuple[Plan, Start]],
+    planned: Iterable[Planned],
     options: Options,
     slots: Slots,
     report: Report = None,
     path: bool = False,
 ) -> None:
-    """Solve planned jobs on this process's threads. Fills `slots`, even if it then raises."""
-    watched = zip(jobs, plans, strict=True) if options.callback else ()
-    observers = [_watch.observer(plan, options, job.number) for job, (plan, _) in watched]
-    forget_shared()
+    """Solve on this process's threads, which start while `planned` is still being read.
+
+    Fills `slots`, even if it then raises.
+    """
+    legends: list[Legend] = []
     outcomes: list[_core.Outcome | None] = []
+
+    def supply() -> Iterator[tuple[_core.Problem, Start, Any]]:
+        for number, plan, start in planned:
+            legends.append(plan.legend)
+            yield (
+                plan.native,
+                start,
+                _watch.observer(plan, options, number) if options.callback else None,
+            )
+
     try:
         with BlasLimit(1):
-            _core.solve_many(
-                tuple([plan.native for plan, _ in plans]),
-                options.native(options.team()),
-                [start for _, start in plans],
-                observers,
-                path,
-                report,
-                outcomes,
-            )
+            _core.solve_many(supply(), options.native(options.team()), path, report, outcomes)
     finally:
+        forget_shared()
         slots[: len(outcomes)] = [
-            None if outcome is None else Result._from_outcome(outcome, plan.legend)
-            for outcome, (plan, _) in zip(outcomes, plans, strict=False)
+            None if outcome is None else Result._from_outcome(outcome, legend)
+            for outcome, legend in zip(outcomes, legends, strict=False)
         ]

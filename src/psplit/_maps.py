@@ -28,6 +28,7 @@ class LinearMap(Stored):
     shape: tuple[int, int]
     _native: _core.Map
     _arguments: dict[str, Any]
+    _symmetric = False  # known to be so
     _picked: IndexArray | None = None  # set if the map only picks coordinates
 
     def _define(self, native: _core.Map, rows: int, cols: int, /, **arguments: Any) -> None:
@@ -97,9 +98,11 @@ class Adjoint(LinearMap):
 class Matrix(LinearMap):
     """A dense or sparse matrix. Floats are borrowed; anything else is converted once."""
 
+    _seen: tuple[Any, ...]  # its fingerprint, once it is shared
+
     def __init__(self, matrix: Any, what: str = "Matrix: matrix", *, checked: bool = False) -> None:
-        borrow = _borrow_sparse if scipy.sparse.issparse(matrix) else _borrow_dense
-        stored, native = borrow(matrix, what)
+        sparse = type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix)
+        stored, native = (_borrow_sparse if sparse else _borrow_dense)(matrix, what)
         self._stored = stored
         self._define(native, *stored.shape, matrix=stored)
         if not checked and not native.is_finite(threads_for(stored.size)):
@@ -227,12 +230,12 @@ def _fingerprint(matrix: Any) -> tuple[Any, ...]:
 
 
 def _shared_matrix(source: Any, what: str, checked: bool) -> Matrix:
-    known = _shared.get(id(source))
-    if known is not None and known.__dict__["_seen"] == _fingerprint(source):
+    known = _shared.get(id(source)) if _shared else None
+    if known is not None and known._seen == _fingerprint(source):
         return known
     matrix = Matrix(source, what, checked=checked)
     if matrix._stored is source and source.size >= _WORTH_SHARING:
-        matrix.__dict__["_seen"] = _fingerprint(source)
+        matrix._seen = _fingerprint(source)
         _shared[id(source)] = matrix
     return matrix
 
@@ -267,7 +270,7 @@ _FLAWS = (
 def as_symmetric(value: Any, what: str) -> LinearMap:
     """Return a map that is square, finite and symmetric to within rounding."""
     P = as_map(value, what, symmetric=True)
-    if P.__dict__.get("_symmetric"):
+    if P._symmetric:
         return P
     rows, cols = P.shape
     if rows == cols:
@@ -278,7 +281,7 @@ def as_symmetric(value: Any, what: str) -> LinearMap:
     if fault:
         _shared.pop(id(value), None)
         raise ValueError(f"{what} {fault}")
-    P.__dict__["_symmetric"] = True
+    P._symmetric = True
     return P
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -27,10 +28,14 @@ class _Algebra(Stored):
         raise NotImplementedError
 
     def __add__(self, other: Term | Problem | float) -> Problem:
-        return Problem._join(self, other) if isinstance(other, _ADDABLE) else NotImplemented
+        if isinstance(other, _Algebra):
+            return Problem._join(self, other)
+        return self.__radd__(other)
 
     def __radd__(self, other: float) -> Problem:
-        return Problem._join(other, self) if isinstance(other, _ADDABLE) else NotImplemented
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return Problem._join(self, _arrays.number(other, "a constant term"))
 
     def __mul__(self, factor: float) -> Any:
         if isinstance(factor, _Algebra):
@@ -47,7 +52,8 @@ class _Algebra(Stored):
         return self * (1 / _arrays.positive(divisor, "the divisor of a term"))
 
 
-_ADDABLE = (_Algebra, float, int, numbers.Real)
+def _argument(name: str) -> property:
+    return property(lambda term: term._arguments.get(name))
 
 
 class Term(_Algebra):
@@ -67,13 +73,17 @@ class Term(_Algebra):
     _labels: Labels = None
 
     def __init__(self) -> None:
-        self.__dict__.update(_name=type(self).__name__, _arguments={})
+        own = self.__dict__
+        own["_name"], own["_arguments"] = type(self).__name__, {}
 
     # Subclasses read each argument with these, and then define their operator.
 
     def _values(
         self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
     ) -> Values:
+        if type(value) is float and least <= value and (infinite or math.isfinite(value)):
+            self._arguments[name] = value
+            return value
         what = f"{self._name}: {name}"
         result = _arrays.values(value, what, least=least, infinite=infinite)
         if not isinstance(result, float):
@@ -93,9 +103,10 @@ class Term(_Algebra):
     def _number(
         self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
     ) -> float:
-        result = _arrays.number(value, f"{self._name}: {name}", least=least, infinite=infinite)
-        self._arguments[name] = result
-        return result
+        if type(value) is not float:
+            value = _arrays.number(value, f"{self._name}: {name}", infinite=True)
+        self._values(name, value, least, infinite)
+        return float(value)
 
     def _shape(self, value: Any, ndim: int | None = None) -> tuple[int, ...]:
         self._arguments["shape"] = result = _arrays.shape(value, f"{self._name}: shape", ndim=ndim)
@@ -196,11 +207,16 @@ class Term(_Algebra):
     def _scaled(self, factor: float) -> Term:
         return Scaled(factor, self)
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return self.__dict__["_arguments"][name]
-        except KeyError:
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}") from None
+    # Properties, since a `__getattr__` would slow every other attribute too.
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in inspect.signature(cls).parameters:
+            if not hasattr(cls, name):
+                setattr(cls, name, _argument(name))
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name[0] != "_":
@@ -284,6 +300,7 @@ class Scaled(Term):
             _size=term._size,
             _least_size=term._least_size,
             _labels=term._labels,
+            _expansions={},
         )
 
     def _scale(self, pieces: Iterable[Piece]) -> tuple[Piece, ...]:
@@ -297,7 +314,10 @@ class Scaled(Term):
         )
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
-        return self._scale(self._arguments["term"]._expand(n, rewrite))
+        expansions: dict[tuple[int, bool], tuple[Piece, ...]] = self._expansions
+        if (n, rewrite) not in expansions:
+            expansions[n, rewrite] = self._scale(self.term._expand(n, rewrite))
+        return expansions[n, rewrite]
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
         return self._scale(self.term._rewritten_behind(G) or ())
@@ -329,8 +349,6 @@ class Problem(_Algebra):
     @classmethod
     def _join(cls, left: Any, right: Any) -> Problem:
         problem = object.__new__(cls)
-        if not (isinstance(left, _Algebra) and isinstance(right, _Algebra)):
-            _arrays.number(right if isinstance(left, _Algebra) else left, "a constant term")
         problem._summands = (left, right)
         return problem
 

@@ -33,7 +33,7 @@ def find_shared(chunks: Sequence[Sequence[Job]]) -> list[Any]:
     seen: dict[int, Any] = {}
     uses: collections.Counter[int] = collections.Counter()
     for chunk in chunks:
-        own = {id(part): part for job in chunk for part in _parts(job.problem)}
+        own = {id(part): part for _, problem, *_ in chunk for part in _parts(problem)}
         seen.update(own)
         uses.update(own.keys())
     return [part for key, part in seen.items() if uses[key] > 1]

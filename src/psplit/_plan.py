@@ -12,7 +12,6 @@ from psplit._arrays import Vector
 from psplit._blocks import Block, as_sum, lay_out_blocks
 from psplit._labels import order_to_match
 from psplit._layout import BlockSpec, lay_out
-from psplit._maps import native_of
 from psplit._model import Problem, Term
 from psplit._options import Options
 from psplit._pieces import Piece, Role
@@ -34,6 +33,7 @@ class Form:
         self.owners = [k for k, pieces in enumerate(expansions) for _ in pieces]
         self.layout = _core.Layout(blocks)
         self.unfused = unfused
+        self.last_legend: Legend | None = None  # which the next problem can often share
         self.blocks = [(b.prox.members(), b.smooth, b.carrier >= 0 or bool(b.map)) for b in blocks]
 
     def name(self, pieces: Sequence[int], joiner: str = " and ") -> str:
@@ -58,8 +58,8 @@ class Legend(NamedTuple):
 
     form: Form
     n: int
-    dual_sizes: list[int]
-    conversions: list[Callable[[Vector], Vector] | None]
+    dual_sizes: tuple[int, ...]
+    conversions: tuple[Callable[[Vector], Vector] | None, ...]
 
     def duals(self, by_piece: list[Vector]) -> list[Vector]:
         duals = [np.zeros(size) for size in self.dual_sizes]
@@ -96,26 +96,34 @@ def _read(problem: Any) -> tuple[Problem | Term, Sequence[Block] | None]:
 
 def _length(terms: Sequence[Term], start: int | None, start_name: str) -> int:
     """Return the length of the variable, on which every term and the start must agree."""
-    n, source = start, start_name
+    n, first, least = start, -1, 0
+
+    def source() -> str:
+        return start_name if first < 0 else f"{terms[first]._name} (term {first})"
+
     for k, term in enumerate(terms):
-        if term._size is None or term._size == n:
+        size = term._size
+        if term._least_size > least:
+            least = term._least_size
+        if size is None or size == n:
             continue
         if n is not None:
             raise ValueError(
                 f"{term._name} (term {k}) needs a variable of length {term._size}, "
-                f"but {source} has length {n}"
+                f"but {source()} has length {n}"
             )
-        n, source = term._size, f"{term._name} (term {k})"
-    least = max([term._least_size for term in terms], default=0)
+        n, first = size, k
+    if n and n >= least:
+        return n
     if n is None and not least:
         raise ValueError("no term fixes the length of the variable: pass x0")
     if n == 0:
-        raise ValueError(f"the variable is empty: {source} has length 0")
-    for k, term in enumerate(terms if n is not None and n < least else ()):
+        raise ValueError(f"the variable is empty: {source()} has length 0")
+    for k, term in enumerate(terms if n else ()):
         term._check_size(
             n or 0, f"in term {k}, an index is out of range: the length of the variable"
         )
-    return n or least
+    return least
 
 
 def _aligned(terms: Sequence[Term]) -> Sequence[Term]:
@@ -129,33 +137,35 @@ def _aligned(terms: Sequence[Term]) -> Sequence[Term]:
     ]
 
 
-def _form_of(
-    terms: Sequence[Term], expansions: list[tuple[Piece, ...]], n: int, options: Options
-) -> Form:
+def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
     auto = options.method == "auto"
     fusing = auto and "fusion" not in options.disable
     key: list[Any] = [auto, fusing]
-    sliced = False  # whether selections overlap is not in the key
-    for term, pieces in zip(terms, expansions, strict=True):
+    flat: list[Piece] = []
+    expansions = []
+    lasting = len(terms) <= _LONGEST_REMEMBERED
+    for term in terms:
+        expansions.append(pieces := term._expand(n, fusing))
+        flat += pieces
         key.append(term._name)
         for _, role, G, _, unfused in pieces:
-            key += (role, G is None, unfused is None)
-            sliced = sliced or (G is not None and G._picked is not None)
-    form = None if sliced else _forms.get(tuple(key))
+            key.append(4 * role + 2 * (G is None) + (unfused is None))
+            if G is not None and G._picked is not None:
+                lasting = False  # whether selections overlap is not in the key
+    form = _forms.get(tuple(key)) if lasting else None
     if form is None:
-        flat = [piece for pieces in expansions for piece in pieces]
         form = Form(terms, expansions, *lay_out(flat, n, fusing=fusing, by_kind=auto))
-        if not sliced and len(terms) <= _LONGEST_REMEMBERED:
+        if lasting:
             if len(_forms) >= _MOST_FORMS:
                 _forms.clear()
             _forms[tuple(key)] = form
-    return form
+    return flat, form
 
 
-def _refuse_unsuitable(pieces: Sequence[Piece], form: Form, method: str) -> None:
+def _refuse_two_steps(pieces: Sequence[Piece], form: Form) -> None:
     for _, forward, _ in form.blocks:
         for i in forward:
-            if method == "ps1f" and pieces[i].role & Role.TWO_STEPS:
+            if pieces[i].role & Role.TWO_STEPS:
                 raise ValueError(
                     f"method='ps1f' needs cocoercive operators, and {form.name([i])} is not "
                     "known to be one: use method='auto' or 'ps2f'"
@@ -174,27 +184,20 @@ def make_plan(
             terms = _aligned(terms)
             break
     n = _length(terms, start, start_name)
-    auto = options.method == "auto"
-    verbatim = blocks is not None and not auto
+    verbatim = blocks is not None and options.method != "auto"
     if blocks is not None and verbatim:
         specs, expansions = lay_out_blocks(blocks, n, options.method)
-        form = Form(terms, expansions, specs)
+        pieces, form = [p for own in expansions for p in own], Form(terms, expansions, specs)
     else:
-        rewrite = auto and "fusion" not in options.disable
-        expansions = [term._expand(n, rewrite) for term in terms]
-        form = _form_of(terms, expansions, n, options)
-
-    pieces = [piece for own in expansions for piece in own]
+        pieces, form = _expand_terms(terms, n, options)
     for i in form.unfused:
         if unfused := pieces[i].unfused:
             pieces[i] = unfused()
-    if not auto:
-        _refuse_unsuitable(pieces, form, options.method)
-    ops, maps = (
-        [piece.op for piece in pieces],
-        [native_of(piece.map) for piece in pieces],
-    )
-    legend = Legend(
-        form, n, [term._dual_size(n) for term in terms], [piece.to_dual for piece in pieces]
-    )
-    return Plan(_core.Problem(n, ops, maps, form.layout, constant, verbatim), legend)
+    if options.method == "ps1f":
+        _refuse_two_steps(pieces, form)
+    sizes, conversions = tuple([t._dual_size(n) for t in terms]), tuple([p.to_dual for p in pieces])
+    legend = form.last_legend
+    if legend is None or legend[1:] != (n, sizes, conversions):
+        legend = Legend(form, n, sizes, conversions)
+        form.last_legend = None if any(conversions) else legend
+    return Plan(_core.Problem(n, pieces, form.layout, constant, verbatim), legend)

@@ -87,12 +87,10 @@ class Simplex(Term):
 class _LinearConstraint(Term):
     def _define_row(self, a: ArrayLike, b: float, equality: bool) -> None:
         normal, level = self._values("a", a), self._number("b", b)
-        self._low = level if equality else -math.inf
-        if not self._low <= 0 <= level and not (
-            normal if isinstance(normal, float) else normal.any()
-        ):
+        low = level if equality else -math.inf
+        if not low <= 0 <= level and not np.count_nonzero(normal):
             raise ValueError(f"{self._name}: a is zero, so no point can satisfy b = {level:g}")
-        self._pieces = (_row(normal, self._low, level),)
+        self.__dict__.update(_low=low, _pieces=(_row(normal, low, level),))
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
         row = _row_behind(G, np.broadcast_to(self.a, G.shape[0]), self._low, self.b)

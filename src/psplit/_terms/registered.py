@@ -91,6 +91,11 @@ class Registered(UserTerm):
         flat = np.hstack([[], *self._arguments.values()])
         self._define_user(role, functions, keywords=self._arguments, parameters=flat)
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dict__.get("_arguments", ()):
+            raise AttributeError(f"the term has no parameter {name!r}")
+        return self._arguments[name]
+
     def _data(self) -> dict[str, Any]:
         return {
             "arguments": {"definition": self._definition, "parameters": self._arguments},
