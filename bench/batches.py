@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import subprocess
 import sys
 import warnings
@@ -71,23 +72,20 @@ def independent() -> None:
     proxqp = loosest(lambda tol: _proxqp(data, tol), right)
     table.versus(name, ours, "ProxQP", proxqp and median_time(proxqp))
 
-    def prebuilt(threads: int) -> tuple[float, float]:
-        """Return the time of a batch, and of the part of it outside the solver."""
-        runs = []
-        for _ in range(9):
-            problems = [bounded(*d) for d in data]  # afresh, since a matrix remembers its checks
-            total, results = timed(lambda problems=problems: ps.solve_batch(problems, threads))
-            runs.append((total, total - sum(result.time for result in results)))
-        return tuple(np.median(runs, axis=0))
-
-    (one, outside), (two, _) = prebuilt(1), prebuilt(2)
+    runs = []
+    for threads in (1, 2) * 15:
+        building, problems = timed(lambda: [bounded(*d) for d in data])  # a matrix remembers its checks
+        total, results = timed(functools.partial(ps.solve_batch, problems, threads))
+        runs.append((building, total, sum(result.time for result in results)))
+        del problems, results
+    (building, one, solving), (_, two, _) = np.median(runs[::2], axis=0), np.median(runs[1::2], axis=0)
     table.versus("the same, already built", two, "one thread", one)
-    building = median_time(lambda: [bounded(*d) for d in data])
-    serial, parallel = (building + outside) / len(data), (one - outside) / len(data)
-    print(f"\nPer problem: building {5e2 * building:.0f} us, solving {1e6 * parallel:.0f} us,")
-    print(f"planning and unpacking {5e2 * outside:.0f} us. Amdahl's law projects a speed-up of")
-    for cores in (16, 64):
-        print(f"  {(serial + parallel) / (serial + parallel / cores):.1f} on {cores} cores")
+
+    table = Table(("per problem", "serial", "solving", "projected on 16 cores", "on 64"))
+    for name, serial in {"planning and unpacking": one - solving, "with building": building + one - solving}.items():
+        # The serial part overlaps the solving, so the longer of the two sets the time.
+        gains = [f"{min(cores, 1 + solving / serial):.1f} x" for cores in (16, 64)]
+        table.row(name, *(f"{1e6 * t / len(data):.0f} us" for t in (serial, solving)), *gains)
 
 
 def frontier() -> None:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import subprocess
 import sys
+from time import sleep
 
 import numpy as np
 
 import psplit as ps
 from bench import peers, workloads
-from bench.timing import Table, median_time
+from bench.timing import Table, in_turns, median_time
 
 _MEMORY = """
 import numpy as np, psplit as ps
@@ -32,13 +34,11 @@ def _same_iterations(table: Table, name: str, model: object, gamma: float, x0: o
         options = {"gamma": gamma, "x0": x0, "tol": 0, "max_iter": count}
         return ps.solve(model.blocks(), method="ps1f", **options).state.x[0]
 
-    time = median_time(ours, lambda x: model.error(x) < 2 * peers.ACCURACY)
-    table.versus(
-        f"{name}, {count} iterations",
-        time,
-        "NumPy",
-        median_time(peers.numpy_run(model, gamma, count)),
-    )
+    median_time(ours, lambda x: model.error(x) < 2 * peers.ACCURACY, budget=0)
+    # The pauses let the idle threads of the other side stop spinning.
+    theirs, pause = peers.numpy_run(model, gamma, count), functools.partial(sleep, 0.2)
+    time, _, numpy, _ = in_turns(ours, pause, theirs, pause, rounds=5)
+    table.versus(f"{name}, {count} iterations", time, "NumPy", numpy)
 
 
 def published() -> None:
@@ -55,10 +55,8 @@ def blocks() -> None:
     rng = np.random.default_rng(0)
     data = zip(rng.standard_normal((8, 150, 150)), rng.standard_normal((8, 150)), strict=True)
     eight = [ps.Block(ps.L1(), ps.SquaredError(b) @ A) for A, b in data]
-    one, two = (
-        median_time(lambda k=k: ps.solve(eight, method="ps1f", tol=0, max_iter=2000, threads=k))
-        for k in (1, 2)
-    )
+    run = functools.partial(ps.solve, eight, method="ps1f", tol=0, max_iter=5000)
+    one, two = in_turns(lambda: run(threads=1), lambda: run(threads=2))
     Table().versus("eight equal blocks of 150 x 150", two, "one thread", one)
 
 

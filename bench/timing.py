@@ -29,6 +29,12 @@ def median_time(run: Run, right: Callable[[Any], bool] | None = None, budget: fl
     return statistics.median([first, *(timed(run)[0] for _ in range(more))])
 
 
+def in_turns(*runs: Run, rounds: int = 15) -> list[float]:
+    """Return the median time of each run, taking turns so that a busy machine slows all alike."""
+    times = [[timed(run)[0] for run in runs] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def loosest(run: Callable[[float], Any], right: Callable[[Any], bool]) -> Run | None:
     """Return the run at the loosest power of ten that meets the accuracy, if one does."""
     for tol in (10.0**-k for k in range(2, 11)):

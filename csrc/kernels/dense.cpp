@@ -19,35 +19,33 @@ enum Work { kDots = 1, kCombine = 2, kSquared = 4 };
 template <int W, int R, int What, class T>
 void sweep(const T* const* row, Index count, const double* x, double* dots, const double* c,
            double* y) {
+  if constexpr (W > 1) {
+    if (count < W) return sweep<1, R, What>(row, count, x, dots, c, y);
+  }
   Pack<double, W> partial[R] = {};
   double factor[R] = {};
   if constexpr (What & kCombine) std::copy_n(c, R, factor);
-  const auto entry = [](auto value) { return What & kSquared ? value * value : value; };
-  Index j = 0;
-  for (; j + W <= count; j += W) {
+  const auto step = [&](Index j, const auto& mask) {
     Pack<double, W> xs{}, ys{};
     if constexpr (What & kDots) xs = load<W>(x + j);
     if constexpr (What & kCombine) ys = load<W>(y + j);
 #pragma GCC unroll 8
     for (int r = 0; r < R; ++r) {
-      auto entries = load<W>(row[r] + j);
+      auto entries = mask(load<W>(row[r] + j));
       if constexpr (What & kSquared) entries *= entries;
       if constexpr (What & kDots) partial[r] += entries * xs;
       if constexpr (What & kCombine) ys += entries * factor[r];
     }
     if constexpr (What & kCombine) store(y + j, ys);
+  };
+  Index j = 0;
+  for (; j + W <= count; j += W) step(j, std::identity{});
+  if (j < count) {  // the last W entries, without those that are done
+    static constexpr double kKept[] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
+    const auto kept = load<W>(kKept + 8 - W + count - j);
+    step(count - W, [&](const auto& entries) { return entries * kept; });
   }
-  double sums[R];
-  for (int r = 0; r < R; ++r) sums[r] = total(partial[r]);
-  for (int i = 0; i < W - 1 && j < count; ++i, ++j) {
-    double combined = 0;
-    for (int r = 0; r < R; ++r) {
-      if constexpr (What & kDots) sums[r] += entry(double{row[r][j]}) * x[j];
-      combined += entry(double{row[r][j]}) * factor[r];
-    }
-    if constexpr (What & kCombine) y[j] += combined;
-  }
-  if constexpr (What & kDots) std::copy_n(sums, R, dots);
+  for (int r = 0; (What & kDots) && r < R; ++r) dots[r] = total(partial[r]);
 }
 
 // Calls body(k, rows) over the range, with rows = kRows while so many are left and then 1.

@@ -39,7 +39,9 @@ template <class P, class Combine>
 [[gnu::always_inline]] inline auto reduce(const P& pack, Combine combine) {
   using T = std::remove_cvref_t<decltype(pack[0])>;
   constexpr int count = sizeof(P) / sizeof(T);
-  if constexpr (count == 2) {
+  if constexpr (count == 1) {
+    return T{pack[0]};
+  } else if constexpr (count == 2) {
     return combine(T{pack[0]}, T{pack[1]});
   } else {
     Pack<T, count / 2> halves[2];

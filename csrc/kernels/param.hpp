@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <utility>
 
 #include "kernels/types.hpp"
@@ -14,20 +15,19 @@ inline constexpr Index kTile = 64;
 class Param {
  public:
   // A scalar is stored as one tile of copies, so that one vectorised loop serves both forms.
-  Param(double scalar = 1.0) : values_(kTile, scalar), uniform_(true) {}
+  Param(double scalar = 1.0) : uniform_(true) { copies_.fill(scalar); }
   explicit Param(Vec values) : values_(std::move(values)), uniform_(false) {}
 
   bool uniform() const { return uniform_; }
-  double operator[](Index j) const { return values_[uniform_ ? 0 : j]; }
-  const double* tile(Index begin) const { return values_.data() + (uniform_ ? 0 : begin); }
-
+  double operator[](Index j) const { return uniform_ ? copies_[0] : values_[j]; }
+  const double* tile(Index begin) const { return uniform_ ? copies_.data() : values_.data() + begin; }
   // For rewriting in place: one tile if uniform.
-  Out storage() { return values_; }
+  Out storage() { return uniform_ ? Out(copies_) : values_; }
 
   // The length that this fixes, or -1.
   Index size() const { return uniform_ ? -1 : length(values_); }
-  double min() const { return uniform_ || values_.empty() ? first() : std::ranges::min(values_); }
-  double max() const { return uniform_ || values_.empty() ? first() : std::ranges::max(values_); }
+  double min() const { return values_.empty() ? copies_[0] : std::ranges::min(values_); }
+  double max() const { return values_.empty() ? copies_[0] : std::ranges::max(values_); }
 
   Param pick(const Indices& keep) const {
     if (uniform_) return *this;
@@ -37,22 +37,23 @@ class Param {
   }
 
   Param times(double factor) const {
-    Param scaled = *this;
-    for (double& value : scaled.values_) value *= factor;
-    return scaled;
+    return mapped([=](double value) { return factor * value; });
   }
-
   Param reciprocal() const {
-    Param inverse = *this;
-    for (double& value : inverse.values_) value = 1 / value;
-    return inverse;
+    return mapped([](double value) { return 1 / value; });
   }
 
  private:
-  double first() const { return values_.empty() ? 0 : values_[0]; }
+  Param mapped(const auto& function) const {
+    if (uniform_) return function(copies_[0]);
+    Vec values = values_;
+    for (double& value : values) value = function(value);
+    return Param(std::move(values));
+  }
 
   Vec values_;
   bool uniform_;
+  std::array<double, kTile> copies_{};
 };
 
 inline const Param kOnes{1.0};
