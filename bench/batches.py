@@ -74,15 +74,23 @@ def independent() -> None:
 
     runs = []
     for threads in (1, 2) * 15:
-        building, problems = timed(lambda: [bounded(*d) for d in data])  # a matrix remembers its checks
+        building, problems = timed(
+            lambda: [bounded(*d) for d in data]
+        )  # a matrix remembers its checks
         total, results = timed(functools.partial(ps.solve_batch, problems, threads))
         runs.append((building, total, sum(result.time for result in results)))
         del problems, results
-    (building, one, solving), (_, two, _) = np.median(runs[::2], axis=0), np.median(runs[1::2], axis=0)
+    (building, one, solving), (_, two, _) = (
+        np.median(runs[::2], axis=0),
+        np.median(runs[1::2], axis=0),
+    )
     table.versus("the same, already built", two, "one thread", one)
 
     table = Table(("per problem", "serial", "solving", "projected on 16 cores", "on 64"))
-    for name, serial in {"planning and unpacking": one - solving, "with building": building + one - solving}.items():
+    for name, serial in {
+        "planning and unpacking": one - solving,
+        "with building": building + one - solving,
+    }.items():
         # The serial part overlaps the solving, so the longer of the two sets the time.
         gains = [f"{min(cores, 1 + solving / serial):.1f} x" for cores in (16, 64)]
         table.row(name, *(f"{1e6 * t / len(data):.0f} us" for t in (serial, solving)), *gains)

@@ -143,14 +143,17 @@ void Coarse::multiply(In x, Out y) const {
   const Index shards = std::min(shard_count(n_, 512), Index{32});
   const ScratchOf<float> u(padded_), partials(shards * padded_);
   const double factor = normalise(x, u);
-  run_tasks(shards, [&](Index s) {
-    const Range rows = triangle_shard(padded_, shards, s);
-    float* v = &partials[s * padded_];
-    std::fill_n(v, padded_, 0.0f);
-    vectorised([&](auto lanes) {
-      for (Index i = rows.begin; i < rows.end; i += kBundle) sweep<2 * lanes()>(i, u.data(), v);
-    });
-  });
+  run_tasks(
+      shards,
+      [&](Index s) {
+        const Range rows = triangle_shard(padded_, shards, s);
+        float* v = &partials[s * padded_];
+        std::fill_n(v, padded_, 0.0f);
+        vectorised([&](auto lanes) {
+          for (Index i = rows.begin; i < rows.end; i += kBundle) sweep<2 * lanes()>(i, u.data(), v);
+        });
+      },
+      schedule_for(starts_.back() / 8));
   each_range(n_, n_ * shards / 4, [=, this, v = partials.view()](Range range) {
     for (Index s = 1; s < shards; ++s) {
       for (Index j = range.begin; j < range.end; ++j) v[j] += v[s * padded_ + j];

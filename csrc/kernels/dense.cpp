@@ -56,11 +56,21 @@ void in_bundles(Range range, const Body& body) {
   for (; k < range.end; ++k) body(k, Lanes<1>{});
 }
 
+bool is_zero_run(const double* x) {
+  std::uint64_t bits = 0;
+  for (int j = 0; j < 8; ++j) bits |= std::bit_cast<std::uint64_t>(x[j]);
+  return bits << 1 == 0;
+}
+
 Index list_nonzeros(In x, std::span<Index> at) {
   Index count = 0;
-  for (Index j = 0; j < length(x); ++j) {
-    at[count] = j;
-    count += x[j] != 0;
+  for (Index first = 0; first < length(x); first += 8) {
+    const Index end = std::min(first + 8, length(x));
+    if (end - first == 8 && is_zero_run(&x[first])) continue;
+    for (Index j = first; j < end; ++j) {
+      at[count] = j;
+      count += x[j] != 0;
+    }
   }
   return count;
 }
@@ -95,9 +105,9 @@ void dot_rows(const T* data, const Dense& M, In x, Out y) {
     const auto task = [&](Index s) {
       dots(shard(M.rows, cut.shards, s, kRows), {0, M.cols}, y.data());
     };
-    return run_tasks(cut.shards, task, back_and_forth());
+    return run_tasks(cut.shards, task, schedule_for(M.rows * M.cols));
   }
-  sum_shards(cut.shards, y, [&](Index s, Out partial) {
+  sum_shards(cut.shards, M.rows * M.cols, y, [&](Index s, Out partial) {
     dots({0, M.rows}, shard(M.cols, cut.shards, s, 8), partial.data());
   });
 }
@@ -136,7 +146,7 @@ void combine_rows(const T* data, const Dense& M, In x, Out y) {
   };
   const Cut cut(count, M.cols);
   if (cut.by_rows) {
-    return sum_shards(cut.shards, y, [&](Index s, Out partial) {
+    return sum_shards(cut.shards, count * M.cols, y, [&](Index s, Out partial) {
       add(shard(count, cut.shards, s, kRows), {0, M.cols}, partial.data());
     });
   }
@@ -147,7 +157,7 @@ void combine_rows(const T* data, const Dense& M, In x, Out y) {
         std::fill_n(y.data() + columns.begin, columns.size(), 0.0);
         add({0, count}, columns, y.data() + columns.begin);
       },
-      back_and_forth());
+      schedule_for(count * M.cols));
 }
 
 // Left of the diagonal, each entry counts once for its row and once for its column.
@@ -188,7 +198,7 @@ void multiply_symmetric(const Dense& M, In x, Out y) {
   // On short rows the ragged edge of a triangle costs more than the other half.
   if (n < 128 || 2 * count_nonzero(x) < n) return multiply_transposed(M, x, y);
   const Index shards = triangle_shard_count(n);
-  sum_shards(shards, y, [&](Index s, Out partial) {
+  sum_shards(shards, n * n / 2, y, [&](Index s, Out partial) {
     M.visit([&](const auto* data) {
       vectorised([&](auto lanes) {
         sweep_triangle<lanes()>(data, M.stride, triangle_shard(n, shards, s), x, partial);
@@ -235,7 +245,7 @@ void prefetch_if_small(const Dense& M) {
 void multiply_skew(const Dense& M, In x, Out y) {
   const Index n = M.rows;
   const Index shards = triangle_shard_count(n);
-  sum_shards(shards, y, [&](Index s, Out partial) {
+  sum_shards(shards, n * n / 2, y, [&](Index s, Out partial) {
     M.visit([&]<class T>(const T* data) {
       vectorised([&](auto lanes) {
         in_bundles(shard(n, shards, s, kRows), [&](Index i, auto rows) {

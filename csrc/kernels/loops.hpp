@@ -16,7 +16,7 @@
 namespace psplit {
 
 // Elements per shard: fewer do not repay waking a thread.
-inline constexpr Index kVectorGrain = 3 << 10;
+inline constexpr Index kVectorGrain = 1 << 13;
 
 // Calls body(range) on each shard of [0, n).
 template <class Body>

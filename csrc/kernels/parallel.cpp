@@ -56,7 +56,9 @@ void run_region(int threads, Index count, Schedule schedule, void (*call)(const 
 
 }  // namespace
 
-Schedule back_and_forth() {
+Schedule schedule_for(Index entries) {
+  if (entries < 1 << 16) return Schedule::even;
+  if (entries > 1 << 24) return Schedule::dynamic;
   thread_local bool back = false;
   return (back = !back) ? Schedule::reversed : Schedule::even;
 }

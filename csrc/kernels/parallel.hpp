@@ -51,9 +51,9 @@ int openmp_limit();
 // `reversed` is the same, last task first.
 enum class Schedule { even, reversed, dynamic };
 
-// `even` and `reversed` by turns. A matrix that overflows the cache is then read starting from the
-// part that is still there.
-Schedule back_and_forth();
+// For a pass over a matrix of so many entries. One that just overflows the cache is read back and
+// forth, starting from the part that is still there; a far larger one goes to whoever is free.
+Schedule schedule_for(Index entries);
 
 namespace detail {
 void run_on_team(Index count, Schedule, void (*call)(const void*, Index), const void* task);

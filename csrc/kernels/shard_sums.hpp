@@ -7,8 +7,9 @@
 namespace psplit {
 
 // y = the sum over shards of what add(shard, partial) adds to a zeroed vector of its own.
+// `work` is how many entries the shards read in all.
 template <class Add>
-void sum_shards(Index shards, Out y, const Add& add) {
+void sum_shards(Index shards, Index work, Out y, const Add& add) {
   const Index n = length(y);
   const Index stride = (n + 7) / 8 * 8;
   const Scratch partials((shards - 1) * stride);
@@ -19,7 +20,7 @@ void sum_shards(Index shards, Out y, const Add& add) {
         std::ranges::fill(partial, 0.0);
         add(s, partial);
       },
-      shards > 1 ? back_and_forth() : Schedule::even);
+      schedule_for(work));
   if (shards == 1) return;
   each_range(n, n * shards / 4, [=, partials = partials.view()](Range range) {
     for (Index s = 0; s + 1 < shards; ++s) {

@@ -60,7 +60,7 @@ void multiply_transposed(const Sparse& M, In x, Out y, Entries entries) {
   // Each shard fills a vector of its own, so it needs more entries than that is long.
   const Index shards = shard_count(M.entries(), std::max(kGrain, 2 * M.cols));
   visit_entries(M, entries, [&](auto value, const auto* columns) {
-    sum_shards(shards, y, [&](Index s, Out partial) {
+    sum_shards(shards, M.entries(), y, [&](Index s, Out partial) {
       const Range range = balanced_shard(M, shards, s);
       for (Index i = range.begin; i < range.end; ++i) {
         const double factor = x[i];

@@ -25,10 +25,20 @@ void aim(Block& block, In x, In b, In Gz) {
 
 class FixedStep final : public StepRule {
  public:
-  void advance(Block& block, In Gz) override {
+  Separation advance(Block& block, In Gz) override {
     aim(block, block.x, block.b, Gz);
     block.resolve();
-    block.complete();
+    if (!block.smooth.empty()) {
+      block.complete();
+      return measure_separation(block, Gz);
+    }
+    const In t = block.t, x = block.x, w = block.w;
+    const auto terms = [=, y = Out(block.y), stiffness = 1 / block.rho](Index j, double d,
+                                                                        double inverse) {
+      y[j] = (t[j] - x[j]) * stiffness * inverse;
+      return separation_terms(Gz[j], x[j], y[j], w[j], d, inverse);
+    };
+    return std::bit_cast<Separation>(sum(block.size, terms, block.metric, block.inverse));
   }
 };
 
@@ -43,7 +53,7 @@ class BacktrackedStep final : public StepRule {
         x_(block.size),
         b_(block.size) {}
 
-  void advance(Block& block, In Gz) override {
+  Separation advance(Block& block, In Gz) override {
     const Before before = measure_before(block, Gz);
     block.x.swap(x_);
     block.b.swap(b_);
@@ -52,7 +62,7 @@ class BacktrackedStep final : public StepRule {
       aim(block, x_, b_, Gz);
       block.resolve();
       block.smooth.evaluate(block.x, block.b);
-      if (accept(block, Gz, before)) return;
+      if (const auto accepted = test(block, Gz, before)) return *accepted;
       poll_interrupt();
     }
     fail_backtracking(block);
@@ -77,7 +87,7 @@ class BacktrackedStep final : public StepRule {
 
   // Forms the trial's y, and applies both tests. Each has a slack for the rounding in its
   // terms; without it, they fail near the solution and drive the step to zero.
-  bool accept(Block& block, In Gz, const Before& before) {
+  std::optional<Separation> test(Block& block, In Gz, const Before& before) {
     const In t = block.t, x = block.x, b = block.b, w = block.w;
     const In x_old = x_, b_old = b_, theta = theta_hat_;
     const Out y = block.y;
@@ -85,14 +95,19 @@ class BacktrackedStep final : public StepRule {
     const auto terms = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
       const double a = (t[j] - x[j]) * inverse * stiffness;
       y[j] = a + b[j];
-      return std::array{(Gz[j] - x[j]) * (y[j] - w[j]),        square(y[j] - w[j]) * d,
+      return std::array{(Gz[j] - x[j]) * (y[j] - w[j]),
+                        square(y[j] - w[j]) * d,
                         square(a + b_old[j] - w[j]) * d,  // y hat - w
-                        square(x[j] - theta[j]) * inverse,     square(x[j] - x_old[j]) * inverse,
-                        (x[j] - x_old[j]) * (b[j] - b_old[j]), square(Gz[j] - x[j]) * inverse};
+                        square(x[j] - theta[j]) * inverse,
+                        square(x[j] - x_old[j]) * inverse,
+                        (x[j] - x_old[j]) * (b[j] - b_old[j]),
+                        square(Gz[j] - x[j]) * inverse,
+                        square(x[j]) * inverse,
+                        square(y[j]) * d};
     };
-    const auto [phi, y_w, yhat_w, x_theta, moved, bend, z_x] =
+    const auto [phi, y_w, yhat_w, x_theta, moved, bend, z_x, xx, yy] =
         sum(block.size, terms, block.metric, block.inverse);
-    if (!std::isfinite(phi + y_w + x_theta)) return false;
+    if (!std::isfinite(phi + y_w + x_theta)) return std::nullopt;
 
     const double noise = 64 * kEps * (std::sqrt(before.points) + rho * std::sqrt(before.duals));
     const double reach = (1 - alpha) * std::sqrt(before.x_theta) +
@@ -102,12 +117,12 @@ class BacktrackedStep final : public StepRule {
     const double c = rho / (2 * alpha);
     const double needed = c * (y_w + alpha * yhat_w) + (1 - alpha) * (before.phi - c * before.y_w);
     const double spread = std::sqrt(y_w) + std::sqrt(before.y_w) + (std::sqrt(z_x) + noise) / rho;
-    if (!bounded || phi < needed - noise * spread / alpha) return false;
+    if (!bounded || phi < needed - noise * spread / alpha) return std::nullopt;
 
     check_monotone(block, bend, moved, before.points + square(rho) * before.duals, 1 / rho);
     // Where x has stopped, every trial passes and says nothing about the step.
     eta_ = y_w > 0 && moved > square(noise) ? yhat_w / y_w : 0;
-    return true;
+    return Separation{phi, xx, yy};
   }
 
   double growth_, delta_, rho_max_, eta_ = 0;
@@ -116,6 +131,14 @@ class BacktrackedStep final : public StepRule {
 };
 
 }  // namespace
+
+Separation measure_separation(const Block& block, In Gz) {
+  const In x = block.x, y = block.y, w = block.w;
+  const auto terms = [=](Index j, double d, double inverse) {
+    return separation_terms(Gz[j], x[j], y[j], w[j], d, inverse);
+  };
+  return std::bit_cast<Separation>(sum(block.size, terms, block.metric, block.inverse));
+}
 
 std::unique_ptr<StepRule> fixed_step() { return std::make_unique<FixedStep>(); }
 

@@ -71,16 +71,8 @@ Progress Projective::step(double) {
           .exact = pi == 0};
 }
 
-// phi is summed as <G z - x, y - w>: Algorithm 3's form of it cancels badly.
 void Projective::advance_block(Index i) {
-  Block& block = blocks_[i];
-  const In Gz = image_of_z(i);
-  rules_[i]->advance(block, Gz);
-  const auto terms = [=, x = In(block.x), y = In(block.y), w = In(block.w)](Index j, double d,
-                                                                            double inverse) {
-    return std::array{(Gz[j] - x[j]) * (y[j] - w[j]), square(x[j]) * inverse, square(y[j]) * d};
-  };
-  const auto [phi, x_size, y_size] = sum(block.size, terms, block.metric, block.inverse);
+  const auto [phi, x_size, y_size] = rules_[i]->advance(blocks_[i], image_of_z(i));
   shares_[i] = {phi, 0, x_size, y_size};
 }
 

@@ -5,10 +5,22 @@
 
 namespace psplit {
 
+// A block's part of phi, with the squared sizes of its x and y.
+struct Separation {
+  double phi, x_size, y_size;
+};
+
+// phi is summed as <G z - x, y - w>: Algorithm 3's form of it cancels badly.
+inline std::array<double, 3> separation_terms(double Gz, double x, double y, double w, double d,
+                                              double inverse) {
+  return {(Gz - x) * (y - w), square(x) * inverse, square(y) * d};
+}
+Separation measure_separation(const Block& block, In Gz);
+
 class StepRule {
  public:
   virtual ~StepRule() = default;
-  virtual void advance(Block& block, In Gz) = 0;
+  virtual Separation advance(Block& block, In Gz) = 0;
 };
 
 // The paper's map F with the block's own alpha and rho: a plain backward step if it has no B.

@@ -15,11 +15,11 @@ class TwoForwardSteps final : public StepRule {
   TwoForwardSteps(const Block& block, double growth, double delta, double rho_max)
       : growth_(growth), delta_(delta), rho_max_(rho_max), at_z_(block.size) {}
 
-  void advance(Block& block, In Gz) override {
+  Separation advance(Block& block, In Gz) override {
     block.smooth.evaluate(Gz, at_z_);
     if (may_grow_) block.rho = std::min(growth_ * block.rho, rho_max_);
     for (int trial = 0; trial < kMostTrials; ++trial, block.rho *= delta_) {
-      if (attempt(block, Gz) || !block.spec.backtrack) return;
+      if (attempt(block, Gz) || !block.spec.backtrack) return measure_separation(block, Gz);
       poll_interrupt();
     }
     fail_backtracking(block);

@@ -30,8 +30,9 @@ double Momentum::beta(const Block& block) const {
   return std::min(k / (k + 3), (1 - root) / (1 + root));
 }
 
-void Momentum::advance(Block& block, In Gz) {
+Separation Momentum::advance(Block& block, In Gz) {
   for (propose(block, Gz); !conclude(block, Gz); propose(block, Gz)) poll_interrupt();
+  return measure_separation(block, Gz);
 }
 
 In Momentum::propose(Block& block, In Gz) {

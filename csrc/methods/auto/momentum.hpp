@@ -14,7 +14,7 @@ class Momentum final : public StepRule {
   // Needs b = B x. `curvature` is the typical one, in the block's metric.
   Momentum(const Block& block, double curvature, bool enabled);
 
-  void advance(Block& block, In Gz) override;
+  Separation advance(Block& block, In Gz) override;
 
   // The halves of one trial. G z is not read when alpha = 0.
   In propose(Block& block, In Gz);
