@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 
-from bench import batches, defaults, extensions, method, parts
+from bench import batches, defaults, extensions, growth, method, parts
 from bench.workloads import MissingDataError
 
 SUITES = {
-    "method": (method.published, method.blocks, method.memory),
+    "method": (method.published, method.blocks),
     "defaults": (
         defaults.portfolio,
         defaults.breast_cancer,
@@ -24,9 +24,9 @@ SUITES = {
         batches.frontier,
         batches.shared_matrix,
         batches.group_path,
-        batches.stream,
     ),
     "extensions": (extensions.cython, extensions.factor_model),
+    "growth": (growth.memory, growth.tenfold, growth.stream, growth.many_terms, growth.huge_matrix),
 }
 CHOICES = SUITES | {bench.__name__: (bench,) for suite in SUITES.values() for bench in suite}
 

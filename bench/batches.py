@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import subprocess
-import sys
 import warnings
 from typing import Any
 
@@ -14,16 +12,6 @@ import psplit as ps
 from bench import workloads
 from bench.timing import Table, loosest, median_time, timed
 from bench.workloads import Array
-
-_STREAM = """
-import sys, time, psplit as ps
-from bench import batches, workloads
-count, start = int(sys.argv[1]), time.perf_counter()
-stream = ps.solve_iter(batches.bounded(P, q) for P, q in workloads.independent_batch(count, 30))
-assert sum(result.success for result in stream) == count
-print((time.perf_counter() - start) / count)
-print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-"""
 
 
 def bounded(P: Array, q: Array) -> ps.Problem:
@@ -222,10 +210,3 @@ def group_path() -> None:
                 table.versus("group lasso path, 100 steps", time, name, best and median_time(best))
         except Exception as error:
             print(f"{name} does not run here: {type(error).__name__}: {error}"[:200])
-
-
-def stream() -> None:
-    table = Table(("problems through `solve_iter`", "time per problem", "peak memory"))
-    for count in (10_000, 100_000):
-        each, kib = subprocess.check_output([sys.executable, "-c", _STREAM, str(count)]).split()
-        table.row(f"{count:,}", f"{1e6 * float(each):.0f} us", f"{int(kib) / 1024:.0f} MiB")

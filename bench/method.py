@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import subprocess
-import sys
 from time import sleep
 
 import numpy as np
@@ -12,19 +10,6 @@ import numpy as np
 import psplit as ps
 from bench import peers, workloads
 from bench.timing import Table, in_turns, median_time
-
-_MEMORY = """
-import numpy as np, psplit as ps
-from bench.workloads import Portfolio
-def kib(field):
-    return int(open("/proc/self/status").read().split(field + ":")[1].split()[0])
-model = Portfolio.random(10_000)
-open("/proc/self/clear_refs", "w").write("5")  # resets the peak
-before = kib("VmRSS")
-ps.solve(model.blocks(), method="ps1f", gamma=0.01, tol=0, max_iter=100)
-ps.solve(model.problem())
-print(1024 * (kib("VmHWM") - before) / model.Q.nbytes)
-"""
 
 
 def _same_iterations(table: Table, name: str, model: object, gamma: float, x0: object) -> None:
@@ -52,14 +37,10 @@ def published() -> None:
 
 
 def blocks() -> None:
-    rng = np.random.default_rng(0)
-    data = zip(rng.standard_normal((8, 150, 150)), rng.standard_normal((8, 150)), strict=True)
-    eight = [ps.Block(ps.L1(), ps.SquaredError(b) @ A) for A, b in data]
-    run = functools.partial(ps.solve, eight, method="ps1f", tol=0, max_iter=5000)
-    one, two = in_turns(lambda: run(threads=1), lambda: run(threads=2))
-    Table().versus("eight equal blocks of 150 x 150", two, "one thread", one)
-
-
-def memory() -> None:
-    share = float(subprocess.check_output([sys.executable, "-c", _MEMORY]))
-    print(f"\nPeak memory above the caller's, on the d = 10,000 portfolio: {share:.1%} of Q")
+    table, rng = Table(), np.random.default_rng(0)
+    for n in (100, 150, 200, 300):
+        data = zip(rng.standard_normal((8, n, n)), rng.standard_normal((8, n)), strict=True)
+        eight = [ps.Block(ps.L1(), ps.SquaredError(b) @ A) for A, b in data]
+        run = functools.partial(ps.solve, eight, method="ps1f", tol=0, max_iter=1000)
+        one, two = in_turns(*(functools.partial(run, threads=k) for k in (1, 2)))
+        table.versus(f"eight equal blocks of {n} x {n}", two, "one thread", one)

@@ -56,10 +56,10 @@ class Portfolio:
     def problem(self) -> ps.Problem:
         return 2 * ps.Quadratic(self.Q) + ps.Simplex() + ps.Halfspace(-self.m, -self.r)
 
-    def blocks(self, **first: Any) -> list[ps.Block]:
+    def blocks(self, growth: float = 1.0) -> list[ps.Block]:
         """Return the paper's set-up, whose gamma was tuned for x'Qx / 2."""
         return [
-            ps.Block(prox=ps.Simplex(), smooth=ps.Quadratic(self.Q), growth=1.0, **first),
+            ps.Block(prox=ps.Simplex(), smooth=ps.Quadratic(self.Q), growth=growth),
             ps.Block(prox=ps.Halfspace(-self.m, -self.r)),
         ]
 
@@ -95,10 +95,11 @@ class Portfolio:
         risk = cp.quad_form(x, cp.psd_wrap(self.Q / unit))
         return float(unit * cp.Problem(cp.Minimize(risk), limits).solve(cp.CLARABEL))
 
-    def error(self, x: Array) -> float:
-        """Return the paper's c(x)."""
-        excess = max(x @ (self.Q @ x) / self.optimum - 1, 0)
-        return float(excess + max(self.r - self.m @ x, 0) + abs(x.sum() - 1) + max(-x.min(), 0))
+    def error(self, x: Array) -> Array:
+        """Return the paper's c(x), for one point or for each row."""
+        excess = ((x @ self.Q) * x).sum(axis=-1) / self.optimum - 1
+        faults = [excess, self.r - x @ self.m, abs(x.sum(axis=-1) - 1), -x.min(axis=-1)]
+        return np.maximum(faults, 0).sum(axis=0)
 
 
 @functools.cache

@@ -54,7 +54,9 @@ struct Plus {
   [[gnu::always_inline]] auto operator()(const auto& a, const auto& b) const { return a + b; }
 };
 struct Greater {
-  [[gnu::always_inline]] auto operator()(const auto& a, const auto& b) const { return a > b ? a : b; }
+  [[gnu::always_inline]] auto operator()(const auto& a, const auto& b) const {
+    return a > b ? a : b;
+  }
 };
 
 template <class P>

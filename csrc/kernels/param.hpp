@@ -20,7 +20,9 @@ class Param {
 
   bool uniform() const { return uniform_; }
   double operator[](Index j) const { return uniform_ ? copies_[0] : values_[j]; }
-  const double* tile(Index begin) const { return uniform_ ? copies_.data() : values_.data() + begin; }
+  const double* tile(Index begin) const {
+    return uniform_ ? copies_.data() : values_.data() + begin;
+  }
   // For rewriting in place: one tile if uniform.
   Out storage() { return uniform_ ? Out(copies_) : values_; }
 
