@@ -43,7 +43,6 @@ class Trace:
 
     times: Array
     errors: Array
-    x: Array
 
     def settled(self) -> tuple[float, float]:
         """Return the time and the iteration from which the error stayed below the accuracy."""
@@ -65,6 +64,7 @@ def _solve(model: Model, method: str, **options: object) -> ps.Result:
 
 def trace(model: Model, method: str, gamma: float | None, most: int, goal: float) -> Trace:
     """Run until the error has been below the goal for the last quarter of the iterations."""
+    time.sleep(0.2)  # NumPy's idle threads stop spinning
     times, errors, points, start = [], [], [], time.perf_counter()
     setup = 0.0
 
@@ -83,10 +83,10 @@ def trace(model: Model, method: str, gamma: float | None, most: int, goal: float
         check()
         return method != "auto" and max(errors[-len(errors) // 4 :]) < goal
 
-    result = _solve(model, method, gamma=gamma, max_iter=most, callback=watch)
+    _solve(model, method, gamma=gamma, max_iter=most, callback=watch)
     if points:
         check()
-    return Trace(np.array(times), np.array(errors), result.x)
+    return Trace(np.array(times), np.array(errors))
 
 
 def portfolio_table(d: int, trials: int) -> None:
@@ -141,7 +141,7 @@ def logistic_tables(shape: tuple[int, int], most: int) -> dict[str, dict[str, Tr
     print("\nTable 3")
     table = Table(("data, lambda", "nonzeros", "groups", "training error"))
     for name, (model, _, _) in cases.items():
-        x = traces[name]["auto"].x
+        x = ps.solve(model.problem(), tol=1e-8).x
         wrong = np.mean(model.y * (model.A @ x) <= 0)
         table.row(name, *map(np.count_nonzero, (x, model.group_norms(x))), f"{wrong:.1%}")
 

@@ -47,7 +47,7 @@ def samples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(samples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(samples, PAGES)], ids=lambda page: page.name)
 def test_samples(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join([*samples(page), "print('finished')"]))
     assert run("page.py", folder=tmp_path).endswith("finished\n")

@@ -165,8 +165,10 @@ def test_a_step_at_a_vertex_does_not_overflow():
 )
 def test_breast_cancer(lam, gamma, nonzeros, groups, mistakes):
     model = workloads.SparseGroup.breast_cancer(lam)
-    x = ps.solve(model.problem(), method="ps1f" if gamma else "auto", gamma=gamma).x
-    assert abs(model.error(x)) < 1e-6
+    options = {"method": "ps1f" if gamma else "auto", "gamma": gamma}
+    assert abs(model.error(ps.solve(model.problem(), **options).x)) < 1e-6
+    # At 0.05 one more gene is within 3e-5 of entering, and it takes more digits to tell.
+    x = ps.solve(model.problem(), tol=1e-8, **options).x
     assert (np.count_nonzero(x), np.count_nonzero(model.group_norms(x))) == (nonzeros, groups)
     assert (np.sign(model.A @ x) != model.y).sum() == mistakes
 
