@@ -22,6 +22,8 @@ set_target_properties(_core PROPERTIES
 target_compile_options(_core PRIVATE
   -fno-math-errno -fno-trapping-math -ffp-contract=fast
   -Wall -Wextra -Wpedantic -Wno-psabi -Wno-missing-field-initializers)
+# GCC would jam two tiles of a sum into one loop, and then fail to vectorise it.
+target_compile_options(_core PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-loop-unroll-and-jam>)
 target_precompile_headers(_core PRIVATE
   <algorithm> <any> <array> <atomic> <chrono> <cmath> <functional> <map> <memory> <optional> <set>
   <span> <string> <variant> <vector>)

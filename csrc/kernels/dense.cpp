@@ -116,7 +116,7 @@ template <class T>
 void dot_rows_sparsely(const T* data, const Dense& M, In x, Out y) {
   const ScratchOf<Index> at(M.cols);
   const Index count = list_nonzeros(x, at);
-  const Index shards = shard_count(M.rows * count * 8, kGrain);
+  const Index shards = shard_count(M.rows * count * 32, kGrain);  // each read is a cache miss
   run_tasks(shards, [&](Index s) {
     const Range range = shard(M.rows, shards, s);
     for (Index i = range.begin; i < range.end; ++i) {

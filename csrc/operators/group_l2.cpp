@@ -1,9 +1,15 @@
 // sum_g w_g |v_g| over disjoint groups. Coordinates in no group are free.
+#include <mutex>
+
+#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "operators/operator.hpp"
 
 namespace psplit {
 namespace {
+
+// r / (r + pull), also where the pull has underflowed or r has overflowed.
+double share(double r, double pull) { return r == kInf ? 1 : r > 0 ? r / (r + pull) : 0; }
 
 class GroupL2 final : public Operator {
  public:
@@ -31,13 +37,32 @@ class GroupL2 final : public Operator {
     return total;
   }
 
+  // x_j = t_j r / (r + w step_j), where r = |x_g|. The radii come first and the entries follow in
+  // order, because threads that wrote whole groups would fight over cache lines.
   void prox(In t, Step step, Out x) const override {
-    copy(t, x);
+    const bool uniform = step.metric.uniform();
+    const Scratch radii(groups() + 1), pulls(groups() + 1);
+    radii[groups()] = 1, pulls[groups()] = 0;  // for coordinates in no group
     const Index shards = shard_count(length(members_), kVectorGrain);
     run_tasks(shards, [&](Index s) {
       const Range range = shard(groups(), shards, s);
-      for (Index g = range.begin; g < range.end; ++g) shrink_group(g, step, x);
+      for (Index g = range.begin; g < range.end; ++g) {
+        pulls[g] = step.rho * weight_[g];
+        radii[g] = pulls[g] == 0 ? 1 : radius(g, t, pulls[g], step.metric);
+        if (uniform) radii[g] = share(radii[g], pulls[g] * step.metric[0]);
+      }
     });
+    const std::span<const Index> label = labels();
+    const In r = radii, k = pulls;
+    if (uniform) {
+      each(length(label), [=](Index j) { x[j] = t[j] * r[label[j]] + 0.0; });  // never -0
+    } else {
+      const auto shrink = [=](Index j, double d) {
+        x[j] = t[j] * share(r[label[j]], k[label[j]] * d) + 0.0;
+      };
+      each(length(label), shrink, step.metric);
+    }
+    copy(t.subspan(label.size()), x.subspan(label.size()));
   }
 
   double cost(Index n) const override { return 12 * static_cast<double>(n + 4 * groups()); }
@@ -99,39 +124,50 @@ class GroupL2 final : public Operator {
     return std::sqrt(squares);
   }
 
-  // x_j = t_j r / (r + w step_j), where r = |x|.
-  void shrink_group(Index g, Step step, Out x) const {
-    const double k = step.rho * weight_[g], size = size_of(x, g);
-    if (k == 0 || size == 0) return;
-    double least = step.metric[group(g)[0]], most = least;
-    if (!step.metric.uniform()) {
+  // The group of each coordinate, up to the last that has one. Made on first use, since only then
+  // are the indices known to fit a vector.
+  std::span<const Index> labels() const {
+    std::call_once(labelled_, [&] {
+      labels_.assign(members_.empty() ? 0 : std::ranges::max(members_) + 1, groups());
+      for (Index g = 0; g < groups(); ++g) {
+        for (const Index j : group(g)) labels_[j] = g;
+      }
+    });
+    return labels_;
+  }
+
+  // The norm of the group after a step of k times the metric.
+  double radius(Index g, In t, double k, const Param& metric) const {
+    const double size = size_of(t, g);
+    if (size == 0) return 0;
+    double least = metric[group(g)[0]], most = least;
+    if (!metric.uniform()) {
       for (const Index j : group(g)) {
-        least = lesser(least, step.metric[j]);
-        most = greater(most, step.metric[j]);
+        least = lesser(least, metric[j]);
+        most = greater(most, metric[j]);
       }
     }
     double r = greater(size - k * most, 0);
-    if (least == most || size <= k * least) {
-      for (const Index j : group(g)) x[j] = r > 0 ? x[j] * (r / size) : 0;
-      return;
-    }
+    if (least == most || size <= k * least) return r;
     // Newton on (sum t^2 / (r + w step)^2)^(-1/2) = 1, which is concave, so r only rises.
     for (int round = 0; round < 100; ++round) {
       double squares = 0, slope = 0;
       for (const Index j : group(g)) {
-        const double inverse = 1 / (r + k * step.metric[j]);
-        squares += square(x[j] * inverse);
-        slope += square(x[j] * inverse) * inverse;
+        const double inverse = 1 / (r + k * metric[j]);
+        squares += square(t[j] * inverse);
+        slope += square(t[j] * inverse) * inverse;
       }
       const double rise = (std::sqrt(squares) - 1) * squares / slope;
       r += greater(rise, 0);
       if (!(rise > 1e-9 * r)) break;
     }
-    for (const Index j : group(g)) x[j] = r > 0 ? x[j] * r / (r + k * step.metric[j]) : 0;
+    return r;
   }
 
   Indices start_, members_;
   Param weight_;
+  mutable std::once_flag labelled_;
+  mutable Indices labels_;
 };
 
 const bool registered = Operators::add("group_l2", [](const Arguments& a) -> OperatorPtr {
