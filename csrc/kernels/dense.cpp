@@ -39,6 +39,13 @@ void sweep(const T* const* row, Index count, const double* x, double* dots, cons
     if constexpr (What & kCombine) store(y + j, ys);
   };
   Index j = 0;
+  // Long rows come from memory, and the processor alone does not ask far enough ahead.
+  constexpr Index kLine = 64 / sizeof(T), kAhead = 8 * kLine;
+  for (; W > 1 && count >= 8 * kAhead && j + kAhead < count; j += kLine) {
+#pragma GCC unroll 8
+    for (int r = 0; r < R; ++r) __builtin_prefetch(row[r] + j + kAhead);
+    for (Index k = 0; k < kLine; k += W) step(j + k, std::identity{});
+  }
   for (; j + W <= count; j += W) step(j, std::identity{});
   if (j < count) {  // the last W entries, without those that are done
     static constexpr double kKept[] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};

@@ -23,6 +23,10 @@ constexpr double kRowFloor = 1e-3, kObjectiveFloor = 1e-6;
 // Curvature is trusted to limit |x - x*| only beyond this condition number.
 constexpr double kWorstCondition = 1e8;
 
+// Iterates that grow by this factor may be following a ray, where rounding hides the slope. Their
+// size then excuses no error in the objective.
+constexpr double kRunaway = 1e12;
+
 // Duals of zero claim that each term is at its own minimum.
 bool is_least_everywhere(const Problem& problem, const Point& point) {
   for (Index i = 0; i < length(problem.terms); ++i) {
@@ -228,6 +232,7 @@ double Judge::proven_bound(In v) {
 Verdict Judge::assess(Point& point, double stiffness) {
   const Param& metric = scaling().metric;
   const double size = primal_norm(point.x, metric);
+  if (peak_ == 0) first_size_ = size;
   peak_ = std::max(peak_, size);
   if (size <= 1e-2 * peak_) {
     const Scratch given(problem_.n);
@@ -268,7 +273,7 @@ Verdict Judge::measure(Point& point, double stiffness) {
 
   double size =
       std::max(valued ? std::abs(totals.objective) : Y * X, kObjectiveFloor * totals.parts);
-  if (!bounded_below) size = std::max(size, kObjectiveFloor * Y * X);
+  if (!bounded_below && X <= kRunaway * first_size_) size = std::max(size, kObjectiveFloor * Y * X);
   if (opaque || !valued) size = std::max(size, kObjectiveFloor * L * X * X);
   const double way =
       (bounded_below || opaque) && L > 0 ? std::min(X, kWorstCondition * slope / L) : X;

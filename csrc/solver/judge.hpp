@@ -50,6 +50,7 @@ class Judge {
   std::optional<Vec> convexity_;    // the diagonal curvature that every direction is sure to have
   std::optional<double> bendable_;  // the value at the origin of the losses that are not quadratic
   double peak_ = 0;                 // the largest point seen
+  double first_size_ = 0;           // of the first x that was not zero
 };
 
 }  // namespace psplit
