@@ -43,3 +43,12 @@ def test_nearly_all_are_solved():
 def test_mixed_problems(seed):
     twin = mixed.generate(seed, sizes=(12, 40))
     assert twin.grade(ps.solve(twin.problem())) in ("solved", "unknown")
+
+
+def test_a_runaway_point_is_not_solved():
+    """Far enough along its ray, rounding hides the slope of this unbounded problem."""
+    names = ("linear", "support_function", "second_order_cone", "quadratic")
+    terms = tuple(zip(names, (None, None, "single", "operator"), strict=True))
+    case = random_problems.Case(random_problems.Recipe(terms, 16, "dependent", 1, 1, 4081))
+    assert case.clarabel()[0] == "unbounded"
+    assert not case.solve().success

@@ -1,6 +1,7 @@
 #include "kernels/parallel.hpp"
 
 #include <atomic>
+#include <chrono>
 #include <exception>
 
 #ifdef _OPENMP
@@ -33,24 +34,54 @@ void before_fork() {
 void in_child() { pool_is_lost = pool_is_lost || !workers_dismissed; }
 [[maybe_unused]] const int fork_handlers = pthread_atfork(before_fork, nullptr, in_child);
 
+// On a machine with other work, a region can wait a whole time slice for a thread that has no core.
+// So the time that the team saves is kept as a balance, and a team in debt rests for a while.
+// No result depends on who runs a task.
+class Ledger {
+ public:
+  using Clock = std::chrono::steady_clock;
+
+  bool resting() const { return Clock::now() < rest_until_; }
+
+  // `own` is the time that the calling thread spent on its share.
+  void record(Clock::time_point began, Clock::duration own, int threads) {
+    const Clock::time_point now = Clock::now();
+    balance_ = std::min(balance_ + threads * own - (now - began), kCredit);
+    if (balance_ > -kCredit) return;
+    rest_until_ = now + 10 * kCredit;
+    balance_ = -kCredit * 9 / 10;  // on probation
+  }
+
+ private:
+  static constexpr Clock::duration kCredit = std::chrono::milliseconds(20);
+  Clock::duration balance_{};
+  Clock::time_point rest_until_{};
+};
+thread_local Ledger ledger;
+
 void run_region(int threads, Index count, Schedule schedule, void (*call)(const void*, Index),
                 const void* task) {
   std::atomic<Index> next = 0;
   std::atomic<bool> failed = false;
   std::exception_ptr failure;
+  const auto began = Ledger::Clock::now();
+  Ledger::Clock::duration own{};
 #pragma omp parallel num_threads(threads)
   try {
     const Team alone(1);
+    const auto started = Ledger::Clock::now();
     if (schedule == Schedule::dynamic) {
       for (Index k = next++; k < count && !failed; k = next++) call(task, k);
     } else {
       const Range mine = shard(count, omp_get_num_threads(), omp_get_thread_num());
       run_range(mine, schedule, call, task);
     }
+    if (omp_get_thread_num() == 0) own = Ledger::Clock::now() - started;
   } catch (...) {
     if (!failed.exchange(true)) failure = std::current_exception();
   }
   if (failure) std::rethrow_exception(failure);
+  if (schedule != Schedule::concurrent) ledger.record(began, own, threads);
 }
 #endif
 
@@ -80,7 +111,8 @@ void detail::run_on_team(Index count, Schedule schedule, void (*call)(const void
                          const void* task) {
 #ifdef _OPENMP
   const int threads = static_cast<int>(std::min<Index>(Team::size(), count));
-  if (threads > 1) return run_region(threads, count, schedule, call, task);
+  if (threads > 1 && (schedule == Schedule::concurrent || !ledger.resting()))
+    return run_region(threads, count, schedule, call, task);
 #endif
   run_range({0, count}, schedule, call, task);
 }

@@ -48,8 +48,9 @@ bool has_openmp();
 int openmp_limit();
 
 // `even` keeps a task on the same thread from call to call, and so in the same cache.
-// `reversed` is the same, last task first.
-enum class Schedule { even, reversed, dynamic };
+// `reversed` is the same, last task first. On a busy machine these and `dynamic` may run on the
+// calling thread alone; `concurrent` is `even` for long tasks, which always get their threads.
+enum class Schedule { even, reversed, dynamic, concurrent };
 
 // For a pass over a matrix of so many entries. One that just overflows the cache is read back and
 // forth, starting from the part that is still there; a far larger one goes to whoever is free.

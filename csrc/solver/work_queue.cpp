@@ -70,7 +70,7 @@ class Queue {
 void share_out(Index count, const std::function<void(Index)>& task, const Extend& extend) {
   Queue queue(count, extend != nullptr);
   const auto caller = std::this_thread::get_id();
-  run_tasks(extend ? Team::size() : std::min<Index>(Team::size(), count), [&](Index) {
+  const auto work = [&](Index) {
     const bool calling = std::this_thread::get_id() == caller;
     const InterruptScope scope([&] {
       if (queue.cancelled()) throw Cancelled{};
@@ -85,7 +85,9 @@ void share_out(Index count, const std::function<void(Index)>& task, const Extend
       queue.cancel();
       throw;
     }
-  });
+  };
+  run_tasks(extend ? Team::size() : std::min<Index>(Team::size(), count), work,
+            Schedule::concurrent);
 }
 
 }  // namespace psplit
