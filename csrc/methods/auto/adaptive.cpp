@@ -10,6 +10,8 @@
 namespace psplit {
 namespace {
 
+constexpr double kLeastAlphaSought = 2e-3;
+
 class Adaptive final : public Projective {
  public:
   Adaptive(const Problem& problem, const Scaling& scaling, const Start& start, Context& context)
@@ -100,6 +102,11 @@ class Adaptive final : public Projective {
       add_scaled(-1, blocks_[i].w, w_marks_[i]);
       w_moved = std::hypot(w_moved, dual_norm(w_marks_[i], blocks_[i].metric));
       copy(blocks_[i].w, w_marks_[i]);
+    }
+    // Once alpha is tiny, x lags z, which then swings more and would drive omega lower still.
+    for (Index i = 0; i < length(blocks_); ++i) {
+      if (has_momentum(i))
+        w_moved = std::max(w_moved, z_moved * kLeastAlphaSought / blocks_[i].rho);
     }
     if (blocks_.size() > 1) balance_->update(z_moved, w_moved);
   }
