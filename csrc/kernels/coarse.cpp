@@ -172,7 +172,7 @@ void Coarse::sweep_many(Index first, Range band, const float* U, float* V) const
   const std::int8_t *bytes = run(first, band.begin),
                     *next = bytes + starts_[first / kBundle + 1] - starts_[first / kBundle];
   for (Index k = 0; k < kBundle * band.size(); k += Width) {
-    __builtin_prefetch(next + k);
+    if (k % 64 == 0) __builtin_prefetch(next + k, 0, 2);
     store(tile + k, load_bytes<Width>(bytes + k));
   }
   for (Index top = first; top < first + kBundle; top += kRows) {
@@ -181,18 +181,22 @@ void Coarse::sweep_many(Index first, Range band, const float* U, float* V) const
       for (Index r = 0; r < kRows; ++r) {
         factors[r] = units_[top + r] * load<Width, float>(U + (top + r) * kGroup + lane);
       }
-      for (Index j = 0; j < band.size(); ++j) {
-        const float* entries =
-            tile + (j & -kRun) * kBundle + (top - first) * kRun + (j & (kRun - 1));
-        const Index at = (band.begin + j) * kGroup + lane;
+      const auto add_column = [&](const float* entries, Index at) {
         const auto us = load<Width, float>(U + at);
-        auto vs = load<Width, float>(V + at);
+        // Two sums, as one chain of additions would leave the multipliers waiting.
+        Pack<float, Width> vs[2] = {load<Width, float>(V + at), entries[kRun] * factors[1]};
 #pragma GCC unroll 8
         for (Index r = 0; r < kRows; ++r) {
           dots[r] += entries[r * kRun] * us;
-          vs += entries[r * kRun] * factors[r];
+          if (r != 1) vs[r % 2] += entries[r * kRun] * factors[r];
         }
-        store(V + at, vs);
+        store(V + at, vs[0] + vs[1]);
+      };
+      for (Index j = 0; j < band.size(); j += kRun) {
+        const float* entries = tile + j * kBundle + (top - first) * kRun;
+        const Index at = (band.begin + j) * kGroup + lane;
+#pragma GCC unroll 4
+        for (Index k = 0; k < kRun; ++k) add_column(entries + k, at + k * kGroup);
       }
       for (Index r = 0; r < kRows; ++r) {
         float* out = V + (top + r) * kGroup + lane;

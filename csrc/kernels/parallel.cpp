@@ -45,6 +45,7 @@ class Ledger {
 
   // `own` is the time that the calling thread spent on its share.
   void record(Clock::time_point began, Clock::duration own, int threads) {
+    if (own > kCredit / 10) return;  // beside so much work a lost time slice matters little
     const Clock::time_point now = Clock::now();
     balance_ = std::min(balance_ + threads * own - (now - began), kCredit);
     if (balance_ > -kCredit) return;
