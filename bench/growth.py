@@ -89,23 +89,20 @@ def memory() -> None:
     print(f"\nPeak memory above the caller's, on the d = 10,000 portfolio: {share:.1%} of Q")
 
 
-def _stream(count: int) -> tuple[float, int]:
+def _stream(solve_all: Callable[..., Any], count: int) -> tuple[float, int]:
     problems = (batches.bounded(P, q) for P, q in workloads.independent_batch(count, 30))
-    time, solved = timed(lambda: sum(result.success for result in ps.solve_iter(problems)))
-    return time / solved, _bytes("VmHWM")
-
-
-def _loop(count: int) -> tuple[float, int]:
-    problems = (batches.bounded(P, q) for P, q in workloads.independent_batch(count, 30))
-    time, solved = timed(lambda: sum(ps.solve(problem).success for problem in problems))
-    return time / solved, _bytes("VmHWM")
+    time, solved = timed(lambda: sum(result.success for result in solve_all(problems)))
+    if solved != count:
+        raise RuntimeError(f"only {solved} of {count} problems were solved")
+    return time / count, _bytes("VmHWM")
 
 
 def stream() -> None:
     table = Table(("problems of 30 assets", "through", "time per problem", "peak memory"))
-    for name, run in {"`solve_iter`": _stream, "a loop of `solve`": _loop}.items():
+    ways = {"`solve_iter`": ps.solve_iter, "a loop of `solve`": functools.partial(map, ps.solve)}
+    for name, solve_all in ways.items():
         for count in (10_000, 100_000):
-            each, peak = _alone(run, count)
+            each, peak = _alone(_stream, solve_all, count)
             table.row(f"{count:,}", name, f"{1e6 * each:.0f} us", f"{peak / 1e6:.0f} MB")
 
 
