@@ -4,7 +4,7 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
-#include "solver/batch.hpp"
+#include "driver/batch.hpp"
 
 namespace psplit::bindings {
 

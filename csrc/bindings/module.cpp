@@ -1,7 +1,7 @@
 #include "bindings/common.hpp"
 #include "kernels/interrupt.hpp"
-#include "kernels/lapack.hpp"
 #include "kernels/scratch.hpp"
+#include "linalg/lapack.hpp"
 
 namespace psplit::bindings {
 namespace {

@@ -1,11 +1,11 @@
 #include "kernels/dense.hpp"
 
-#include "kernels/lapack.hpp"
 #include "kernels/loops.hpp"
 #include "kernels/pack.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/shard_sums.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/lapack.hpp"
 
 namespace psplit {
 namespace {

@@ -1,13 +1,13 @@
 #include "linops/symmetric.hpp"
 
-#include "kernels/definite.hpp"
 #include "kernels/interrupt.hpp"
-#include "kernels/ldl.hpp"
 #include "kernels/loops.hpp"
-#include "kernels/ordering.hpp"
 #include "kernels/scratch.hpp"
-#include "kernels/spectrum.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/definite.hpp"
+#include "linalg/ldl.hpp"
+#include "linalg/ordering.hpp"
+#include "linalg/spectrum.hpp"
 
 namespace psplit {
 namespace {

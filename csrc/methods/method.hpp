@@ -4,7 +4,7 @@
 #include <atomic>
 #include <set>
 
-#include "methods/problem.hpp"
+#include "problem/problem.hpp"
 
 namespace psplit {
 

@@ -1,7 +1,7 @@
 // v -> M v + q, where M + M' is positive semidefinite.
 #include "kernels/scratch.hpp"
-#include "kernels/spectrum.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/spectrum.hpp"
 #include "operators/operator.hpp"
 
 namespace psplit {

@@ -1,8 +1,8 @@
 #include "operators/spectral.hpp"
 
-#include "kernels/lapack.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/lapack.hpp"
 
 namespace psplit {
 

@@ -1,0 +1,194 @@
+#include "driver/batch.hpp"
+
+#include "driver/path_predictor.hpp"
+#include "driver/work_queue.hpp"
+#include "problem/smooth_part.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kOutOfCache = 1 << 19;   // entries from which a matrix is worth sharing a pass
+constexpr double kScalesAlone = 1 << 20;  // the cost from which one solve can occupy a team
+constexpr Index kFewestTogether = 4, kMostTogether = 128;
+constexpr Index kSegment = 32;  // of a path: each begins with a cold start
+// A batch that is no longer than this is seen whole before any of it is scheduled.
+constexpr Index kFirstDelivery = 4 * kSegment;
+
+// The largest dense matrix in the forward step of a problem that can advance with others.
+const LinearMap* dominant_matrix(const Problem& problem) {
+  if (problem.layout->size() != 1 || problem.calls_python()) return nullptr;
+  const LinearMap* best = nullptr;
+  for (const Index i : problem.layout->back().smooth) {
+    for (const MapPtr& matrix : {problem.terms[i].map, problem.terms[i].op->matrix()}) {
+      if (matrix && matrix->dense() && matrix->cost() >= (best ? best->cost() : kOutOfCache))
+        best = matrix.get();
+    }
+  }
+  return best;
+}
+
+}  // namespace
+
+// Called while handling an exception.
+void Batch::fail(Job& job) {
+  try {
+    throw;
+  } catch (const std::exception&) {
+    job.outcome = Outcome{.error = std::current_exception()};
+    ++finished_;
+  }
+}
+
+void Batch::solve_one(Job& job, const Start& start, Keepsakes* keepsakes) {
+  try {
+    job.outcome = Solve(*job.problem, start, settings_, job.observer, keepsakes).run();
+    ++finished_;
+  } catch (...) {
+    fail(job);
+  }
+}
+
+// False once the supply has run out.
+bool Batch::receive(Index most) {
+  std::vector<Job> arrivals;
+  supply_(most, arrivals);
+  const std::lock_guard lock(mutex_);
+  std::ranges::move(arrivals, std::back_inserter(jobs_));
+  return length(arrivals) == most;
+}
+
+Job& Batch::job(Index k) {
+  const std::lock_guard lock(mutex_);
+  return jobs_[k];
+}
+
+void Batch::solve_together(std::span<const Index> members) {
+  const Index count = length(members);
+  std::vector<std::optional<Solve>> solves(count);
+  std::vector<Method::Request> wanted(count), requests;
+  const auto turn = [&](Index k) {
+    Job& job = jobs_[members[k]];
+    wanted[k] = {};
+    if (job.outcome) return;
+    try {
+      bool alive = true;
+      if (solves[k]) {
+        alive = solves[k]->advance();
+      } else {
+        solves[k].emplace(*job.problem, job.start, settings_, job.observer, nullptr);
+      }
+      while (alive && !(wanted[k] = solves[k]->upcoming()).smooth) alive = solves[k]->advance();
+      if (alive) return;
+      job.outcome = solves[k]->finish();
+      ++finished_;
+    } catch (...) {
+      wanted[k] = {};
+      fail(job);
+    }
+    solves[k].reset();
+  };
+  turn(0);  // alone first, so that checks on the shared matrix are made once
+  share_out(count - 1, [&](Index k) { turn(k + 1); });
+  for (;; share_out(count, turn)) {
+    requests.clear();
+    std::ranges::copy_if(wanted, std::back_inserter(requests),
+                         [](const auto& r) { return r.smooth; });
+    if (requests.empty()) return;
+    SmoothPart::evaluate_together(requests);
+    poll_interrupt();
+  }
+}
+
+void Batch::solve_sharing() {
+  std::map<const LinearMap*, Indices> sharing;
+  for (Index k = 0; k < length(jobs_); ++k) {
+    if (const LinearMap* matrix = dominant_matrix(*jobs_[k].problem)) sharing[matrix].push_back(k);
+  }
+  for (const auto& [matrix, members] : sharing) {
+    if (length(members) < kFewestTogether) continue;
+    const Index groups = (length(members) + kMostTogether - 1) / kMostTogether;
+    for (Index g = 0; g < groups; ++g) {
+      const Range range = shard(length(members), groups, g);
+      solve_together(std::span(members).subspan(range.begin, range.size()));
+    }
+  }
+}
+
+// A problem that would outlast a fair share of what is left takes the whole team.
+void Batch::solve_dearest_first() {
+  std::vector<std::pair<double, Job*>> rest;
+  double total = 0;
+  for (Job& job : jobs_) {
+    if (!job.outcome) total += rest.emplace_back(job.problem->cost(), &job).first;
+  }
+  std::ranges::stable_sort(rest, std::greater<>(),
+                           [](const auto& r) { return std::ilogb(r.first); });
+  const auto solve = [&](Index k) { solve_one(*rest[k].second, rest[k].second->start, nullptr); };
+  Index first = 0;
+  for (; first < length(rest); total -= rest[first++].first) {
+    const double own = rest[first].first;
+    if (own < kScalesAlone || own * Team::size() <= 1.01 * total) break;
+    solve(first);
+  }
+  share_out(length(rest) - first, [&](Index k) { solve(first + k); });
+}
+
+void Batch::solve_independently() {
+  if (bool more = receive(kFirstDelivery)) {
+    const auto solve_if_light = [&](Index k) {
+      Job& own = job(k);
+      if (own.problem->cost() < kScalesAlone && !dominant_matrix(*own.problem))
+        solve_one(own, own.start, nullptr);
+    };
+    share_out(length(jobs_), solve_if_light, [&]() -> std::optional<Index> {
+      if (!more) return std::nullopt;
+      more = receive(kSegment);
+      return length(jobs_);
+    });
+  }
+  if (settings_.method == "auto") solve_sharing();
+  solve_dearest_first();
+}
+
+void Batch::solve_segment(Index begin, Index end) {
+  Keepsakes keepsakes;
+  Predictor predictor;
+  Start start = job(0).start;
+  for (Index k = begin; k < end; ++k) {
+    Job& own = job(k);
+    if (length(start.x) != own.problem->n) start = {};
+    solve_one(own, start, &keepsakes);
+    const Status status = own.outcome->status;
+    if (status != Status::solved && status != Status::max_iter) continue;
+    start.state = own.outcome->state;
+    predictor.guess_next(own.outcome->x, start.x);
+  }
+}
+
+void Batch::solve_as_path() {
+  bool more = receive(kFirstDelivery);
+  if (jobs_.empty()) return;
+  if (jobs_[0].problem->cost() > 16 * kScalesAlone) {
+    while (more) more = receive(kFirstDelivery);
+    return solve_segment(0, length(jobs_));
+  }
+  std::atomic<Index> count = length(jobs_);
+  if (!more) {
+    // Paths tend to grow harder as they go, so the last segments start first.
+    const Index segments = shard_count(count, 3 * kSegment / 4);
+    return share_out(segments, [&](Index s) {
+      const Range range = shard(count, segments, segments - 1 - s);
+      solve_segment(range.begin, range.end);
+    });
+  }
+  const auto solve = [&](Index s) {
+    solve_segment(s * kSegment, std::min((s + 1) * kSegment, count.load()));
+  };
+  share_out(count / kSegment, solve, [&]() -> std::optional<Index> {
+    if (!more) return std::nullopt;
+    more = receive(kSegment);
+    return ((count = length(jobs_)) + kSegment - 1) / kSegment;
+  });
+}
+
+}  // namespace psplit

@@ -1,0 +1,58 @@
+// Many solves on one team of threads. How the work is cut depends on the problems alone, so the
+// answers do not depend on the number of threads or on timing.
+#pragma once
+
+#include <deque>
+#include <mutex>
+
+#include "driver/solve.hpp"
+
+namespace psplit {
+
+// Thrown to abandon a whole batch; any other exception costs only its own problem.
+struct Abort {
+  std::exception_ptr cause;
+};
+
+struct Job {
+  std::shared_ptr<const Problem> problem;
+  Start start;
+  Observer observer;
+  std::optional<Outcome> outcome;  // set once finished
+};
+
+// Appends at most so many further jobs; fewer only if there are no more.
+using Supply = std::function<void(Index most, std::vector<Job>& jobs)>;
+
+// The calling thread takes the jobs from the supply, while the others already solve.
+class Batch {
+ public:
+  Batch(Supply supply, const Settings& settings)
+      : supply_(std::move(supply)), settings_(settings) {}
+
+  void solve_independently();
+
+  // Each problem starts from the last answer before it.
+  void solve_as_path();
+
+  std::deque<Job>& jobs() { return jobs_; }
+  Index finished() const { return finished_; }
+
+ private:
+  bool receive(Index most);
+  Job& job(Index k);
+  void solve_one(Job& job, const Start& start, Keepsakes* keepsakes);
+  void solve_sharing();
+  void solve_together(std::span<const Index> members);
+  void solve_dearest_first();
+  void solve_segment(Index begin, Index end);
+  void fail(Job& job);
+
+  Supply supply_;
+  const Settings& settings_;
+  std::deque<Job> jobs_;
+  std::mutex mutex_;  // guards the deque, not the jobs
+  std::atomic<Index> finished_ = 0;
+};
+
+}  // namespace psplit

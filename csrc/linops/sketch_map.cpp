@@ -1,0 +1,29 @@
+// A rough copy of a dense symmetric matrix.
+#include "kernels/sketch_matrix.hpp"
+#include "linops/linear_map.hpp"
+
+namespace psplit {
+namespace {
+
+class CoarseMap final : public LinearMap {
+ public:
+  explicit CoarseMap(const Dense& M) : LinearMap(M.rows, M.rows), matrix_(M) {}
+
+  void apply(In x, Out y) const override { matrix_.multiply(x, y); }
+  void adjoint(In y, Out x) const override { apply(y, x); }
+  double cost() const override { return square(static_cast<double>(rows())) / 8; }
+
+  // Few vectors would leave most lanes idle.
+  void apply_many(Side side, Index count, In X, Out Y) const override {
+    count < 8 ? LinearMap::apply_many(side, count, X, Y) : matrix_.multiply_many(count, X, Y);
+  }
+
+ private:
+  Coarse matrix_;
+};
+
+}  // namespace
+
+MapPtr coarse_map(const Dense& symmetric) { return std::make_shared<CoarseMap>(symmetric); }
+
+}  // namespace psplit

@@ -1,0 +1,85 @@
+// What the paper's four rival methods share. They see the problem as one forward operator, the
+// sum of every block's B, beside each block's resolvent.
+#pragma once
+
+#include "kernels/interrupt.hpp"
+#include "methods/projective/step_rule.hpp"
+
+namespace psplit {
+
+class Rival : public Method {
+ public:
+  void current(Out x) override;
+  void report(Point& point) override;
+  void save(State& state) const override;
+  double steps(Out rho) const override;
+  double stiffness() const override { return 1 / rho_; }
+
+ protected:
+  // A point with its forward operator and, if the smooth terms have one, their value.
+  struct Sample {
+    Vec x, b;
+    double value = 0;
+  };
+
+  Rival(const Problem& problem, const Start& start, Context& context);
+
+  // The point that is reported.
+  virtual In answer() const = 0;
+
+  // Throws, naming the method, unless it can take the problem.
+  void need(bool condition, const char* what) const;
+  void need_gradients() const;
+
+  void forward(In x, Out b);
+  void evaluate(Sample& sample);
+
+  // h(to) - h(from) - <grad h(from), to - from>.
+  double bregman(const Sample& from, const Sample& to) const;
+
+  // w = the resolvent of step * A^-1 at a, by Moreau's identity.
+  static void dual_step(Block& block, In a, double step, Out w);
+
+  // Shortens rho until attempt() holds.
+  template <class Attempt>
+  void backtrack(const Attempt& attempt) {
+    for (int trial = 0; trial < kMostTrials; ++trial, rho_ *= context_.settings.delta) {
+      context_.work += cost_;
+      if (attempt()) return;
+      poll_interrupt();
+    }
+    fail_backtracking(*main_);
+  }
+
+  // Lengthens rho by the main block's growth, or by `bound` if that is less.
+  void grow(double bound = kInf) {
+    rho_ = std::min(rho_ * std::min(main_->spec.growth, bound), rho_max_);
+  }
+
+  static Progress progress(double moved, double size) {
+    return {.dual = ratio(moved, moved + size)};
+  }
+
+  const Problem& problem_;
+  Context& context_;
+  std::vector<Block> blocks_;
+  Block* main_;                 // the first with a smooth part and no G, or else the last
+  std::vector<Block*> others_;  // that have a resolvent
+  Vec start_;
+  double rho_, gamma_;
+
+ private:
+  double rho_max_, cost_;
+  bool valued_ = true;
+};
+
+template <class Kind>
+bool register_rival(const char* name) {
+  return register_method(
+      name,
+      [](const Problem& problem, const Start& start, Context& context) -> std::unique_ptr<Method> {
+        return std::make_unique<Kind>(problem, start, context);
+      });
+}
+
+}  // namespace psplit

@@ -1,0 +1,29 @@
+// "tseng-pd": Tseng's forward-backward-forward method on the product space (Combettes and
+// Pesquet, 2012), with Vu's preconditioner.
+#include "kernels/vector.hpp"
+#include "methods/baselines/product_space.hpp"
+
+namespace psplit {
+namespace {
+
+class Tseng final : public ProductSpace {
+ public:
+  Tseng(const Problem& problem, const Start& start, Context& context)
+      : ProductSpace(problem, start, context) {}
+
+  Progress step(double) override {
+    apply_b(p_, push_);
+    if (moving()) grow();
+    backtrack([&] { return attempt(0.99); });
+    const auto correct = [p = Out(p_), trial = In(trial_), now = In(trial_push_),
+                          before = In(push_),
+                          rho = rho_](Index j) { p[j] = trial[j] - rho * (now[j] - before[j]); };
+    each(length(p_), correct);
+    return last_progress();
+  }
+};
+
+const bool registered = register_rival<Tseng>("tseng-pd");
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,269 @@
+// Projective splitting for blocks that all take backward steps.
+//
+// The last block goes first, and the others see 2 x_n - z in place of z. The normal (v, u) of the
+// usual cut is then M (p - q), where q = (x_n, y_1, ...) and M is the metric with G off its
+// diagonal. So the projection in that metric lands on q itself, and needs no further product.
+// This is the Chambolle-Pock iteration, and it takes either of their accelerations: shrinking
+// steps under strong convexity, and otherwise restarted Halpern averaging.
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "methods/choose.hpp"
+#include "methods/primal_dual_weight.hpp"
+#include "problem/block_metrics.hpp"
+
+namespace psplit {
+namespace {
+
+// Shrinking steps give O(1 / k^2) at best, so in the end they make way for the restarts.
+constexpr Index kLongestShrinking = 1000;
+
+class Coupled final : public Method {
+ public:
+  Coupled(const Problem& problem, std::vector<Block> blocks, const Scaling& scaling,
+          const Start& start, Context& context)
+      : context_(context),
+        blocks_(std::move(blocks)),
+        z_(start.x),
+        slope_(problem.n),
+        ahead_(problem.n) {
+    const Settings& settings = context.settings;
+    context.used.insert("coupling");
+    Block& last = blocks_.back();
+    z_.resize(problem.n);
+    load_duals(blocks_, start);
+    set_metrics(blocks_, scaling.metric, settings.uses("equilibration"));
+    const double norm = blocks_.size() == 2 && blocks_[0].metric.uniform() &&
+                                scaling.metric.uniform() &&
+                                (!blocks_[0].G || blocks_[0].G->norm_bound() < kInf)
+                            ? 1
+                            : 1.03 * stacked_norm(leading(), scaling.metric, problem.n, 30);
+    norm_ = norm > 0 ? std::sqrt(norm) : 1;
+    fold_smooth_part(scaling);
+
+    const bool constrained = std::ranges::any_of(leading(), [&](const Block& block) {
+      return std::ranges::any_of(terms_of(block.spec.prox), [&](Index i) {
+        return !problem.terms[i].op->traits().full_domain;
+      });
+    });
+    const bool fixed = !std::isnan(settings.gamma) || !settings.uses("adaptation");
+    accelerated_ = settings.uses("acceleration");
+    shrinking_ = convexity_ > 0 && !constrained && !fixed && accelerated_;
+    const double guess =
+        convexity_ > 0 ? scaling.curvature : guess_balance(problem, last.metric, z_);
+    const double omega =
+        std::sqrt(given_or(settings.gamma, given_or(start.state.gamma, square(guess))));
+    balance_.emplace(omega, !fixed);
+    shrunk_ = std::max(guess, omega / 4);
+
+    Indices members;
+    Vec costs;
+    for (const Block& block : blocks_) {
+      if (&block != &last) members.push_back(length(costs));
+      costs.push_back(block.cost() + 2 * cost(block.G));
+      cost_ += costs.back();
+    }
+    loop_ = {std::move(members), costs, problem.calls_python()};
+    shares_.resize(blocks_.size());
+    if (!shrinking_) drop_anchor();
+  }
+
+  Progress step(double) override {
+    const double omega = shrinking_ ? shrunk_ : balance_->omega();
+    const double rho = 1 / (omega * norm_);
+    const double theta = shrinking_ ? 1 / std::sqrt(1 + 1.5 * convexity_ * rho) : 1;
+    const Blend blend = next_blend();
+    step_last_block(rho, theta, blend);
+    loop_.run([&](Index i) { step_block(i, norm_ * theta / omega, blend); });
+
+    Share duals;
+    for (Index i = 0; i + 1 < length(shares_); ++i) {
+      duals = {duals.moved + shares_[i].moved, duals.size + shares_[i].size};
+    }
+    const Share& points = shares_.back();
+    const double residual = std::sqrt(points.moved + duals.moved / square(omega));
+    ++iteration_;
+    shrunk_ /= theta;
+    shrinking_ ? end_shrinking_if_due() : watch_for_restart(residual);
+    context_.work += cost_;
+    const double x_size = std::sqrt(points.size), y_size = std::sqrt(duals.size + slope_size_);
+    return {.primal = ratio(residual, x_size + residual),
+            .dual = ratio(omega * residual, y_size + convexity_ * x_size + omega * residual)};
+  }
+
+  void current(Out x) override { copy(blocks_.back().x, x); }
+
+  void report(Point& point) override {
+    Block& last = blocks_.back();
+    current(point.x);
+    for (const Block& block : leading()) block.report(point);
+    last.prox->report(last.t, {last.rho_used, folded_metric_}, last.x, point);
+    if (!last.smooth.empty()) last.smooth.evaluate(last.x, last.b);
+    last.smooth.report(point);
+  }
+
+  void save(State& state) const override {
+    state.z = z_;
+    state.gamma = square(shrinking_ ? shrunk_ : balance_->omega());
+    for (const Block& block : leading()) state.w.push_back(block.w);
+    for (const Block& block : blocks_) state.steps.push_back(block.rho_used);
+  }
+
+  double steps(Out rho) const override {
+    for (Index i = 0; i < length(blocks_); ++i) rho[i] = blocks_[i].rho_used;
+    return 1 / square(blocks_.back().rho_used * norm_);
+  }
+
+  double stiffness() const override { return balance_->omega() / blocks_.back().metric.max(); }
+
+ private:
+  struct alignas(64) Share {
+    double moved = 0, size = 0;  // squared
+  };
+
+  // The next p is p + relaxation (q - p), drawn towards the anchor by `pull`.
+  struct Blend {
+    double relaxation, pull;
+  };
+
+  std::span<const Block> leading() const { return {blocks_.data(), blocks_.size() - 1}; }
+
+  // The smooth terms amount to sum h x^2 / 2 + slope'x.
+  void fold_smooth_part(const Scaling& scaling) {
+    Block& last = blocks_.back();
+    last.smooth.evaluate(last.x, slope_);
+    slope_size_ = square(dual_norm(slope_, last.metric));
+    const auto [least, most] = std::ranges::minmax(scaling.diagonal);
+    diagonal_ = least == most ? Param(most) : Param(scaling.diagonal);
+    folded_metric_ = diagonal_.uniform() && last.metric.uniform() ? kOnes : Param(Vec(last.size));
+    const auto softness = [](Index, double d, double h) { return 1 / (d * h); };
+    convexity_ = least > 0 ? 1 / largest(last.size, softness, last.metric, diagonal_) : 0;
+  }
+
+  Blend next_blend() const {
+    if (shrinking_) return {1.9, 0};
+    if (restarting_ || !accelerated_) return {1, 0};
+    return {2, 1 / static_cast<double>(since_restart_ + 2)};
+  }
+
+  void step_last_block(double rho, double theta, Blend blend) {
+    Block& last = blocks_.back();
+    if (std::exchange(last.rho_used, rho) != rho || iteration_ == 0) {
+      const Out folded = folded_metric_.storage();
+      const auto fold = [=](Index j, double d, double h) { folded[j] = d / (1 + rho * d * h); };
+      each(length(folded), fold, last.metric, diagonal_);
+    }
+    const bool free = last.spec.prox.kind == Recipe::Kind::none;
+    const Out z = z_, ahead = ahead_, t = free ? last.x : last.t;
+    sum_adjoints(blocks_, &Block::w, ahead);
+    const auto aim = [=, c = In(slope_)](Index j, double folded, double h) {
+      t[j] = z[j] - rho * folded * (ahead[j] + c[j] + h * z[j]);
+    };
+    each(last.size, aim, folded_metric_, diagonal_);
+    if (!free) last.prox->apply(t, {rho, folded_metric_}, last.x);
+
+    const In x = last.x, anchor = blend.pull > 0 ? In(z_anchor_) : x;
+    const auto update = [=](Index j, double inverse) {
+      const double move = x[j] - z[j];
+      ahead[j] = x[j] + theta * move;
+      z[j] = (1 - blend.pull) * (z[j] + blend.relaxation * move) + blend.pull * anchor[j];
+      return std::array{square(move) * inverse, square(x[j]) * inverse};
+    };
+    const auto [moved, size] = sum(last.size, update, last.inverse);
+    shares_.back() = {moved, size};
+  }
+
+  void step_block(Index i, double rho, Blend blend) {
+    Block& block = blocks_[i];
+    const Out t = block.t, w = block.w;
+    const In Gx = image(block.G, ahead_, t);
+    each(block.size, [=](Index j, double d) { t[j] = Gx[j] + rho * d * w[j]; }, block.metric);
+    block.rho = rho;
+    block.resolve();
+    const In x = block.x, anchor = blend.pull > 0 ? In(block.y) : x;
+    const auto update = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
+      const double y = (t[j] - x[j]) * stiffness * inverse, move = y - w[j];
+      w[j] = (1 - blend.pull) * (w[j] + blend.relaxation * move) + blend.pull * anchor[j];
+      return std::array{square(move) * d, square(y) * d};
+    };
+    const auto [moved, size] = sum(block.size, update, block.metric, block.inverse);
+    shares_[i] = {moved, size};
+  }
+
+  // The anchor of w_i lives in the block's y, which is not otherwise stored.
+  void drop_anchor() {
+    z_anchor_ = z_;
+    for (Block& block : blocks_) copy(block.w, block.y);
+    since_restart_ = 0;
+  }
+
+  void end_shrinking_if_due() {
+    if (iteration_ < kLongestShrinking) return;
+    shrinking_ = false;
+    balance_.emplace(shrunk_, true);
+    drop_anchor();
+  }
+
+  // The rules of PDLP: restart on a large gain, on a fair gain that has stopped, or when the
+  // round has grown long beside the whole run.
+  void watch_for_restart(double residual) {
+    if (std::exchange(restarting_, false)) return restart();
+    if (since_restart_++ == 0) first_residual_ = residual;
+    const bool diverging = residual > 1e3 * first_residual_ && first_residual_ > 0;
+    if (diverging) norm_ *= 1.1;  // it was an estimate from below
+    const bool stopped = residual <= 0.8 * first_residual_ && residual > last_residual_;
+    restarting_ = since_restart_ >= 8 && (residual <= 0.2 * first_residual_ || stopped ||
+                                          diverging || 100 * since_restart_ >= 36 * iteration_);
+    last_residual_ = residual;
+  }
+
+  void restart() {
+    add_scaled(-1, z_, z_anchor_);
+    double w_moved = 0;
+    for (Block& block : std::span(blocks_).first(blocks_.size() - 1)) {
+      add_scaled(-1, block.w, block.y);
+      w_moved = std::hypot(w_moved, dual_norm(block.y, block.metric));
+    }
+    balance_->update(primal_norm(z_anchor_, blocks_.back().metric), w_moved);
+    drop_anchor();
+  }
+
+  Context& context_;
+  std::vector<Block> blocks_;
+  Vec z_, z_anchor_, slope_, ahead_;
+  Param diagonal_, folded_metric_;
+  std::optional<Balance> balance_;
+  BlockLoop loop_;
+  std::vector<Share> shares_;
+  double norm_ = 1, convexity_ = 0, slope_size_ = 0, cost_ = 0;
+  double shrunk_ = 1;  // omega, while the steps shrink
+  double first_residual_ = 0, last_residual_ = 0;
+  Index iteration_ = 0, since_restart_ = 0;
+  bool accelerated_ = true, shrinking_ = false, restarting_ = false;
+};
+
+bool folds_into_a_prox(const Term& term) {
+  const Traits& traits = term.op->traits();
+  return traits.linear ||
+         (traits.affine && traits.separable && (!term.map || term.map->selection()));
+}
+
+}  // namespace
+
+std::unique_ptr<Method> make_coupled(const Problem& problem, const Scaling& scaling,
+                                     const Start& start, Context& context) {
+  const Layout& layout = *problem.layout;
+  for (const BlockSpec& spec : layout) {
+    for (const Index i : spec.smooth) {
+      if (&spec != &layout.back() || !folds_into_a_prox(problem.terms[i])) return nullptr;
+    }
+  }
+  std::vector<Block> blocks = make_blocks(problem, context);
+  if (blocks.back().prox->diagonal_steps) {
+    return std::make_unique<Coupled>(problem, std::move(blocks), scaling, start, context);
+  }
+  const auto [least, most] = std::ranges::minmax(scaling.diagonal);
+  if (least != most) return nullptr;
+  return std::make_unique<Coupled>(problem, std::move(blocks), scaling.flattened(), start, context);
+}
+
+}  // namespace psplit

@@ -1,0 +1,60 @@
+#include "methods/forward_backward/sketch.hpp"
+
+#include "kernels/loops.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kFirstErrorRate = 0.02;  // of the typical curvature
+constexpr Index kMostPoorRounds = 4;
+
+}  // namespace
+
+Sketch::Sketch(Block& block, Context& context)
+    : block_(block),
+      context_(context),
+      wanted_(block.smooth.dominant_matrix() && context.settings.uses("sketch")) {}
+
+void Sketch::consider(double curvature) {
+  // Exact products skip the zeros of x.
+  if (!wanted_ || 5 * count_nonzero(block_.x) < block_.size) return;
+  copy_ = block_.smooth.dominant_matrix()->coarse_copy();
+  if (!(wanted_ = active())) return;
+  context_.used.insert("sketch");
+  error_rate_ = kFirstErrorRate * curvature;
+  anchor_ = block_.x;
+  block_.smooth.make_rough(*copy_);
+}
+
+double Sketch::moved() const {
+  const auto term = [x = In(block_.x), anchor = In(anchor_)](Index j, double d) {
+    return square(x[j] - anchor[j]) / d;
+  };
+  return std::sqrt(sum(block_.size, term, block_.metric));
+}
+
+bool Sketch::stale(double residual) {
+  ++steps_;
+  return error_rate_ * moved() > residual;
+}
+
+void Sketch::drop_anchor(Momentum& momentum) {
+  block_.smooth.make_exact();
+  context_.work += block_.cost();
+  const double claimed = momentum.residual, error = momentum.reevaluate(block_), way = moved();
+  if (way > 0) error_rate_ = error / way;
+  const bool poor = std::exchange(steps_, 0) < 3 || error > 10 * claimed;
+  poor_rounds_ = std::max<Index>(poor_rounds_ + (poor ? 1 : -1), 0);
+  if (poor_rounds_ >= kMostPoorRounds) return stop(true);
+  anchor_ = block_.x;
+  block_.smooth.make_rough(*copy_);
+}
+
+void Sketch::stop(bool for_good) {
+  block_.smooth.make_exact();
+  copy_.reset();
+  wanted_ &= !for_good;
+}
+
+}  // namespace psplit

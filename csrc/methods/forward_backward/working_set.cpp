@@ -1,0 +1,195 @@
+// Sparse solutions: iterate on a few coordinates, and let a step on the whole problem say which
+// others should join them. Only a step on the whole problem can end the solve.
+#include <numeric>
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "methods/choose.hpp"
+#include "methods/forward_backward/forward_backward.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr Index kSmallestProblem = 64;
+constexpr Index kFewestNewcomers = 12;
+
+// The copy that a working set makes of the data: at most this share of it, or this many entries.
+constexpr double kLargeShare = 0.08, kSmallCopy = 4e6;
+
+class WorkingSet final : public Method {
+ public:
+  WorkingSet(std::unique_ptr<SingleBlock> whole, const Problem& problem, Context& context)
+      : whole_(std::move(whole)),
+        problem_(problem),
+        context_(context),
+        x_(problem.n),
+        feasible_(problem.all(&Traits::full_domain)) {}
+
+  Progress step(double target) override {
+    if (!inner_ && !std::exchange(proposed_, false)) choose_set(target);
+    if (!inner_) return step_whole(target);
+    Progress progress = inner_->step(std::max(target, inner_target_));
+    moved_ = progress.provisional = true;
+    const bool finished = progress.worst() <= target;
+    // A look at the whole problem waits until as much has been spent inside.
+    const bool due =
+        progress.worst() <= inner_target_ && context_.work > last_look_ + whole_->cost();
+    if (!finished && !due && context_.work < 2 * last_look_ + 200 * whole_->cost()) return progress;
+    catch_up();
+    const bool complete = choose_set(target);
+    return complete && finished ? step_whole(target) : progress;
+  }
+
+  Request upcoming() override {
+    if (!inner_) choose_set(0);
+    proposed_ = !inner_;
+    return inner_ ? Request{} : whole_->upcoming();
+  }
+
+  void current(Out x) override {
+    if (!moved_) return whole_->current(x);
+    const Scratch part(length(set_));
+    inner_->current(part);
+    fill(x, 0);
+    scatter(part, set_, x);
+  }
+
+  void report(Point& point) override {
+    catch_up();
+    whole_->report(point);
+  }
+
+  void save(State& state) const override { whole_->save(state); }
+  double steps(Out rho) const override { return (inner_ ? *inner_ : *whole_).steps(rho); }
+  double stiffness() const override { return whole_->stiffness(); }
+
+ private:
+  Progress step_whole(double target) {
+    feasible_ = true;
+    return whole_->step(target);
+  }
+
+  // Brings the whole problem to the point reached inside.
+  void catch_up() {
+    if (!moved_) return;
+    current(x_);
+    whole_->move_to(x_, whole_->rho());
+    moved_ = false;
+    feasible_ = true;
+  }
+
+  bool worth_it(Index size) const {
+    const double share = static_cast<double>(size) / static_cast<double>(problem_.n);
+    const bool quadratic =
+        std::ranges::all_of(problem_.terms, [](const Term& t) { return !t.map; });
+    const double copied = quadratic ? square(share) : share;
+    return size > 0 && share <= 0.4 &&
+           (copied <= kLargeShare || copied * whole_->cost() <= kSmallCopy);
+  }
+
+  // Renews the working set, or drops it. True if no coordinate outside it wanted to move.
+  bool choose_set(double target) {
+    const In x = whole_->x();
+    const Index support = count_nonzero(x);
+    if (!available_ || !worth_it(support + 1)) return (inner_.reset(), false);
+    const Scratch score(problem_.n);
+    const double residual = whole_->look_ahead(score);
+    if (!inner_ && residual <= target) return true;  // as after a good warm start
+    last_look_ = context_.work;
+    const Index wanting = score_newcomers(x, score);
+    if (inner_ && wanting == 0) {
+      inner_target_ = std::max(target, 1e-2 * std::min(inner_target_, residual));
+      return true;
+    }
+    // Without a feasible x, only the whole support of the step ahead is sure to hold one.
+    const Index room = feasible_ ? std::max({support, kFewestNewcomers, problem_.n / 64}) : wanting;
+    Indices set = gather_set(x, score, std::min(room, wanting));
+    inner_target_ = (wanting > room ? 0.2 : 0.02) * residual;
+    if (worth_it(length(set))) {
+      enter(std::move(set), x);
+    } else {
+      inner_.reset();
+    }
+    return false;
+  }
+
+  // Turns the step ahead into scores, which are zero for coordinates that are in the set or stay
+  // at zero. Returns how many are not.
+  Index score_newcomers(In x, Out score) const {
+    const auto rate = [=](Index j, double d) {
+      score[j] = x[j] == 0 ? std::abs(score[j]) / std::sqrt(d) : 0;
+    };
+    each(problem_.n, rate, whole_->scaling().metric);
+    for (Index k = 0; inner_ && k < length(set_); ++k) score[set_[k]] = 0;
+    const Index wanting = count_nonzero(score);
+    for (const Term& term : problem_.terms) {
+      if (!term.map && wanting > 0) term.op->share_scores(score);
+    }
+    return wanting;
+  }
+
+  Indices gather_set(In x, In score, Index newcomers) const {
+    double threshold = kInf;
+    if (newcomers > 0) {
+      const Scratch sorted(problem_.n);
+      const auto end =
+          std::ranges::copy_if(score, sorted.begin(), [](double s) { return s > 0; }).out;
+      std::nth_element(sorted.begin(), sorted.begin() + newcomers - 1, end, std::greater<>());
+      threshold = sorted[newcomers - 1];
+    }
+    // Old members stay while they are few, or after so many rounds that they may be cycling.
+    const bool keep =
+        inner_ && (rounds_ > 20 || length(set_) <= 2 * count_nonzero(x) + kFewestNewcomers);
+    Indices set;
+    for (Index j = 0, old = 0; j < problem_.n; ++j) {
+      const bool member = keep && old < length(set_) && set_[old] == j;
+      old += member;
+      if (x[j] != 0 || member || score[j] >= threshold) set.push_back(j);
+    }
+    return set;
+  }
+
+  void enter(Indices set, In x) {
+    whole_->rest();
+    double rho = whole_->rho();
+    if (inner_) inner_->steps({&rho, 1});
+    inner_.reset();
+    set_ = std::move(set);
+    narrow_ = problem_.restricted(set_);
+    if (!(available_ = narrow_.has_value())) return;
+    Start start{.x = Vec(set_.size()), .state = {.steps = {rho}}};
+    gather(x, set_, start.x);
+    const Scaling scaling = whole_->scaling().pick(set_);
+    inner_ = with_polish(std::make_unique<SingleBlock>(*narrow_, scaling, start, context_),
+                         *narrow_, scaling, context_);
+    context_.used.insert("working_set");
+    ++rounds_;
+  }
+
+  std::unique_ptr<SingleBlock> whole_;
+  const Problem& problem_;
+  Context& context_;
+  Vec x_;
+  Indices set_;
+  std::optional<Problem> narrow_;
+  std::unique_ptr<Method> inner_;
+  double inner_target_ = 0, last_look_ = 0;
+  Index rounds_ = 0;
+  bool feasible_, available_ = true, moved_ = false, proposed_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Method> with_working_set(std::unique_ptr<SingleBlock> whole, const Problem& problem,
+                                         Context& context) {
+  const bool sliced = problem.layout->back().prox.kind == Recipe::Kind::slices;
+  // Unless the products dominate, fewer coordinates save little.
+  const bool costly = whole->cost() > 2 * overhead(problem.n);
+  if (problem.n < kSmallestProblem || sliced || !costly || !problem.any(&Traits::sparsifying) ||
+      !context.settings.uses("working_set")) {
+    return whole;
+  }
+  return std::make_unique<WorkingSet>(std::move(whole), problem, context);
+}
+
+}  // namespace psplit

@@ -1,0 +1,102 @@
+// Decides when Newton steps take over. Their price is known and the first-order method's is not,
+// so it runs until it has spent about that price and shows no sign of finishing for less.
+#include "kernels/vector.hpp"
+#include "methods/choose.hpp"
+#include "methods/newton/newton.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kExpectedSteps = 20;
+constexpr double kLargestSetup = 4e7;  // about 10 million dense entries
+
+class Polish final : public Method {
+ public:
+  Polish(std::unique_ptr<Method> method, const Problem& problem, const Scaling& scaling,
+         Context& context, double setup)
+      : method_(std::move(method)),
+        problem_(problem),
+        context_(context),
+        scaling_{scaling.metric, {}, scaling.curvature},
+        price_(20 * setup +
+               kExpectedSteps * (NewtonSystem::least_cost(problem) + 4 * overhead(problem.n))),
+        next_review_(price_ / 4.5) {}
+
+  Progress step(double target) override {
+    if (polishing_ && newton_->stuck()) {
+      polishing_ = false;
+      next_review_ = 4 * (spent_ + context_.work - began_);
+    }
+    if (polishing_) return newton_->step();
+    if (spent_ >= next_review_) review(target);
+    if (polishing_) return newton_->step();
+    const double before = context_.work;
+    const Progress progress = method_->step(target);
+    if (progress.provisional) return progress;
+    spent_ += context_.work - before;
+    residual_ = std::min(residual_, progress.worst());
+    return progress;
+  }
+
+  void current(Out x) override { polishing_ ? copy(newton_->x(), x) : method_->current(x); }
+  void report(Point& point) override {
+    polishing_ ? newton_->report(point) : method_->report(point);
+  }
+  double steps(Out rho) const override { return method_->steps(rho); }
+  double stiffness() const override {
+    return polishing_ ? newton_->balance() : method_->stiffness();
+  }
+
+  Request upcoming() override {
+    return polishing_ || spent_ >= next_review_ ? Request{} : method_->upcoming();
+  }
+
+  void save(State& state) const override {
+    method_->save(state);
+    if (polishing_) newton_->save(state);
+  }
+
+ private:
+  void review(double target) {
+    // Extrapolates the gain since the last review.
+    const double gain = std::log(last_residual_ / residual_);
+    const double needed = std::log(residual_ / std::max(target, 1e-14));
+    const double left = gain > 0 ? (spent_ - last_spent_) * needed / gain : kInf;
+    last_residual_ = residual_;
+    last_spent_ = spent_;
+    residual_ = kInf;
+    next_review_ = 1.5 * spent_;
+    if (spent_ < price_ / 3 || (left < price_ && spent_ < 4 * price_)) return;
+
+    if (!newton_) newton_.emplace(problem_, scaling_, context_);
+    Point point(problem_);
+    method_->report(point);
+    began_ = context_.work;
+    price_ = kExpectedSteps * newton_->start(point);
+    polishing_ = spent_ >= price_ / 3 && (left >= price_ || spent_ >= 4 * price_);
+    if (polishing_) context_.used.insert("polish");
+    if (price_ == kInf) newton_.reset();
+  }
+
+  std::unique_ptr<Method> method_;
+  const Problem& problem_;
+  Context& context_;
+  Scaling scaling_;
+  std::optional<Newton> newton_;
+  double price_;  // of finishing by Newton steps; a floor until they have been planned
+  double next_review_, spent_ = 0, last_spent_ = 0, began_ = 0;
+  double residual_ = kInf, last_residual_ = 1;
+  bool polishing_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Method> with_polish(std::unique_ptr<Method> method, const Problem& problem,
+                                    const Scaling& scaling, Context& context) {
+  if (!problem.all(&Traits::second_order) || !context.settings.uses("polish")) return method;
+  const double setup = NewtonSystem::setup_cost(problem);
+  if (setup > kLargestSetup) return method;
+  return std::make_unique<Polish>(std::move(method), problem, scaling, context, setup);
+}
+
+}  // namespace psplit

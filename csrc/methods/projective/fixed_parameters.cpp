@@ -1,0 +1,85 @@
+// "ps1f" and "ps2f": projective splitting with the parameters as given, and nothing adapted.
+#include <sstream>
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "methods/projective/projective.hpp"
+
+namespace psplit {
+namespace {
+
+// From below, so that a step which this rules out is certainly too long.
+double known_lipschitz(const Block& block) {
+  const double affordable = 1e8 / (1 + block.smooth.cost());
+  return block.smooth.lipschitz(static_cast<Index>(clip(affordable, 3, 40)));
+}
+
+void check_fixed_step(const Block& block, Index i, int forward_steps) {
+  const double L = known_lipschitz(block);
+  const double bound = (forward_steps == 1 ? 2 * (1 - block.alpha) : 1) / L;
+  if (L <= 0 || block.rho <= bound * (1 + 1e-9)) return;
+  std::ostringstream message;
+  message << "block " << i << ": rho = " << block.rho << " is above the bound "
+          << (forward_steps == 1 ? "2 (1 - alpha) / L = " : "1 / L = ") << bound
+          << " on a fixed step; shorten it or set backtrack=True";
+  throw std::invalid_argument(message.str());
+}
+
+template <int ForwardSteps>
+class Published final : public Projective {
+ public:
+  Published(const Problem& problem, const Start& start, Context& context)
+      : Projective(problem, start, context) {
+    const bool led = std::ranges::any_of(blocks_, backtracks);
+    const bool resumed =
+        std::ranges::equal(blocks_, start.state.x,
+                           [](const Block& b, const Vec& x) { return b.size == length(x); }) &&
+        start.state.steps.size() == blocks_.size();
+    Indices followers;
+    for (Index i = 0; i < length(blocks_); ++i) {
+      Block& block = blocks_[i];
+      block.alpha = given_or(block.spec.alpha, block.smooth.empty() || ForwardSteps == 2 ? 1 : 0.1);
+      block.rho = resumed && backtracks(block) ? start.state.steps[i] : given_or(block.spec.rho, 1);
+      copy(resumed ? In(start.state.x[i]) : image_of_z(i), block.x);
+      if (led && block.smooth.empty() && std::isnan(block.spec.rho)) followers.push_back(i);
+      rules_.push_back(block.smooth.empty() ? fixed_step() : forward_rule(block, i, resumed));
+    }
+    ready(std::move(followers));
+  }
+
+ private:
+  static bool backtracks(const Block& block) {
+    return block.spec.backtrack && !block.smooth.empty();
+  }
+
+  std::unique_ptr<StepRule> forward_rule(Block& block, Index i, bool resumed) {
+    const Settings& settings = context_.settings;
+    const double cap =
+        given_or(settings.rho_max, 1e6 * std::max(block.rho, given_or(block.spec.rho, 1)));
+    if (!block.spec.backtrack) check_fixed_step(block, i, ForwardSteps);
+    if (ForwardSteps == 2) return two_forward_steps(block, block.spec.growth, settings.delta, cap);
+    if (!block.spec.backtrack) {
+      block.smooth.evaluate(block.x, block.b);
+      return fixed_step();
+    }
+    // One resolvent step gives the point of the graph that the tests need. On resuming, a short
+    // one leaves x where it was.
+    const double rho = block.rho;
+    if (resumed) block.rho *= 1e-6;
+    copy(block.x, block.t);
+    block.resolve();
+    block.complete();
+    block.rho = rho;
+    return backtracked_step(block, block.spec.growth, settings.delta, cap);
+  }
+};
+
+template <int ForwardSteps>
+std::unique_ptr<Method> make(const Problem& problem, const Start& start, Context& context) {
+  return std::make_unique<Published<ForwardSteps>>(problem, start, context);
+}
+
+const bool registered = register_method("ps1f", make<1>) && register_method("ps2f", make<2>);
+
+}  // namespace
+}  // namespace psplit

@@ -1,0 +1,156 @@
+#include "methods/projective/momentum.hpp"
+
+#include "kernels/interrupt.hpp"
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+// With momentum, a direction of curvature c is stable while rho c < 4 / 3.
+constexpr double kStable = 1.3;
+constexpr double kAim = 0.9;  // the rho c that a new step aims at
+constexpr double kGrowth = 1.1;
+
+}  // namespace
+
+Momentum::Momentum(const Block& block, double curvature, bool enabled)
+    : t_(block.size),
+      x_(block.size),
+      b_(block.size),
+      x_before_(block.size),
+      b_before_(block.size),
+      enabled_(enabled),
+      affine_(block.smooth.all(&Traits::affine)),
+      stiffest_(curvature),
+      rho_max_(curvature > 0 ? 1e12 / curvature : 1e40 * block.rho) {}
+
+double Momentum::beta(const Block& block) const {
+  const double k = enabled_ ? static_cast<double>(streak_) : 0, root = std::sqrt(block.alpha);
+  return std::min(k / (k + 3), (1 - root) / (1 + root));
+}
+
+Separation Momentum::advance(Block& block, In Gz) {
+  for (propose(block, Gz); !conclude(block, Gz); propose(block, Gz)) poll_interrupt();
+  return measure_separation(block, Gz);
+}
+
+In Momentum::propose(Block& block, In Gz) {
+  const In x = block.x, b = block.b, w = block.w, x0 = x_before_, b0 = b_before_;
+  const In z = block.alpha == 0 ? x : Gz;
+  const auto aim = [=, t = Out(t_), alpha = block.alpha, rho = block.rho, beta = beta(block)](
+                       Index j, double d) {
+    t[j] = (1 - alpha) * (x[j] + beta * (x[j] - x0[j])) + alpha * z[j] -
+           rho * d * (b[j] + beta * (b[j] - b0[j]) - w[j]);
+  };
+  each(block.size, aim, block.metric);
+  block.prox->apply(t_, {block.rho, block.metric}, x_);
+  return x_;
+}
+
+bool Momentum::conclude(Block& block, In Gz) {
+  block.smooth.evaluate(x_, b_);
+  const In x = block.x, b = block.b, w = block.w, x0 = x_before_, b0 = b_before_;
+  const In t = t_, x1 = x_, b1 = b_, z = block.alpha == 0 ? x1 : Gz;
+  const double alpha = block.alpha, rho = block.rho;
+  const auto terms = [=, y = Out(block.y), beta = beta(block), stiffness = 1 / rho](
+                         Index j, double d, double inverse) {
+    const double dx = x1[j] - x[j], db = b1[j] - b[j];
+    const double step = dx - beta * (x[j] - x0[j]), turn = db - beta * (b[j] - b0[j]);
+    y[j] = (t[j] - x1[j]) * inverse * stiffness + b1[j];
+    const double slope = y[j] - w[j] + alpha * stiffness * inverse * (x1[j] - z[j]);
+    return std::array{square(step) * inverse,
+                      step * turn,
+                      square(dx) * inverse,
+                      dx * db,
+                      slope * dx,
+                      square(y[j] - w[j]) * d,
+                      square(x1[j]) * inverse,
+                      square(b1[j]) * d};
+  };
+  const auto [stepped, bend, moved, true_bend, uphill, y_w, xx, bb] =
+      sum(block.size, terms, block.metric, block.inverse);
+
+  const double noise = 32 * kEps * (std::sqrt(xx) + rho * std::sqrt(bb));
+  const double curvature = stepped > square(noise) ? bend / stepped : 0;
+  if (!std::isfinite(y_w + xx + bend) ||
+      rho * bend > kStable * (1 - alpha) * stepped + noise * (std::sqrt(stepped) + noise)) {
+    reject(block, std::isfinite(y_w + xx + bend) ? curvature : kInf);
+    return false;
+  }
+  const double size = xx + 1e-6 * ratio(bb, square(std::max(stiffest_, 1 / rho)));
+  if (moved > 1e-8 * size) stiffest_ = std::max(stiffest_, true_bend / moved);
+  check_monotone(block, true_bend, moved, size, stiffest_);
+
+  block.t.swap(t_);
+  x_before_.swap(block.x);
+  b_before_.swap(block.b);
+  block.x.swap(x_);
+  block.b.swap(b_);
+  block.rho_used = rho;
+  residual = std::sqrt(y_w);
+  x_size = std::sqrt(xx);
+  b_size = std::sqrt(bb);
+  streak_ = uphill > 0 ? 0 : streak_ + 1;
+  rejections_ = 0;
+
+  // A quadratic's flat directions say nothing of its steep ones; elsewhere flatness may last.
+  if (stepped > square(1e3 * noise)) {
+    const bool flat = stiffest_ == 0 || (!affine_ && rho * curvature < 1e-3);
+    const double fitting = curvature > 0 ? kAim * (1 - alpha) / curvature : kInf;
+    block.rho = std::min({rho * (flat ? 2 : kGrowth), std::max(rho, fitting), rho_max_});
+  }
+  return true;
+}
+
+double Momentum::reevaluate(Block& block) {
+  block.smooth.evaluate(block.x, b_);
+  block.b.swap(b_);
+  const In t = block.t, x = block.x, b = block.b, old = b_, w = block.w;
+  const auto terms = [=, y = Out(block.y), before = Out(b_before_), rho = block.rho_used](
+                         Index j, double d) {
+    before[j] += b[j] - old[j];
+    y[j] = (t[j] - x[j]) / (rho * d) + b[j];
+    return std::array{square(b[j] - old[j]) * d, square(y[j] - w[j]) * d};
+  };
+  const auto [change, y_w] = sum(block.size, terms, block.metric);
+  residual = std::sqrt(y_w);
+  return std::sqrt(change);
+}
+
+void Momentum::reject(Block& block, double curvature) {
+  if (++rejections_ > kMostTrials) fail_backtracking(block);
+  // An extrapolated gradient is exact only if B is affine, and its error can fail any step.
+  const bool suspect = beta(block) > 0 && (!affine_ || curvature == kInf);
+  if (suspect && rejections_ > 1) return restart();
+  const double fitting = curvature > 0 ? kAim * (1 - block.alpha) / curvature : kInf;
+  block.rho = clip(fitting,
+                   (affine_ && curvature < kInf ? 0
+                    : suspect                   ? 0.5
+                                                : 0.05) *
+                       block.rho,
+                   0.8 * block.rho);
+}
+
+double probe_curvature(Block& block) {
+  const Scratch way(block.size), x(block.size), b(block.size);
+  const double slope = dual_norm(block.b, block.metric), size = primal_norm(block.x, block.metric);
+  slope > 0 ? copy(block.b, way) : fill_noise(way);
+  for (Index j = 0; j < block.size; ++j)
+    way[j] *= slope > 0 ? block.metric[j] : std::sqrt(block.metric[j]);
+  scale(1 / primal_norm(way, block.metric), way);
+  // Go further until the change stands clear of rounding.
+  double reach = size > 0 ? 1e-5 * size : 1e-8;
+  for (int attempt = 0; attempt < 8; ++attempt, reach *= 1e3) {
+    copy(block.x, x);
+    add_scaled(-reach, way, x);
+    block.smooth.evaluate(x, b);
+    add_scaled(-1, block.b, b);
+    const double change = dual_norm(b, block.metric);
+    if (!std::isfinite(change)) return slope / reach;
+    if (change > 1e-6 * slope) return change / reach;
+  }
+  return 0;
+}
+
+}  // namespace psplit

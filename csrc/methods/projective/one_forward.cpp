@@ -1,0 +1,164 @@
+// The single-forward-step update and its backtracking (Algorithm 2).
+#include "kernels/interrupt.hpp"
+#include "kernels/vector.hpp"
+#include "methods/projective/step_rule.hpp"
+
+namespace psplit {
+namespace {
+
+// t = (1 - alpha) x + alpha G z - rho (b - w).
+void aim(Block& block, In x, In b, In Gz) {
+  const Out t = block.t;
+  const In w = block.w;
+  const double alpha = block.alpha, rho = block.rho;
+  if (b.empty()) {
+    const auto body = [=](Index j, double d) {
+      t[j] = (1 - alpha) * x[j] + alpha * Gz[j] + rho * d * w[j];
+    };
+    return each(block.size, body, block.metric);
+  }
+  const auto body = [=](Index j, double d) {
+    t[j] = (1 - alpha) * x[j] + alpha * Gz[j] - rho * d * (b[j] - w[j]);
+  };
+  each(block.size, body, block.metric);
+}
+
+class FixedStep final : public StepRule {
+ public:
+  Separation advance(Block& block, In Gz) override {
+    aim(block, block.x, block.b, Gz);
+    block.resolve();
+    if (!block.smooth.empty()) {
+      block.complete();
+      return measure_separation(block, Gz);
+    }
+    const In t = block.t, x = block.x, w = block.w;
+    const auto terms = [=, y = Out(block.y), stiffness = 1 / block.rho](Index j, double d,
+                                                                        double inverse) {
+      y[j] = (t[j] - x[j]) * stiffness * inverse;
+      return separation_terms(Gz[j], x[j], y[j], w[j], d, inverse);
+    };
+    return std::bit_cast<Separation>(sum(block.size, terms, block.metric, block.inverse));
+  }
+};
+
+class BacktrackedStep final : public StepRule {
+ public:
+  BacktrackedStep(const Block& block, double growth, double delta, double rho_max)
+      : growth_(growth),
+        delta_(delta),
+        rho_max_(rho_max),
+        theta_hat_(block.x),
+        w_hat_(block.y),
+        x_(block.size),
+        b_(block.size) {}
+
+  Separation advance(Block& block, In Gz) override {
+    const Before before = measure_before(block, Gz);
+    block.x.swap(x_);
+    block.b.swap(b_);
+    block.rho = std::min(std::min(growth_, 1 + block.alpha * eta_) * block.rho, rho_max_);
+    for (int trial = 0; trial < kMostTrials; ++trial, block.rho *= delta_) {
+      aim(block, x_, b_, Gz);
+      block.resolve();
+      block.smooth.evaluate(block.x, block.b);
+      if (const auto accepted = test(block, Gz, before)) return *accepted;
+      poll_interrupt();
+    }
+    fail_backtracking(block);
+  }
+
+ private:
+  // Squared norms, but for phi = <G z - x, y - w>.
+  struct Before {
+    double phi, y_w, x_theta, z_theta, w_w, points, duals;
+  };
+
+  Before measure_before(const Block& block, In Gz) const {
+    const In x = block.x, y = block.y, w = block.w, b = block.b, theta = theta_hat_, w_hat = w_hat_;
+    const auto terms = [=](Index j, double d, double inverse) {
+      return std::array{(Gz[j] - x[j]) * (y[j] - w[j]),    square(y[j] - w[j]) * d,
+                        square(x[j] - theta[j]) * inverse, square(Gz[j] - theta[j]) * inverse,
+                        square(w[j] - w_hat[j]) * d,       (square(x[j]) + square(Gz[j])) * inverse,
+                        (square(w[j]) + square(b[j])) * d};
+    };
+    return std::bit_cast<Before>(sum(block.size, terms, block.metric, block.inverse));
+  }
+
+  // Forms the trial's y, and applies both tests. Each has a slack for the rounding in its
+  // terms; without it, they fail near the solution and drive the step to zero.
+  std::optional<Separation> test(Block& block, In Gz, const Before& before) {
+    const In t = block.t, x = block.x, b = block.b, w = block.w;
+    const In x_old = x_, b_old = b_, theta = theta_hat_;
+    const Out y = block.y;
+    const double alpha = block.alpha, rho = block.rho;
+    const auto terms = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
+      const double a = (t[j] - x[j]) * inverse * stiffness;
+      y[j] = a + b[j];
+      return std::array{(Gz[j] - x[j]) * (y[j] - w[j]),
+                        square(y[j] - w[j]) * d,
+                        square(a + b_old[j] - w[j]) * d,  // y hat - w
+                        square(x[j] - theta[j]) * inverse,
+                        square(x[j] - x_old[j]) * inverse,
+                        (x[j] - x_old[j]) * (b[j] - b_old[j]),
+                        square(Gz[j] - x[j]) * inverse,
+                        square(x[j]) * inverse,
+                        square(y[j]) * d};
+    };
+    const auto [phi, y_w, yhat_w, x_theta, moved, bend, z_x, xx, yy] =
+        sum(block.size, terms, block.metric, block.inverse);
+    if (!std::isfinite(phi + y_w + x_theta)) return std::nullopt;
+
+    const double noise = 64 * kEps * (std::sqrt(before.points) + rho * std::sqrt(before.duals));
+    const double reach = (1 - alpha) * std::sqrt(before.x_theta) +
+                         alpha * std::sqrt(before.z_theta) + rho * std::sqrt(before.w_w);
+    const bool bounded = std::sqrt(x_theta) <= reach * (1 + 64 * kEps) + noise;
+
+    const double c = rho / (2 * alpha);
+    const double needed = c * (y_w + alpha * yhat_w) + (1 - alpha) * (before.phi - c * before.y_w);
+    const double spread = std::sqrt(y_w) + std::sqrt(before.y_w) + (std::sqrt(z_x) + noise) / rho;
+    if (!bounded || phi < needed - noise * spread / alpha) return std::nullopt;
+
+    check_monotone(block, bend, moved, before.points + square(rho) * before.duals, 1 / rho);
+    // Where x has stopped, every trial passes and says nothing about the step.
+    eta_ = y_w > 0 && moved > square(noise) ? yhat_w / y_w : 0;
+    return Separation{phi, xx, yy};
+  }
+
+  double growth_, delta_, rho_max_, eta_ = 0;
+  Vec theta_hat_, w_hat_;
+  Vec x_, b_;  // of the last iteration
+};
+
+}  // namespace
+
+Separation measure_separation(const Block& block, In Gz) {
+  const In x = block.x, y = block.y, w = block.w;
+  const auto terms = [=](Index j, double d, double inverse) {
+    return separation_terms(Gz[j], x[j], y[j], w[j], d, inverse);
+  };
+  return std::bit_cast<Separation>(sum(block.size, terms, block.metric, block.inverse));
+}
+
+std::unique_ptr<StepRule> fixed_step() { return std::make_unique<FixedStep>(); }
+
+std::unique_ptr<StepRule> backtracked_step(const Block& block, double growth, double delta,
+                                           double rho_max) {
+  return std::make_unique<BacktrackedStep>(block, growth, delta, rho_max);
+}
+
+void fail_backtracking(const Block& block) {
+  throw Breakdown{Status::numerical_error,
+                  "no step was short enough for {}: the gradient is not finite or not Lipschitz",
+                  block.smooth.terms()};
+}
+
+void check_monotone(const Block& block, double bend, double moved, double size, double stiffest) {
+  if (bend < -1e-4 * stiffest * moved && moved > 1e-8 * size) {
+    throw Breakdown{Status::numerical_error,
+                    "the problem is not convex: negative curvature was met in {}",
+                    block.smooth.terms()};
+  }
+}
+
+}  // namespace psplit

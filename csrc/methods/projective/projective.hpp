@@ -1,0 +1,54 @@
+// Projective splitting: Algorithm 1 (the loop) and Algorithm 3 (the projection).
+#pragma once
+
+#include "methods/projective/step_rule.hpp"
+
+namespace psplit {
+
+class Projective : public Method {
+ public:
+  Progress step(double target) override;
+  void current(Out x) override;
+  void report(Point& point) override;
+  void save(State& state) const override;
+  double steps(Out rho) const override;
+  double stiffness() const override;
+
+ protected:
+  // Sets z and w. A subclass gives each block its parameters and its rule, then calls ready().
+  Projective(const Problem& problem, const Start& start, Context& context);
+  void ready(Indices followers = {});
+
+  In image_of_z(Index i) { return image(blocks_[i].G, z_, buffers_[i]); }
+
+  Context& context_;
+  std::vector<Block> blocks_;
+  std::vector<std::unique_ptr<StepRule>> rules_;
+  Vec z_;
+  double gamma_, relaxation_;
+
+ private:
+  // A block's share of the sums of Algorithm 3. The sizes make the residuals relative.
+  struct alignas(64) Share {
+    double phi = 0, u = 0, x_size = 0, y_size = 0;
+  };
+
+  void advance_block(Index i);
+  void follow_leaders();
+  void find_gaps();
+  double gather_v();
+  void move(double tau);
+  void take_solution();
+  void pull_back(Vec Block::* member, Out total);
+
+  const Problem& problem_;
+  std::vector<Vec> buffers_;    // G z, and then u; empty for the last block
+  std::vector<Vec> pullbacks_;  // G' y or G' w, when blocks run in parallel
+  std::vector<Share> shares_;
+  Vec v_;
+  Indices follower_list_;
+  BlockLoop leaders_, followers_, mapped_;
+  double cost_ = 0;
+};
+
+}  // namespace psplit

@@ -1,0 +1,47 @@
+// The ways in which a block finds its next point (x, y) from G z and w.
+#pragma once
+
+#include "problem/block.hpp"
+
+namespace psplit {
+
+// A block's part of phi, with the squared sizes of its x and y.
+struct Separation {
+  double phi, x_size, y_size;
+};
+
+// phi is summed as <G z - x, y - w>: Algorithm 3's form of it cancels badly.
+inline std::array<double, 3> separation_terms(double Gz, double x, double y, double w, double d,
+                                              double inverse) {
+  return {(Gz - x) * (y - w), square(x) * inverse, square(y) * d};
+}
+Separation measure_separation(const Block& block, In Gz);
+
+class StepRule {
+ public:
+  virtual ~StepRule() = default;
+  virtual Separation advance(Block& block, In Gz) = 0;
+};
+
+// The paper's map F with the block's own alpha and rho: a plain backward step if it has no B.
+// Needs b = B x.
+std::unique_ptr<StepRule> fixed_step();
+
+// Algorithm 2. Needs (x, y) on the graph, which becomes its (theta hat, w hat). Each first trial
+// is `growth` times the last step, or the bound of the algorithm if that is less.
+std::unique_ptr<StepRule> backtracked_step(const Block& block, double growth, double delta,
+                                           double rho_max);
+
+// Two forward steps with backtracking, for a B that is only Lipschitz.
+std::unique_ptr<StepRule> two_forward_steps(const Block& block, double growth, double delta,
+                                            double rho_max);
+
+// No search makes more trials than this; by then the step has shrunk by over 1e30.
+inline constexpr int kMostTrials = 400;
+[[noreturn]] void fail_backtracking(const Block& block);
+
+// Ends the solve if a pair of points shows that B is not monotone. The arguments are
+// <dx, db>, |dx|^2, the squared size that sets the rounding in x, and the greatest curvature met.
+void check_monotone(const Block& block, double bend, double moved, double size, double stiffest);
+
+}  // namespace psplit

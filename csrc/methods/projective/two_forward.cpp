@@ -1,0 +1,64 @@
+// The two-forward-step update of Johnstone and Eckstein, "Projective Splitting with Forward
+// Steps": x = J(G z - rho (B G z - w)), accepted once the block's part of the cut is deep enough.
+#include "kernels/interrupt.hpp"
+#include "methods/projective/step_rule.hpp"
+
+namespace psplit {
+namespace {
+
+// <G z - x, y - w> must be this share of |G z - x|^2 / rho, its value when B is constant.
+// As a share, unlike the published constant, it does not depend on units.
+constexpr double kDepth = 0.1;
+
+class TwoForwardSteps final : public StepRule {
+ public:
+  TwoForwardSteps(const Block& block, double growth, double delta, double rho_max)
+      : growth_(growth), delta_(delta), rho_max_(rho_max), at_z_(block.size) {}
+
+  Separation advance(Block& block, In Gz) override {
+    block.smooth.evaluate(Gz, at_z_);
+    if (may_grow_) block.rho = std::min(growth_ * block.rho, rho_max_);
+    for (int trial = 0; trial < kMostTrials; ++trial, block.rho *= delta_) {
+      if (attempt(block, Gz) || !block.spec.backtrack) return measure_separation(block, Gz);
+      poll_interrupt();
+    }
+    fail_backtracking(block);
+  }
+
+ private:
+  bool attempt(Block& block, In Gz) {
+    const In w = block.w, at_z = at_z_, x = block.x, b = block.b;
+    const double rho = block.rho;
+    each(
+        block.size,
+        [=, t = Out(block.t)](Index j, double d) { t[j] = Gz[j] - rho * d * (at_z[j] - w[j]); },
+        block.metric);
+    block.resolve();
+    block.complete();
+    const auto terms = [=](Index j, double d) {
+      return std::array{square(x[j] - Gz[j]) / d, (x[j] - Gz[j]) * (b[j] - at_z[j]),
+                        square(b[j] - at_z[j]) * d, square(x[j]) / d + square(rho * b[j]) * d};
+    };
+    const auto [moved, bend, turned, size] = sum(block.size, terms, block.metric);
+    if (!std::isfinite(moved + turned)) return false;
+    if (moved <= square(64 * kEps) * size) return !(may_grow_ = false);
+    // A skew operator passes at any step, but its cuts grow shallow beyond 1 / L.
+    may_grow_ = block.spec.backtrack && square(rho) * turned < moved;
+    if (rho * bend > (1 - kDepth) * moved || square(rho) * turned > 4 * moved) return false;
+    check_monotone(block, bend, moved, size, 1 / rho);
+    return true;
+  }
+
+  double growth_, delta_, rho_max_;
+  bool may_grow_ = false;
+  Vec at_z_;
+};
+
+}  // namespace
+
+std::unique_ptr<StepRule> two_forward_steps(const Block& block, double growth, double delta,
+                                            double rho_max) {
+  return std::make_unique<TwoForwardSteps>(block, growth, delta, rho_max);
+}
+
+}  // namespace psplit

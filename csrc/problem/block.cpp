@@ -1,0 +1,72 @@
+#include "problem/block.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+
+Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& context)
+    : spec(block_spec),
+      G(problem.map_of(spec)),
+      size(G ? G->rows() : problem.n),
+      prox(make_resolvent(problem, spec.prox, size)),
+      smooth(problem, spec, size, context),
+      t(size),
+      x(size),
+      y(size),
+      b(smooth.empty() ? 0 : size),
+      w(size) {}
+
+void Block::complete() {
+  const auto subgradient = [t = In(t), x = In(x), y = Out(y), stiffness = 1 / rho_used](
+                               Index j, double e) { y[j] = (t[j] - x[j]) * stiffness * e; };
+  each(size, subgradient, inverse);
+  if (smooth.empty()) return;
+  smooth.evaluate(x, b);
+  add_scaled(1, b, y);
+}
+
+void Block::report(Point& point) const {
+  prox->report(t, {rho_used, metric}, x, point);
+  smooth.report(point);
+}
+
+std::vector<Block> make_blocks(const Problem& problem, Context& context) {
+  std::vector<Block> blocks;
+  blocks.reserve(problem.layout->size());
+  for (const BlockSpec& spec : *problem.layout) blocks.emplace_back(problem, spec, context);
+  return blocks;
+}
+
+void load_duals(std::span<Block> blocks, const Start& start) {
+  const std::span<Block> leading = blocks.first(blocks.size() - 1);
+  const bool state_fits =
+      std::ranges::equal(leading, start.state.w,
+                         [](const Block& block, const Vec& w) { return block.size == length(w); });
+  for (Index i = 0; state_fits && i < length(leading); ++i) leading[i].w = start.state.w[i];
+}
+
+void sum_adjoints(std::span<const Block> blocks, Vec Block::* member, Out total) {
+  if (blocks.size() == 1) return fill(total, 0);
+  adjoint_map(blocks[0].G, blocks[0].*member, total);
+  const Scratch buffer(blocks.size() > 2 ? length(total) : 0);
+  for (const Block& block : blocks.subspan(1, blocks.size() - 2)) {
+    add_scaled(1, adjoint_image(block.G, block.*member, buffer), total);
+  }
+}
+
+BlockLoop::BlockLoop(Indices members, const Vec& costs, bool calls_python)
+    : members_(std::move(members)) {
+  double total = 0, most = 0;
+  for (const Index i : members_) {
+    total += costs[i];
+    most = std::max(most, costs[i]);
+  }
+  // Below this cost a block's kernels have too few shards to occupy a team.
+  const bool kernels_scale = most > 1e5 * Team::size();
+  const bool dominated = most * (kernels_scale ? 1.5 * Team::size() : 1.3) > total;
+  parallel_ = Team::size() > 1 && !calls_python && total > 4e4 && !dominated;
+  if (most * static_cast<double>(members_.size()) > 1.5 * total) schedule_ = Schedule::dynamic;
+}
+
+}  // namespace psplit

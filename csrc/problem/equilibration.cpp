@@ -1,0 +1,199 @@
+#include "problem/equilibration.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kEvenEnough = 4;  // a spread this small is not worth a metric
+constexpr int kRounds = 4;
+
+double mean_product(In a, const Param& b) {
+  return sum(
+             length(a), [=](Index j, double d) { return a[j] * d; }, b) /
+         static_cast<double>(a.size());
+}
+
+struct Spread {
+  double least, most;  // of the positive entries
+  bool even() const { return most <= kEvenEnough * least; }
+};
+
+Spread spread_of(In values) {
+  const auto both = [=](Index j) {
+    return std::array{values[j] > 0 ? 1 / values[j] : 0, values[j]};
+  };
+  const auto [inverse, most] = largest(length(values), both);
+  return {1 / inverse, most};
+}
+
+// Keeps three bits of each entry relative to the largest, so that entries equal but for rounding
+// become equal, whatever the units. Zeros, which say nothing, take the middle of the range.
+Param tidy(In values) {
+  const Spread spread = spread_of(values);
+  if (!(spread.most > 0 && spread.most < kInf)) return kOnes;
+  if (spread.even()) return spread.most;
+  Vec rounded(values.size());
+  const double top = spread.most, middle = std::sqrt(spread.least / top);
+  each(length(values), [=, out = Out(rounded)](Index j) {
+    const auto bits = std::bit_cast<std::uint64_t>(values[j] > 0 ? values[j] / top : middle);
+    out[j] = top * std::bit_cast<double>((bits + (1ULL << 49)) >> 50 << 50);
+  });
+  return Param(std::move(rounded));
+}
+
+bool add_curvature(const Problem& problem, const Term& term, Out h) {
+  const Scratch own(problem.size_of(term)), pulled(problem.n);
+  if (!term.op->curvature_bound(own)) return false;
+  adjoint_squared(term.map, own, pulled);
+  add_scaled(1, pulled, h);
+  return true;
+}
+
+// The squared column norms of G once its rows have norm one.
+void add_columns(const MapPtr& G, In d, Out columns) {
+  const Scratch rows(G->rows()), pulled(G->cols());
+  G->apply_squared(d, rows);
+  each(length(rows), [r = rows.view()](Index i) { r[i] = r[i] > 0 ? 1 / r[i] : 0; });
+  G->adjoint_squared(rows, pulled);
+  add_scaled(1, pulled, columns);
+}
+
+// load += share * d * part / mean(d * part).
+void add_share(double share, In part, In d, Out load) {
+  const double total = dot(part, d) / static_cast<double>(d.size());
+  if (total > 0) each(length(d), [=](Index j) { load[j] += share / total * d[j] * part[j]; });
+}
+
+// How hard the terms hold each coordinate, under the steps d. Zero where nothing is known.
+void find_load(const Problem& problem, In h, In d, Out load) {
+  const Scratch columns(problem.n);
+  fill(load, 0);
+  fill(columns, 0);
+  add_share(1, h, d, load);
+  for (const Term& term : problem.terms) {
+    if (term.op->traits().has_gradient || !term.map || term.map->selection()) continue;
+    add_columns(term.map, d, columns);
+  }
+  add_share(1, columns, d, load);
+  // A small share for a linear row, lest a flat coordinate's long step swamp its root search.
+  for (const Term& term : problem.terms) {
+    if (term.map || !term.op->traits().constraint || term.op->traits().separable) continue;
+    const std::optional<Param> normal = term.op->facets().normal;
+    if (!normal) continue;
+    const auto squares = [=, s = columns.view()](Index j, double a) {
+      s[j] = load[j] > 0 ? a * a : 0;
+    };
+    each(problem.n, squares, *normal);
+    add_share(1e-3, columns, d, load);
+  }
+}
+
+}  // namespace
+
+Scaling equilibrate(const Problem& problem) {
+  Scaling scaling{kOnes, Vec(problem.n)};
+  const auto add_all = [&](bool affine) {
+    for (const Term& term : problem.terms) {
+      const Traits& traits = term.op->traits();
+      if (!traits.has_gradient || traits.linear || traits.affine != affine) continue;
+      scaling.curvature_known &= add_curvature(problem, term, scaling.diagonal);
+    }
+  };
+  const Scratch firm(problem.n);
+  add_all(true);
+  copy(scaling.diagonal, firm);
+  add_all(false);
+  if (scaling.curvature_known) {
+    const Scratch steps(problem.n), loads(problem.n);
+    const Out d = steps, load = loads;
+    fill(d, 1);
+    for (int round = 0; round < kRounds; ++round) {
+      find_load(problem, scaling.diagonal, d, load);
+      if (spread_of(load).even()) break;
+      each(problem.n, [=](Index j) { d[j] = load[j] > 0 ? d[j] / load[j] : 0; });
+    }
+    if (!spread_of(d).even()) scaling.metric = tidy(d);
+  }
+  scaling.curvature = mean_product(scaling.diagonal, scaling.metric);
+  scaling.firm_curvature = mean_product(firm, scaling.metric);
+  return scaling;
+}
+
+Scaling Scaling::flattened() const {
+  return {kOnes, diagonal, mean_product(diagonal, kOnes), curvature_known};
+}
+
+Scaling Scaling::pick(const Indices& keep) const {
+  Scaling part{metric.pick(keep), Vec(keep.size()), curvature, curvature_known};
+  gather(diagonal, keep, part.diagonal);
+  return part;
+}
+
+Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row) {
+  if (!G)
+    return per_row || metric.uniform() ? metric : Param(std::sqrt(metric.min() * metric.max()));
+  if (rows == 0) return kOnes;
+  const Scratch d(G->cols()), norms(rows);
+  each(G->cols(), [d = d.view()](Index j, double value) { d[j] = value; }, metric);
+  G->apply_squared(d, norms);
+  if (per_row) return tidy(norms);
+  const double mean = mean_product(norms, kOnes);
+  return mean > 0 ? mean : 1;
+}
+
+double guess_balance(const Problem& problem, const Param& metric, In x) {
+  // The size of x: the way to each term's nearest minimiser or, failing that, its finite bounds.
+  double way = primal_norm(x, metric), bounds = 0;
+  for (const Term& term : problem.terms) {
+    const Traits& traits = term.op->traits();
+    if (traits.has_gradient || traits.opaque) continue;
+    const Index m = problem.size_of(term);
+    const Param rows = row_metric(term.map, m, metric, true);
+    const Scratch a(m), p(m);
+    apply_map(term.map, x, a);
+    term.op->prox(a, {kLongStep}, p);
+    add_scaled(-1, a, p);
+    if (max_abs(p) < 1e40) way = std::hypot(way, primal_norm(p, rows));
+    if (!traits.constraint || !traits.separable) continue;
+    for (const double far : {-1e100, 1e100}) {
+      fill(a, far);
+      term.op->prox(a, {1.0}, p);
+      for (double& entry : p) entry = std::abs(entry) < 1e19 ? entry : 0;
+      bounds = std::hypot(bounds, primal_norm(p, rows));
+    }
+  }
+  const double x_size = way > 0 ? way : bounds > 0 ? bounds : 1;
+
+  // The size of the duals: linear terms, and the slope of the others along a random line.
+  const Scratch probe(problem.n), pulled(problem.n);
+  const double root_n = std::sqrt(static_cast<double>(problem.n));
+  fill_noise(probe);
+  for (Index j = 0; j < problem.n; ++j)
+    probe[j] = x[j] + probe[j] * std::sqrt(metric[j]) * x_size / root_n;
+  double y_size = 0;
+  for (const Term& term : problem.terms) {
+    const Traits& traits = term.op->traits();
+    if (traits.constraint || traits.opaque || !traits.has_value) continue;
+    const Scratch a(problem.size_of(term)), g(length(a));
+    if (traits.has_gradient) {
+      term.op->gradient(image(term.map, x, a), g);
+      y_size += dual_norm(adjoint_image(term.map, g, pulled), metric);
+    } else {
+      const double there = term.op->value(image(term.map, probe, a));
+      double slope = std::abs(there - term.op->value(image(term.map, x, a))) / x_size;
+      if (!std::isfinite(slope)) {  // outside the domain: try the ray through a point inside
+        term.op->prox(image(term.map, x, a), {kLongStep}, g);
+        const double inside = term.op->value(g);
+        scale(2, g);
+        slope = std::abs(term.op->value(g) - inside) / x_size;
+      }
+      if (std::isfinite(slope)) y_size += slope;
+    }
+  }
+  const double balance = y_size / x_size;
+  return balance > 0 && balance < kInf ? balance : 1;
+}
+
+}  // namespace psplit
