@@ -1,7 +1,7 @@
 #include "bindings/common.hpp"
+#include "kernels/fortran.hpp"
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
-#include "linalg/lapack.hpp"
 
 namespace psplit::bindings {
 namespace {
@@ -14,7 +14,8 @@ void bind_lapack() {
   const std::string signature = py::capsule(routines["dpotrf"]).name();
   const bool wide =
       signature.find("int64") != std::string::npos || signature.find("long") != std::string::npos;
-  lapack::bind([&](const char* name) { return py::capsule(routines[name]).get_pointer(); }, wide);
+  Fortran::bind_all([&](const char* name) { return py::capsule(routines[name]).get_pointer(); },
+                    wide);
 }
 
 // The least and greatest entries; both are NaN if any entry is.

@@ -1,11 +1,11 @@
 #include "kernels/dense.hpp"
 
+#include "kernels/blas.hpp"
 #include "kernels/loops.hpp"
 #include "kernels/pack.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/shard_sums.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/lapack.hpp"
 
 namespace psplit {
 namespace {
@@ -231,9 +231,9 @@ void multiply_many(const Dense& M, bool transpose, Index count, In X, Out Y) {
         std::copy_n(row + cols.begin, cols.size(), &widened[i * cols.size()]);
       }
       if (!M.single) tile = static_cast<const double*>(M.data) + rows.begin * M.stride + cols.begin;
-      lapack::gemm(!transpose, false, out.size(), count, in.size(), 1, tile,
-                   M.single ? cols.size() : M.stride, &X[first], inputs, first > 0, &Y[out.begin],
-                   outputs);
+      blas::gemm(!transpose, false, out.size(), count, in.size(), 1, tile,
+                 M.single ? cols.size() : M.stride, &X[first], inputs, first > 0, &Y[out.begin],
+                 outputs);
     }
   };
   run_tasks(panels, multiply_panel, Schedule::dynamic);

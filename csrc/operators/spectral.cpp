@@ -1,5 +1,6 @@
 #include "operators/spectral.hpp"
 
+#include "kernels/blas.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/lapack.hpp"
@@ -30,7 +31,7 @@ void Spectral::transform_singular_values(In t, const Change& change, Out x) cons
   Index rank = 0;
   for (; rank < k && s[rank] > 0; ++rank) scale(s[rank], U.subspan(rank * m, m));
   if (rank == 0) return fill(x, 0);
-  lapack::gemm(false, false, m, n, rank, 1, U.data(), m, Vt.data(), k, 0, x.data(), m);
+  blas::gemm(false, false, m, n, rank, 1, U.data(), m, Vt.data(), k, 0, x.data(), m);
 }
 
 void Spectral::transform_eigenvalues(In t, const Change& change, Out x) const {
@@ -46,7 +47,7 @@ void Spectral::transform_eigenvalues(In t, const Change& change, Out x) const {
   for (; rank < n && values[n - 1 - rank] > 0; ++rank)
     scale(std::sqrt(values[n - 1 - rank]), V.subspan((n - 1 - rank) * n, n));
   fill(x, 0);
-  if (rank > 0) lapack::add_gram(n, rank, 1, &V[(n - rank) * n], n, x.data(), n);
+  if (rank > 0) blas::add_gram(n, rank, 1, &V[(n - rank) * n], n, x.data(), n);
   for (Index i = 0; i < n; ++i) {
     for (Index j = 0; j < i; ++j) x[i * n + j] = x[j * n + i];
   }

@@ -1,5 +1,6 @@
 #include "methods/newton/newton_system.hpp"
 
+#include "kernels/blas.hpp"
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -260,7 +261,7 @@ bool NewtonSystem::factor_dense(In shift) {
   for (const double sign : {1.0, -1.0}) {
     Index held = 0;
     const auto flush = [&] {
-      lapack::add_gram(n_, held, sign, panel.data(), n_, H.data(), n_);
+      blas::add_gram(n_, held, sign, panel.data(), n_, H.data(), n_);
       last_cost_ += kDenseFlopCost * n * n * static_cast<double>(std::exchange(held, 0));
       poll_interrupt();
     };

@@ -1,0 +1,19 @@
+// Products of matrices, from BLAS. Matrices are column-major, as there.
+#pragma once
+
+#include "kernels/types.hpp"
+
+namespace psplit::blas {
+
+// The columns that one thread takes: enough for BLAS to reach its full speed.
+inline constexpr Index kPanel = 128;
+
+// C = alpha op(A) op(B) + beta C, where C is m x n and the inner size is k.
+void gemm(bool transpose_a, bool transpose_b, Index m, Index n, Index k, double alpha,
+          const double* A, Index lda, const double* B, Index ldb, double beta, double* C,
+          Index ldc);
+
+// The lower triangle of C += alpha A A', where A is n x k.
+void add_gram(Index n, Index k, double alpha, const double* A, Index lda, double* C, Index ldc);
+
+}  // namespace psplit::blas
