@@ -152,7 +152,7 @@ void Batch::solve_independently() {
 
 void Batch::solve_segment(Index begin, Index end) {
   Keepsakes keepsakes;
-  Predictor predictor;
+  PathPredictor predictor;
   Start start = job(0).start;
   for (Index k = begin; k < end; ++k) {
     Job& own = job(k);

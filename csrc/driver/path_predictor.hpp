@@ -6,7 +6,7 @@
 
 namespace psplit {
 
-class Predictor {
+class PathPredictor {
  public:
   void guess_next(const Vec& x, Vec& guess) {
     if (x.size() != last_.size()) {

@@ -21,8 +21,8 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
       settings_(settings),
       observer_(observer),
       context_{settings, keepsakes},
-      judge_(problem, context_),
-      diagnosis_(problem, settings, began_),
+      test_(problem, context_),
+      certificates_(problem, settings, began_),
       point_(problem),
       target_(settings.tol),
       next_checkpoint_(problem.layout->size() > 1 ? 1 : kCheckpointSpacing) {
@@ -85,7 +85,7 @@ bool Solve::worth_a_look(const Progress& progress) const {
 void Solve::assess() {
   if (std::exchange(assessed_at_, k_) == k_) return;
   method_->report(point_);
-  verdict_ = judge_.assess(point_, method_->stiffness());
+  verdict_ = test_.assess(point_, method_->stiffness());
 }
 
 void Solve::look(const Progress& progress) {
@@ -130,7 +130,7 @@ void Solve::watch_for_trouble(double error) {
   const bool slow = 2 * k_ >= 3 * halved_at_ + 30 || std::abs(verdict_.objective) > 1e100;
   if (stalled || (slow && 2 * k_ >= 3 * examined_at_)) {
     examined_at_ = k_;
-    diagnosis_.examine(point_, judge_.scaling(), verdict_.violation > settings_.tol, 200 + k_);
+    certificates_.examine(point_, test_.scaling(), verdict_.violation > settings_.tol, 200 + k_);
   }
   if (stalled) end(Status::stalled);
 }

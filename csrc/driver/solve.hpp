@@ -70,8 +70,8 @@ class Solve {
   const Observer& observer_;
   const Clock::time_point began_ = Clock::now();
   Context context_;
-  Judge judge_;
-  Diagnosis diagnosis_;
+  StoppingTest test_;
+  CertificateSearch certificates_;
   std::unique_ptr<Method> method_;
   Point point_;
   Verdict verdict_;

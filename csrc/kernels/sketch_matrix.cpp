@@ -37,7 +37,7 @@ Pack<float, Width> load_bytes(const std::int8_t* from) {
 
 }  // namespace
 
-Coarse::Coarse(const Dense& M)
+SketchMatrix::SketchMatrix(const Dense& M)
     : n_(M.rows),
       padded_(round_up(n_, kRun)),
       diagonal_(n_),
@@ -65,12 +65,12 @@ Coarse::Coarse(const Dense& M)
 }
 
 // The bytes of row i from column j, which is a multiple of kRun.
-std::int8_t* Coarse::run(Index i, Index j) const {
+std::int8_t* SketchMatrix::run(Index i, Index j) const {
   return &bytes_[starts_[i / kBundle] + j * kBundle + i % kBundle * kRun];
 }
 
 // The rows of a bundle are read side by side, which keeps more of memory busy.
-void Coarse::round_bundle(const Dense& M, Index first, In inverse_roots, Floats scaled) {
+void SketchMatrix::round_bundle(const Dense& M, Index first, In inverse_roots, Floats scaled) {
   const Index width = round_up(first + kBundle, kRun);
   for (Index begin = 0; begin < width; begin += kTile) {
     for (Index r = 0; r < kBundle; ++r) {
@@ -103,7 +103,7 @@ void Coarse::round_bundle(const Dense& M, Index first, In inverse_roots, Floats 
 }
 
 // u = roots * x, over a factor that keeps it in the range of float32. Returns the factor.
-double Coarse::normalise(In x, Floats u) const {
+double SketchMatrix::normalise(In x, Floats u) const {
   const In roots = roots_;
   const double top = largest(n_, [=](Index j) { return std::abs(roots[j] * x[j]); });
   const double inverse = top > 1e-300 ? 1 / top : 0;
@@ -117,7 +117,7 @@ double Coarse::normalise(In x, Floats u) const {
 
 // Each entry of one bundle counts once for its row and once for its column.
 template <int Width>
-void Coarse::sweep(Index first, const float* u, float* v) const {
+void SketchMatrix::sweep(Index first, const float* u, float* v) const {
   Pack<float, Width> dots[kBundle] = {};
   float factors[kBundle];
   for (Index r = 0; r < kBundle; ++r) factors[r] = units_[first + r] * u[first + r];
@@ -139,7 +139,7 @@ void Coarse::sweep(Index first, const float* u, float* v) const {
   for (Index r = 0; r < kBundle; ++r) v[first + r] += units_[first + r] * total(dots[r]);
 }
 
-void Coarse::multiply(In x, Out y) const {
+void SketchMatrix::multiply(In x, Out y) const {
   const Index shards = std::min(shard_count(n_, 512), Index{32});
   const ScratchOf<float> u(padded_), partials(shards * padded_);
   const double factor = normalise(x, u);
@@ -166,7 +166,7 @@ void Coarse::multiply(In x, Out y) const {
 
 // As sweep(), for kGroup vectors whose entries lie side by side, over one band of columns.
 template <int Width>
-void Coarse::sweep_many(Index first, Range band, const float* U, float* V) const {
+void SketchMatrix::sweep_many(Index first, Range band, const float* U, float* V) const {
   constexpr Index kRows = Width == 16 ? 8 : 4;  // as many as the registers hold
   alignas(64) float tile[kBundle * kBand];
   const std::int8_t *bytes = run(first, band.begin),
@@ -206,7 +206,7 @@ void Coarse::sweep_many(Index first, Range band, const float* U, float* V) const
   }
 }
 
-void Coarse::multiply_many(Index count, In X, Out Y) const {
+void SketchMatrix::multiply_many(Index count, In X, Out Y) const {
   const Index groups = (count + kGroup - 1) / kGroup, shards = shard_count(n_, 1500),
               size = kGroup * padded_;
   const ScratchOf<float> U(groups * size), V(groups * shards * size);

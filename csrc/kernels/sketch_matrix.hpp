@@ -10,9 +10,9 @@
 
 namespace psplit {
 
-class Coarse {
+class SketchMatrix {
  public:
-  explicit Coarse(const Dense& M);
+  explicit SketchMatrix(const Dense& M);
 
   void multiply(In x, Out y) const;
   // For `count` vectors, stored one after another.

@@ -7,7 +7,7 @@ namespace psplit {
 namespace {
 
 // The order from which a triangle no longer fits the cache of one core.
-constexpr Index kSmallestCoarse = 700;
+constexpr Index kSmallestSketched = 700;
 
 class DenseMap final : public LinearMap {
  public:
@@ -43,11 +43,11 @@ class DenseMap final : public LinearMap {
   }
 
   // A copy of a float32 matrix would add over a tenth to its memory.
-  MapPtr coarse_copy() const override {
-    if (rows() < kSmallestCoarse || storage_.matrix.single) return nullptr;
-    const std::lock_guard lock(coarse_mutex_);
-    MapPtr copy = coarse_.lock();
-    if (!copy) coarse_ = copy = coarse_map(storage_.matrix);
+  MapPtr sketch() const override {
+    if (rows() < kSmallestSketched || storage_.matrix.single) return nullptr;
+    const std::lock_guard lock(sketch_mutex_);
+    MapPtr copy = sketch_.lock();
+    if (!copy) sketch_ = copy = sketch_map(storage_.matrix);
     return copy;
   }
 
@@ -123,8 +123,8 @@ class DenseMap final : public LinearMap {
   Owner owner_;
   mutable std::once_flag columns_measured_;
   mutable Vec column_squares_;
-  mutable std::mutex coarse_mutex_;
-  mutable std::weak_ptr<const LinearMap> coarse_;
+  mutable std::mutex sketch_mutex_;
+  mutable std::weak_ptr<const LinearMap> sketch_;
 };
 
 }  // namespace

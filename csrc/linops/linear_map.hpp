@@ -53,9 +53,9 @@ class LinearMap {
   virtual bool diagonal(Out) const { return false; }
   virtual MapPtr submatrix(const Indices&) const { return nullptr; }
 
-  // A rough copy whose products are far cheaper, if one is worth making. All who ask while it
+  // A sketch whose products are far cheaper, if one is worth making. All who ask while it
   // lives share it.
-  virtual MapPtr coarse_copy() const { return nullptr; }
+  virtual MapPtr sketch() const { return nullptr; }
 
   // The products with `count` vectors, stored one after another. One pass over a dense matrix
   // serves them all.
@@ -89,7 +89,7 @@ In adjoint_image(const MapPtr& G, In y, Out buffer);
 // `owner` keeps borrowed memory alive.
 using Owner = std::shared_ptr<const void>;
 MapPtr dense_map(LinearMap::Storage storage, Owner owner);
-MapPtr coarse_map(const Dense& symmetric);
+MapPtr sketch_map(const Dense& symmetric);
 MapPtr sparse_map(Sparse matrix, bool transposed, Owner owner);
 MapPtr sparse_map(SparseRows matrix, Index cols);
 

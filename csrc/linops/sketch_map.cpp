@@ -1,13 +1,13 @@
-// A rough copy of a dense symmetric matrix.
+// A sketch of a dense symmetric matrix.
 #include "kernels/sketch_matrix.hpp"
 #include "linops/linear_map.hpp"
 
 namespace psplit {
 namespace {
 
-class CoarseMap final : public LinearMap {
+class SketchMap final : public LinearMap {
  public:
-  explicit CoarseMap(const Dense& M) : LinearMap(M.rows, M.rows), matrix_(M) {}
+  explicit SketchMap(const Dense& M) : LinearMap(M.rows, M.rows), matrix_(M) {}
 
   void apply(In x, Out y) const override { matrix_.multiply(x, y); }
   void adjoint(In y, Out x) const override { apply(y, x); }
@@ -19,11 +19,11 @@ class CoarseMap final : public LinearMap {
   }
 
  private:
-  Coarse matrix_;
+  SketchMatrix matrix_;
 };
 
 }  // namespace
 
-MapPtr coarse_map(const Dense& symmetric) { return std::make_shared<CoarseMap>(symmetric); }
+MapPtr sketch_map(const Dense& symmetric) { return std::make_shared<SketchMap>(symmetric); }
 
 }  // namespace psplit

@@ -8,11 +8,11 @@ namespace {
 std::unique_ptr<Method> first_order(const Problem& problem, const Scaling& scaling,
                                     const Start& start, Context& context) {
   if (problem.layout->size() == 1 && problem.all(&Traits::potential)) {
-    return with_working_set(std::make_unique<SingleBlock>(problem, scaling, start, context),
+    return with_working_set(std::make_unique<ForwardBackward>(problem, scaling, start, context),
                             problem, context);
   }
   if (context.settings.uses("coupling")) {
-    if (auto method = make_coupled(problem, scaling, start, context)) return method;
+    if (auto method = make_chambolle_pock(problem, scaling, start, context)) return method;
   }
   return make_adaptive(problem, scaling, start, context);
 }
@@ -27,7 +27,7 @@ std::unique_ptr<Method> make_auto(const Problem& problem, const Start& start, Co
   std::optional<Scaling> flat;
   const Scaling& scaling = scaled ? *context.scaling : flat.emplace(context.scaling->flattened());
   if (!scaling.metric.uniform()) context.used.insert("equilibration");
-  return with_polish(first_order(problem, scaling, start, context), problem, scaling, context);
+  return with_newton(first_order(problem, scaling, start, context), problem, scaling, context);
 }
 
 }  // namespace psplit

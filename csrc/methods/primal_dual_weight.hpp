@@ -9,9 +9,9 @@ namespace psplit {
 
 // The distance left to go is least when omega = |w - w*| / |z - z*|, which recent movement
 // estimates. Updates come at geometrically growing intervals, so they die out.
-class Balance {
+class PrimalDualWeight {
  public:
-  Balance(double omega, bool adapts) : omega_(omega), first_(omega), adapts_(adapts) {}
+  PrimalDualWeight(double omega, bool adapts) : omega_(omega), first_(omega), adapts_(adapts) {}
 
   double omega() const { return omega_; }
   void freeze() { adapts_ = false; }

@@ -26,9 +26,9 @@ struct Sample {
   double h00, h01, h11;
 };
 
-class Polytope final : public Resolvent {
+class BoundsAndRows final : public Resolvent {
  public:
-  Polytope(const Problem& problem, const Indices& terms, Index n) : n_(n) {
+  BoundsAndRows(const Problem& problem, const Indices& terms, Index n) : n_(n) {
     for (const Index i : terms) absorb(i, problem.terms[i].op->facets());
     // An equality goes inside, where it keeps the outer search well posed.
     if (count_ == 2 && rows_[1].low == rows_[1].high) std::swap(rows_[0], rows_[1]);
@@ -91,13 +91,14 @@ class Polytope final : public Resolvent {
   };
 
   void absorb(Index term, Facets facets) {
-    require(facets.normal || facets.weight || facets.lower, "the term cannot join a polytope");
+    require(facets.normal || facets.weight || facets.lower,
+            "the term is not a bound, a row or an L1 term");
     if (facets.normal) {
-      require(count_ < 2, "a polytope takes at most two rows");
+      require(count_ < 2, "a joint prox takes at most two rows");
       rows_[count_++] = {term, std::move(*facets.normal), facets.low, facets.high};
     }
     if (facets.weight) {
-      require(std::exchange(l1_, term) < 0, "a polytope takes at most one L1 term");
+      require(std::exchange(l1_, term) < 0, "a joint prox takes at most one L1 term");
       weight_ = std::move(*facets.weight);
       center_ = std::move(*facets.center);
     }
@@ -257,8 +258,9 @@ class Polytope final : public Resolvent {
 
 }  // namespace
 
-std::unique_ptr<Resolvent> make_polytope(const Problem& problem, const Indices& terms, Index size) {
-  return std::make_unique<Polytope>(problem, terms, size);
+std::unique_ptr<Resolvent> make_bounds_and_rows(const Problem& problem, const Indices& terms,
+                                                Index size) {
+  return std::make_unique<BoundsAndRows>(problem, terms, size);
 }
 
 }  // namespace psplit

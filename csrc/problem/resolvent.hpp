@@ -21,6 +21,7 @@ class Resolvent {
 };
 
 std::unique_ptr<Resolvent> make_resolvent(const Problem& problem, const Recipe& recipe, Index size);
-std::unique_ptr<Resolvent> make_polytope(const Problem& problem, const Indices& terms, Index size);
+std::unique_ptr<Resolvent> make_bounds_and_rows(const Problem& problem, const Indices& terms,
+                                                Index size);
 
 }  // namespace psplit

@@ -66,8 +66,8 @@ void SmoothPart::evaluate_together(std::span<const Method::Request> requests) {
   stage(Side::plain, [&](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
     fill(piece.argument, 0);
     // A matrix term's gradient is its gradient at zero, or at the anchor, plus a product.
-    if (part.is_rough(piece)) {
-      copy(part.rough_->gradient, piece.gradient);
+    if (part.is_sketched(piece)) {
+      copy(part.sketched_->gradient, piece.gradient);
     } else if (piece.op->matrix()) {
       piece.op->gradient(piece.argument, piece.gradient);
     }
@@ -76,9 +76,9 @@ void SmoothPart::evaluate_together(std::span<const Method::Request> requests) {
   stage(Side::symmetric, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
     const MapPtr P = piece.op->matrix();
     if (!P) return piece.op->gradient(piece.argument, piece.gradient);
-    const bool rough = part.is_rough(piece);
-    orders.add(k, rough ? part.rough_->copy : P.get(),
-               rough ? part.move_from_anchor() : piece.argument, piece.gradient,
+    const bool sketched = part.is_sketched(piece);
+    orders.add(k, sketched ? part.sketched_->copy : P.get(),
+               sketched ? part.move_from_anchor() : piece.argument, piece.gradient,
                piece.op->matrix_factor());
   });
   stage(Side::adjoint, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {

@@ -40,10 +40,10 @@ void SmoothPart::evaluate(In x, Out b) {
   if (std::exchange(is_supplied_, false)) return copy(supplied_, b);
   for (Piece& piece : pieces_) {
     apply_map(piece.map, x, piece.argument);
-    if (is_rough(piece)) {
-      rough_->copy->apply(move_from_anchor(), piece.gradient);
+    if (is_sketched(piece)) {
+      sketched_->copy->apply(move_from_anchor(), piece.gradient);
       scale(piece.op->matrix_factor(), piece.gradient);
-      add_scaled(1, rough_->gradient, piece.gradient);
+      add_scaled(1, sketched_->gradient, piece.gradient);
     } else {
       piece.op->gradient(piece.argument, piece.gradient);
     }
@@ -69,20 +69,20 @@ MapPtr SmoothPart::dominant_matrix() const {
   return piece ? piece->op->matrix() : nullptr;
 }
 
-void SmoothPart::make_rough(const LinearMap& copy) {
+void SmoothPart::use_sketch(const LinearMap& copy) {
   if (!anchor_) anchor_ = std::make_unique<Anchor>();
-  rough_ = anchor_.get();
-  const Piece& piece = *(rough_->piece = dominant_piece());
-  rough_->copy = &copy;
-  rough_->move = rough_->argument = piece.argument;
-  rough_->gradient = piece.gradient;
-  rough_->saving = piece.op->cost(copy.rows()) * (1 - copy.cost() / piece.op->matrix()->cost());
+  sketched_ = anchor_.get();
+  const Piece& piece = *(sketched_->piece = dominant_piece());
+  sketched_->copy = &copy;
+  sketched_->move = sketched_->argument = piece.argument;
+  sketched_->gradient = piece.gradient;
+  sketched_->saving = piece.op->cost(copy.rows()) * (1 - copy.cost() / piece.op->matrix()->cost());
 }
 
 In SmoothPart::move_from_anchor() {
-  copy(rough_->piece->argument, rough_->move);
-  add_scaled(-1, rough_->argument, rough_->move);
-  return rough_->move;
+  copy(sketched_->piece->argument, sketched_->move);
+  add_scaled(-1, sketched_->argument, sketched_->move);
+  return sketched_->move;
 }
 
 double SmoothPart::value() const {

@@ -11,7 +11,7 @@ class SmoothPart {
 
   bool empty() const { return terms_.empty(); }
   const Indices& terms() const { return terms_; }
-  double cost() const { return cost_ - (rough_ ? rough_->saving : 0); }
+  double cost() const { return cost_ - (sketched_ ? sketched_->saving : 0); }
   bool all(bool Traits::* trait) const;
 
   // b = B x: one forward evaluation.
@@ -31,8 +31,8 @@ class SmoothPart {
   MapPtr dominant_matrix() const;
   // Until make_exact(), that term's gradient is its last one, plus the product of `copy` with the
   // move since then.
-  void make_rough(const LinearMap& copy);
-  void make_exact() { rough_ = nullptr; }
+  void use_sketch(const LinearMap& copy);
+  void make_exact() { sketched_ = nullptr; }
 
   // Evaluates each part at its point, with one pass over each large matrix that they share.
   // The next evaluate() of each part returns that result.
@@ -53,7 +53,7 @@ class SmoothPart {
   };
 
   const Piece* dominant_piece() const;
-  bool is_rough(const Piece& piece) const { return rough_ && rough_->piece == &piece; }
+  bool is_sketched(const Piece& piece) const { return sketched_ && sketched_->piece == &piece; }
   In move_from_anchor();
 
   const Problem& problem_;
@@ -64,7 +64,7 @@ class SmoothPart {
   std::vector<Piece> linear_;  // folded into offset_
   Vec offset_, point_, supplied_;
   std::unique_ptr<Anchor> anchor_;
-  Anchor* rough_ = nullptr;  // the anchor, while it is in use
+  Anchor* sketched_ = nullptr;  // the anchor, while it is in use
   bool is_supplied_ = false;
   double cost_ = 0;
 };

@@ -62,8 +62,8 @@ Param distance_metric(const Problem& problem, const Term& term, const Param& met
 
 // At any x, with r_i the residuals and g the gradient of the sum of squared distances, every
 // feasible point is at least sum |r_i|^2 / |g| away: a Farkas certificate.
-bool Diagnosis::is_inside(const Problem& search, const Indices& sources,
-                          const Scaling& scaling) const {
+bool CertificateSearch::is_inside(const Problem& search, const Indices& sources,
+                                  const Scaling& scaling) const {
   const Scratch g(problem_.n), buffer(problem_.n), shares(length(sources));
   fill(g, 0);
   for (Index i = 0; i < length(sources); ++i) {
@@ -86,7 +86,7 @@ bool Diagnosis::is_inside(const Problem& search, const Indices& sources,
 }
 
 // Minimises the sum of squared distances to the domains.
-bool Diagnosis::is_feasible(const Scaling& scaling, Index effort) {
+bool CertificateSearch::is_feasible(const Scaling& scaling, Index effort) {
   Problem search{problem_.n, {}, nullptr};
   Indices sources;
   for (Index i = 0; i < length(problem_.terms) && !feasible_; ++i) {
@@ -120,7 +120,7 @@ bool Diagnosis::is_feasible(const Scaling& scaling, Index effort) {
 
 // Whether the objective falls for ever along the direction, without leaving any domain. Each term
 // is tried at a point so far along it that no kink or bound can lie beyond.
-bool Diagnosis::recedes(const Point& point, In direction, const Scaling& scaling) const {
+bool CertificateSearch::recedes(const Point& point, In direction, const Scaling& scaling) const {
   const double D = primal_norm(direction, scaling.metric), X = primal_norm(point.x, scaling.metric);
   if (!(D > 0 && D < kInf)) return false;
   const double far = 1e30 * (X + D) / D;
@@ -157,7 +157,8 @@ bool Diagnosis::recedes(const Point& point, In direction, const Scaling& scaling
          y_size * escape <= -1e-6 * slope;
 }
 
-void Diagnosis::examine(const Point& point, const Scaling& scaling, bool violated, Index effort) {
+void CertificateSearch::examine(const Point& point, const Scaling& scaling, bool violated,
+                                Index effort) {
   if (violated) is_feasible(scaling, effort);
   if (problem_.all(&Traits::nonnegative) || !problem_.all(&Traits::has_value)) return;
   Vec drift = point.x;

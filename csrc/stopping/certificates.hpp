@@ -6,9 +6,9 @@
 
 namespace psplit {
 
-class Diagnosis {
+class CertificateSearch {
  public:
-  Diagnosis(const Problem& problem, const Settings& settings, Clock::time_point began)
+  CertificateSearch(const Problem& problem, const Settings& settings, Clock::time_point began)
       : problem_(problem), settings_(settings), began_(began) {}
 
   // Throws a Breakdown if it finds a certificate, within about `effort` iterations of its own.

@@ -45,7 +45,7 @@ bool is_least_everywhere(const Problem& problem, const Point& point) {
 
 }  // namespace
 
-struct Judge::Totals {
+struct StoppingTest::Totals {
   double x_size, x_top;  // the two norms of x, in the metric
   double objective = 0, parts = 0, smooth_value = 0, known_gap = 0;
   double primal = 0, violation = 0, y_size = 0;
@@ -68,12 +68,12 @@ double objective_at(const Problem& problem, In x) {
   return total;
 }
 
-const Scaling& Judge::scaling() {
+const Scaling& StoppingTest::scaling() {
   if (!context_.scaling) context_.scaling = std::make_shared<Scaling>(equilibrate(problem_));
   return *context_.scaling;
 }
 
-const Param& Judge::rows_of(Index i) {
+const Param& StoppingTest::rows_of(Index i) {
   const MapPtr& G = problem_.terms[i].map;
   if (!G) return scaling().metric;
   if (!rows_.contains(i)) rows_.emplace(i, row_metric(G, G->rows(), scaling().metric, true));
@@ -81,7 +81,7 @@ const Param& Judge::rows_of(Index i) {
 }
 
 // x has the last block's zeros and bounds already. This adds those of the other blocks.
-void Judge::snap(Point& point) const {
+void StoppingTest::snap(Point& point) const {
   const Layout& layout = *problem_.layout;
   const auto adjust = [&](Index i, bool only_clip) {
     const Term& term = problem_.terms[i];
@@ -106,7 +106,7 @@ void Judge::snap(Point& point) const {
 }
 
 // The mean slope of the terms that take backward steps, out to twice their points.
-double Judge::typical_slope(const Point& point, double x_size) const {
+double StoppingTest::typical_slope(const Point& point, double x_size) const {
   double rise = 0;
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Operator& op = *problem_.terms[i].op;
@@ -120,7 +120,7 @@ double Judge::typical_slope(const Point& point, double x_size) const {
   return x_size > 0 ? rise / x_size : 0;
 }
 
-void Judge::add_term(Index i, const Point& point, Out v, Totals& totals) {
+void StoppingTest::add_term(Index i, const Point& point, Out v, Totals& totals) {
   const Term& term = problem_.terms[i];
   const Traits& traits = term.op->traits();
   const In p = point.p[i], y = point.y[i];
@@ -171,7 +171,7 @@ void Judge::add_term(Index i, const Point& point, Out v, Totals& totals) {
 
 // A sum of nonnegative terms that has come to nothing is at its minimum, with duals of zero.
 // Nothing is what a change of x in about its tenth digit would add.
-bool Judge::objective_is_zero(const Totals& totals, double bent, Verdict& verdict) {
+bool StoppingTest::objective_is_zero(const Totals& totals, double bent, Verdict& verdict) {
   if (!problem_.all(&Traits::nonnegative)) return false;
   double nothing = 1e-12 * bent;
   for (Index i = 0; i < length(problem_.terms); ++i) {
@@ -197,7 +197,7 @@ bool Judge::objective_is_zero(const Totals& totals, double bent, Verdict& verdic
 
 // A loss that is not quadratic flattens far from its data, where its bound on the curvature would
 // make any point look stationary.
-double Judge::curvature_at(double x_size) {
+double StoppingTest::curvature_at(double x_size) {
   const double most = scaling().curvature, firm = scaling().firm_curvature;
   if (most == firm || !problem_.all(&Traits::has_value)) return most;
   if (!bendable_) {
@@ -212,7 +212,7 @@ double Judge::curvature_at(double x_size) {
 }
 
 // The largest value of <v, d> - d'Hd / 2, where H is the curvature of the separable quadratics.
-double Judge::proven_bound(In v) {
+double StoppingTest::proven_bound(In v) {
   if (!convexity_) {
     convexity_.emplace();
     for (const Term& term : problem_.terms) {
@@ -229,7 +229,7 @@ double Judge::proven_bound(In v) {
   });
 }
 
-Verdict Judge::assess(Point& point, double stiffness) {
+Verdict StoppingTest::assess(Point& point, double stiffness) {
   const Param& metric = scaling().metric;
   const double size = primal_norm(point.x, metric);
   if (peak_ == 0) first_size_ = size;
@@ -249,7 +249,7 @@ Verdict Judge::assess(Point& point, double stiffness) {
   return measure(point, stiffness);
 }
 
-Verdict Judge::measure(Point& point, double stiffness) {
+Verdict StoppingTest::measure(Point& point, double stiffness) {
   const Param& metric = scaling().metric;
   const auto top = [x = In(point.x)](Index j, double d) { return square(x[j]) / d; };
   Totals totals{primal_norm(point.x, metric), std::sqrt(largest(problem_.n, top, metric))};

@@ -23,9 +23,9 @@ struct Verdict {
 // The sum of the finite terms at x; NaN if a term has no value.
 double objective_at(const Problem& problem, In x);
 
-class Judge {
+class StoppingTest {
  public:
-  Judge(const Problem& problem, Context& context) : problem_(problem), context_(context) {}
+  StoppingTest(const Problem& problem, Context& context) : problem_(problem), context_(context) {}
 
   // May move point.x a little, to give it exact zeros and bounds.
   Verdict assess(Point& point, double stiffness);

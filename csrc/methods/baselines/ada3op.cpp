@@ -5,10 +5,10 @@
 namespace psplit {
 namespace {
 
-class Ada3op final : public Rival {
+class Ada3op final : public Baseline {
  public:
   Ada3op(const Problem& problem, const Start& start, Context& context)
-      : Rival(problem, start, context), z_{start_}, x_{start_}, u_(problem.n) {
+      : Baseline(problem, start, context), z_{start_}, x_{start_}, u_(problem.n) {
     need_gradients();
     need(others_.size() <= 1, "takes at most two terms that need a prox");
     need(others_.empty() || !others_[0]->G, "cannot take a prox behind a linear map");
@@ -59,7 +59,7 @@ class Ada3op final : public Rival {
   bool lipschitz_ = true;
 };
 
-const bool registered = register_rival<Ada3op>("ada3op");
+const bool registered = register_baseline<Ada3op>("ada3op");
 
 }  // namespace
 }  // namespace psplit

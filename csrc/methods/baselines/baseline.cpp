@@ -5,7 +5,7 @@
 
 namespace psplit {
 
-Rival::Rival(const Problem& problem, const Start& start, Context& context)
+Baseline::Baseline(const Problem& problem, const Start& start, Context& context)
     : problem_(problem),
       context_(context),
       blocks_(make_blocks(problem, context)),
@@ -27,17 +27,17 @@ Rival::Rival(const Problem& problem, const Start& start, Context& context)
     rho_ = std::min(start.state.steps.back(), rho_max_);
 }
 
-void Rival::need(bool condition, const char* what) const {
+void Baseline::need(bool condition, const char* what) const {
   if (condition) return;
   throw std::invalid_argument("method='" + context_.settings.method + "' " + what +
                               ": use method='auto'");
 }
 
-void Rival::need_gradients() const {
+void Baseline::need_gradients() const {
   need(problem_.all(&Traits::potential), "takes gradients, but not Monotone terms");
 }
 
-void Rival::forward(In x, Out b) {
+void Baseline::forward(In x, Out b) {
   fill(b, 0);
   for (Block& block : blocks_) {
     if (block.smooth.empty()) continue;
@@ -47,7 +47,7 @@ void Rival::forward(In x, Out b) {
   }
 }
 
-void Rival::evaluate(Sample& sample) {
+void Baseline::evaluate(Sample& sample) {
   sample.b.resize(sample.x.size());
   forward(sample.x, sample.b);
   sample.value = 0;
@@ -56,7 +56,7 @@ void Rival::evaluate(Sample& sample) {
 
 // The gradients alone give a bound, which is twice the truth for short steps. They take over
 // where there are no values, or the values have cancelled down to rounding.
-double Rival::bregman(const Sample& from, const Sample& to) const {
+double Baseline::bregman(const Sample& from, const Sample& to) const {
   const auto terms = [x0 = In(from.x), x1 = In(to.x), b0 = In(from.b), b1 = In(to.b)](Index j) {
     return std::array{b0[j] * (x1[j] - x0[j]), (b1[j] - b0[j]) * (x1[j] - x0[j])};
   };
@@ -65,28 +65,28 @@ double Rival::bregman(const Sample& from, const Sample& to) const {
   return bend < 1e-9 * std::abs(from.value) ? bend / 2 : to.value - from.value - slope;
 }
 
-void Rival::dual_step(Block& block, In a, double step, Out w) {
+void Baseline::dual_step(Block& block, In a, double step, Out w) {
   each(block.size, [=, t = Out(block.t)](Index j) { t[j] = a[j] / step; });
   block.rho = 1 / step;
   block.resolve();
   each(block.size, [=, t = In(block.t), x = In(block.x)](Index j) { w[j] = step * (t[j] - x[j]); });
 }
 
-void Rival::current(Out x) { copy(answer(), x); }
+void Baseline::current(Out x) { copy(answer(), x); }
 
-void Rival::report(Point& point) {
+void Baseline::report(Point& point) {
   current(point.x);
   for (const Block& block : blocks_) block.report(point);
 }
 
-void Rival::save(State& state) const {
+void Baseline::save(State& state) const {
   state.z.assign(answer().begin(), answer().end());
   state.gamma = gamma_;
   for (Index i = 0; i + 1 < length(blocks_); ++i) state.w.push_back(blocks_[i].w);
   state.steps.assign(blocks_.size(), rho_);
 }
 
-double Rival::steps(Out rho) const {
+double Baseline::steps(Out rho) const {
   fill(rho, rho_);
   return gamma_;
 }

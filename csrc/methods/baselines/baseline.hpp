@@ -1,4 +1,4 @@
-// What the paper's four rival methods share. They see the problem as one forward operator, the
+// What the paper's four baseline methods share. They see the problem as one forward operator, the
 // sum of every block's B, beside each block's resolvent.
 #pragma once
 
@@ -7,7 +7,7 @@
 
 namespace psplit {
 
-class Rival : public Method {
+class Baseline : public Method {
  public:
   void current(Out x) override;
   void report(Point& point) override;
@@ -22,7 +22,7 @@ class Rival : public Method {
     double value = 0;
   };
 
-  Rival(const Problem& problem, const Start& start, Context& context);
+  Baseline(const Problem& problem, const Start& start, Context& context);
 
   // The point that is reported.
   virtual In answer() const = 0;
@@ -74,7 +74,7 @@ class Rival : public Method {
 };
 
 template <class Kind>
-bool register_rival(const char* name) {
+bool register_baseline(const char* name) {
   return register_method(
       name,
       [](const Problem& problem, const Start& start, Context& context) -> std::unique_ptr<Method> {

@@ -9,10 +9,10 @@ namespace {
 
 constexpr double kMargin = 0.99;  // their delta
 
-class ChambollePock final : public Rival {
+class LineSearchedPrimalDual final : public Baseline {
  public:
-  ChambollePock(const Problem& problem, const Start& start, Context& context)
-      : Rival(problem, start, context),
+  LineSearchedPrimalDual(const Problem& problem, const Start& start, Context& context)
+      : Baseline(problem, start, context),
         x_{start_},
         next_{start_},
         pull_(problem.n),
@@ -80,7 +80,7 @@ class ChambollePock final : public Rival {
   double theta_ = 1, moved_ = 0;
 };
 
-const bool registered = register_rival<ChambollePock>("cp-bt");
+const bool registered = register_baseline<LineSearchedPrimalDual>("cp-bt");
 
 }  // namespace
 }  // namespace psplit

@@ -28,7 +28,7 @@ class Reflected final : public ProductSpace {
   Vec change_;  // in U B p, over the last iteration
 };
 
-const bool registered = register_rival<Reflected>("frb-pd");
+const bool registered = register_baseline<Reflected>("frb-pd");
 
 }  // namespace
 }  // namespace psplit

@@ -6,7 +6,7 @@
 
 namespace psplit {
 
-class ProductSpace : public Rival {
+class ProductSpace : public Baseline {
  protected:
   ProductSpace(const Problem& problem, const Start& start, Context& context);
 

@@ -23,7 +23,7 @@ class Tseng final : public ProductSpace {
   }
 };
 
-const bool registered = register_rival<Tseng>("tseng-pd");
+const bool registered = register_baseline<Tseng>("tseng-pd");
 
 }  // namespace
 }  // namespace psplit

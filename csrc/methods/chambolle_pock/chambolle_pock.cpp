@@ -17,10 +17,10 @@ namespace {
 // Shrinking steps give O(1 / k^2) at best, so in the end they make way for the restarts.
 constexpr Index kLongestShrinking = 1000;
 
-class Coupled final : public Method {
+class ChambollePock final : public Method {
  public:
-  Coupled(const Problem& problem, std::vector<Block> blocks, const Scaling& scaling,
-          const Start& start, Context& context)
+  ChambollePock(const Problem& problem, std::vector<Block> blocks, const Scaling& scaling,
+                const Start& start, Context& context)
       : context_(context),
         blocks_(std::move(blocks)),
         z_(start.x),
@@ -52,7 +52,7 @@ class Coupled final : public Method {
         convexity_ > 0 ? scaling.curvature : guess_balance(problem, last.metric, z_);
     const double omega =
         std::sqrt(given_or(settings.gamma, given_or(start.state.gamma, square(guess))));
-    balance_.emplace(omega, !fixed);
+    weight_.emplace(omega, !fixed);
     shrunk_ = std::max(guess, omega / 4);
 
     Indices members;
@@ -68,7 +68,7 @@ class Coupled final : public Method {
   }
 
   Progress step(double) override {
-    const double omega = shrinking_ ? shrunk_ : balance_->omega();
+    const double omega = shrinking_ ? shrunk_ : weight_->omega();
     const double rho = 1 / (omega * norm_);
     const double theta = shrinking_ ? 1 / std::sqrt(1 + 1.5 * convexity_ * rho) : 1;
     const Blend blend = next_blend();
@@ -103,7 +103,7 @@ class Coupled final : public Method {
 
   void save(State& state) const override {
     state.z = z_;
-    state.gamma = square(shrinking_ ? shrunk_ : balance_->omega());
+    state.gamma = square(shrinking_ ? shrunk_ : weight_->omega());
     for (const Block& block : leading()) state.w.push_back(block.w);
     for (const Block& block : blocks_) state.steps.push_back(block.rho_used);
   }
@@ -113,7 +113,7 @@ class Coupled final : public Method {
     return 1 / square(blocks_.back().rho_used * norm_);
   }
 
-  double stiffness() const override { return balance_->omega() / blocks_.back().metric.max(); }
+  double stiffness() const override { return weight_->omega() / blocks_.back().metric.max(); }
 
  private:
   struct alignas(64) Share {
@@ -199,7 +199,7 @@ class Coupled final : public Method {
   void end_shrinking_if_due() {
     if (iteration_ < kLongestShrinking) return;
     shrinking_ = false;
-    balance_.emplace(shrunk_, true);
+    weight_.emplace(shrunk_, true);
     drop_anchor();
   }
 
@@ -223,7 +223,7 @@ class Coupled final : public Method {
       add_scaled(-1, block.w, block.y);
       w_moved = std::hypot(w_moved, dual_norm(block.y, block.metric));
     }
-    balance_->update(primal_norm(z_anchor_, blocks_.back().metric), w_moved);
+    weight_->update(primal_norm(z_anchor_, blocks_.back().metric), w_moved);
     drop_anchor();
   }
 
@@ -231,7 +231,7 @@ class Coupled final : public Method {
   std::vector<Block> blocks_;
   Vec z_, z_anchor_, slope_, ahead_;
   Param diagonal_, folded_metric_;
-  std::optional<Balance> balance_;
+  std::optional<PrimalDualWeight> weight_;
   BlockLoop loop_;
   std::vector<Share> shares_;
   double norm_ = 1, convexity_ = 0, slope_size_ = 0, cost_ = 0;
@@ -249,8 +249,8 @@ bool folds_into_a_prox(const Term& term) {
 
 }  // namespace
 
-std::unique_ptr<Method> make_coupled(const Problem& problem, const Scaling& scaling,
-                                     const Start& start, Context& context) {
+std::unique_ptr<Method> make_chambolle_pock(const Problem& problem, const Scaling& scaling,
+                                            const Start& start, Context& context) {
   const Layout& layout = *problem.layout;
   for (const BlockSpec& spec : layout) {
     for (const Index i : spec.smooth) {
@@ -259,11 +259,12 @@ std::unique_ptr<Method> make_coupled(const Problem& problem, const Scaling& scal
   }
   std::vector<Block> blocks = make_blocks(problem, context);
   if (blocks.back().prox->diagonal_steps) {
-    return std::make_unique<Coupled>(problem, std::move(blocks), scaling, start, context);
+    return std::make_unique<ChambollePock>(problem, std::move(blocks), scaling, start, context);
   }
   const auto [least, most] = std::ranges::minmax(scaling.diagonal);
   if (least != most) return nullptr;
-  return std::make_unique<Coupled>(problem, std::move(blocks), scaling.flattened(), start, context);
+  return std::make_unique<ChambollePock>(problem, std::move(blocks), scaling.flattened(), start,
+                                         context);
 }
 
 }  // namespace psplit

@@ -10,8 +10,8 @@ namespace {
 constexpr Index kSharedRound = 14;
 }
 
-SingleBlock::SingleBlock(const Problem& problem, const Scaling& scaling, const Start& start,
-                         Context& context)
+ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling, const Start& start,
+                                 Context& context)
     : context_(context),
       block_(problem, problem.layout->back(), context),
       scaling_(block_.prox->diagonal_steps ? scaling : scaling.flattened()),
@@ -36,7 +36,7 @@ SingleBlock::SingleBlock(const Problem& problem, const Scaling& scaling, const S
   momentum_.emplace(block_, curvature, context.settings.uses("acceleration"));
 }
 
-Progress SingleBlock::step(double target) {
+Progress ForwardBackward::step(double target) {
   const Asked asked = std::exchange(asked_, Asked::nothing);
   if (asked != Asked::anchor && !advance(asked == Asked::trial)) {
     return {.dual = dual_, .provisional = true};
@@ -55,38 +55,38 @@ Progress SingleBlock::step(double target) {
 }
 
 // A trial that was evaluated with other solves' is retried with theirs too.
-bool SingleBlock::advance(bool together) {
+bool ForwardBackward::advance(bool together) {
   if (together) return conclude();
   for (momentum_->propose(block_, {}); !conclude(); momentum_->propose(block_, {}))
     poll_interrupt();
   return true;
 }
 
-bool SingleBlock::conclude() {
+bool ForwardBackward::conclude() {
   context_.work += cost();
   exact_ = !sketch_.active();
   try {
     return on_graph_ = momentum_->conclude(block_, {});
   } catch (const Breakdown&) {
     if (exact_) throw;
-    rest();  // the fault may be the rough copy's own
+    rest();  // the fault may be the sketch's own
     sketch_.stop(true);
     return false;
   }
 }
 
-void SingleBlock::make_exact() {
+void ForwardBackward::make_exact() {
   sketch_.drop_anchor(*momentum_);
   on_graph_ = exact_ = true;
 }
 
-void SingleBlock::rest() {
+void ForwardBackward::rest() {
   if (!exact_) make_exact();
   sketch_.stop(false);
 }
 
 // Solves that advance together drop their anchors together, in one pass over the exact matrix.
-Method::Request SingleBlock::upcoming() {
+Method::Request ForwardBackward::upcoming() {
   if (++requests_ % kSharedRound == 0 && sketch_.active()) {
     asked_ = Asked::anchor;
     block_.smooth.make_exact();
@@ -96,13 +96,13 @@ Method::Request SingleBlock::upcoming() {
   return {&block_.smooth, momentum_->propose(block_, {})};
 }
 
-double SingleBlock::relative(double residual, double x_size, double b_size) const {
+double ForwardBackward::relative(double residual, double x_size, double b_size) const {
   return ratio(residual, std::max({residual, b_size, scaling_.curvature * x_size}));
 }
 
 // Momentum is not covered by the proof. If it goes long without a new best residual, the plain
 // iteration takes over.
-void SingleBlock::guard(double residual) {
+void ForwardBackward::guard(double residual) {
   ++iteration_;
   if (residual < best_) {
     best_ = residual;
@@ -112,7 +112,7 @@ void SingleBlock::guard(double residual) {
   }
 }
 
-void SingleBlock::move_to(In x, double rho) {
+void ForwardBackward::move_to(In x, double rho) {
   rest();
   copy(x, block_.x);
   block_.rho = rho;
@@ -122,7 +122,7 @@ void SingleBlock::move_to(In x, double rho) {
   on_graph_ = false;
 }
 
-double SingleBlock::look_ahead(Out next) {
+double ForwardBackward::look_ahead(Out next) {
   const Scratch t(block_.size);
   const In x = block_.x, b = block_.b;
   const double rho = block_.rho;
@@ -137,26 +137,26 @@ double SingleBlock::look_ahead(Out next) {
   return relative(std::sqrt(moved) / rho, std::sqrt(xx), std::sqrt(bb));
 }
 
-void SingleBlock::current(Out x) { copy(block_.x, x); }
+void ForwardBackward::current(Out x) { copy(block_.x, x); }
 
-void SingleBlock::report(Point& point) {
+void ForwardBackward::report(Point& point) {
   if (exact_ && !on_graph_) advance(false);
   if (!exact_) make_exact();
   current(point.x);
   block_.report(point);
 }
 
-void SingleBlock::save(State& state) const {
+void ForwardBackward::save(State& state) const {
   state.z = block_.x;
   state.steps = {block_.rho};
 }
 
-double SingleBlock::steps(Out rho) const {
+double ForwardBackward::steps(Out rho) const {
   rho[0] = block_.rho_used;
   return std::nan("");
 }
 
-double SingleBlock::stiffness() const {
+double ForwardBackward::stiffness() const {
   return std::min(1 / block_.rho, scaling_.curvature > 0 ? scaling_.curvature : kInf) /
          block_.metric.max();
 }

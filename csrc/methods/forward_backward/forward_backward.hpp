@@ -6,9 +6,10 @@
 
 namespace psplit {
 
-class SingleBlock final : public Method {
+class ForwardBackward final : public Method {
  public:
-  SingleBlock(const Problem& problem, const Scaling& scaling, const Start& start, Context& context);
+  ForwardBackward(const Problem& problem, const Scaling& scaling, const Start& start,
+                  Context& context);
 
   Progress step(double target) override;
   void current(Out x) override;

@@ -19,12 +19,12 @@ Sketch::Sketch(Block& block, Context& context)
 void Sketch::consider(double curvature) {
   // Exact products skip the zeros of x.
   if (!wanted_ || 5 * count_nonzero(block_.x) < block_.size) return;
-  copy_ = block_.smooth.dominant_matrix()->coarse_copy();
+  copy_ = block_.smooth.dominant_matrix()->sketch();
   if (!(wanted_ = active())) return;
   context_.used.insert("sketch");
   error_rate_ = kFirstErrorRate * curvature;
   anchor_ = block_.x;
-  block_.smooth.make_rough(*copy_);
+  block_.smooth.use_sketch(*copy_);
 }
 
 double Sketch::moved() const {
@@ -48,7 +48,7 @@ void Sketch::drop_anchor(Momentum& momentum) {
   poor_rounds_ = std::max<Index>(poor_rounds_ + (poor ? 1 : -1), 0);
   if (poor_rounds_ >= kMostPoorRounds) return stop(true);
   anchor_ = block_.x;
-  block_.smooth.make_rough(*copy_);
+  block_.smooth.use_sketch(*copy_);
 }
 
 void Sketch::stop(bool for_good) {

@@ -1,6 +1,6 @@
-// Forward steps with a rough copy of a large dense matrix.
+// Forward steps with a sketch of a large dense matrix.
 //
-// The copy multiplies only the move from an anchor, where the gradient is exact. Its error is in
+// The sketch multiplies only the move from an anchor, where the gradient is exact. Its error is in
 // proportion to that move, and a new anchor is dropped before the error nears the residual.
 #pragma once
 
@@ -19,7 +19,7 @@ class Sketch {
   bool stale(double residual);
   // Makes b exact, and starts the next round. Gives up if rounds are too short to pay.
   void drop_anchor(Momentum& momentum);
-  // Frees the copy. Unless `for_good`, a later step may make another.
+  // Frees the sketch. Unless `for_good`, a later step may make another.
   void stop(bool for_good);
 
  private:

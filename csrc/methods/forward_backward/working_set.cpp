@@ -18,7 +18,7 @@ constexpr double kLargeShare = 0.08, kSmallCopy = 4e6;
 
 class WorkingSet final : public Method {
  public:
-  WorkingSet(std::unique_ptr<SingleBlock> whole, const Problem& problem, Context& context)
+  WorkingSet(std::unique_ptr<ForwardBackward> whole, const Problem& problem, Context& context)
       : whole_(std::move(whole)),
         problem_(problem),
         context_(context),
@@ -160,13 +160,13 @@ class WorkingSet final : public Method {
     Start start{.x = Vec(set_.size()), .state = {.steps = {rho}}};
     gather(x, set_, start.x);
     const Scaling scaling = whole_->scaling().pick(set_);
-    inner_ = with_polish(std::make_unique<SingleBlock>(*narrow_, scaling, start, context_),
+    inner_ = with_newton(std::make_unique<ForwardBackward>(*narrow_, scaling, start, context_),
                          *narrow_, scaling, context_);
     context_.used.insert("working_set");
     ++rounds_;
   }
 
-  std::unique_ptr<SingleBlock> whole_;
+  std::unique_ptr<ForwardBackward> whole_;
   const Problem& problem_;
   Context& context_;
   Vec x_;
@@ -180,8 +180,8 @@ class WorkingSet final : public Method {
 
 }  // namespace
 
-std::unique_ptr<Method> with_working_set(std::unique_ptr<SingleBlock> whole, const Problem& problem,
-                                         Context& context) {
+std::unique_ptr<Method> with_working_set(std::unique_ptr<ForwardBackward> whole,
+                                         const Problem& problem, Context& context) {
   const bool sliced = problem.layout->back().prox.kind == Recipe::Kind::slices;
   // Unless the products dominate, fewer coordinates save little.
   const bool costly = whole->cost() > 2 * overhead(problem.n);

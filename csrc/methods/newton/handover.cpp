@@ -10,10 +10,10 @@ namespace {
 constexpr double kExpectedSteps = 20;
 constexpr double kLargestSetup = 4e7;  // about 10 million dense entries
 
-class Polish final : public Method {
+class Handover final : public Method {
  public:
-  Polish(std::unique_ptr<Method> method, const Problem& problem, const Scaling& scaling,
-         Context& context, double setup)
+  Handover(std::unique_ptr<Method> method, const Problem& problem, const Scaling& scaling,
+           Context& context, double setup)
       : method_(std::move(method)),
         problem_(problem),
         context_(context),
@@ -23,13 +23,13 @@ class Polish final : public Method {
         next_review_(price_ / 4.5) {}
 
   Progress step(double target) override {
-    if (polishing_ && newton_->stuck()) {
-      polishing_ = false;
+    if (in_newton_ && newton_->stuck()) {
+      in_newton_ = false;
       next_review_ = 4 * (spent_ + context_.work - began_);
     }
-    if (polishing_) return newton_->step();
+    if (in_newton_) return newton_->step();
     if (spent_ >= next_review_) review(target);
-    if (polishing_) return newton_->step();
+    if (in_newton_) return newton_->step();
     const double before = context_.work;
     const Progress progress = method_->step(target);
     if (progress.provisional) return progress;
@@ -38,22 +38,22 @@ class Polish final : public Method {
     return progress;
   }
 
-  void current(Out x) override { polishing_ ? copy(newton_->x(), x) : method_->current(x); }
+  void current(Out x) override { in_newton_ ? copy(newton_->x(), x) : method_->current(x); }
   void report(Point& point) override {
-    polishing_ ? newton_->report(point) : method_->report(point);
+    in_newton_ ? newton_->report(point) : method_->report(point);
   }
   double steps(Out rho) const override { return method_->steps(rho); }
   double stiffness() const override {
-    return polishing_ ? newton_->balance() : method_->stiffness();
+    return in_newton_ ? newton_->balance() : method_->stiffness();
   }
 
   Request upcoming() override {
-    return polishing_ || spent_ >= next_review_ ? Request{} : method_->upcoming();
+    return in_newton_ || spent_ >= next_review_ ? Request{} : method_->upcoming();
   }
 
   void save(State& state) const override {
     method_->save(state);
-    if (polishing_) newton_->save(state);
+    if (in_newton_) newton_->save(state);
   }
 
  private:
@@ -73,8 +73,8 @@ class Polish final : public Method {
     method_->report(point);
     began_ = context_.work;
     price_ = kExpectedSteps * newton_->start(point);
-    polishing_ = spent_ >= price_ / 3 && (left >= price_ || spent_ >= 4 * price_);
-    if (polishing_) context_.used.insert("polish");
+    in_newton_ = spent_ >= price_ / 3 && (left >= price_ || spent_ >= 4 * price_);
+    if (in_newton_) context_.used.insert("polish");
     if (price_ == kInf) newton_.reset();
   }
 
@@ -86,17 +86,17 @@ class Polish final : public Method {
   double price_;  // of finishing by Newton steps; a floor until they have been planned
   double next_review_, spent_ = 0, last_spent_ = 0, began_ = 0;
   double residual_ = kInf, last_residual_ = 1;
-  bool polishing_ = false;
+  bool in_newton_ = false;
 };
 
 }  // namespace
 
-std::unique_ptr<Method> with_polish(std::unique_ptr<Method> method, const Problem& problem,
+std::unique_ptr<Method> with_newton(std::unique_ptr<Method> method, const Problem& problem,
                                     const Scaling& scaling, Context& context) {
   if (!problem.all(&Traits::second_order) || !context.settings.uses("polish")) return method;
   const double setup = NewtonSystem::setup_cost(problem);
   if (setup > kLargestSetup) return method;
-  return std::make_unique<Polish>(std::move(method), problem, scaling, context, setup);
+  return std::make_unique<Handover>(std::move(method), problem, scaling, context, setup);
 }
 
 }  // namespace psplit

@@ -32,7 +32,7 @@ class Adaptive final : public Projective {
     const double stiffest = std::ranges::max(curvatures), given = context.settings.gamma;
     const double guess = stiffest > 0 ? stiffest : guess_balance(problem, used.metric, z_);
     const double omega = std::sqrt(given_or(given, given_or(start.state.gamma, square(guess))));
-    balance_.emplace(omega, context.settings.uses("adaptation") && std::isnan(given));
+    weight_.emplace(omega, context.settings.uses("adaptation") && std::isnan(given));
     for (Index i = 0; i < length(blocks_); ++i)
       rules_.push_back(choose_rule(blocks_[i], curvatures[i]));
     ready();
@@ -59,7 +59,7 @@ class Adaptive final : public Projective {
 
   std::unique_ptr<StepRule> choose_rule(Block& block, double curvature) {
     if (block.smooth.empty()) return fixed_step();
-    block.rho = 0.5 / (curvature > 0 ? curvature : balance_->omega());
+    block.rho = 0.5 / (curvature > 0 ? curvature : weight_->omega());
     if (!block.smooth.all(&Traits::cocoercive))
       return two_forward_steps(block, 1.1, 0.7, 1e9 * block.rho);
     if (block.smooth.all(&Traits::potential)) {
@@ -79,7 +79,7 @@ class Adaptive final : public Projective {
   bool has_momentum(Index i) const { return dynamic_cast<const Momentum*>(rules_[i].get()); }
 
   void set_parameters() {
-    const double omega = balance_->omega();
+    const double omega = weight_->omega();
     gamma_ = square(omega);
     for (Index i = 0; i < length(blocks_); ++i) {
       Block& block = blocks_[i];
@@ -108,7 +108,7 @@ class Adaptive final : public Projective {
       if (has_momentum(i))
         w_moved = std::max(w_moved, z_moved * kLeastAlphaSought / blocks_[i].rho);
     }
-    if (blocks_.size() > 1) balance_->update(z_moved, w_moved);
+    if (blocks_.size() > 1) weight_->update(z_moved, w_moved);
   }
 
   // If progress stops, every parameter is fixed and Algorithm 2 takes over: from then on the
@@ -119,13 +119,13 @@ class Adaptive final : public Projective {
       best_iteration_ = iteration_;
     }
     if (iteration_ != 2000 + 4 * best_iteration_) return;
-    balance_->freeze();
+    weight_->freeze();
     for (Index i = 0; i < length(blocks_); ++i) {
       if (has_momentum(i)) rules_[i] = proven_rule(blocks_[i]);
     }
   }
 
-  std::optional<Balance> balance_;
+  std::optional<PrimalDualWeight> weight_;
   Vec z_mark_;
   std::vector<Vec> w_marks_;
   Index iteration_ = 0, next_mark_ = 10, best_iteration_ = 0;

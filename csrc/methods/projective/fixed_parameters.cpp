@@ -26,9 +26,9 @@ void check_fixed_step(const Block& block, Index i, int forward_steps) {
 }
 
 template <int ForwardSteps>
-class Published final : public Projective {
+class FixedParameters final : public Projective {
  public:
-  Published(const Problem& problem, const Start& start, Context& context)
+  FixedParameters(const Problem& problem, const Start& start, Context& context)
       : Projective(problem, start, context) {
     const bool led = std::ranges::any_of(blocks_, backtracks);
     const bool resumed =
@@ -76,7 +76,7 @@ class Published final : public Projective {
 
 template <int ForwardSteps>
 std::unique_ptr<Method> make(const Problem& problem, const Start& start, Context& context) {
-  return std::make_unique<Published<ForwardSteps>>(problem, start, context);
+  return std::make_unique<FixedParameters<ForwardSteps>>(problem, start, context);
 }
 
 const bool registered = register_method("ps1f", make<1>) && register_method("ps2f", make<2>);
