@@ -177,6 +177,12 @@ py::tuple explanation(const Outcome& o) {
   return py::make_tuple(o.reason, culprits, used);
 }
 
+py::list iterations(const Outcome& o) {
+  py::list ran;
+  for (const auto& [name, count] : o.ran) ran.append(py::make_tuple(py::str(name), count));
+  return ran;
+}
+
 }  // namespace
 
 void bind_solver(py::module_& module) {
@@ -197,6 +203,7 @@ void bind_solver(py::module_& module) {
       .def("summary", summary)
       .def("state", state)
       .def("explanation", explanation)
+      .def("iterations", iterations)
       .def("duals", [](const Outcome& o) { return to_arrays(o.duals); })
       .def("history", [](const Outcome& o) { return to_array(o.history); })
       .def("raise_error", [](const Outcome& o) {

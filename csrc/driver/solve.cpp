@@ -2,6 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "methods/choose.hpp"
 
 namespace psplit {
 namespace {
@@ -30,7 +31,7 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
   copy(start.x, point_.x);
   guarded([&] {
     check_convexity(0);
-    method_ = make_method(problem, start, context_);
+    method_ = choose_method(problem, start, context_);
   });
 }
 
@@ -61,7 +62,7 @@ Method::Request Solve::upcoming() {
 void Solve::iterate() {
   poll_interrupt();
   const Progress progress = method_->step(target_);
-  ++k_;
+  count_iteration();
   if (!std::isfinite(progress.worst())) {
     throw Breakdown{Status::numerical_error, "the iterates overflowed or became NaN", {}};
   }
@@ -72,6 +73,15 @@ void Solve::iterate() {
   if (k_ >= settings_.max_iter) return end(Status::max_iter);
   if (settings_.time_limit < kInf && seconds_since(began_) >= settings_.time_limit)
     end(Status::time_limit);
+}
+
+void Solve::count_iteration() {
+  ++k_;
+  const std::string_view name = method_->name();
+  for (auto& [known, count] : outcome_.ran) {
+    if (known == name) return void(++count);
+  }
+  outcome_.ran.emplace_back(name, 1);
 }
 
 bool Solve::worth_a_look(const Progress& progress) const {

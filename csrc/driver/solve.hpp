@@ -3,6 +3,7 @@
 
 #include <exception>
 
+#include "methods/method.hpp"
 #include "stopping/certificates.hpp"
 #include "stopping/verdict.hpp"
 
@@ -14,6 +15,7 @@ struct Outcome {
   Indices culprits;
   std::exception_ptr error;  // what user code raised, in a batch
   std::set<std::string_view> used;
+  std::vector<std::pair<std::string_view, Index>> ran;  // each iteration by name, and its count
   Vec x;
   std::vector<Vec> duals;
   State state;
@@ -57,6 +59,7 @@ class Solve {
   template <class Body>
   void guarded(const Body& body);
   void iterate();
+  void count_iteration();
   bool worth_a_look(const Progress& progress) const;
   void look(const Progress& progress);
   void watch_for_trouble(double error);

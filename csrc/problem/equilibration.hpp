@@ -2,7 +2,8 @@
 // every iterate stays in the user's units.
 #pragma once
 
-#include "methods/method.hpp"
+#include "problem/context.hpp"
+#include "problem/point.hpp"
 
 namespace psplit {
 

@@ -1,7 +1,8 @@
 // The backward step of a block: the joint prox of one or more terms.
 #pragma once
 
-#include "methods/method.hpp"
+#include "problem/context.hpp"
+#include "problem/point.hpp"
 
 namespace psplit {
 

@@ -55,7 +55,7 @@ class Orders {
 
 }  // namespace
 
-void SmoothPart::evaluate_together(std::span<const Method::Request> requests) {
+void SmoothPart::evaluate_together(std::span<const Request> requests) {
   const auto stage = [&](Side side, const auto& order) {
     Orders orders(length(requests));
     run_tasks(length(requests), [&](Index k) {

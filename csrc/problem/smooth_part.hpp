@@ -1,7 +1,8 @@
 // The forward operator B of a block: the sum of its terms' gradients.
 #pragma once
 
-#include "methods/method.hpp"
+#include "problem/context.hpp"
+#include "problem/point.hpp"
 
 namespace psplit {
 
@@ -34,9 +35,14 @@ class SmoothPart {
   void use_sketch(const LinearMap& copy);
   void make_exact() { sketched_ = nullptr; }
 
+  struct Request {
+    SmoothPart* smooth = nullptr;
+    In x;
+  };
+
   // Evaluates each part at its point, with one pass over each large matrix that they share.
   // The next evaluate() of each part returns that result.
-  static void evaluate_together(std::span<const Method::Request> requests);
+  static void evaluate_together(std::span<const Request> requests);
 
  private:
   struct Piece {

@@ -104,7 +104,7 @@ bool CertificateSearch::is_feasible(const Scaling& scaling, Index effort) {
   search.layout = std::make_shared<Layout>(1, block);
   const Settings settings{.method = "auto", .gamma = std::nan("")};
   Context context{settings};
-  const auto method = make_auto(search, nearest_, context);
+  const auto method = choose_method(search, nearest_, context);
   for (Index k = 0; k < effort && seconds_since(began_) < settings_.time_limit; ++k) {
     poll_interrupt();
     try {

@@ -1,7 +1,6 @@
 // Near a solution of exactly zero no residual is small beside x, so the origin is tested apart.
 #pragma once
 
-#include "methods/method.hpp"
 #include "problem/equilibration.hpp"
 
 namespace psplit {

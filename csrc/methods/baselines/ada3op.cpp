@@ -18,6 +18,8 @@ class Ada3op final : public Baseline {
                   [&](Index i) { lipschitz_ &= problem.terms[i].op->traits().full_domain; });
   }
 
+  std::string_view name() const override { return "three operator splitting"; }
+
   Progress step(double) override {
     // The paper's bound on growth needs the second term's Lipschitz constant; the longest of its
     // subgradients so far stands in for that.
@@ -59,7 +61,10 @@ class Ada3op final : public Baseline {
   bool lipschitz_ = true;
 };
 
-const bool registered = register_baseline<Ada3op>("ada3op");
-
 }  // namespace
+
+std::unique_ptr<Method> make_ada3op(const Problem& problem, const Start& start, Context& context) {
+  return std::make_unique<Ada3op>(problem, start, context);
+}
+
 }  // namespace psplit

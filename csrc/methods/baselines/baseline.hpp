@@ -3,6 +3,7 @@
 #pragma once
 
 #include "kernels/interrupt.hpp"
+#include "methods/method.hpp"
 #include "methods/projective/step_rule.hpp"
 
 namespace psplit {
@@ -73,13 +74,9 @@ class Baseline : public Method {
   bool valued_ = true;
 };
 
-template <class Kind>
-bool register_baseline(const char* name) {
-  return register_method(
-      name,
-      [](const Problem& problem, const Start& start, Context& context) -> std::unique_ptr<Method> {
-        return std::make_unique<Kind>(problem, start, context);
-      });
-}
+std::unique_ptr<Method> make_ada3op(const Problem&, const Start&, Context&);
+std::unique_ptr<Method> make_cp_bt(const Problem&, const Start&, Context&);
+std::unique_ptr<Method> make_frb(const Problem&, const Start&, Context&);
+std::unique_ptr<Method> make_tseng(const Problem&, const Start&, Context&);
 
 }  // namespace psplit

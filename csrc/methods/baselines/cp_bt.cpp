@@ -27,6 +27,8 @@ class LineSearchedPrimalDual final : public Baseline {
     sum_pulls();
   }
 
+  std::string_view name() const override { return "Chambolle-Pock"; }
+
   Progress step(double) override {
     const double before = rho_;
     for (Index i = 0; i < length(others_); ++i) {
@@ -80,7 +82,10 @@ class LineSearchedPrimalDual final : public Baseline {
   double theta_ = 1, moved_ = 0;
 };
 
-const bool registered = register_baseline<LineSearchedPrimalDual>("cp-bt");
-
 }  // namespace
+
+std::unique_ptr<Method> make_cp_bt(const Problem& problem, const Start& start, Context& context) {
+  return std::make_unique<LineSearchedPrimalDual>(problem, start, context);
+}
+
 }  // namespace psplit

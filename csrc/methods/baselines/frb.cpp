@@ -13,6 +13,8 @@ class Reflected final : public ProductSpace {
     apply_b(p_, push_);
   }
 
+  std::string_view name() const override { return "forward-reflected-backward"; }
+
   Progress step(double) override {
     const double before = rho_;
     if (moving()) grow();
@@ -28,7 +30,10 @@ class Reflected final : public ProductSpace {
   Vec change_;  // in U B p, over the last iteration
 };
 
-const bool registered = register_baseline<Reflected>("frb-pd");
-
 }  // namespace
+
+std::unique_ptr<Method> make_frb(const Problem& problem, const Start& start, Context& context) {
+  return std::make_unique<Reflected>(problem, start, context);
+}
+
 }  // namespace psplit

@@ -11,6 +11,8 @@ class Tseng final : public ProductSpace {
   Tseng(const Problem& problem, const Start& start, Context& context)
       : ProductSpace(problem, start, context) {}
 
+  std::string_view name() const override { return "forward-backward-forward"; }
+
   Progress step(double) override {
     apply_b(p_, push_);
     if (moving()) grow();
@@ -23,7 +25,10 @@ class Tseng final : public ProductSpace {
   }
 };
 
-const bool registered = register_baseline<Tseng>("tseng-pd");
-
 }  // namespace
+
+std::unique_ptr<Method> make_tseng(const Problem& problem, const Start& start, Context& context) {
+  return std::make_unique<Tseng>(problem, start, context);
+}
+
 }  // namespace psplit

@@ -5,9 +5,10 @@
 // diagonal. So the projection in that metric lands on q itself, and needs no further product.
 // This is the Chambolle-Pock iteration, and it takes either of their accelerations: shrinking
 // steps under strong convexity, and otherwise restarted Halpern averaging.
+#include "methods/chambolle_pock/chambolle_pock.hpp"
+
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/choose.hpp"
 #include "methods/primal_dual_weight.hpp"
 #include "problem/block_metrics.hpp"
 
@@ -66,6 +67,8 @@ class ChambollePock final : public Method {
     shares_.resize(blocks_.size());
     if (!shrinking_) drop_anchor();
   }
+
+  std::string_view name() const override { return "Chambolle-Pock"; }
 
   Progress step(double) override {
     const double omega = shrinking_ ? shrunk_ : weight_->omega();

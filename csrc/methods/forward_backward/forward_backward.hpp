@@ -3,6 +3,7 @@
 #pragma once
 
 #include "methods/forward_backward/sketch.hpp"
+#include "methods/method.hpp"
 
 namespace psplit {
 
@@ -11,6 +12,7 @@ class ForwardBackward final : public Method {
   ForwardBackward(const Problem& problem, const Scaling& scaling, const Start& start,
                   Context& context);
 
+  std::string_view name() const override { return "forward-backward"; }
   Progress step(double target) override;
   void current(Out x) override;
   void report(Point& point) override;

@@ -1,11 +1,9 @@
-// Sparse solutions: iterate on a few coordinates, and let a step on the whole problem say which
-// others should join them. Only a step on the whole problem can end the solve.
+#include "methods/forward_backward/working_set.hpp"
+
 #include <numeric>
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/choose.hpp"
-#include "methods/forward_backward/forward_backward.hpp"
 
 namespace psplit {
 namespace {
@@ -18,17 +16,22 @@ constexpr double kLargeShare = 0.08, kSmallCopy = 4e6;
 
 class WorkingSet final : public Method {
  public:
-  WorkingSet(std::unique_ptr<ForwardBackward> whole, const Problem& problem, Context& context)
+  WorkingSet(std::unique_ptr<ForwardBackward> whole, InnerMethod make_inner, const Problem& problem,
+             Context& context)
       : whole_(std::move(whole)),
+        make_inner_(make_inner),
         problem_(problem),
         context_(context),
         x_(problem.n),
         feasible_(problem.all(&Traits::full_domain)) {}
 
+  std::string_view name() const override { return name_; }
+
   Progress step(double target) override {
     if (!inner_ && !std::exchange(proposed_, false)) choose_set(target);
     if (!inner_) return step_whole(target);
     Progress progress = inner_->step(std::max(target, inner_target_));
+    name_ = inner_->name();
     moved_ = progress.provisional = true;
     const bool finished = progress.worst() <= target;
     // A look at the whole problem waits until as much has been spent inside.
@@ -66,6 +69,7 @@ class WorkingSet final : public Method {
  private:
   Progress step_whole(double target) {
     feasible_ = true;
+    name_ = whole_->name();
     return whole_->step(target);
   }
 
@@ -160,13 +164,14 @@ class WorkingSet final : public Method {
     Start start{.x = Vec(set_.size()), .state = {.steps = {rho}}};
     gather(x, set_, start.x);
     const Scaling scaling = whole_->scaling().pick(set_);
-    inner_ = with_newton(std::make_unique<ForwardBackward>(*narrow_, scaling, start, context_),
-                         *narrow_, scaling, context_);
+    inner_ = make_inner_(*narrow_, scaling, start, context_);
     context_.used.insert("working_set");
     ++rounds_;
   }
 
   std::unique_ptr<ForwardBackward> whole_;
+  InnerMethod make_inner_;
+  std::string_view name_;
   const Problem& problem_;
   Context& context_;
   Vec x_;
@@ -180,7 +185,7 @@ class WorkingSet final : public Method {
 
 }  // namespace
 
-std::unique_ptr<Method> with_working_set(std::unique_ptr<ForwardBackward> whole,
+std::unique_ptr<Method> with_working_set(std::unique_ptr<ForwardBackward> whole, InnerMethod inner,
                                          const Problem& problem, Context& context) {
   const bool sliced = problem.layout->back().prox.kind == Recipe::Kind::slices;
   // Unless the products dominate, fewer coordinates save little.
@@ -189,7 +194,7 @@ std::unique_ptr<Method> with_working_set(std::unique_ptr<ForwardBackward> whole,
       !context.settings.uses("working_set")) {
     return whole;
   }
-  return std::make_unique<WorkingSet>(std::move(whole), problem, context);
+  return std::make_unique<WorkingSet>(std::move(whole), inner, problem, context);
 }
 
 }  // namespace psplit

@@ -1,7 +1,6 @@
-// Decides when Newton steps take over. Their price is known and the first-order method's is not,
-// so it runs until it has spent about that price and shows no sign of finishing for less.
+#include "methods/newton/handover.hpp"
+
 #include "kernels/vector.hpp"
-#include "methods/choose.hpp"
 #include "methods/newton/newton.hpp"
 
 namespace psplit {
@@ -21,6 +20,8 @@ class Handover final : public Method {
         price_(20 * setup +
                kExpectedSteps * (NewtonSystem::least_cost(problem) + 4 * overhead(problem.n))),
         next_review_(price_ / 4.5) {}
+
+  std::string_view name() const override { return in_newton_ ? "Newton" : method_->name(); }
 
   Progress step(double target) override {
     if (in_newton_ && newton_->stuck()) {

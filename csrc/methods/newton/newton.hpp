@@ -6,6 +6,7 @@
 // sharp the angles between constraints.
 #pragma once
 
+#include "methods/method.hpp"
 #include "methods/newton/newton_system.hpp"
 #include "problem/block.hpp"
 #include "problem/equilibration.hpp"

@@ -1,7 +1,6 @@
 // Algorithm 1 with nothing to tune. One weight omega sets gamma = omega^2 and gives every block
 // the effective step rho / alpha = 1 / omega, in metrics where each G has norm one.
 #include "kernels/vector.hpp"
-#include "methods/choose.hpp"
 #include "methods/primal_dual_weight.hpp"
 #include "methods/projective/momentum.hpp"
 #include "methods/projective/projective.hpp"
@@ -134,8 +133,8 @@ class Adaptive final : public Projective {
 
 }  // namespace
 
-std::unique_ptr<Method> make_adaptive(const Problem& problem, const Scaling& scaling,
-                                      const Start& start, Context& context) {
+std::unique_ptr<Method> make_adaptive_projective(const Problem& problem, const Scaling& scaling,
+                                                 const Start& start, Context& context) {
   return std::make_unique<Adaptive>(problem, scaling, start, context);
 }
 

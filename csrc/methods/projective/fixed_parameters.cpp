@@ -25,11 +25,10 @@ void check_fixed_step(const Block& block, Index i, int forward_steps) {
   throw std::invalid_argument(message.str());
 }
 
-template <int ForwardSteps>
 class FixedParameters final : public Projective {
  public:
-  FixedParameters(const Problem& problem, const Start& start, Context& context)
-      : Projective(problem, start, context) {
+  FixedParameters(int forward_steps, const Problem& problem, const Start& start, Context& context)
+      : Projective(problem, start, context), forward_steps_(forward_steps) {
     const bool led = std::ranges::any_of(blocks_, backtracks);
     const bool resumed =
         std::ranges::equal(blocks_, start.state.x,
@@ -38,7 +37,8 @@ class FixedParameters final : public Projective {
     Indices followers;
     for (Index i = 0; i < length(blocks_); ++i) {
       Block& block = blocks_[i];
-      block.alpha = given_or(block.spec.alpha, block.smooth.empty() || ForwardSteps == 2 ? 1 : 0.1);
+      block.alpha =
+          given_or(block.spec.alpha, block.smooth.empty() || forward_steps_ == 2 ? 1 : 0.1);
       block.rho = resumed && backtracks(block) ? start.state.steps[i] : given_or(block.spec.rho, 1);
       copy(resumed ? In(start.state.x[i]) : image_of_z(i), block.x);
       if (led && block.smooth.empty() && std::isnan(block.spec.rho)) followers.push_back(i);
@@ -56,8 +56,9 @@ class FixedParameters final : public Projective {
     const Settings& settings = context_.settings;
     const double cap =
         given_or(settings.rho_max, 1e6 * std::max(block.rho, given_or(block.spec.rho, 1)));
-    if (!block.spec.backtrack) check_fixed_step(block, i, ForwardSteps);
-    if (ForwardSteps == 2) return two_forward_steps(block, block.spec.growth, settings.delta, cap);
+    if (!block.spec.backtrack) check_fixed_step(block, i, forward_steps_);
+    if (forward_steps_ == 2)
+      return two_forward_steps(block, block.spec.growth, settings.delta, cap);
     if (!block.spec.backtrack) {
       block.smooth.evaluate(block.x, block.b);
       return fixed_step();
@@ -72,14 +73,15 @@ class FixedParameters final : public Projective {
     block.rho = rho;
     return backtracked_step(block, block.spec.growth, settings.delta, cap);
   }
+
+  int forward_steps_;
 };
 
-template <int ForwardSteps>
-std::unique_ptr<Method> make(const Problem& problem, const Start& start, Context& context) {
-  return std::make_unique<FixedParameters<ForwardSteps>>(problem, start, context);
+}  // namespace
+
+std::unique_ptr<Method> make_fixed_projective(int forward_steps, const Problem& problem,
+                                              const Start& start, Context& context) {
+  return std::make_unique<FixedParameters>(forward_steps, problem, start, context);
 }
 
-const bool registered = register_method("ps1f", make<1>) && register_method("ps2f", make<2>);
-
-}  // namespace
 }  // namespace psplit

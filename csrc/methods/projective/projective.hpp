@@ -1,12 +1,15 @@
 // Projective splitting: Algorithm 1 (the loop) and Algorithm 3 (the projection).
 #pragma once
 
+#include "methods/method.hpp"
 #include "methods/projective/step_rule.hpp"
+#include "problem/equilibration.hpp"
 
 namespace psplit {
 
 class Projective : public Method {
  public:
+  std::string_view name() const override { return "projective splitting"; }
   Progress step(double target) override;
   void current(Out x) override;
   void report(Point& point) override;
@@ -50,5 +53,13 @@ class Projective : public Method {
   BlockLoop leaders_, followers_, mapped_;
   double cost_ = 0;
 };
+
+// The paper's method with the parameters as given, and one or two forward steps.
+std::unique_ptr<Method> make_fixed_projective(int forward_steps, const Problem&, const Start&,
+                                              Context&);
+
+// The same with gamma, alpha and the steps adapted.
+std::unique_ptr<Method> make_adaptive_projective(const Problem&, const Scaling&, const Start&,
+                                                 Context&);
 
 }  // namespace psplit

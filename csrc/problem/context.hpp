@@ -1,0 +1,65 @@
+// What the parts of one solve share: its options, its counts, and the way to end it early.
+#pragma once
+
+#include <atomic>
+#include <set>
+
+#include "problem/problem.hpp"
+
+namespace psplit {
+
+enum class Status {
+  solved,
+  max_iter,
+  time_limit,
+  stopped,
+  infeasible,
+  unbounded,
+  stalled,
+  numerical_error
+};
+
+// Ends a solve with a status. "{}" in the reason stands for the names of the terms.
+struct Breakdown {
+  Status status;
+  std::string reason;
+  Indices terms;
+};
+
+// The options of a solve. psplit._options documents them and holds their defaults.
+struct Settings {
+  std::string method;
+  double tol, time_limit;
+  Index max_iter;
+  int threads;
+  bool history;
+  double gamma;  // NaN leaves it to the method
+  double delta, rho_max, relaxation;
+  std::set<std::string, std::less<>> disable;
+
+  bool uses(std::string_view part) const { return !disable.contains(part); }
+};
+
+// Set-up that outlives a solve, for the next problem of a path.
+using Keepsakes = std::map<std::string, std::any, std::less<>>;
+
+struct Scaling;
+
+// What the parts of one solve share.
+struct Context {
+  const Settings& settings;
+  Keepsakes* keepsakes = nullptr;
+  std::shared_ptr<const Scaling> scaling;  // of the whole problem, once some part has needed it
+  std::atomic<Index> forward_evals = 0;
+  double work = 0;  // in the unit of LinearMap::cost(); unlike time, the same on every run
+  std::set<std::string_view> used;  // the parts of "auto" that have played a part
+};
+
+// The time of the bookkeeping in one iteration, beyond products and operators.
+inline double overhead(Index n) { return 1500 + 16 * static_cast<double>(n); }
+
+inline double given_or(double value, double otherwise) {
+  return std::isnan(value) ? otherwise : value;
+}
+
+}  // namespace psplit

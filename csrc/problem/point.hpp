@@ -1,0 +1,29 @@
+// Where a solve starts and where it stands.
+#pragma once
+
+#include "problem/problem.hpp"
+
+namespace psplit {
+
+// A candidate x and, for each term, a point (p, y) of its graph, with p near map x.
+struct Point {
+  Vec x;
+  std::vector<Vec> p, y;
+
+  explicit Point(const Problem& problem);
+};
+
+// The paper's p = (z, w_1 .. w_{n-1}), with each block's x and step. Any part may be missing.
+struct State {
+  Vec z;
+  std::vector<Vec> w, x;
+  Vec steps;
+  double gamma = std::nan("");
+};
+
+struct Start {
+  Vec x;  // empty for the origin
+  State state;
+};
+
+}  // namespace psplit
