@@ -13,7 +13,7 @@ double value(const OperatorHandle& handle, const Array& v, int threads) {
   const Operator& op = checked(handle, v);
   double result = 0;
   run_released(threads, [&] {
-    const auto [amount, size] = op.traits().constraint ? op.violation(view(v)) : Violation{};
+    const auto [amount, size] = op.traits().constraint ? violation(op, view(v)) : Violation{};
     result = amount > 1e-9 * size ? kInf : op.value(view(v));
   });
   return result;

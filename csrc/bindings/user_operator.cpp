@@ -20,17 +20,19 @@ struct Function {
   }
 };
 
-class UserOperator final : public Operator {
+class UserOperator final : public OperatorWith<Domain, Curved> {
  public:
   UserOperator(const Traits& traits, std::string name, std::array<Function, 3> functions,
                Vec parameters, double lipschitz)
-      : Operator(traits),
+      : OperatorWith(traits),
         name_(std::move(name)),
         prox_(functions[0]),
         gradient_(functions[1]),
         value_(functions[2]),
         parameters_(std::move(parameters)),
-        lipschitz_(lipschitz) {}
+        lipschitz_(lipschitz) {
+    offer_only_if<Domain>(!traits.has_gradient && !traits.constraint);
+  }
 
   double value(In v) const override {
     if (!traits().has_value || traits().constraint) return 0;
@@ -56,10 +58,9 @@ class UserOperator final : public Operator {
     return traits().calls_python ? 2e4 + 30 * static_cast<double>(n) : 8 * static_cast<double>(n);
   }
 
-  void project_domain(In v, Out p) const override {
-    traits().full_domain || traits().constraint ? Operator::project_domain(v, p)
-                                                : project_by_prox(v, p);
-  }
+  void project_domain(In v, Out p) const override { project_by_prox(*this, v, p); }
+
+  bool curvature_bound(Out) const override { return false; }
 
   void apply_curvature_bound(In v, Out product) const override {
     copy(v, product);
@@ -95,7 +96,6 @@ OperatorHandle user_operator(std::string name, const py::object& prox, const py:
                       .potential = potential,
                       .cocoercive = cocoercive,
                       .constraint = constraint,
-                      .full_domain = !gradient.is_none(),
                       .nonnegative = constraint,
                       .opaque = true,
                       .calls_python = std::ranges::any_of(functions, in_python)};

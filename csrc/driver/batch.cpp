@@ -19,8 +19,8 @@ const LinearMap* dominant_matrix(const Problem& problem) {
   if (problem.layout->size() != 1 || problem.calls_python()) return nullptr;
   const LinearMap* best = nullptr;
   for (const Index i : problem.layout->back().smooth) {
-    for (const MapPtr& matrix : {problem.terms[i].map, problem.terms[i].op->matrix()}) {
-      if (matrix && matrix->dense() && matrix->cost() >= (best ? best->cost() : kOutOfCache))
+    for (const MapPtr& matrix : {problem.terms[i].map, matrix_of(*problem.terms[i].op)}) {
+      if (matrix && dense_view(*matrix) && matrix->cost() >= (best ? best->cost() : kOutOfCache))
         best = matrix.get();
     }
   }

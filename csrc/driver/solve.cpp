@@ -180,7 +180,7 @@ bool Solve::observe(const Progress& progress) {
 void Solve::check_convexity(Index products) const {
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
-    if (!term.op->may_be_convex(term.op->cost(problem_.size_of(term)) < 5e6 ? 30 : products)) {
+    if (!may_be_convex(*term.op, term.op->cost(problem_.size_of(term)) < 5e6 ? 30 : products)) {
       throw Breakdown{Status::numerical_error,
                       "the problem is not convex: the matrix of {} is not positive semidefinite",
                       {i}};

@@ -7,7 +7,7 @@
 namespace psplit {
 namespace {
 
-constexpr Index kGrain = 1 << 13;  // entries per shard
+constexpr Index kSparseGrain = 1 << 13;  // entries per shard
 
 // Rows that hold an equal share of the entries.
 Range balanced_shard(const Sparse& M, Index count, Index index) {
@@ -43,7 +43,7 @@ void check_structure(const Sparse& M) {
 }
 
 void multiply(const Sparse& M, In x, Out y, Entries entries) {
-  const Index shards = shard_count(M.entries(), kGrain);
+  const Index shards = shard_count(M.entries(), kSparseGrain);
   visit_entries(M, entries, [&](auto value, const auto* columns) {
     run_tasks(shards, [&](Index s) {
       const Range range = balanced_shard(M, shards, s);
@@ -58,7 +58,7 @@ void multiply(const Sparse& M, In x, Out y, Entries entries) {
 
 void multiply_transposed(const Sparse& M, In x, Out y, Entries entries) {
   // Each shard fills a vector of its own, so it needs more entries than that is long.
-  const Index shards = shard_count(M.entries(), std::max(kGrain, 2 * M.cols));
+  const Index shards = shard_count(M.entries(), std::max(kSparseGrain, 2 * M.cols));
   visit_entries(M, entries, [&](auto value, const auto* columns) {
     sum_shards(shards, M.entries(), y, [&](Index s, Out partial) {
       const Range range = balanced_shard(M, shards, s);

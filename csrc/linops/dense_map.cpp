@@ -1,7 +1,7 @@
 // A dense matrix in either order and either precision.
 #include <mutex>
 
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
@@ -9,11 +9,11 @@ namespace {
 // The order from which a triangle no longer fits the cache of one core.
 constexpr Index kSmallestSketched = 700;
 
-class DenseMap final : public LinearMap {
+class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, DenseStorage> {
  public:
-  DenseMap(Storage storage, Owner owner)
-      : LinearMap(storage.transposed ? storage.matrix.cols : storage.matrix.rows,
-                  storage.transposed ? storage.matrix.rows : storage.matrix.cols),
+  DenseMap(View storage, Owner owner)
+      : Implements(storage.transposed ? storage.matrix.cols : storage.matrix.rows,
+                   storage.transposed ? storage.matrix.rows : storage.matrix.cols),
         storage_(storage),
         owner_(std::move(owner)) {}
 
@@ -36,7 +36,7 @@ class DenseMap final : public LinearMap {
 
   // With fewer vectors, separate products are as fast.
   void apply_many(Side side, Index count, In X, Out Y) const override {
-    if (count < 4 || cost() == 0) return LinearMap::apply_many(side, count, X, Y);
+    if (count < 4 || cost() == 0) return apply_in_turn(*this, side, count, X, Y);
     const bool transpose =
         side != Side::symmetric && storage_.transposed != (side == Side::adjoint);
     multiply_many(storage_.matrix, transpose, count, X, Y);
@@ -59,11 +59,10 @@ class DenseMap final : public LinearMap {
 
   double cost() const override { return static_cast<double>(rows()) * static_cast<double>(cols()); }
   double cost_of_entries() const override { return 4 * cost(); }
-  const Storage* dense() const override { return &storage_; }
+  const View& view() const override { return storage_; }
 
-  bool diagonal(Out d) const override {
+  void diagonal(Out d) const override {
     for (Index j = 0; j < rows(); ++j) d[j] = storage_.matrix(j, j);
-    return true;
   }
 
   SparseRows entries() const override {
@@ -119,7 +118,7 @@ class DenseMap final : public LinearMap {
     });
   }
 
-  Storage storage_;
+  View storage_;
   Owner owner_;
   mutable std::once_flag columns_measured_;
   mutable Vec column_squares_;
@@ -129,7 +128,7 @@ class DenseMap final : public LinearMap {
 
 }  // namespace
 
-MapPtr dense_map(LinearMap::Storage storage, Owner owner) {
+MapPtr dense_map(DenseStorage::View storage, Owner owner) {
   return std::make_shared<DenseMap>(storage, std::move(owner));
 }
 

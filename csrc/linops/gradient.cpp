@@ -1,15 +1,15 @@
 // Forward differences of a C-ordered array along each axis in turn. Every axis yields an array of
 // the same shape, with zeros on its last slice, so that the components at one point line up.
 #include "kernels/loops.hpp"
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Gradient final : public LinearMap {
+class Gradient final : public MapWith<Entrywise, NormBounded> {
  public:
   explicit Gradient(const Indices& shape)
-      : LinearMap(length(shape) * volume(shape), volume(shape)), shape_(shape), strides_(shape) {
+      : Implements(length(shape) * volume(shape), volume(shape)), shape_(shape), strides_(shape) {
     require(!shape.empty() && length(shape) <= 32 && cols() > 0, "the shape is empty or too long");
     Index stride = cols();
     for (Index& entry : strides_) entry = stride /= entry;
@@ -85,7 +85,7 @@ class Gradient final : public LinearMap {
   Indices shape_, strides_;
 };
 
-const bool registered = Maps::add("gradient", [](const Arguments& a) -> MapPtr {
+const bool gradient_registered = Maps::add("gradient", [](const Arguments& a) -> MapPtr {
   return std::make_shared<Gradient>(a.get<Indices>(0));
 });
 

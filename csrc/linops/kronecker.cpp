@@ -1,6 +1,6 @@
 // The Kronecker product of A and B: X -> A X B', with both matrices stored by rows.
 #include "kernels/scratch.hpp"
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
@@ -15,10 +15,10 @@ void transpose(In from, Index rows, Index cols, Out to) {
   }
 }
 
-class Kronecker final : public LinearMap {
+class Kronecker final : public MapWith<Entrywise> {
  public:
   Kronecker(MapPtr A, MapPtr B)
-      : LinearMap(volume({A->rows(), B->rows()}), volume({A->cols(), B->cols()})),
+      : Implements(volume({A->rows(), B->rows()}), volume({A->cols(), B->cols()})),
         A_(std::move(A)),
         B_(std::move(B)) {
     volume({A_->cols() + A_->rows(), B_->rows() + B_->cols()});
@@ -35,11 +35,11 @@ class Kronecker final : public LinearMap {
            static_cast<double>(B_->rows()) * A_->cost();
   }
   double cost_of_entries() const override {
-    return A_->cost_of_entries() * B_->cost_of_entries() / 8;
+    return psplit::cost_of_entries(*A_) * psplit::cost_of_entries(*B_) / 8;
   }
 
   SparseRows entries() const override {
-    const SparseRows A = A_->entries(), B = B_->entries();
+    const SparseRows A = entries_of(*A_), B = entries_of(*B_);
     SparseRows result;
     for (Index r = 0; r < rows(); ++r) {
       const Index i = r / B.rows(), k = r % B.rows();
@@ -55,15 +55,14 @@ class Kronecker final : public LinearMap {
 
  private:
   // Applies G to each of the `count` rows of X, and transposes the result.
-  static void pass(const LinearMap& G, Side side, Entries entries, Index count, In X, Out Y) {
-    const Index inputs = side == Side::plain ? G.cols() : G.rows(),
-                outputs = G.rows() + G.cols() - inputs;
+  static void pass(const MapPtr& G, Side side, Entries entries, Index count, In X, Out Y) {
+    const Index inputs = side == Side::plain ? G->cols() : G->rows(),
+                outputs = G->rows() + G->cols() - inputs;
     const Scratch images(count * outputs);
-    if (entries == Entries::plain) G.apply_many(side, count, X, images);
+    if (entries == Entries::plain) apply_many(*G, side, count, X, images);
     for (Index k = 0; entries == Entries::squared && k < count; ++k) {
-      const auto product =
-          side == Side::plain ? &LinearMap::apply_squared : &LinearMap::adjoint_squared;
-      (G.*product)(X.subspan(k * inputs, inputs), images.subspan(k * outputs, outputs));
+      const auto product = side == Side::plain ? psplit::apply_squared : psplit::adjoint_squared;
+      product(G, X.subspan(k * inputs, inputs), images.subspan(k * outputs, outputs));
     }
     transpose(images, count, outputs, Y);
   }
@@ -72,14 +71,14 @@ class Kronecker final : public LinearMap {
     const Index first = side == Side::plain ? A_->cols() : A_->rows();
     const Index second = side == Side::plain ? B_->rows() : B_->cols();
     const Scratch middle(first * second);
-    pass(*B_, side, entries, first, x, middle);
-    pass(*A_, side, entries, second, middle, y);
+    pass(B_, side, entries, first, x, middle);
+    pass(A_, side, entries, second, middle, y);
   }
 
   MapPtr A_, B_;
 };
 
-const bool registered = Maps::add("kronecker", [](const Arguments& a) -> MapPtr {
+const bool kronecker_registered = Maps::add("kronecker", [](const Arguments& a) -> MapPtr {
   return std::make_shared<Kronecker>(a.get<MapPtr>(0), a.get<MapPtr>(1));
 });
 

@@ -2,14 +2,15 @@
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class LowRank final : public LinearMap {
+class LowRank final : public MapWith<Square> {
  public:
-  LowRank(MapPtr R, Param d) : LinearMap(R->cols(), R->cols()), R_(std::move(R)), d_(std::move(d)) {
+  LowRank(MapPtr R, Param d)
+      : Implements(R->cols(), R->cols()), R_(std::move(R)), d_(std::move(d)) {
     require(d_.uniform() || d_.size() == cols(), "the diagonal does not match the factors");
   }
 
@@ -20,20 +21,20 @@ class LowRank final : public LinearMap {
   }
 
   void adjoint(In y, Out x) const override { apply(y, x); }
+  void apply_symmetric(In x, Out y) const override { apply(x, y); }
   void apply_skew(In, Out y) const override { fill(y, 0); }
   double cost() const override { return 2 * R_->cost() + static_cast<double>(cols()); }
   bool calls_python() const override { return R_->calls_python(); }
 
-  bool diagonal(Out h) const override {
+  void diagonal(Out h) const override {
     const Scratch ones(R_->rows());
     fill(ones, 1);
-    R_->adjoint_squared(ones, h);
+    psplit::adjoint_squared(R_, ones, h);
     each(cols(), [=](Index j, double d) { h[j] += d; }, d_);
-    return true;
   }
 
   MapPtr submatrix(const Indices& keep) const override {
-    const MapPtr narrow = R_->columns(keep);
+    const MapPtr narrow = columns_of(*R_, keep);
     return narrow ? std::make_shared<LowRank>(narrow, d_.pick(keep)) : nullptr;
   }
 
@@ -42,7 +43,7 @@ class LowRank final : public LinearMap {
   Param d_;
 };
 
-const bool registered = Maps::add("low_rank", [](const Arguments& a) -> MapPtr {
+const bool low_rank_registered = Maps::add("low_rank", [](const Arguments& a) -> MapPtr {
   return std::make_shared<LowRank>(a.get<MapPtr>(0), a.param(1));
 });
 

@@ -1,14 +1,14 @@
 // One map after another: y = outer (inner x).
 #include "kernels/scratch.hpp"
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class MapProduct final : public LinearMap {
+class MapProduct final : public MapWith<Entrywise, Sliceable> {
  public:
   MapProduct(MapPtr outer, MapPtr inner)
-      : LinearMap(outer->rows(), inner->cols()),
+      : Implements(outer->rows(), inner->cols()),
         outer_(std::move(outer)),
         inner_(std::move(inner)) {
     require(outer_->cols() == inner_->rows(), "the shapes of a product do not match");
@@ -27,27 +27,27 @@ class MapProduct final : public LinearMap {
   // Exact when either factor only picks or scales, and otherwise right but for cancellation.
   void apply_squared(In x, Out y) const override {
     const Scratch middle(inner_->rows());
-    inner_->apply_squared(x, middle);
-    outer_->apply_squared(middle, y);
+    psplit::apply_squared(inner_, x, middle);
+    psplit::apply_squared(outer_, middle, y);
   }
 
   void adjoint_squared(In y, Out x) const override {
     const Scratch middle(inner_->rows());
-    outer_->adjoint_squared(y, middle);
-    inner_->adjoint_squared(middle, x);
+    psplit::adjoint_squared(outer_, y, middle);
+    psplit::adjoint_squared(inner_, middle, x);
   }
 
   double cost() const override { return outer_->cost() + inner_->cost(); }
   bool calls_python() const override { return outer_->calls_python() || inner_->calls_python(); }
 
   MapPtr columns(const Indices& keep) const override {
-    const MapPtr narrow = inner_->columns(keep);
+    const MapPtr narrow = columns_of(*inner_, keep);
     return narrow ? std::make_shared<MapProduct>(outer_, narrow) : nullptr;
   }
 
   SparseRows entries() const override {
-    if (cost_of_merging() > LinearMap::cost_of_entries()) return LinearMap::entries();
-    const SparseRows A = outer_->entries(), B = inner_->entries();
+    if (cost_of_merging() > cost_of_probing(*this)) return probe_entries(*this);
+    const SparseRows A = entries_of(*outer_), B = entries_of(*inner_);
     SparseRows result;
     for (Index i = 0; i < A.rows(); ++i) {
       for (Index p = A.start[i]; p < A.start[i + 1]; ++p) {
@@ -60,21 +60,21 @@ class MapProduct final : public LinearMap {
   }
 
   double cost_of_entries() const override {
-    return std::min(cost_of_merging(), LinearMap::cost_of_entries());
+    return std::min(cost_of_merging(), cost_of_probing(*this));
   }
 
  private:
   // Each entry of the outer map meets one row of the inner.
   double cost_of_merging() const {
     const double row = inner_->cost() / static_cast<double>(inner_->rows() + 1);
-    return inner_->cost_of_entries() +
-           outer_->cost_of_entries() * (inner_->selection() ? 2 : 1 + row / 2);
+    return psplit::cost_of_entries(*inner_) +
+           psplit::cost_of_entries(*outer_) * (selection_of(inner_) ? 2 : 1 + row / 2);
   }
 
   MapPtr outer_, inner_;
 };
 
-const bool registered = Maps::add("product", [](const Arguments& a) -> MapPtr {
+const bool product_registered = Maps::add("product", [](const Arguments& a) -> MapPtr {
   return std::make_shared<MapProduct>(a.get<MapPtr>(0), a.get<MapPtr>(1));
 });
 

@@ -2,15 +2,15 @@
 #include <numeric>
 
 #include "kernels/vector.hpp"
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Selection final : public LinearMap {
+class Selection final : public MapWith<Entrywise, Sliceable, Selecting> {
  public:
   Selection(Indices picked, Index cols)
-      : LinearMap(length(picked), cols), picked_(std::move(picked)) {
+      : Implements(length(picked), cols), picked_(std::move(picked)) {
     for (const Index j : picked_) require(j >= 0 && j < cols, "an index is out of range");
   }
 
@@ -25,7 +25,7 @@ class Selection final : public LinearMap {
   void adjoint_squared(In y, Out x) const override { adjoint(y, x); }
   double cost() const override { return static_cast<double>(4 * rows() + cols()); }
   double cost_of_entries() const override { return 4 * cost(); }
-  const Indices* selection() const override { return &picked_; }
+  const Indices& picked() const override { return picked_; }
 
   SparseRows entries() const override {
     SparseRows result{Indices(rows() + 1), picked_, Vec(rows(), 1.0)};
@@ -34,14 +34,14 @@ class Selection final : public LinearMap {
   }
 
   MapPtr columns(const Indices& keep) const override {
-    return sparse_map(entries(), cols())->columns(keep);
+    return columns_of(*sparse_map(entries(), cols()), keep);
   }
 
  private:
   Indices picked_;
 };
 
-const bool registered = Maps::add("selection", [](const Arguments& a) -> MapPtr {
+const bool selection_registered = Maps::add("selection", [](const Arguments& a) -> MapPtr {
   return std::make_shared<Selection>(a.get<Indices>(0), a.count(1));
 });
 

@@ -1,13 +1,13 @@
 // A sketch of a dense symmetric matrix.
 #include "kernels/sketch_matrix.hpp"
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class SketchMap final : public LinearMap {
+class SketchMap final : public MapWith<Batched> {
  public:
-  explicit SketchMap(const Dense& M) : LinearMap(M.rows, M.rows), matrix_(M) {}
+  explicit SketchMap(const Dense& M) : Implements(M.rows, M.rows), matrix_(M) {}
 
   void apply(In x, Out y) const override { matrix_.multiply(x, y); }
   void adjoint(In y, Out x) const override { apply(y, x); }
@@ -15,7 +15,7 @@ class SketchMap final : public LinearMap {
 
   // Few vectors would leave most lanes idle.
   void apply_many(Side side, Index count, In X, Out Y) const override {
-    count < 8 ? LinearMap::apply_many(side, count, X, Y) : matrix_.multiply_many(count, X, Y);
+    count < 8 ? apply_in_turn(*this, side, count, X, Y) : matrix_.multiply_many(count, X, Y);
   }
 
  private:

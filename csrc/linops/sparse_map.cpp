@@ -1,13 +1,15 @@
 // A sparse matrix, compressed by rows or by columns.
-#include "linops/linear_map.hpp"
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class SparseMap final : public LinearMap {
+class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
  public:
   SparseMap(Sparse matrix, bool transposed, Owner owner)
-      : LinearMap(transposed ? matrix.cols : matrix.rows, transposed ? matrix.rows : matrix.cols),
+      : Implements(transposed ? matrix.cols : matrix.rows, transposed ? matrix.rows : matrix.cols),
         matrix_(std::move(matrix)),
         transposed_(transposed),
         owner_(std::move(owner)) {
@@ -20,12 +22,19 @@ class SparseMap final : public LinearMap {
   void adjoint_squared(In y, Out x) const override { product(true, y, x, Entries::squared); }
   void apply_symmetric(In x, Out y) const override { multiply(matrix_, x, y); }
 
+  void apply_skew(In x, Out y) const override {
+    const Scratch other(cols());
+    apply(x, y);
+    adjoint(x, other);
+    add_scaled(-1, other, y);
+  }
+
   double cost() const override {
     return static_cast<double>(4 * matrix_.entries() + 8 * matrix_.rows);
   }
   double cost_of_entries() const override { return 4 * cost(); }
 
-  bool diagonal(Out d) const override {
+  void diagonal(Out d) const override {
     matrix_.visit([&](const auto* values, const auto* columns) {
       for (Index i = 0; i < rows(); ++i) {
         d[i] = 0;
@@ -34,7 +43,6 @@ class SparseMap final : public LinearMap {
         }
       }
     });
-    return true;
   }
 
   SparseRows entries() const override {

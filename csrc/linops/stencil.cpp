@@ -3,7 +3,7 @@
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
@@ -28,10 +28,10 @@ Index position(Index k, const Indices& inner, const Indices& outer) {
   return at;
 }
 
-class Stencil final : public LinearMap {
+class Stencil final : public MapWith<Entrywise> {
  public:
   Stencil(Indices shape, const Indices& extent, const Vec& kernel)
-      : LinearMap(volume(places(shape, extent)), volume(shape)),
+      : Implements(volume(places(shape, extent)), volume(shape)),
         shape_(std::move(shape)),
         places_(places(shape_, extent)) {
     require(length(kernel) == volume(extent), "the kernel does not match its shape");
@@ -108,7 +108,7 @@ class Stencil final : public LinearMap {
   std::vector<Tap> taps_;
 };
 
-const bool registered = Maps::add("stencil", [](const Arguments& a) -> MapPtr {
+const bool stencil_registered = Maps::add("stencil", [](const Arguments& a) -> MapPtr {
   return std::make_shared<Stencil>(a.get<Indices>(0), a.get<Indices>(1), a.get<Vec>(2));
 });
 

@@ -19,7 +19,7 @@ constexpr Index kLargestFactored = 1000;
 // The factors that scale the diagonal to ones. Only a zero row may have a zero there; a large
 // factor makes anything else in it show.
 void unit_diagonal_scaling(const LinearMap& P, Out s) {
-  if (!P.diagonal(s)) return fill(s, 1);
+  if (!diagonal_of(P, s)) return fill(s, 1);
   const double top = max_abs(s), floor = top > 0 ? 1e-14 * top : 1;
   each(length(s), [=](Index j) { s[j] = 1 / std::sqrt(s[j] > 0 ? s[j] : floor); });
 }
@@ -31,7 +31,7 @@ bool dense_factor_exists(const Dense& P, In s) {
 }
 
 std::optional<bool> sparse_factor_exists(const LinearMap& P, In s) {
-  const SparseRows all = P.entries();
+  const SparseRows all = entries_of(P);
   SparseRows lower;
   for (Index i = 0; i < all.rows(); ++i) {
     for (Index k = all.start[i]; k < all.start[i + 1]; ++k) {
@@ -51,13 +51,13 @@ Flaw inspect_symmetric(const LinearMap& P, double tolerance) {
   const Index n = P.rows();
   require(n == P.cols(), "the matrix is not square");
   const Scratch diagonal(n), s(n), probe(n), skew(n);
-  if (P.dense()) prefetch_if_small(P.dense()->matrix);
-  if (!P.diagonal(diagonal)) return Flaw::none;
+  if (dense_view(P)) prefetch_if_small(dense_view(P)->matrix);
+  if (!diagonal_of(P, diagonal)) return Flaw::none;
   if (!all_finite(diagonal)) return Flaw::not_finite;
   unit_diagonal_scaling(P, s);
   fill_noise(probe);
   for (Index j = 0; j < n; ++j) probe[j] *= s[j];
-  P.apply_skew(probe, skew);
+  P.as<Square>()->apply_skew(probe, skew);
   if (!all_finite(skew)) return Flaw::not_finite;
   const double rounding = 1e-14 * max_abs(diagonal);
   if (std::ranges::any_of(diagonal, [=](double d) { return d < -rounding; })) {
@@ -71,13 +71,13 @@ Flaw inspect_symmetric(const LinearMap& P, double tolerance) {
 bool may_be_semidefinite(const LinearMap& P, Index products) {
   const Index n = P.rows();
   if (P.products_passed_ == INT64_MAX) return true;
-  if (P.dense()) prefetch_if_small(P.dense()->matrix);
+  if (dense_view(P)) prefetch_if_small(dense_view(P)->matrix);
   const Scratch s(n), scaled(n);
   unit_diagonal_scaling(P, s);
   std::optional<bool> exact;
-  if (P.dense()) {
-    if (n <= kLargestFactored) exact = dense_factor_exists(P.dense()->matrix, s);
-  } else if (P.cost_of_entries() < 1e6) {
+  if (dense_view(P)) {
+    if (n <= kLargestFactored) exact = dense_factor_exists(dense_view(P)->matrix, s);
+  } else if (cost_of_entries(P) < 1e6) {
     exact = sparse_factor_exists(P, s);
   }
   if (exact) {
@@ -87,7 +87,7 @@ bool may_be_semidefinite(const LinearMap& P, Index products) {
   if (products <= P.products_passed_) return true;
   const auto product = [&](In x, Out y) {
     for (Index j = 0; j < n; ++j) scaled[j] = s[j] * x[j];
-    P.apply_symmetric(scaled, y);
+    apply_symmetric(P, scaled, y);
     for (Index j = 0; j < n; ++j) y[j] *= s[j];
   };
   const auto [least, greatest] = estimate_spectrum(n, product, products);
@@ -101,7 +101,7 @@ void solve_shifted(const LinearMap& P, In shift, In target, Out x) {
   const Scratch memory(4 * n);
   const Out r = memory.first(n), p = memory.subspan(n, n), Ap = memory.subspan(2 * n, n),
             jacobi = memory.last(n);
-  if (!P.diagonal(jacobi)) fill(jacobi, 0);
+  if (!diagonal_of(P, jacobi)) fill(jacobi, 0);
   const double initial = sum(n, [=](Index j) {
     jacobi[j] = 1 / (jacobi[j] + shift[j]);
     x[j] = 0;
@@ -111,7 +111,7 @@ void solve_shifted(const LinearMap& P, In shift, In target, Out x) {
   });
   double size = initial;
   for (Index round = 0; size > square(kEps) * initial && round < 100 + 20 * n; ++round) {
-    P.apply_symmetric(p, Ap);
+    apply_symmetric(P, p, Ap);
     const double length = size / sum(n, [=](Index j) { return p[j] * (Ap[j] += shift[j] * p[j]); });
     const double next = sum(n, [=](Index j) {
       x[j] += length * p[j];

@@ -1,7 +1,7 @@
 // Checks on, and solves with, maps that should be symmetric and positive semidefinite.
 #pragma once
 
-#include "linops/linear_map.hpp"
+#include "linops/interfaces.hpp"
 
 namespace psplit {
 

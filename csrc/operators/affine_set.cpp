@@ -1,22 +1,22 @@
 // Q v = c, where the rows of Q are orthonormal.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class AffineSet final : public Operator {
+constexpr double kMostListed = 1e6;  // entries of Q, beyond which a Newton step cannot copy them
+
+class AffineSet final : public OperatorWith<ProxJacobian> {
  public:
   AffineSet(MapPtr Q, Vec c)
-      : Operator({.constraint = true,
-                  .full_domain = false,
-                  .nonnegative = true,
-                  .second_order = Q->cost() < 1e6}),
+      : OperatorWith({.constraint = true, .nonnegative = true}),
         Q_(std::move(Q)),
         c_(std::move(c)) {
     require(Q_->rows() == length(c_), "the levels do not match the rows");
     fix_size(Q_->cols());
+    offer_only_if<ProxJacobian>(Q_->cost() < kMostListed);
   }
 
   void prox(In t, Step, Out x) const override {
@@ -31,7 +31,7 @@ class AffineSet final : public Operator {
 
   void envelope_hessian(In, Step step, In, Curvature& W) const override {
     fill(W.diagonal, 0);
-    W.bumps = Q_->entries();
+    W.bumps = entries_of(*Q_);
     scale(1 / std::sqrt(step[0]), W.bumps.value);
   }
 
@@ -40,9 +40,10 @@ class AffineSet final : public Operator {
   Vec c_;
 };
 
-const bool registered = Operators::add("affine_set", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<AffineSet>(a.get<MapPtr>(0), a.get<Vec>(1));
-});
+const bool affine_set_registered =
+    Operators::add("affine_set", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<AffineSet>(a.get<MapPtr>(0), a.get<Vec>(1));
+    });
 
 }  // namespace
 }  // namespace psplit

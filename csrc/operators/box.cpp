@@ -1,19 +1,14 @@
 // lower <= v <= upper.
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Box final : public Operator {
+class Box final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Polyhedral> {
  public:
   Box(Param lower, Param upper)
-      : Operator({.constraint = true,
-                  .full_domain = false,
-                  .nonnegative = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true,
-                  .sparsifying = true}),
+      : OperatorWith(
+            {.constraint = true, .nonnegative = true, .separable = true, .diagonal_steps = true}),
         lower_(std::move(lower)),
         upper_(std::move(upper)) {
     fix_sizes(lower_, upper_);
@@ -46,7 +41,7 @@ class Box final : public Operator {
   Param lower_, upper_;
 };
 
-const bool registered = Operators::add("box", [](const Arguments& a) -> OperatorPtr {
+const bool box_registered = Operators::add("box", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Box>(a.param(0), a.param(1));
 });
 

@@ -1,17 +1,13 @@
 // |(v_1, v_2, ...)| <= v_0: the second-order cone.
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Cone final : public Operator {
+class Cone final : public OperatorWith<ProxJacobian> {
  public:
-  Cone()
-      : Operator(
-            {.constraint = true, .full_domain = false, .nonnegative = true, .second_order = true}) {
-    need_size(1);
-  }
+  Cone() : OperatorWith({.constraint = true, .nonnegative = true}) { need_size(1); }
 
   void prox(In t, Step, Out x) const override {
     const double size = norm(t.subspan(1));
@@ -37,7 +33,7 @@ class Cone final : public Operator {
   }
 };
 
-const bool registered = Operators::add(
+const bool cone_registered = Operators::add(
     "cone", [](const Arguments&) -> OperatorPtr { return std::make_shared<Cone>(); });
 
 }  // namespace

@@ -1,23 +1,22 @@
 // f*(v) = sup_x <v, x> - f(x), from the prox of f alone.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Conjugate final : public Operator {
+class Conjugate final : public OperatorWith<Domain, ProxJacobian> {
  public:
   Conjugate(OperatorPtr f, bool nonnegative)
-      : Operator({.has_value = f->traits().has_value,
-                  .full_domain = false,
-                  .nonnegative = nonnegative,
-                  .separable = f->traits().separable,
-                  .second_order = f->traits().second_order && f->traits().separable,
-                  .opaque = f->traits().opaque,
-                  .calls_python = f->traits().calls_python}),
+      : OperatorWith({.has_value = f->traits().has_value,
+                      .nonnegative = nonnegative,
+                      .separable = f->traits().separable,
+                      .opaque = f->traits().opaque,
+                      .calls_python = f->traits().calls_python}),
         f_(std::move(f)) {
     adopt_size(*f_);
+    offer_only_if<ProxJacobian>(is_second_order(*f_) && f_->traits().separable);
   }
 
   // Proximal steps of growing length towards the supremum. Each x attains it for a slope that
@@ -41,7 +40,7 @@ class Conjugate final : public Operator {
 
   double value_given_gradient(In v, In x) const override {
     const Scratch inside(length(v));
-    f_->project_domain(x, inside);
+    psplit::project_domain(*f_, x, inside);
     return dot(v, inside) - f_->value(inside);
   }
 
@@ -54,7 +53,7 @@ class Conjugate final : public Operator {
 
   double cost(Index n) const override { return 2 * f_->cost(n); }
 
-  void project_domain(In v, Out p) const override { project_by_prox(v, p); }
+  void project_domain(In v, Out p) const override { project_by_prox(*this, v, p); }
 
   // For separable f: the derivatives of the two proxes add up to one.
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {
@@ -62,7 +61,8 @@ class Conjugate final : public Operator {
     const double rho = step[0];
     const bool smooth = f_->traits().has_gradient;
     inner_prox(t, rho, scaled, x);
-    smooth ? f_->hessian(x, W) : f_->envelope_hessian(scaled, {1 / rho}, x, W);
+    smooth ? psplit::hessian(*f_, x, W)
+           : f_->as<ProxJacobian>()->envelope_hessian(scaled, {1 / rho}, x, W);
     for (double& h : W.diagonal) h = smooth ? 1 / (rho + h) : greater(1 - h / rho, 0) / rho;
   }
 
@@ -75,9 +75,10 @@ class Conjugate final : public Operator {
   OperatorPtr f_;
 };
 
-const bool registered = Operators::add("conjugate", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<Conjugate>(a.get<OperatorPtr>(0), a.number(1) != 0);
-});
+const bool conjugate_registered =
+    Operators::add("conjugate", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<Conjugate>(a.get<OperatorPtr>(0), a.number(1) != 0);
+    });
 
 }  // namespace
 }  // namespace psplit

@@ -1,18 +1,14 @@
 // sum_j a_j |v_j| + b_j v_j^2 / 2.
 #include "kernels/scalar.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class ElasticNet final : public Operator {
+class ElasticNet final : public OperatorWith<Sparsifying, ProxJacobian> {
  public:
   ElasticNet(Param a, Param b)
-      : Operator({.nonnegative = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true,
-                  .sparsifying = true}),
+      : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
         a_(std::move(a)),
         b_(std::move(b)) {
     fix_sizes(a_, b_);
@@ -42,9 +38,10 @@ class ElasticNet final : public Operator {
   Param a_, b_;
 };
 
-const bool registered = Operators::add("elastic_net", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<ElasticNet>(a.param(0), a.param(1));
-});
+const bool elastic_net_registered =
+    Operators::add("elastic_net", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<ElasticNet>(a.param(0), a.param(1));
+    });
 
 }  // namespace
 }  // namespace psplit

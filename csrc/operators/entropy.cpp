@@ -43,7 +43,7 @@ class NegEntropy final : public OnPositives {
   Param weight_;
 };
 
-const bool registered = Operators::add("entropy", [](const Arguments& a) -> OperatorPtr {
+const bool entropy_registered = Operators::add("entropy", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<NegEntropy>(a.param(0));
 });
 

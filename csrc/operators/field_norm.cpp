@@ -1,14 +1,14 @@
 // sum_j w_j |(v[j], v[m + j], v[2m + j], ...)| over the m points of a vector field. Behind a
 // gradient map, this is isotropic total variation.
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class FieldNorm final : public Operator {
+class FieldNorm final : public OperatorWith<ProxJacobian> {
  public:
   FieldNorm(Index components, Index points, Param weight)
-      : Operator({.nonnegative = true, .second_order = true}),
+      : OperatorWith({.nonnegative = true}),
         components_(components),
         points_(points),
         weight_(std::move(weight)) {
@@ -64,9 +64,10 @@ class FieldNorm final : public Operator {
   Param weight_;
 };
 
-const bool registered = Operators::add("field_norm", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<FieldNorm>(a.count(0), a.count(1), a.param(2));
-});
+const bool field_norm_registered =
+    Operators::add("field_norm", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<FieldNorm>(a.count(0), a.count(1), a.param(2));
+    });
 
 }  // namespace
 }  // namespace psplit

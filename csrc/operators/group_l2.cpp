@@ -3,7 +3,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
@@ -11,14 +11,11 @@ namespace {
 // r / (r + pull), also where the pull has underflowed or r has overflowed.
 double share(double r, double pull) { return r == kInf ? 1 : r > 0 ? r / (r + pull) : 0; }
 
-class GroupL2 final : public Operator {
+class GroupL2 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable> {
  public:
   // Group g is members[start[g]] .. members[start[g + 1] - 1].
   GroupL2(Indices start, Indices members, Param weight)
-      : Operator({.nonnegative = true,
-                  .diagonal_steps = true,
-                  .second_order = true,
-                  .sparsifying = true}),
+      : OperatorWith({.nonnegative = true, .diagonal_steps = true}),
         start_(std::move(start)),
         members_(std::move(members)),
         weight_(std::move(weight)) {
@@ -170,7 +167,7 @@ class GroupL2 final : public Operator {
   mutable Indices labels_;
 };
 
-const bool registered = Operators::add("group_l2", [](const Arguments& a) -> OperatorPtr {
+const bool group_l2_registered = Operators::add("group_l2", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<GroupL2>(a.get<Indices>(0), a.get<Indices>(1), a.param(2));
 });
 

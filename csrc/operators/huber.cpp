@@ -1,17 +1,14 @@
 // sum_j w_j huber(v_j - b_j): r^2 / 2 up to delta, then delta (|r| - delta / 2).
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Huber final : public Operator {
+class Huber final : public OperatorWith<Curved, Hessian, Restrictable> {
  public:
   Huber(Param b, Param delta, Param weight)
-      : Operator({.has_gradient = true,
-                  .nonnegative = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith(
+            {.has_gradient = true, .nonnegative = true, .separable = true, .diagonal_steps = true}),
         b_(std::move(b)),
         delta_(std::move(delta)),
         weight_(std::move(weight)) {
@@ -60,7 +57,7 @@ class Huber final : public Operator {
   Param b_, delta_, weight_;
 };
 
-const bool registered = Operators::add("huber", [](const Arguments& a) -> OperatorPtr {
+const bool huber_registered = Operators::add("huber", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Huber>(a.param(0), a.param(1), a.param(2));
 });
 

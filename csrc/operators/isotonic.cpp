@@ -1,19 +1,15 @@
 // sign * v is nondecreasing.
 #include "kernels/levels.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Isotonic final : public Operator {
+class Isotonic final : public OperatorWith<ProxJacobian> {
  public:
   explicit Isotonic(double sign)
-      : Operator({.constraint = true,
-                  .full_domain = false,
-                  .nonnegative = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
         sign_(sign) {}
 
   void prox(In t, Step step, Out x) const override {
@@ -32,7 +28,7 @@ class Isotonic final : public Operator {
   double sign_;
 };
 
-const bool registered = Operators::add("isotonic", [](const Arguments& a) -> OperatorPtr {
+const bool isotonic_registered = Operators::add("isotonic", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Isotonic>(a.number(0));
 });
 

@@ -1,15 +1,14 @@
 // sum_j max(left_j r_j, right_j r_j) with r = v - center and left <= 0 <= right: the hinge and
 // quantile losses.
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Kink final : public Operator {
+class Kink final : public OperatorWith<ProxJacobian> {
  public:
   Kink(Param center, Param left, Param right)
-      : Operator(
-            {.nonnegative = true, .separable = true, .diagonal_steps = true, .second_order = true}),
+      : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
         center_(std::move(center)),
         left_(std::move(left)),
         right_(std::move(right)) {
@@ -40,7 +39,7 @@ class Kink final : public Operator {
   Param center_, left_, right_;
 };
 
-const bool registered = Operators::add("kink", [](const Arguments& a) -> OperatorPtr {
+const bool kink_registered = Operators::add("kink", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Kink>(a.param(0), a.param(1), a.param(2));
 });
 

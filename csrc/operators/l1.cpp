@@ -1,17 +1,13 @@
 // sum_j w_j |v_j - center_j|.
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class L1 final : public Operator {
+class L1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Polyhedral> {
  public:
   L1(Param weight, Param center)
-      : Operator({.nonnegative = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true,
-                  .sparsifying = true}),
+      : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
         weight_(std::move(weight)),
         center_(std::move(center)) {
     fix_sizes(weight_, center_);
@@ -50,7 +46,7 @@ class L1 final : public Operator {
   Param weight_, center_;
 };
 
-const bool registered = Operators::add("l1", [](const Arguments& a) -> OperatorPtr {
+const bool l1_registered = Operators::add("l1", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<L1>(a.param(0), a.param(1));
 });
 

@@ -2,7 +2,7 @@
 #include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
@@ -11,15 +11,10 @@ double l1_norm(In v) {
   return sum(length(v), [=](Index j) { return std::abs(v[j]); });
 }
 
-class L1Ball final : public Operator {
+class L1Ball final : public OperatorWith<Measurable, Sparsifying, ProxJacobian, Restrictable> {
  public:
   explicit L1Ball(double radius)
-      : Operator({.constraint = true,
-                  .full_domain = false,
-                  .nonnegative = true,
-                  .diagonal_steps = true,
-                  .second_order = true,
-                  .sparsifying = true}),
+      : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
         radius_(radius) {
     require(radius >= 0, "the radius is negative");
   }
@@ -60,7 +55,7 @@ class L1Ball final : public Operator {
   double radius_;
 };
 
-const bool registered = Operators::add("l1_ball", [](const Arguments& a) -> OperatorPtr {
+const bool l1_ball_registered = Operators::add("l1_ball", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<L1Ball>(a.number(0));
 });
 

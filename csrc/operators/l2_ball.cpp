@@ -1,18 +1,14 @@
 // |v - center| <= radius.
 #include "kernels/scalar.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class L2Ball final : public Operator {
+class L2Ball final : public OperatorWith<Measurable, ProxJacobian> {
  public:
   L2Ball(double radius, Param center)
-      : Operator({.constraint = true,
-                  .full_domain = false,
-                  .nonnegative = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
         radius_(radius),
         center_(std::move(center)) {
     fix_sizes(center_);
@@ -70,7 +66,7 @@ class L2Ball final : public Operator {
   Param center_;
 };
 
-const bool registered = Operators::add("l2_ball", [](const Arguments& a) -> OperatorPtr {
+const bool l2_ball_registered = Operators::add("l2_ball", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<L2Ball>(a.number(0), a.param(1));
 });
 

@@ -1,20 +1,19 @@
 // c'v.
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Linear final : public Operator {
+class Linear final : public OperatorWith<Curved, Restrictable> {
  public:
   explicit Linear(Param c)
-      : Operator({.has_gradient = true,
-                  .affine = true,
-                  .linear = true,
-                  .nonnegative = c.min() == 0 && c.max() == 0,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith({.has_gradient = true,
+                      .affine = true,
+                      .linear = true,
+                      .nonnegative = c.min() == 0 && c.max() == 0,
+                      .separable = true,
+                      .diagonal_steps = true}),
         c_(std::move(c)) {
     fix_sizes(c_);
   }
@@ -46,7 +45,7 @@ class Linear final : public Operator {
   Param c_;
 };
 
-const bool registered = Operators::add("linear", [](const Arguments& a) -> OperatorPtr {
+const bool linear_registered = Operators::add("linear", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Linear>(a.param(0));
 });
 

@@ -5,10 +5,10 @@
 namespace psplit {
 namespace {
 
-class NegLogDet final : public Spectral {
+class NegLogDet final : public Implements<Spectral, Domain> {
  public:
   NegLogDet(Index n, double weight)
-      : Spectral({.full_domain = false}, Of::eigenvalues, n, n), weight_(weight) {}
+      : Implements(Traits{}, Of::eigenvalues, n, n), weight_(weight) {}
 
   double value(In v) const override {
     double total = kInf;
@@ -34,7 +34,7 @@ class NegLogDet final : public Spectral {
   double weight_;
 };
 
-const bool registered = Operators::add("log_det", [](const Arguments& a) -> OperatorPtr {
+const bool log_det_registered = Operators::add("log_det", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<NegLogDet>(a.count(0), a.number(1));
 });
 

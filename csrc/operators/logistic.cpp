@@ -1,18 +1,15 @@
 // sum_j w_j log(1 + exp(-y_j v_j)), with labels y of -1 and 1.
 #include "kernels/scalar.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Logistic final : public Operator {
+class Logistic final : public OperatorWith<Curved, Hessian> {
  public:
   Logistic(Param y, Param weight)
-      : Operator({.has_gradient = true,
-                  .nonnegative = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith(
+            {.has_gradient = true, .nonnegative = true, .separable = true, .diagonal_steps = true}),
         y_(std::move(y)),
         weight_(std::move(weight)) {
     fix_sizes(y_, weight_);
@@ -58,7 +55,7 @@ class Logistic final : public Operator {
   Param y_, weight_;
 };
 
-const bool registered = Operators::add("logistic", [](const Arguments& a) -> OperatorPtr {
+const bool logistic_registered = Operators::add("logistic", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Logistic>(a.param(0), a.param(1));
 });
 

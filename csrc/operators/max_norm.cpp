@@ -2,16 +2,15 @@
 #include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class MaxNorm final : public Operator {
+class MaxNorm final : public OperatorWith<ProxJacobian> {
  public:
   explicit MaxNorm(double weight)
-      : Operator({.nonnegative = true, .diagonal_steps = true, .second_order = true}),
-        weight_(weight) {
+      : OperatorWith({.nonnegative = true, .diagonal_steps = true}), weight_(weight) {
     require(weight >= 0, "the weight is negative");
   }
 
@@ -49,7 +48,7 @@ class MaxNorm final : public Operator {
   double weight_;
 };
 
-const bool registered = Operators::add("max_norm", [](const Arguments& a) -> OperatorPtr {
+const bool max_norm_registered = Operators::add("max_norm", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<MaxNorm>(a.number(0));
 });
 

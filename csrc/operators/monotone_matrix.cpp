@@ -2,20 +2,20 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/spectrum.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class MonotoneMatrix final : public Operator {
+class MonotoneMatrix final : public OperatorWith<Curved> {
  public:
   MonotoneMatrix(MapPtr M, Param q, bool cocoercive)
-      : Operator({.has_value = false,
-                  .has_prox = false,
-                  .has_gradient = true,
-                  .potential = false,
-                  .cocoercive = cocoercive,
-                  .calls_python = M->calls_python()}),
+      : OperatorWith({.has_value = false,
+                      .has_prox = false,
+                      .has_gradient = true,
+                      .potential = false,
+                      .cocoercive = cocoercive,
+                      .calls_python = M->calls_python()}),
         M_(std::move(M)),
         q_(std::move(q)) {
     fix_size(M_->rows());
@@ -34,7 +34,7 @@ class MonotoneMatrix final : public Operator {
   bool curvature_bound(Out h) const override {
     const Scratch ones(length(h));
     fill(ones, 1);
-    M_->adjoint_squared(ones, h);
+    adjoint_squared(M_, ones, h);
     for (double& entry : h) entry = std::sqrt(entry);
     return true;
   }
@@ -58,9 +58,10 @@ class MonotoneMatrix final : public Operator {
   Param q_;
 };
 
-const bool registered = Operators::add("monotone_matrix", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<MonotoneMatrix>(a.get<MapPtr>(0), a.param(1), a.number(2) != 0);
-});
+const bool monotone_matrix_registered =
+    Operators::add("monotone_matrix", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<MonotoneMatrix>(a.get<MapPtr>(0), a.param(1), a.number(2) != 0);
+    });
 
 }  // namespace
 }  // namespace psplit

@@ -1,15 +1,15 @@
 // sum_i w_i (log sum_c exp(v_ic) - v_iy), where row i of v holds the scores of sample i.
 #include "kernels/scalar.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Multinomial final : public Operator {
+class Multinomial final : public OperatorWith<Curved, Hessian> {
  public:
   Multinomial(Indices labels, Index classes, Param weight)
-      : Operator({.has_gradient = true, .nonnegative = true, .second_order = true}),
+      : OperatorWith({.has_gradient = true, .nonnegative = true}),
         labels_(std::move(labels)),
         classes_(classes),
         weight_(std::move(weight)) {
@@ -107,9 +107,10 @@ class Multinomial final : public Operator {
   Param weight_;
 };
 
-const bool registered = Operators::add("multinomial", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<Multinomial>(a.get<Indices>(0), a.count(1), a.param(2));
-});
+const bool multinomial_registered =
+    Operators::add("multinomial", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<Multinomial>(a.get<Indices>(0), a.count(1), a.param(2));
+    });
 
 }  // namespace
 }  // namespace psplit

@@ -6,11 +6,11 @@
 namespace psplit {
 namespace {
 
-class NuclearBall final : public Spectral {
+class NuclearBall final : public Implements<Spectral, Measurable> {
  public:
   NuclearBall(Index rows, Index cols, OperatorPtr l1_ball)
-      : Spectral({.constraint = true, .full_domain = false, .nonnegative = true},
-                 Of::singular_values, rows, cols),
+      : Implements(Traits{.constraint = true, .nonnegative = true}, Of::singular_values, rows,
+                   cols),
         ball_(std::move(l1_ball)) {
     require(ball_->accepts(std::min(rows, cols)), "the ball does not match the shape");
   }
@@ -19,14 +19,14 @@ class NuclearBall final : public Spectral {
     const auto project = [this](Out s) {
       const Scratch before(length(s));
       copy(s, before);
-      ball_->project_domain(before, s);
+      psplit::project_domain(*ball_, before, s);
     };
     transform(t, project, x);
   }
 
   Violation violation(In v) const override {
     Violation result{kInf, 0};
-    transform(v, [&](Out s) { result = ball_->violation(s); });
+    transform(v, [&](Out s) { result = psplit::violation(*ball_, s); });
     return result;
   }
 
@@ -34,9 +34,10 @@ class NuclearBall final : public Spectral {
   OperatorPtr ball_;
 };
 
-const bool registered = Operators::add("nuclear_ball", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<NuclearBall>(a.count(0), a.count(1), a.get<OperatorPtr>(2));
-});
+const bool nuclear_ball_registered =
+    Operators::add("nuclear_ball", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<NuclearBall>(a.count(0), a.count(1), a.get<OperatorPtr>(2));
+    });
 
 }  // namespace
 }  // namespace psplit

@@ -28,9 +28,10 @@ class NuclearNorm final : public Spectral {
   double weight_;
 };
 
-const bool registered = Operators::add("nuclear_norm", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<NuclearNorm>(a.count(0), a.count(1), a.number(2));
-});
+const bool nuclear_norm_registered =
+    Operators::add("nuclear_norm", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<NuclearNorm>(a.count(0), a.count(1), a.number(2));
+    });
 
 }  // namespace
 }  // namespace psplit

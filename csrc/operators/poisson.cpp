@@ -1,17 +1,14 @@
 // sum_j w_j (exp(v_j) - y_j v_j): the Poisson loss of counts y, whose means are exp(v).
 #include "kernels/scalar.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Poisson final : public Operator {
+class Poisson final : public OperatorWith<Curved, Hessian> {
  public:
   Poisson(Param y, Param weight)
-      : Operator({.has_gradient = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith({.has_gradient = true, .separable = true, .diagonal_steps = true}),
         y_(std::move(y)),
         weight_(std::move(weight)) {
     fix_sizes(y_, weight_);
@@ -57,7 +54,7 @@ class Poisson final : public Operator {
   Param y_, weight_;
 };
 
-const bool registered = Operators::add("poisson", [](const Arguments& a) -> OperatorPtr {
+const bool poisson_registered = Operators::add("poisson", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Poisson>(a.param(0), a.param(1));
 });
 

@@ -42,9 +42,10 @@ class PoissonMean final : public OnPositives {
   Param y_, weight_;
 };
 
-const bool registered = Operators::add("poisson_mean", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<PoissonMean>(a.param(0), a.param(1));
-});
+const bool poisson_mean_registered =
+    Operators::add("poisson_mean", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<PoissonMean>(a.param(0), a.param(1));
+    });
 
 }  // namespace
 }  // namespace psplit

@@ -1,22 +1,18 @@
 // The base of separable functions on v >= 0 whose slope is unbounded near zero.
 #pragma once
 
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 
-class OnPositives : public Operator {
+class OnPositives : public OperatorWith<Domain, ProxJacobian> {
  public:
   void project_domain(In v, Out p) const final {
     each(length(v), [=](Index j) { p[j] = greater(v[j], 0); });
   }
 
  protected:
-  OnPositives()
-      : Operator({.full_domain = false,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true}) {}
+  OnPositives() : OperatorWith({.separable = true, .diagonal_steps = true}) {}
 };
 
 // The positive root of x^2 - c x - k = 0 for k >= 0, without cancellation.

@@ -1,16 +1,15 @@
 // sum_j w_j |v_j - b_j|^p / p, for p > 1. Its gradient is not Lipschitz, so it takes backward
 // steps.
 #include "kernels/scalar.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Power final : public Operator {
+class Power final : public OperatorWith<ProxJacobian> {
  public:
   Power(double p, Param b, Param weight)
-      : Operator(
-            {.nonnegative = true, .separable = true, .diagonal_steps = true, .second_order = true}),
+      : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
         p_(p),
         b_(std::move(b)),
         weight_(std::move(weight)) {
@@ -59,7 +58,7 @@ class Power final : public Operator {
   Param b_, weight_;
 };
 
-const bool registered = Operators::add("power", [](const Arguments& a) -> OperatorPtr {
+const bool power_registered = Operators::add("power", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Power>(a.number(0), a.param(1), a.param(2));
 });
 

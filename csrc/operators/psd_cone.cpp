@@ -7,13 +7,12 @@ namespace {
 class PsdCone final : public Spectral {
  public:
   explicit PsdCone(Index n)
-      : Spectral({.constraint = true, .full_domain = false, .nonnegative = true}, Of::eigenvalues,
-                 n, n) {}
+      : Spectral({.constraint = true, .nonnegative = true}, Of::eigenvalues, n, n) {}
 
   void prox(In t, Step, Out x) const override { transform(t, drop_negatives, x); }
 };
 
-const bool registered = Operators::add("psd_cone", [](const Arguments& a) -> OperatorPtr {
+const bool psd_cone_registered = Operators::add("psd_cone", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<PsdCone>(a.count(0));
 });
 

@@ -2,20 +2,19 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linops/symmetric.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Quadratic final : public Operator {
+class Quadratic final : public OperatorWith<Curved, MatrixForm, Restrictable> {
  public:
   Quadratic(MapPtr P, Param q)
-      : Operator({.has_gradient = true,
-                  .affine = true,
-                  .nonnegative = q.min() == 0 && q.max() == 0,
-                  .diagonal_steps = true,
-                  .second_order = true,
-                  .calls_python = P->calls_python()}),
+      : OperatorWith({.has_gradient = true,
+                      .affine = true,
+                      .nonnegative = q.min() == 0 && q.max() == 0,
+                      .diagonal_steps = true,
+                      .calls_python = P->calls_python()}),
         P_(std::move(P)),
         q_(std::move(q)) {
     fix_size(P_->rows());
@@ -34,7 +33,7 @@ class Quadratic final : public Operator {
   }
 
   void gradient(In v, Out g) const override {
-    P_->apply_symmetric(v, g);
+    apply_symmetric(*P_, v, g);
     if (!traits().nonnegative) each(length(v), [=](Index j, double q) { g[j] += q; }, q_);
   }
 
@@ -47,14 +46,14 @@ class Quadratic final : public Operator {
     solve_shifted(*P_, shift, target, x);
   }
 
-  double cost(Index) const override { return P_->cost() / (P_->dense() ? 2 : 1); }
-  bool curvature_bound(Out h) const override { return P_->diagonal(h); }
-  void apply_curvature_bound(In v, Out product) const override { P_->apply_symmetric(v, product); }
+  double cost(Index) const override { return P_->cost() / (dense_view(*P_) ? 2 : 1); }
+  bool curvature_bound(Out h) const override { return diagonal_of(*P_, h); }
+  void apply_curvature_bound(In v, Out product) const override { apply_symmetric(*P_, v, product); }
   MapPtr matrix() const override { return P_; }
   bool may_be_convex(Index products) const override { return may_be_semidefinite(*P_, products); }
 
   OperatorPtr restricted(const Indices& keep) const override {
-    const MapPtr part = P_->submatrix(keep);
+    const MapPtr part = P_->as<Square>() ? P_->as<Square>()->submatrix(keep) : nullptr;
     return part ? std::make_shared<Quadratic>(part, q_.pick(keep)) : nullptr;
   }
 
@@ -63,9 +62,10 @@ class Quadratic final : public Operator {
   Param q_;
 };
 
-const bool registered = Operators::add("quadratic", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<Quadratic>(a.get<MapPtr>(0), a.param(1));
-});
+const bool quadratic_registered =
+    Operators::add("quadratic", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<Quadratic>(a.get<MapPtr>(0), a.param(1));
+    });
 
 }  // namespace
 }  // namespace psplit

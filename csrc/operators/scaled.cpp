@@ -1,28 +1,31 @@
 // c f(v), for c > 0.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Scaled final : public Operator {
+class Scaled final : public OperatorWith<Domain, Measurable, Sparsifying, Curved, MatrixForm,
+                                         Hessian, ProxJacobian, Restrictable, Polyhedral> {
  public:
-  Scaled(double c, OperatorPtr f) : Operator(f->traits()), c_(c), f_(std::move(f)) {
+  Scaled(double c, OperatorPtr f) : OperatorWith(f->traits()), c_(c), f_(std::move(f)) {
     require(c > 0, "the factor is not positive");
     adopt_size(*f_);
+    offer_as_does<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian, ProxJacobian,
+                  Restrictable, Polyhedral>(*f_);
   }
 
   double value(In v) const override { return c_ * f_->value(v); }
   void prox(In t, Step step, Out x) const override { f_->prox(t, {c_ * step.rho, step.metric}, x); }
   double cost(Index n) const override { return f_->cost(n); }
-  void project_domain(In v, Out p) const override { f_->project_domain(v, p); }
-  Violation violation(In v) const override { return f_->violation(v); }
-  void snap(In p, In y, Out v) const override { f_->snap(p, y, v); }
-  bool may_be_convex(Index products) const override { return f_->may_be_convex(products); }
-  MapPtr matrix() const override { return f_->matrix(); }
-  double matrix_factor() const override { return c_ * f_->matrix_factor(); }
-  void share_scores(Out score) const override { f_->share_scores(score); }
+  void project_domain(In v, Out p) const override { psplit::project_domain(*f_, v, p); }
+  Violation violation(In v) const override { return psplit::violation(*f_, v); }
+  void snap(In p, In y, Out v) const override { f_->as<Sparsifying>()->snap(p, y, v); }
+  bool may_be_convex(Index products) const override { return psplit::may_be_convex(*f_, products); }
+  MapPtr matrix() const override { return matrix_of(*f_); }
+  double matrix_factor() const override { return c_ * psplit::matrix_factor(*f_); }
+  void share_scores(Out score) const override { f_->as<Restrictable>()->share_scores(score); }
 
   double value_given_gradient(In v, In g) const override {
     const Scratch own(length(g));
@@ -37,33 +40,33 @@ class Scaled final : public Operator {
   }
 
   bool curvature_bound(Out h) const override {
-    if (!f_->curvature_bound(h)) return false;
+    if (!psplit::curvature_bound(*f_, h)) return false;
     scale(c_, h);
     return true;
   }
 
   void apply_curvature_bound(In v, Out product) const override {
-    f_->apply_curvature_bound(v, product);
+    psplit::apply_curvature_bound(*f_, v, product);
     scale(c_, product);
   }
 
   void hessian(In v, Curvature& W) const override {
-    f_->hessian(v, W);
+    psplit::hessian(*f_, v, W);
     stiffen(W);
   }
 
   void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
-    f_->envelope_hessian(t, {c_ * step.rho, step.metric}, x, W);
+    f_->as<ProxJacobian>()->envelope_hessian(t, {c_ * step.rho, step.metric}, x, W);
     stiffen(W);
   }
 
   OperatorPtr restricted(const Indices& keep) const override {
-    const OperatorPtr part = f_->restricted(keep);
+    const OperatorPtr part = psplit::restricted(*f_, keep);
     return part ? std::make_shared<Scaled>(c_, part) : nullptr;
   }
 
   Facets facets() const override {
-    Facets own = f_->facets();
+    Facets own = facets_of(*f_);
     if (own.weight) own.weight = own.weight->times(c_);
     return own;
   }
@@ -78,7 +81,7 @@ class Scaled final : public Operator {
   OperatorPtr f_;
 };
 
-const bool registered = Operators::add("scaled", [](const Arguments& a) -> OperatorPtr {
+const bool scaled_registered = Operators::add("scaled", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Scaled>(a.number(0), a.get<OperatorPtr>(1));
 });
 

@@ -1,21 +1,18 @@
 // f(v - c).
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-Traits shifted_traits(Traits traits) {
-  traits.sparsifying = false;
-  return traits;
-}
-
-class Shifted final : public Operator {
+class Shifted final
+    : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian, ProxJacobian> {
  public:
-  Shifted(Param c, OperatorPtr f)
-      : Operator(shifted_traits(f->traits())), c_(std::move(c)), f_(std::move(f)) {
+  Shifted(Param c, OperatorPtr f) : OperatorWith(f->traits()), c_(std::move(c)), f_(std::move(f)) {
     adopt_size(*f_);
+    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian>(*f_);
+    offer_only_if<Measurable>(!has_full_domain(*f_));
     fix_sizes(c_);
     require(c_.uniform() || f_->accepts(c_.size()), "the offset has the wrong length");
   }
@@ -25,15 +22,15 @@ class Shifted final : public Operator {
     return f_->value_given_gradient(Moved(v, c_), g);
   }
   void gradient(In v, Out g) const override { f_->gradient(Moved(v, c_), g); }
-  void hessian(In v, Curvature& W) const override { f_->hessian(Moved(v, c_), W); }
+  void hessian(In v, Curvature& W) const override { psplit::hessian(*f_, Moved(v, c_), W); }
   double cost(Index n) const override { return f_->cost(n); }
-  bool curvature_bound(Out h) const override { return f_->curvature_bound(h); }
+  bool curvature_bound(Out h) const override { return psplit::curvature_bound(*f_, h); }
   void apply_curvature_bound(In v, Out product) const override {
-    f_->apply_curvature_bound(v, product);
+    psplit::apply_curvature_bound(*f_, v, product);
   }
-  bool may_be_convex(Index products) const override { return f_->may_be_convex(products); }
-  MapPtr matrix() const override { return f_->matrix(); }
-  double matrix_factor() const override { return f_->matrix_factor(); }
+  bool may_be_convex(Index products) const override { return psplit::may_be_convex(*f_, products); }
+  MapPtr matrix() const override { return matrix_of(*f_); }
+  double matrix_factor() const override { return psplit::matrix_factor(*f_); }
 
   void prox(In t, Step step, Out x) const override {
     f_->prox(Moved(t, c_), step, x);
@@ -41,14 +38,13 @@ class Shifted final : public Operator {
   }
 
   void project_domain(In v, Out p) const override {
-    if (traits().full_domain) return copy(v, p);
-    f_->project_domain(Moved(v, c_), p);
+    psplit::project_domain(*f_, Moved(v, c_), p);
     move_back(p);
   }
 
   // The subtraction has rounded at the size of v.
   Violation violation(In v) const override {
-    const auto [amount, size] = f_->violation(Moved(v, c_));
+    const auto [amount, size] = psplit::violation(*f_, Moved(v, c_));
     return {amount, std::max(size, 1e-3 * max_abs(v))};
   }
 
@@ -57,7 +53,7 @@ class Shifted final : public Operator {
     const Moved moved(t, c_);
     const Scratch x(length(t));
     f_->prox(moved, step, x);
-    f_->envelope_hessian(moved, step, x, W);
+    f_->as<ProxJacobian>()->envelope_hessian(moved, step, x, W);
   }
 
  private:
@@ -75,7 +71,7 @@ class Shifted final : public Operator {
   OperatorPtr f_;
 };
 
-const bool registered = Operators::add("shifted", [](const Arguments& a) -> OperatorPtr {
+const bool shifted_registered = Operators::add("shifted", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Shifted>(a.param(0), a.get<OperatorPtr>(1));
 });
 

@@ -2,20 +2,16 @@
 #include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Simplex final : public Operator {
+class Simplex final
+    : public OperatorWith<Measurable, Sparsifying, ProxJacobian, Restrictable, Polyhedral> {
  public:
   explicit Simplex(double total)
-      : Operator({.constraint = true,
-                  .full_domain = false,
-                  .nonnegative = true,
-                  .diagonal_steps = true,
-                  .second_order = true,
-                  .sparsifying = true}),
+      : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
         total_(total) {
     require(total >= 0, "the total is negative");
   }
@@ -67,7 +63,7 @@ class Simplex final : public Operator {
   double total_;
 };
 
-const bool registered = Operators::add("simplex", [](const Arguments& a) -> OperatorPtr {
+const bool simplex_registered = Operators::add("simplex", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Simplex>(a.number(0));
 });
 

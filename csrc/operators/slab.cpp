@@ -1,17 +1,13 @@
 // low <= a'v <= high: halfspaces and hyperplanes.
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class Slab final : public Operator {
+class Slab final : public OperatorWith<Measurable, ProxJacobian, Restrictable, Polyhedral> {
  public:
   Slab(Param a, double low, double high)
-      : Operator({.constraint = true,
-                  .full_domain = false,
-                  .nonnegative = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
         a_(std::move(a)),
         low_(low),
         high_(high) {
@@ -62,7 +58,7 @@ class Slab final : public Operator {
   double low_, high_;
 };
 
-const bool registered = Operators::add("slab", [](const Arguments& a) -> OperatorPtr {
+const bool slab_registered = Operators::add("slab", [](const Arguments& a) -> OperatorPtr {
   return std::make_shared<Slab>(a.param(0), a.number(1), a.number(2));
 });
 

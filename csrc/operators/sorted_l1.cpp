@@ -4,7 +4,7 @@
 #include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
@@ -14,11 +14,10 @@ void order_by_size(In v, std::span<Index> order) {
   std::ranges::sort(order, {}, [=](Index j) { return std::pair{-std::abs(v[j]), j}; });
 }
 
-class SortedL1 final : public Operator {
+class SortedL1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable> {
  public:
   explicit SortedL1(Param weight)
-      : Operator({.nonnegative = true, .second_order = true, .sparsifying = true}),
-        weight_(std::move(weight)) {
+      : OperatorWith({.nonnegative = true}), weight_(std::move(weight)) {
     fix_sizes(weight_);
   }
 
@@ -74,9 +73,9 @@ class SortedL1 final : public Operator {
   Param weight_;
 };
 
-const bool registered = Operators::add("sorted_l1", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<SortedL1>(a.param(0));
-});
+const bool sorted_l1_registered = Operators::add(
+    "sorted_l1",
+    [](const Arguments& a) -> OperatorPtr { return std::make_shared<SortedL1>(a.param(0)); });
 
 }  // namespace
 }  // namespace psplit

@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 

@@ -1,18 +1,17 @@
 // sum_j w_j (v_j - b_j)^2 / 2.
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class SquaredError final : public Operator {
+class SquaredError final : public OperatorWith<Curved, Restrictable> {
  public:
   SquaredError(Param b, Param weight)
-      : Operator({.has_gradient = true,
-                  .affine = true,
-                  .nonnegative = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith({.has_gradient = true,
+                      .affine = true,
+                      .nonnegative = true,
+                      .separable = true,
+                      .diagonal_steps = true}),
         b_(std::move(b)),
         weight_(std::move(weight)) {
     fix_sizes(b_, weight_);
@@ -47,9 +46,10 @@ class SquaredError final : public Operator {
   Param b_, weight_;
 };
 
-const bool registered = Operators::add("squared_error", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<SquaredError>(a.param(0), a.param(1));
-});
+const bool squared_error_registered =
+    Operators::add("squared_error", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<SquaredError>(a.param(0), a.param(1));
+    });
 
 }  // namespace
 }  // namespace psplit

@@ -1,17 +1,14 @@
 // sum_j w_j max(0, 1 - y_j v_j)^2, with labels y of -1 and 1.
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
 
-class SquaredHinge final : public Operator {
+class SquaredHinge final : public OperatorWith<Curved, Hessian> {
  public:
   SquaredHinge(Param y, Param weight)
-      : Operator({.has_gradient = true,
-                  .nonnegative = true,
-                  .separable = true,
-                  .diagonal_steps = true,
-                  .second_order = true}),
+      : OperatorWith(
+            {.has_gradient = true, .nonnegative = true, .separable = true, .diagonal_steps = true}),
         y_(std::move(y)),
         weight_(std::move(weight)) {
     fix_sizes(y_, weight_);
@@ -51,9 +48,10 @@ class SquaredHinge final : public Operator {
   Param y_, weight_;
 };
 
-const bool registered = Operators::add("squared_hinge", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<SquaredHinge>(a.param(0), a.param(1));
-});
+const bool squared_hinge_registered =
+    Operators::add("squared_hinge", [](const Arguments& a) -> OperatorPtr {
+      return std::make_shared<SquaredHinge>(a.param(0), a.param(1));
+    });
 
 }  // namespace
 }  // namespace psplit

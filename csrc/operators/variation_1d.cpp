@@ -1,6 +1,6 @@
 // sum_j w_j |v_{j+1} - v_j|.
 #include "kernels/scratch.hpp"
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 namespace {
@@ -16,11 +16,10 @@ struct Knot {
   Line change;  // from the piece on its left to the piece on its right
 };
 
-class Variation1d final : public Operator {
+class Variation1d final : public OperatorWith<ProxJacobian> {
  public:
   explicit Variation1d(Param weight)
-      : Operator({.nonnegative = true, .diagonal_steps = true, .second_order = true}),
-        weight_(std::move(weight)) {
+      : OperatorWith({.nonnegative = true, .diagonal_steps = true}), weight_(std::move(weight)) {
     if (!weight_.uniform()) fix_size(weight_.size() + 1);
   }
 
@@ -70,9 +69,9 @@ class Variation1d final : public Operator {
   Param weight_;
 };
 
-const bool registered = Operators::add("variation_1d", [](const Arguments& a) -> OperatorPtr {
-  return std::make_shared<Variation1d>(a.param(0));
-});
+const bool variation_1d_registered = Operators::add(
+    "variation_1d",
+    [](const Arguments& a) -> OperatorPtr { return std::make_shared<Variation1d>(a.param(0)); });
 
 }  // namespace
 }  // namespace psplit

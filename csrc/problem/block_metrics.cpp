@@ -19,7 +19,7 @@ void set_metrics(std::span<Block> blocks, const Param& metric, bool per_row) {
 
 double stacked_norm(std::span<const Block> leading, const Param& metric, Index n, Index steps) {
   if (leading.size() == 1 && metric.uniform() && leading[0].metric.uniform()) {
-    const double bound = leading[0].G ? leading[0].G->norm_bound() : 1;
+    const double bound = leading[0].G ? norm_bound(*leading[0].G) : 1;
     if (bound < kInf) return square(bound) * metric[0] / leading[0].metric[0];
   }
   const auto product = [&](In in, Out out) {

@@ -29,7 +29,7 @@ struct Sample {
 class BoundsAndRows final : public Resolvent {
  public:
   BoundsAndRows(const Problem& problem, const Indices& terms, Index n) : n_(n) {
-    for (const Index i : terms) absorb(i, problem.terms[i].op->facets());
+    for (const Index i : terms) absorb(i, facets_of(*problem.terms[i].op));
     // An equality goes inside, where it keeps the outer search well posed.
     if (count_ == 2 && rows_[1].low == rows_[1].high) std::swap(rows_[0], rows_[1]);
     const auto crossing = [](Index, double l, double u) { return l > u ? 1.0 : 0.0; };

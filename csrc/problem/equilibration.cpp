@@ -45,7 +45,7 @@ Param tidy(In values) {
 
 bool add_curvature(const Problem& problem, const Term& term, Out h) {
   const Scratch own(problem.size_of(term)), pulled(problem.n);
-  if (!term.op->curvature_bound(own)) return false;
+  if (!curvature_bound(*term.op, own)) return false;
   adjoint_squared(term.map, own, pulled);
   add_scaled(1, pulled, h);
   return true;
@@ -54,9 +54,9 @@ bool add_curvature(const Problem& problem, const Term& term, Out h) {
 // The squared column norms of G once its rows have norm one.
 void add_columns(const MapPtr& G, In d, Out columns) {
   const Scratch rows(G->rows()), pulled(G->cols());
-  G->apply_squared(d, rows);
+  apply_squared(G, d, rows);
   each(length(rows), [r = rows.view()](Index i) { r[i] = r[i] > 0 ? 1 / r[i] : 0; });
-  G->adjoint_squared(rows, pulled);
+  adjoint_squared(G, rows, pulled);
   add_scaled(1, pulled, columns);
 }
 
@@ -73,14 +73,14 @@ void find_load(const Problem& problem, In h, In d, Out load) {
   fill(columns, 0);
   add_share(1, h, d, load);
   for (const Term& term : problem.terms) {
-    if (term.op->traits().has_gradient || !term.map || term.map->selection()) continue;
+    if (term.op->traits().has_gradient || !term.map || selection_of(term.map)) continue;
     add_columns(term.map, d, columns);
   }
   add_share(1, columns, d, load);
   // A small share for a linear row, lest a flat coordinate's long step swamp its root search.
   for (const Term& term : problem.terms) {
     if (term.map || !term.op->traits().constraint || term.op->traits().separable) continue;
-    const std::optional<Param> normal = term.op->facets().normal;
+    const std::optional<Param> normal = facets_of(*term.op).normal;
     if (!normal) continue;
     const auto squares = [=, s = columns.view()](Index j, double a) {
       s[j] = load[j] > 0 ? a * a : 0;
@@ -137,7 +137,7 @@ Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row)
   if (rows == 0) return kOnes;
   const Scratch d(G->cols()), norms(rows);
   each(G->cols(), [d = d.view()](Index j, double value) { d[j] = value; }, metric);
-  G->apply_squared(d, norms);
+  apply_squared(G, d, norms);
   if (per_row) return tidy(norms);
   const double mean = mean_product(norms, kOnes);
   return mean > 0 ? mean : 1;

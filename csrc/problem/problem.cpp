@@ -41,7 +41,7 @@ class LayoutCheck {
     for (const Recipe& part : prox.parts) recipe(part, size);
     for (const Index i : prox.terms) {
       const Term& term = use(i);
-      const bool sliced = term.map && term.map->selection() && size == problem_.n;
+      const bool sliced = selection_of(term.map) && size == problem_.n;
       require(prox.kind == Recipe::Kind::slices ? sliced : problem_.size_of(term) == size,
               kMalformed);
     }
@@ -55,6 +55,10 @@ class LayoutCheck {
 
 bool Problem::all(bool Traits::* trait) const {
   return std::ranges::all_of(terms, [=](const Term& term) { return term.op->traits().*trait; });
+}
+
+bool Problem::all(bool (*test)(const Operator&)) const {
+  return std::ranges::all_of(terms, [=](const Term& term) { return test(*term.op); });
 }
 
 bool Problem::any(bool Traits::* trait) const {
@@ -88,7 +92,8 @@ void Problem::check() const {
 std::optional<Problem> Problem::restricted(const Indices& keep) const {
   Problem narrow{length(keep), terms, layout};
   for (Term& term : narrow.terms) {
-    if (term.map ? !(term.map = term.map->columns(keep)) : !(term.op = term.op->restricted(keep))) {
+    if (term.map ? !(term.map = columns_of(*term.map, keep))
+                 : !(term.op = psplit::restricted(*term.op, keep))) {
       return std::nullopt;
     }
   }

@@ -1,7 +1,7 @@
 // A problem as the planner hands it over: terms, and how they are laid out in blocks.
 #pragma once
 
-#include "operators/operator.hpp"
+#include "operators/interfaces.hpp"
 
 namespace psplit {
 
@@ -56,6 +56,11 @@ struct Problem {
   }
   bool all(bool Traits::* trait) const;
   bool any(bool Traits::* trait) const;
+  bool all(bool (*test)(const Operator&)) const;
+  template <class Interface>
+  bool any_is() const {
+    return std::ranges::any_of(terms, [](const Term& term) { return term.op->as<Interface>(); });
+  }
   bool calls_python() const;
   double cost() const;  // of one pass over every term
 

@@ -68,7 +68,7 @@ class Slices final : public Resolvent {
  public:
   Slices(const Problem& problem, const Indices& terms) {
     for (const Index i : terms) {
-      const Indices& at = *problem.terms[i].map->selection();
+      const Indices& at = *selection_of(problem.terms[i].map);
       slices_.push_back({Single(problem, i), at, Param(Vec(at.size()))});
     }
   }

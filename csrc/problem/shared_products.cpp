@@ -34,8 +34,8 @@ class Orders {
       for (Order* order : group) order->y = take(order->out.size());
       run_tasks(length(group), [&](Index k) { copy(group[k]->in, group[k]->x); });
       const Out x = group[0]->x, y = group[0]->y;
-      matrix->apply_many(side, length(group), {x.data(), x.size() * group.size()},
-                         {y.data(), y.size() * group.size()});
+      apply_many(*matrix, side, length(group), {x.data(), x.size() * group.size()},
+                 {y.data(), y.size() * group.size()});
     }
     run_tasks(length(orders_), [&](Index owner) {
       for (const Order& o : orders_[owner]) add_scaled(o.factor, o.matrix ? o.y : o.in, o.out);
@@ -68,18 +68,18 @@ void SmoothPart::evaluate_together(std::span<const Request> requests) {
     // A matrix term's gradient is its gradient at zero, or at the anchor, plus a product.
     if (part.is_sketched(piece)) {
       copy(part.sketched_->gradient, piece.gradient);
-    } else if (piece.op->matrix()) {
+    } else if (matrix_of(*piece.op)) {
       piece.op->gradient(piece.argument, piece.gradient);
     }
     orders.add(k, piece.map.get(), requests[k].x, piece.argument);
   });
   stage(Side::symmetric, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
-    const MapPtr P = piece.op->matrix();
+    const MapPtr P = matrix_of(*piece.op);
     if (!P) return piece.op->gradient(piece.argument, piece.gradient);
     const bool sketched = part.is_sketched(piece);
     orders.add(k, sketched ? part.sketched_->copy : P.get(),
                sketched ? part.move_from_anchor() : piece.argument, piece.gradient,
-               piece.op->matrix_factor());
+               matrix_factor(*piece.op));
   });
   stage(Side::adjoint, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
     if (!std::exchange(part.is_supplied_, true)) {

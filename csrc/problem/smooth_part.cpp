@@ -42,7 +42,7 @@ void SmoothPart::evaluate(In x, Out b) {
     apply_map(piece.map, x, piece.argument);
     if (is_sketched(piece)) {
       sketched_->copy->apply(move_from_anchor(), piece.gradient);
-      scale(piece.op->matrix_factor(), piece.gradient);
+      scale(matrix_factor(*piece.op), piece.gradient);
       add_scaled(1, sketched_->gradient, piece.gradient);
     } else {
       piece.op->gradient(piece.argument, piece.gradient);
@@ -59,14 +59,14 @@ void SmoothPart::evaluate(In x, Out b) {
 
 const SmoothPart::Piece* SmoothPart::dominant_piece() const {
   for (const Piece& piece : pieces_) {
-    if (piece.op->matrix() && 1.5 * piece.op->cost(length(piece.argument)) > cost_) return &piece;
+    if (matrix_of(*piece.op) && 1.5 * piece.op->cost(length(piece.argument)) > cost_) return &piece;
   }
   return nullptr;
 }
 
 MapPtr SmoothPart::dominant_matrix() const {
   const Piece* piece = dominant_piece();
-  return piece ? piece->op->matrix() : nullptr;
+  return piece ? matrix_of(*piece->op) : nullptr;
 }
 
 void SmoothPart::use_sketch(const LinearMap& copy) {
@@ -76,7 +76,8 @@ void SmoothPart::use_sketch(const LinearMap& copy) {
   sketched_->copy = &copy;
   sketched_->move = sketched_->argument = piece.argument;
   sketched_->gradient = piece.gradient;
-  sketched_->saving = piece.op->cost(copy.rows()) * (1 - copy.cost() / piece.op->matrix()->cost());
+  sketched_->saving =
+      piece.op->cost(copy.rows()) * (1 - copy.cost() / matrix_of(*piece.op)->cost());
 }
 
 In SmoothPart::move_from_anchor() {
@@ -108,7 +109,7 @@ bool SmoothPart::curvature_bound(Out h) const {
   fill(h, 0);
   for (const Piece& piece : pieces_) {
     const Scratch own(length(piece.argument)), pulled(size_);
-    if (!piece.op->curvature_bound(own)) return false;
+    if (!psplit::curvature_bound(*piece.op, own)) return false;
     adjoint_squared(piece.map, own, pulled);
     add_scaled(1, pulled, h);
   }
@@ -120,7 +121,7 @@ double SmoothPart::lipschitz(Index steps) const {
     fill(y, 0);
     for (const Piece& piece : pieces_) {
       const Scratch argument(length(piece.argument)), bent(length(argument)), buffer(size_);
-      piece.op->apply_curvature_bound(image(piece.map, x, argument), bent);
+      apply_curvature_bound(*piece.op, image(piece.map, x, argument), bent);
       add_scaled(1, adjoint_image(piece.map, bent, buffer), y);
     }
   };

@@ -13,16 +13,17 @@ namespace {
 constexpr double kAngle = 1e-7;
 
 // Half the squared distance to an operator's domain, in a metric.
-class Distance final : public Operator {
+class Distance final : public OperatorWith<Curved, Hessian> {
  public:
   Distance(OperatorPtr set, Param metric)
-      : Operator({.has_prox = false,
-                  .has_gradient = true,
-                  .nonnegative = true,
-                  .second_order = set->traits().constraint && set->traits().second_order,
-                  .calls_python = set->traits().calls_python}),
+      : OperatorWith({.has_prox = false,
+                      .has_gradient = true,
+                      .nonnegative = true,
+                      .calls_python = set->traits().calls_python}),
         set_(std::move(set)),
-        metric_(std::move(metric)) {}
+        metric_(std::move(metric)) {
+    offer_only_if<Hessian>(set_->traits().constraint && is_second_order(*set_));
+  }
 
   void gradient(In v, Out g) const override {
     project(v, g);
@@ -37,7 +38,7 @@ class Distance final : public Operator {
   void hessian(In v, Curvature& W) const override {
     const Scratch p(length(v));
     project(v, p);
-    set_->envelope_hessian(v, {1.0, metric_}, p, W);
+    set_->as<ProxJacobian>()->envelope_hessian(v, {1.0, metric_}, p, W);
   }
 
   double cost(Index n) const override { return set_->cost(n); }
@@ -45,7 +46,8 @@ class Distance final : public Operator {
 
  private:
   void project(In v, Out p) const {
-    set_->traits().constraint ? set_->prox(v, {1.0, metric_}, p) : set_->project_domain(v, p);
+    set_->traits().constraint ? set_->prox(v, {1.0, metric_}, p)
+                              : psplit::project_domain(*set_, v, p);
   }
 
   OperatorPtr set_;
@@ -91,7 +93,7 @@ bool CertificateSearch::is_feasible(const Scaling& scaling, Index effort) {
   Indices sources;
   for (Index i = 0; i < length(problem_.terms) && !feasible_; ++i) {
     const Term& term = problem_.terms[i];
-    if (term.op->traits().full_domain) continue;
+    if (has_full_domain(*term.op)) continue;
     search.terms.push_back(
         {std::make_shared<Distance>(term.op, distance_metric(problem_, term, scaling.metric)),
          term.map});
@@ -136,14 +138,14 @@ bool CertificateSearch::recedes(const Point& point, In direction, const Scaling&
           std::max(y_size, dual_norm(adjoint_image(term.map, point.y[i], buffer), scaling.metric));
     double own = 0;
     if (traits.affine) {
-      term.op->apply_curvature_bound(along, there);
+      psplit::apply_curvature_bound(*term.op, along, there);
       bend += dot(along, there);
       own = dot(along, point.y[i]);
     } else {
       for (Index j = 0; j < length(along); ++j) there[j] = point.p[i][j] + far * along[j];
-      term.op->project_domain(there, inside);
+      psplit::project_domain(*term.op, there, inside);
       add_scaled(-1, inside, there);
-      if (!traits.full_domain)
+      if (!has_full_domain(*term.op))
         escape +=
             primal_norm(there, row_metric(term.map, length(along), scaling.metric, true)) / far;
       own = (term.op->value(inside) - term.op->value(point.p[i])) / far;

@@ -85,13 +85,13 @@ void StoppingTest::snap(Point& point) const {
   const Layout& layout = *problem_.layout;
   const auto adjust = [&](Index i, bool only_clip) {
     const Term& term = problem_.terms[i];
-    const Indices* at = term.map ? term.map->selection() : nullptr;
-    if ((term.map && !at) || !term.op->traits().sparsifying) return;
+    const Indices* at = selection_of(term.map);
+    if ((term.map && !at) || !term.op->as<Sparsifying>()) return;
     const Scratch before(problem_.size_of(term)), after(length(before));
     apply_map(term.map, point.x, before);
     copy(before, after);
-    only_clip ? term.op->project_domain(before, after)
-              : term.op->snap(point.p[i], point.y[i], after);
+    only_clip ? project_domain(*term.op, before, after)
+              : term.op->as<Sparsifying>()->snap(point.p[i], point.y[i], after);
     for (Index k = 0; k < length(after); ++k) {
       if (after[k] != before[k]) point.x[at ? (*at)[k] : k] = after[k];
     }
@@ -158,7 +158,7 @@ void StoppingTest::add_term(Index i, const Point& point, Out v, Totals& totals) 
     }
   }
   if (traits.constraint) {
-    const auto [amount, size] = term.op->violation(Gx);
+    const auto [amount, size] = violation(*term.op, Gx);
     const double typical =
         std::sqrt(rows_of(i).max() / static_cast<double>(problem_.n)) * totals.x_size;
     totals.violation =
@@ -178,7 +178,7 @@ bool StoppingTest::objective_is_zero(const Totals& totals, double bent, Verdict&
     const Term& term = problem_.terms[i];
     const Traits& traits = term.op->traits();
     if (traits.constraint) continue;
-    double size = term.op->matrix() ? 1e-5 * bent : value_at_origin(problem_, term);
+    double size = matrix_of(*term.op) ? 1e-5 * bent : value_at_origin(problem_, term);
     // A penalty that is zero at the origin is measured nearby.
     if (size == 0 && !traits.has_gradient) {
       const Scratch near(problem_.size_of(term));
@@ -186,7 +186,8 @@ bool StoppingTest::objective_is_zero(const Totals& totals, double bent, Verdict&
       scale(1e-3 * totals.x_size / primal_norm(near, rows_of(i)), near);
       size = term.op->value(near);
     }
-    if (std::isfinite(size)) nothing += size * (traits.affine && !term.op->matrix() ? 1e-12 : 1e-4);
+    if (std::isfinite(size))
+      nothing += size * (traits.affine && !matrix_of(*term.op) ? 1e-12 : 1e-4);
   }
   const double gap = ratio(std::max(totals.objective, 0.0), nothing);
   if (!(gap < std::max(verdict.gap, verdict.dual))) return false;
@@ -220,7 +221,7 @@ double StoppingTest::proven_bound(In v) {
       if (term.map || !traits.affine || !traits.separable || traits.linear) continue;
       const Scratch h(problem_.n);
       convexity_->resize(problem_.n);
-      if (term.op->curvature_bound(h)) add_scaled(1, h, *convexity_);
+      if (curvature_bound(*term.op, h)) add_scaled(1, h, *convexity_);
     }
   }
   if (convexity_->empty()) return kInf;

@@ -35,7 +35,7 @@ bool is_least_at_origin(const Problem& problem, const Term& term) {
 double value_at_origin(const Problem& problem, const Term& term) {
   const Scratch zeros(problem.size_of(term));
   fill(zeros, 0);
-  return term.op->violation(zeros).amount > 0 ? kInf : term.op->value(zeros);
+  return violation(*term.op, zeros).amount > 0 ? kInf : term.op->value(zeros);
 }
 
 bool move_to_origin(const Problem& problem, const Param& metric, double tol, Point& point) {

@@ -15,7 +15,7 @@ class Ada3op final : public Baseline {
     if (others_.empty()) return;
     u_ = others_[0]->w;
     for_each_term(others_[0]->spec.prox,
-                  [&](Index i) { lipschitz_ &= problem.terms[i].op->traits().full_domain; });
+                  [&](Index i) { lipschitz_ &= has_full_domain(*problem.terms[i].op); });
   }
 
   std::string_view name() const override { return "three operator splitting"; }

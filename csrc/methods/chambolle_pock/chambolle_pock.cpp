@@ -35,16 +35,15 @@ class ChambollePock final : public Method {
     set_metrics(blocks_, scaling.metric, settings.uses("equilibration"));
     const double norm = blocks_.size() == 2 && blocks_[0].metric.uniform() &&
                                 scaling.metric.uniform() &&
-                                (!blocks_[0].G || blocks_[0].G->norm_bound() < kInf)
+                                (!blocks_[0].G || norm_bound(*blocks_[0].G) < kInf)
                             ? 1
                             : 1.03 * stacked_norm(leading(), scaling.metric, problem.n, 30);
     norm_ = norm > 0 ? std::sqrt(norm) : 1;
     fold_smooth_part(scaling);
 
     const bool constrained = std::ranges::any_of(leading(), [&](const Block& block) {
-      return std::ranges::any_of(terms_of(block.spec.prox), [&](Index i) {
-        return !problem.terms[i].op->traits().full_domain;
-      });
+      return std::ranges::any_of(terms_of(block.spec.prox),
+                                 [&](Index i) { return !has_full_domain(*problem.terms[i].op); });
     });
     const bool fixed = !std::isnan(settings.gamma) || !settings.uses("adaptation");
     accelerated_ = settings.uses("acceleration");
@@ -247,7 +246,7 @@ class ChambollePock final : public Method {
 bool folds_into_a_prox(const Term& term) {
   const Traits& traits = term.op->traits();
   return traits.linear ||
-         (traits.affine && traits.separable && (!term.map || term.map->selection()));
+         (traits.affine && traits.separable && (!term.map || selection_of(term.map)));
 }
 
 }  // namespace

@@ -19,7 +19,8 @@ Sketch::Sketch(Block& block, Context& context)
 void Sketch::consider(double curvature) {
   // Exact products skip the zeros of x.
   if (!wanted_ || 5 * count_nonzero(block_.x) < block_.size) return;
-  copy_ = block_.smooth.dominant_matrix()->sketch();
+  const auto* dense = block_.smooth.dominant_matrix()->as<DenseStorage>();
+  copy_ = dense ? dense->sketch() : nullptr;
   if (!(wanted_ = active())) return;
   context_.used.insert("sketch");
   error_rate_ = kFirstErrorRate * curvature;

@@ -23,7 +23,7 @@ class WorkingSet final : public Method {
         problem_(problem),
         context_(context),
         x_(problem.n),
-        feasible_(problem.all(&Traits::full_domain)) {}
+        feasible_(problem.all(has_full_domain)) {}
 
   std::string_view name() const override { return name_; }
 
@@ -127,7 +127,8 @@ class WorkingSet final : public Method {
     for (Index k = 0; inner_ && k < length(set_); ++k) score[set_[k]] = 0;
     const Index wanting = count_nonzero(score);
     for (const Term& term : problem_.terms) {
-      if (!term.map && wanting > 0) term.op->share_scores(score);
+      const auto* own = term.op->as<Restrictable>();
+      if (own && !term.map && wanting > 0) own->share_scores(score);
     }
     return wanting;
   }
@@ -190,7 +191,7 @@ std::unique_ptr<Method> with_working_set(std::unique_ptr<ForwardBackward> whole,
   const bool sliced = problem.layout->back().prox.kind == Recipe::Kind::slices;
   // Unless the products dominate, fewer coordinates save little.
   const bool costly = whole->cost() > 2 * overhead(problem.n);
-  if (problem.n < kSmallestProblem || sliced || !costly || !problem.any(&Traits::sparsifying) ||
+  if (problem.n < kSmallestProblem || sliced || !costly || !problem.any_is<Sparsifying>() ||
       !context.settings.uses("working_set")) {
     return whole;
   }

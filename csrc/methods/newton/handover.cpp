@@ -94,7 +94,7 @@ class Handover final : public Method {
 
 std::unique_ptr<Method> with_newton(std::unique_ptr<Method> method, const Problem& problem,
                                     const Scaling& scaling, Context& context) {
-  if (!problem.all(&Traits::second_order) || !context.settings.uses("polish")) return method;
+  if (!problem.all(is_second_order) || !context.settings.uses("polish")) return method;
   const double setup = NewtonSystem::setup_cost(problem);
   if (setup > kLargestSetup) return method;
   return std::make_unique<Handover>(std::move(method), problem, scaling, context, setup);

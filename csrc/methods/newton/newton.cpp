@@ -45,7 +45,7 @@ Newton::Newton(const Problem& problem, const Scaling& scaling, Context& context)
     const Vec zeros(m);
     const Param rows =
         traits.has_gradient ? kOnes : row_metric(term.map, m, metric_, traits.diagonal_steps);
-    if (!traits.linear && !term.op->matrix()) curvatures_[pieces_.size()].diagonal = zeros;
+    if (!traits.linear && !matrix_of(*term.op)) curvatures_[pieces_.size()].diagonal = zeros;
     pieces_.push_back(
         {term, traits.has_gradient, rows, rows, zeros, zeros, zeros, zeros, zeros, zeros});
     products_cost_ += 4 * cost(term.map) + 10 * (term.op->cost(m) + overhead(m) / 2);
@@ -136,8 +136,8 @@ void Newton::find_curvatures() {
     W.bumps.clear();
     W.slides.clear();
     const Operator& op = *piece.term.op;
-    piece.smooth ? op.hessian(piece.a, W)
-                 : op.envelope_hessian(piece.t, step_of(piece), piece.p, W);
+    piece.smooth ? hessian(op, piece.a, W)
+                 : op.as<ProxJacobian>()->envelope_hessian(piece.t, step_of(piece), piece.p, W);
   }
 }
 
@@ -169,7 +169,7 @@ double Newton::line_search() {
   for (Piece& piece : pieces_) {
     apply_map(piece.term.map, direction_, piece.da);
     if (!piece.term.op->traits().affine) continue;
-    piece.term.op->apply_curvature_bound(piece.da, piece.t);
+    apply_curvature_bound(*piece.term.op, piece.da, piece.t);
     base += dot(piece.y, piece.da);
     bend += dot(piece.t, piece.da);
   }

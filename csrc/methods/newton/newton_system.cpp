@@ -37,12 +37,12 @@ double NewtonSystem::setup_cost(const Problem& problem) {
   double total = 0;
   for (const Term& term : problem.terms) {
     if (term.op->traits().linear) continue;
-    const MapPtr P = term.op->matrix();
+    const MapPtr P = matrix_of(*term.op);
     total += 40 * static_cast<double>(problem.size_of(term));
-    if (term.map) total += term.map->cost_of_entries();
+    if (term.map) total += cost_of_entries(*term.map);
     if (P)
       total += term.map ? static_cast<double>(problem.n) * (P->cost() + 2 * term.map->cost())
-                        : P->cost_of_entries();
+                        : cost_of_entries(*P);
   }
   return total;
 }
@@ -51,10 +51,10 @@ double NewtonSystem::least_cost(const Problem& problem) {
   const auto n = static_cast<double>(problem.n);
   double entries = 0, gram = 0, eliminated = 0;
   for (const Term& term : problem.terms) {
-    if (const MapPtr P = term.op->matrix(); P && P->dense()) {
+    if (const MapPtr P = matrix_of(*term.op); P && dense_view(*P)) {
       entries += P->cost() / 2;
       eliminated += std::pow(static_cast<double>(P->rows()), 3) / 3;
-    } else if (term.map && term.map->dense() && !term.op->traits().linear) {
+    } else if (term.map && dense_view(*term.map) && !term.op->traits().linear) {
       const double idle = term.op->traits().has_gradient ? 1 : 0.3;
       entries += term.map->cost();
       gram += idle * term.map->cost() * n;
@@ -71,11 +71,11 @@ NewtonSystem::NewtonSystem(const Problem& problem) : n_(problem.n), accumulator_
   constant_.start.assign(n_ + 1, 0);
   for (const Term& term : problem.terms) {
     Part& part =
-        parts_.emplace_back(Part{term.map, term.op->matrix(), term.op->matrix_factor(), {}});
+        parts_.emplace_back(Part{term.map, matrix_of(*term.op), matrix_factor(*term.op), {}});
     if (part.matrix) {
       add_constant_hessian(part);
     } else if (term.map && !term.op->traits().linear) {
-      part.G = term.map->entries();
+      part.G = entries_of(*term.map);
     }
   }
 }
@@ -84,13 +84,13 @@ bool NewtonSystem::serves(const Problem& problem) const {
   return problem.n == n_ &&
          std::ranges::equal(parts_, problem.terms, [](const Part& part, const Term& term) {
            const bool listed = !term.map || part.matrix || part.G.rows() == term.map->rows();
-           return part.map == term.map && part.matrix == term.op->matrix() &&
-                  part.factor == term.op->matrix_factor() && listed;
+           return part.map == term.map && part.matrix == matrix_of(*term.op) &&
+                  part.factor == matrix_factor(*term.op) && listed;
          });
 }
 
 void NewtonSystem::add_constant_hessian(const Part& part) {
-  const SparseRows own = part.map ? SparseRows{} : part.matrix->entries();
+  const SparseRows own = part.map ? SparseRows{} : entries_of(*part.matrix);
   const Scratch unit(n_), image(part.matrix->rows()), bent(part.matrix->rows()), row(n_);
   SparseRows total;
   for (Index i = 0; i < n_; ++i) {
@@ -99,7 +99,7 @@ void NewtonSystem::add_constant_hessian(const Part& part) {
       fill(unit, 0);
       unit[i] = part.factor;
       part.map->apply(unit, image);
-      part.matrix->apply_symmetric(image, bent);
+      apply_symmetric(*part.matrix, image, bent);
       part.map->adjoint(bent, row);
       for (Index j = 0; j <= i; ++j) {
         if (row[j] != 0) total.add(j, row[j]);

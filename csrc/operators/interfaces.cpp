@@ -1,0 +1,57 @@
+#include "operators/interfaces.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+
+void project_domain(const Operator& op, In v, Out p) {
+  if (const auto* own = op.as<Domain>()) return own->project_domain(v, p);
+  op.traits().constraint ? op.prox(v, {1.0}, p) : copy(v, p);
+}
+
+// As its step goes to zero, a prox becomes the projection onto the domain. If the move shrinks with
+// the step, v is inside.
+void project_by_prox(const Operator& op, In v, Out p) {
+  op.prox(v, {1e-20}, p);
+  const double longer = distance(v, p);
+  op.prox(v, {1e-30}, p);
+  if (distance(v, p) <= 0.01 * longer) copy(v, p);
+}
+
+Violation violation(const Operator& op, In v) {
+  if (const auto* own = op.as<Measurable>()) return own->violation(v);
+  if (has_full_domain(op)) return {0, 0};
+  const Scratch nearest(length(v));
+  const Out p = nearest;
+  project_domain(op, v, p);
+  return {largest(length(v), [=](Index j) { return std::abs(v[j] - p[j]); }), max_abs(v)};
+}
+
+void Sparsifying::snap(In p, In, Out v) const {
+  each(length(v), [=](Index j) { v[j] = p[j] == 0 ? 0 : v[j]; });
+}
+
+void Curved::apply_curvature_bound(In v, Out product) const {
+  if (!curvature_bound(product)) return fill(product, 0);
+  each(length(v), [=](Index j) { product[j] *= v[j]; });
+}
+
+void apply_curvature_bound(const Operator& op, In v, Out product) {
+  op.as<Curved>() ? op.as<Curved>()->apply_curvature_bound(v, product) : fill(product, 0);
+}
+
+void Curvature::tie_runs(In x, Step step, const Param& edges) {
+  for (Index begin = 0, end = 1; begin < length(x); begin = end++) {
+    while (end < length(x) && x[end] == x[begin] && edges[end - 1] > 0) ++end;
+    diagonal[begin] = 0;
+    if (end - begin == 1) continue;
+    for (Index j = begin; j < end; ++j) {
+      diagonal[j] = 1 / step[j];
+      slides.add(j, 1);
+    }
+    slides.end_row();
+  }
+}
+
+}  // namespace psplit

@@ -1,0 +1,120 @@
+// What only some operators can do. The function after an interface takes any operator.
+#pragma once
+
+#include <optional>
+
+#include "linops/interfaces.hpp"
+#include "operators/operator.hpp"
+
+namespace psplit {
+
+// A function that is not a constraint, but is not finite everywhere either.
+struct Domain {
+  // The nearest point of the domain's closure.
+  virtual void project_domain(In v, Out p) const = 0;
+};
+inline bool has_full_domain(const Operator& op) {
+  return !op.traits().constraint && !op.as<Domain>();
+}
+void project_domain(const Operator& op, In v, Out p);
+void project_by_prox(const Operator& op, In v, Out p);  // for one that is known only by its prox
+
+// How far a point is outside a set, and the size to compare that with, in the set's own units.
+struct Violation {
+  double amount, size;
+};
+
+// A set with a better measure than the largest entry of the way to it.
+struct Measurable {
+  virtual Violation violation(In v) const = 0;
+};
+Violation violation(const Operator& op, In v);
+
+// The prox gives exact zeros or bounds.
+struct Sparsifying {
+  // Gives them to v, which is near the graph point (p, y). By default, the zeros of p.
+  virtual void snap(In p, In y, Out v) const;
+};
+
+// A smooth operator of whose curvature something is known.
+struct Curved {
+  // The diagonal of an upper bound on the Hessian, if known, and that bound as a product.
+  virtual bool curvature_bound(Out h) const = 0;
+  virtual void apply_curvature_bound(In v, Out product) const;
+
+  // False if this is shown not to be convex, spending about `products` gradients on it.
+  virtual bool may_be_convex(Index /*products*/) const { return true; }
+};
+inline bool curvature_bound(const Operator& op, Out h) {
+  return op.as<Curved>() && op.as<Curved>()->curvature_bound(h);
+}
+void apply_curvature_bound(const Operator& op, In v, Out product);
+inline bool may_be_convex(const Operator& op, Index products) {
+  return !op.as<Curved>() || op.as<Curved>()->may_be_convex(products);
+}
+
+// A quadratic whose Hessian is a factor times a matrix.
+struct MatrixForm {
+  virtual MapPtr matrix() const = 0;
+  virtual double matrix_factor() const { return 1; }
+};
+inline MapPtr matrix_of(const Operator& op) {
+  return op.as<MatrixForm>() ? op.as<MatrixForm>()->matrix() : nullptr;
+}
+inline double matrix_factor(const Operator& op) {
+  return op.as<MatrixForm>() ? op.as<MatrixForm>()->matrix_factor() : 1;
+}
+
+// A symmetric matrix W = D + sum_k b_k b_k' - sum_k (D s_k)(D s_k)' / (s_k' D s_k).
+// A bump b adds stiffness; along a slide s, the diagonal D has none. Slides do not overlap.
+struct Curvature {
+  Vec diagonal;
+  SparseRows bumps, slides;
+
+  // For a prox that pools neighbours: each run of equal x, over edges of positive weight, moves
+  // freely as one.
+  void tie_runs(In x, Step step, const Param& edges);
+};
+
+// For Newton steps on a smooth function. W comes with a diagonal of the right length.
+struct Hessian {
+  virtual void hessian(In v, Curvature& W) const = 0;
+};
+// Also for a separable quadratic, whose bound on the curvature is exact.
+inline void hessian(const Operator& op, In v, Curvature& W) {
+  op.as<Hessian>() ? op.as<Hessian>()->hessian(v, W) : void(curvature_bound(op, W.diagonal));
+}
+
+// For Newton steps on any other: the derivative of (t - prox(t)) / step, at x = prox(t).
+struct ProxJacobian {
+  virtual void envelope_hessian(In t, Step step, In x, Curvature& W) const = 0;
+};
+inline bool is_second_order(const Operator& op) {
+  return op.traits().has_gradient ? op.traits().affine || op.as<Hessian>()
+                                  : op.as<ProxJacobian>() != nullptr;
+}
+
+// For working sets.
+struct Restrictable {
+  // This operator on the coordinates `keep` (ascending) with the others at zero, or null.
+  virtual OperatorPtr restricted(const Indices& keep) const = 0;
+  // Coordinates that can only leave zero together get their best score.
+  virtual void share_scores(Out) const {}
+};
+inline OperatorPtr restricted(const Operator& op, const Indices& keep) {
+  return op.as<Restrictable>() ? op.as<Restrictable>()->restricted(keep) : nullptr;
+}
+
+// An operator as a part of weight |v - center| + {lower <= v <= upper, low <= normal'v <= high}.
+struct Facets {
+  std::optional<Param> weight, center, lower, upper, normal;
+  double low = 0, high = 0;
+};
+struct Polyhedral {
+  virtual Facets facets() const = 0;
+};
+inline Facets facets_of(const Operator& op) {
+  return op.as<Polyhedral>() ? op.as<Polyhedral>()->facets() : Facets{};
+}
+
+}  // namespace psplit
