@@ -3,6 +3,7 @@ project(psplit LANGUAGES CXX)
 
 option(PSPLIT_OPENMP "Use OpenMP if the compiler has it" ON)
 option(PSPLIT_SIMD "Add AVX2 and AVX-512 kernels, chosen at run time" ON)
+option(PSPLIT_UNITY "Compile each folder as one unit" ON)
 option(PSPLIT_WERROR "Treat warnings as errors" OFF)
 option(PSPLIT_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
@@ -24,11 +25,16 @@ target_compile_options(_core PRIVATE
   -Wall -Wextra -Wpedantic -Wno-psabi -Wno-missing-field-initializers)
 # GCC would jam two tiles of a sum into one loop, and then fail to vectorise it.
 target_compile_options(_core PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-loop-unroll-and-jam>)
-target_precompile_headers(_core PRIVATE
-  <algorithm> <any> <array> <atomic> <chrono> <cmath> <functional> <map> <memory> <optional> <set>
-  <span> <string> <variant> <vector>)
-file(GLOB binding_sources csrc/bindings/*.cpp)
-set_source_files_properties(${binding_sources} PROPERTIES COMPILE_OPTIONS -O2 SKIP_PRECOMPILE_HEADERS ON)
+
+# Most of a file's time goes on headers and on templates that its neighbours use too, so each folder
+# is compiled as one unit. The bindings are not hot, and optimising pybind11 is slow.
+set_target_properties(_core PROPERTIES UNITY_BUILD ${PSPLIT_UNITY} UNITY_BUILD_MODE GROUP)
+foreach(source IN LISTS sources)
+  string(REGEX REPLACE ".*/csrc/([a-z]+)/.*" "\\1" folder "${source}")
+  set_source_files_properties("${source}" PROPERTIES UNITY_GROUP ${folder})
+endforeach()
+set_source_files_properties("${CMAKE_BINARY_DIR}/CMakeFiles/_core.dir/Unity/unity_bindings_cxx.cxx"
+  PROPERTIES COMPILE_OPTIONS -O1)
 
 if(PSPLIT_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
