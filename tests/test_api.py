@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -48,6 +49,6 @@ def test_public_names_and_signatures(name):
 def test_nothing_is_public_by_accident():
     import psplit
 
-    files = {path.stem for path in Path(psplit.__file__).parent.glob("[a-z]*.py")}
+    files = {found.name for found in pkgutil.iter_modules(psplit.__path__) if found.name[0] != "_"}
     assert files == {name.removeprefix("psplit.") for name in MODULES[1:]}
     assert {name for name in vars(psplit) if name[0] != "_"} - files <= set(psplit.__all__)

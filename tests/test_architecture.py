@@ -28,7 +28,7 @@ def test_imports_have_no_cycle():
             f"{n.module}.{alias.name}" for n in imports for alias in n.names
         }
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("psplit._model") < order.index("psplit._plan") < order.index("psplit._solve")
+    assert order.index("psplit._terms.term") < order.index("psplit._solving.solve")
 
 
 def test_extras_are_imported_only_when_used():

@@ -4,15 +4,15 @@ import importlib as _importlib
 import types as _types
 
 from psplit import linops
-from psplit._batch import solve_batch, solve_iter, solve_path
-from psplit._batch_result import BatchResult
-from psplit._blocks import Block
-from psplit._check_operator import check_operator
-from psplit._model import Problem, Term
-from psplit._qp import QPResult, solve_qp
-from psplit._result import ConvergenceWarning, History, Result, State, Status
-from psplit._solve import solve
+from psplit._batch.result import BatchResult
+from psplit._batch.solve import solve_batch, solve_iter, solve_path
+from psplit._planning.blocks import Block
+from psplit._solving.observer import Info
+from psplit._solving.qp import QPResult, solve_qp
+from psplit._solving.result import ConvergenceWarning, History, Result, State, Status
+from psplit._solving.solve import solve
 from psplit._terms.calculus import Conjugate, SeparableSum, Shifted
+from psplit._terms.check_operator import check_operator
 from psplit._terms.losses import (
     AbsoluteError,
     Hinge,
@@ -40,8 +40,8 @@ from psplit._terms.quadratic import Linear, Quadratic
 from psplit._terms.registered import register, registered
 from psplit._terms.sets import AffineSet, Isotonic, L1Ball, L2Ball, SecondOrderCone
 from psplit._terms.spectral import NegLogDet, NuclearBall, NuclearNorm, PSDCone
+from psplit._terms.term import Problem, Term
 from psplit._terms.user import Monotone, Prox, Smooth, get_include
-from psplit._watch import Info
 
 __version__ = "0.1.0"
 

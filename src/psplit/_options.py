@@ -7,7 +7,8 @@ import inspect
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar
 
-from psplit import _arrays, _core
+from psplit import _core
+from psplit._inputs import arrays
 from psplit._threads import default_threads
 
 METHODS = ("auto", "ps1f", "ps2f", "ada3op", "cp-bt", "tseng-pd", "frb-pd")
@@ -26,7 +27,7 @@ _MOST_THREADS = 1024  # OpenMP aborts the process if it cannot start what it is 
 
 def _parts(value: Any, what: str) -> frozenset[str]:
     names = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    return frozenset(_arrays.choice(name, what, PARTS) for name in names)
+    return frozenset(arrays.choice(name, what, PARTS) for name in names)
 
 
 def _callable(value: Any, what: str) -> Any:
@@ -57,18 +58,18 @@ class Options:
     disable: parts of "auto" to switch off.
     """
 
-    method: str = _option("auto", _arrays.choice, known=METHODS)
-    tol: float = _option(1e-6, _arrays.number, least=0)
-    max_iter: int = _option(50_000, _arrays.count, least=1)
-    time_limit: float | None = _option(None, _arrays.number, least=0, infinite=True)
-    threads: int | None = _option(None, _arrays.count, least=1)
+    method: str = _option("auto", arrays.choice, known=METHODS)
+    tol: float = _option(1e-6, arrays.number, least=0)
+    max_iter: int = _option(50_000, arrays.count, least=1)
+    time_limit: float | None = _option(None, arrays.number, least=0, infinite=True)
+    threads: int | None = _option(None, arrays.count, least=1)
     callback: Callable[[Any], Any] | None = _option(None, _callable)
-    verbose: bool = _option(False, _arrays.flag)
-    history: bool = _option(False, _arrays.flag)
-    gamma: float | None = _option(None, _arrays.positive)
-    delta: float = _option(0.7, _arrays.positive, below=1)
-    rho_max: float | None = _option(None, _arrays.positive)
-    relaxation: float | None = _option(None, _arrays.positive, below=2)
+    verbose: bool = _option(False, arrays.flag)
+    history: bool = _option(False, arrays.flag)
+    gamma: float | None = _option(None, arrays.positive)
+    delta: float = _option(0.7, arrays.positive, below=1)
+    rho_max: float | None = _option(None, arrays.positive)
+    relaxation: float | None = _option(None, arrays.positive, below=2)
     disable: Collection[str] = _option((), _parts)
 
     def team(self) -> int:
@@ -91,7 +92,7 @@ def read_options(given: dict[str, Any], others: Collection[str] = ()) -> Options
         field = _FIELDS.get(name)
         if field is None:
             raise TypeError(
-                f"unknown option {name!r}: {_arrays.suggestion(name, [*_FIELDS, *others])}"
+                f"unknown option {name!r}: {arrays.suggestion(name, [*_FIELDS, *others])}"
             )
         if value is not None or field.default is not None:
             checked[name] = field.metadata["check"](value, name, **field.metadata["limits"])

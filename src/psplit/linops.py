@@ -1,8 +1,8 @@
 """Linear maps that are never formed. Use one wherever a matrix goes: `term @ G`."""
 
-from psplit._convolution import Convolution
-from psplit._maps import LinearMap, Product
-from psplit._structured import (
+from psplit._maps.convolution import Convolution
+from psplit._maps.linear_map import LinearMap, Product
+from psplit._maps.structured import (
     BlockDiagonal,
     Diagonal,
     Difference,

@@ -1,1 +1,1 @@
-"""The catalogue of terms. Each class checks its arguments and names its C++ operator."""
+"""Terms, their sums, and the catalogue: each class checks its arguments and names its operator."""

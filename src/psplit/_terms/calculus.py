@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psplit import _arrays, _core
-from psplit._arrays import IndexArray, Vector
-from psplit._maps import compose
-from psplit._model import Problem, Term
-from psplit._pieces import Piece, Role
-from psplit._structured import Selection
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import IndexArray, Vector
+from psplit._maps.linear_map import compose
+from psplit._maps.structured import Selection
+from psplit._terms.pieces import Piece, Role
+from psplit._terms.term import Problem, Term
 
 _SURVIVE_A_SHIFT = Role.FORWARD | Role.TWO_STEPS | Role.SLOPED | Role.SET
 
@@ -96,7 +97,7 @@ class SeparableSum(Term):
         pairs = [pair for part in parts for pair in self._read(part)]
         self._arguments.update(parts=pairs, n=n)
         if n is not None:
-            self._fix_size(_arrays.count(n, "SeparableSum: n"), "n")
+            self._fix_size(arrays.count(n, "SeparableSum: n"), "n")
             self._selections(self._size or 0)
 
     def _read(self, part: Any) -> list[tuple[Any, Term]]:
@@ -117,10 +118,10 @@ class SeparableSum(Term):
                 else (where.start or 0) + inner * (where.step is None)
             )
         else:
-            mask = _arrays.real_array(where, "SeparableSum: indices")
+            mask = arrays.real_array(where, "SeparableSum: indices")
             if mask.dtype == bool:
                 self._fix_size(mask.size, "a mask")
-            where = _arrays.integers(
+            where = arrays.integers(
                 np.flatnonzero(mask) if mask.dtype == bool else mask, "SeparableSum: indices"
             )
             end = int(where.max(initial=-1)) + 1

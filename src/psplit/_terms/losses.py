@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psplit import _arrays
-from psplit._arrays import Values
-from psplit._model import Term
-from psplit._pieces import Role
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Values
+from psplit._terms.pieces import Role
+from psplit._terms.term import Term
 
 
 class SquaredError(Term):
@@ -86,7 +86,7 @@ class Poisson(Term):
     ) -> None:
         super().__init__()
         counts, w = self._values("y", y, least=0), self._weights(weight)
-        self._arguments["link"] = _arrays.choice(link, "Poisson: link", ("log", "identity"))
+        self._arguments["link"] = arrays.choice(link, "Poisson: link", ("log", "identity"))
         role, name = (Role.FORWARD, "poisson") if link == "log" else (Role.SLOPED, "poisson_mean")
         self._define(role, name, counts, w)
 
@@ -100,10 +100,10 @@ class Multinomial(Term):
 
     def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0, classes: int | None = None) -> None:
         super().__init__()
-        labels = _arrays.integers(y, "Multinomial: y")
-        w = _arrays.values(weight, "Multinomial: weight", least=0)
+        labels = arrays.integers(y, "Multinomial: y")
+        w = arrays.values(weight, "Multinomial: weight", least=0)
         needed = int(labels.max(initial=0)) + 1
-        count = _arrays.count(
+        count = arrays.count(
             needed if classes is None else classes, "Multinomial: classes", least=needed
         )
         if np.ndim(w) and np.size(w) != labels.size:

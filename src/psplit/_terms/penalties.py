@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psplit import _arrays, _core
-from psplit._arrays import IndexArray, Vector
-from psplit._maps import LinearMap
-from psplit._model import Term
-from psplit._pieces import Piece, Role
-from psplit._structured import Gradient, Selection
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import IndexArray, Vector
+from psplit._maps.linear_map import LinearMap
+from psplit._maps.structured import Gradient, Selection
+from psplit._terms.pieces import Piece, Role
+from psplit._terms.term import Term
 
 _L1 = Role.L1 | Role.CONIC
 _UNIFORM_L1 = _L1 | Role.UNIFORM
@@ -82,7 +83,7 @@ class SortedL1(Term):
 
     def __init__(self, weight: ArrayLike) -> None:
         super().__init__()
-        w = self._weights(_arrays.real_array(weight, "SortedL1: weight"))
+        w = self._weights(arrays.real_array(weight, "SortedL1: weight"))
         if np.any(np.diff(np.atleast_1d(w)) > 0):
             raise ValueError("SortedL1: weight must not increase, or the term is not convex")
         self._define(Role.PROX, "sorted_l1", w)
@@ -113,7 +114,7 @@ class GroupL2(Term):
             )
         listed = not len(groups) or hasattr(next(iter(groups)), "__len__")
         sizes, self._members = self._from_lists(groups) if listed else self._from_labels(groups)
-        self._arguments["weight"] = w = _arrays.values(weight, "GroupL2: weight", least=0)
+        self._arguments["weight"] = w = arrays.values(weight, "GroupL2: weight", least=0)
         if not isinstance(w, float) and w.size != sizes.size:
             raise ValueError(
                 f"GroupL2: weight has length {w.size}, but there are {sizes.size} groups"
@@ -124,7 +125,7 @@ class GroupL2(Term):
         self._define(Role.GROUPS, "group_l2", np.append(0, np.cumsum(sizes)), positions, w)
 
     def _from_labels(self, groups: Any) -> tuple[IndexArray, IndexArray]:
-        self._arguments["groups"] = labels = _arrays.integers(groups, "GroupL2: groups", least=-1)
+        self._arguments["groups"] = labels = arrays.integers(groups, "GroupL2: groups", least=-1)
         self._adopt_labels(groups, "GroupL2: groups")
         self._fix_size(labels.size, "groups")
         # NumPy sorts short integers by radix, several times faster.
@@ -135,7 +136,7 @@ class GroupL2(Term):
 
     def _from_lists(self, groups: Any) -> tuple[IndexArray, IndexArray]:
         lists = [
-            _arrays.integers(
+            arrays.integers(
                 sorted(g) if isinstance(g, set | frozenset) else g, f"GroupL2: groups[{k}]"
             )
             for k, g in enumerate(groups)
@@ -166,7 +167,7 @@ class TotalVariation(Term):
         super().__init__()
         extents = self._shape(shape)
         w = self._weights(np.ravel(weight) if np.shape(weight) == extents else weight)
-        self._arguments["isotropic"] = _arrays.flag(isotropic, "TotalVariation: isotropic")
+        self._arguments["isotropic"] = arrays.flag(isotropic, "TotalVariation: isotropic")
         axes = tuple(extent for extent in extents if extent > 1)
         if len(axes) <= 1:
             self._define(Role.VARIATION, "variation_1d", w if isinstance(w, float) else w[:-1])

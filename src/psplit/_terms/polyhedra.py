@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psplit import _core
-from psplit._arrays import Values, Vector
-from psplit._maps import LinearMap, Matrix
-from psplit._model import Term
-from psplit._pieces import Piece, Role
+from psplit._inputs.arrays import Values, Vector
+from psplit._maps.linear_map import LinearMap, Matrix
+from psplit._terms.pieces import Piece, Role
+from psplit._terms.term import Term
 
 _BOX = Role.SET | Role.BOX
 _BOX_ROLES = {  # by whether the bounds are (uniform, only signs)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psplit import _core
-from psplit._arrays import IndexArray
-from psplit._labels import labels_of, order_to_match
-from psplit._maps import as_symmetric
-from psplit._model import Term
-from psplit._pieces import Piece, Role
-from psplit._structured import LowRankPlusDiagonal
+from psplit._inputs.arrays import IndexArray
+from psplit._inputs.labels import labels_of, order_to_match
+from psplit._maps.linear_map import as_symmetric
+from psplit._maps.structured import LowRankPlusDiagonal
+from psplit._terms.pieces import Piece, Role
+from psplit._terms.term import Term
 
 
 class Quadratic(Term):

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import LowLevelCallable
 
-from psplit import _arrays
-from psplit._model import Term
-from psplit._pieces import Role
+from psplit._inputs import arrays
 from psplit._storage import Stored
+from psplit._terms.pieces import Role
+from psplit._terms.term import Term
 from psplit._terms.user import UserTerm, check_function
 
 _definitions: dict[str, Definition] = {}
@@ -79,7 +79,7 @@ class Registered(UserTerm):
         super().__init__()
         self._name, self._definition = definition.__name__, definition
         for name, value in parameters.items():
-            self._arguments[name] = _arrays.values(value, f"{self._name}: {name}", infinite=True)
+            self._arguments[name] = arrays.values(value, f"{self._name}: {name}", infinite=True)
         functions = definition._functions
         role = (
             Role.SET
@@ -137,7 +137,7 @@ def register(
     functions = {key: function for key, function in given.items() if function is not None}
     for key, function in functions.items():
         check_function(function, name, key)
-    if _arrays.flag(constraint, "register: constraint") and (prox is None or grad is not None):
+    if arrays.flag(constraint, "register: constraint") and (prox is None or grad is not None):
         raise ValueError(f"{name}: a constraint needs prox, and cannot have grad")
     if prox is None and grad is None:
         raise ValueError(f"{name}: give prox, grad or both")

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from psplit import _arrays, _core
-from psplit._arrays import IndexArray, Vector
-from psplit._maps import Matrix, as_map
-from psplit._model import Term
-from psplit._pieces import Piece, Role
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import IndexArray, Vector
+from psplit._maps.linear_map import Matrix, as_map
+from psplit._terms.pieces import Piece, Role
 from psplit._terms.polyhedra import Box
+from psplit._terms.term import Term
 
 _MOST_FACTOR_FLOPS = 1e10
 
@@ -52,7 +53,7 @@ class Isotonic(Term):
 
     def __init__(self, increasing: bool = True) -> None:
         super().__init__()
-        self._arguments["increasing"] = rising = _arrays.flag(increasing, "Isotonic: increasing")
+        self._arguments["increasing"] = rising = arrays.flag(increasing, "Isotonic: increasing")
         self._define(Role.SET | Role.VARIATION, "isotonic", 1.0 if rising else -1.0)
 
 
@@ -66,7 +67,7 @@ class AffineSet(Term):
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
         super().__init__()
         self._adopt_labels(A, "AffineSet: A", axis=1)
-        G, levels = as_map(A, "AffineSet: A"), _arrays.values(b, "AffineSet: b")
+        G, levels = as_map(A, "AffineSet: A"), arrays.values(b, "AffineSet: b")
         rows, cols = G.shape
         if np.ndim(levels) and np.size(levels) != rows:
             raise ValueError(f"AffineSet: b has length {np.size(levels)}, but A has {rows} rows")

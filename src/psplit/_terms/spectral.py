@@ -6,8 +6,8 @@ import numbers
 from typing import Any
 
 from psplit import _core
-from psplit._model import Term
-from psplit._pieces import Role
+from psplit._terms.pieces import Role
+from psplit._terms.term import Term
 
 
 class NuclearNorm(Term):

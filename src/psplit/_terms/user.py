@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import LowLevelCallable
 
-from psplit import _arrays, _core
-from psplit._arrays import Vector
-from psplit._maps import as_map
-from psplit._model import Term
-from psplit._pieces import Piece, Role
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+from psplit._maps.linear_map import as_map
+from psplit._terms.pieces import Piece, Role
+from psplit._terms.term import Term
 
 # Version 1 of the C interface, in include/psplit_operator.h.
 _PROX_SIGNATURE = "int (int64_t, double *, double, double *, double *, void *)"
@@ -52,11 +53,11 @@ class UserTerm(Term):
             return function
         what = f"{self._name}: {name}"
         if name == "value":
-            return lambda v: _arrays.number(
+            return lambda v: arrays.number(
                 function(v, **keywords), f"what {what} returned", infinite=True
             )
         # A gradient may overflow at a trial point, which backtracking then rejects.
-        return lambda v, *rho: _arrays.returned(
+        return lambda v, *rho: arrays.returned(
             function(v, *rho, **keywords), what, v.size, infinite=not rho
         )
 
@@ -116,7 +117,7 @@ class Prox(UserTerm):
         }
         if value is None and hasattr(prox, "prox"):
             functions["value"] = _own_value(prox)
-        self._arguments.update(prox=prox, constraint=_arrays.flag(constraint, "Prox: constraint"))
+        self._arguments.update(prox=prox, constraint=arrays.flag(constraint, "Prox: constraint"))
         self._define_user(Role.SET if constraint else Role.PROX, functions)
 
 
@@ -154,7 +155,7 @@ class Monotone(UserTerm):
             raise TypeError(
                 "Monotone: cocoercive must be True or False; pass a vector as offset=..."
             )
-        one_step = _arrays.flag(cocoercive, "Monotone: cocoercive")
+        one_step = arrays.flag(cocoercive, "Monotone: cocoercive")
         role = Role.FORWARD if one_step else Role.FORWARD | Role.TWO_STEPS
         self._arguments.update(apply=apply, cocoercive=one_step, offset=None)
         if isinstance(apply, LowLevelCallable) or (
@@ -171,6 +172,6 @@ class Monotone(UserTerm):
         q = (
             0.0
             if offset is None
-            else self._values("offset", _arrays.real_array(offset, "Monotone: offset"))
+            else self._values("offset", arrays.real_array(offset, "Monotone: offset"))
         )
         self._define(role, "monotone_matrix", M._native, q, one_step)

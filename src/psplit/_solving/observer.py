@@ -6,9 +6,9 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from psplit._arrays import Vector
+from psplit._inputs.arrays import Vector
 from psplit._options import Options
-from psplit._plan import Plan
+from psplit._planning.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

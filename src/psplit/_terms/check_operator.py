@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from psplit import _arrays
-from psplit._arrays import Vector
-from psplit._model import Term
-from psplit._pieces import Role
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+from psplit._terms.pieces import Role
+from psplit._terms.term import Term
 
 Findings = Iterator[tuple[str, Any]]  # what was checked, and whether it held
 
@@ -86,18 +86,18 @@ def check_operator(
     """
     if not isinstance(term, Term):
         raise TypeError(f"check_operator: term must be a single term, not {type(term).__name__}")
-    length = _arrays.count(
+    length = arrays.count(
         (term._size or max(term._least_size, 8)) if n is None else n, "n", least=1
     )
     term._check_size(length, "n")
-    scale, tol = _arrays.positive(scale, "scale"), _arrays.positive(tol, "tol")
+    scale, tol = arrays.positive(scale, "scale"), arrays.positive(tol, "tol")
     pieces = term._expand(length, False)
     valued = all(piece.op.has_value() for piece in pieces)
     has_prox = all(piece.op.has_prox() for piece in pieces)
     smooth = all(piece.role & Role.FORWARD for piece in pieces)
     rng = np.random.default_rng(seed)
     held: dict[str, bool] = {}
-    for _ in range(_arrays.count(trials, "trials", least=1)):
+    for _ in range(arrays.count(trials, "trials", least=1)):
         s, step = scale * 10 ** rng.uniform(-1, 0.5) * rng.standard_normal((2, length))
         t, rho = s + 10 ** rng.uniform(-1, 0) * step, 10 ** rng.uniform(-1, 1)
         findings = list(_check_prox(term, s, t, rho, valued, tol)) if has_prox else []

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from psplit import _core
-from psplit._arrays import Vector
-from psplit._plan import Legend
+from psplit._inputs.arrays import Vector
+from psplit._planning.plan import Legend
 from psplit._storage import Stored
 
 

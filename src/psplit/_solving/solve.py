@@ -8,14 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psplit import _arrays, _core, _watch
-from psplit._arrays import Vector
-from psplit._maps import forget_shared
-from psplit._model import Term
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+from psplit._maps.linear_map import forget_shared
 from psplit._options import Options, read_options, takes_options
-from psplit._plan import Plan, Solvable, make_plan
-from psplit._result import ConvergenceWarning, Result, Status
+from psplit._planning.plan import Plan, Solvable, make_plan
+from psplit._solving.observer import observer, print_header
+from psplit._solving.result import ConvergenceWarning, Result, Status
 from psplit._terms.losses import SquaredError
+from psplit._terms.term import Term
 from psplit._threads import BlasLimit
 
 Start = tuple[Any, ...] | None  # as csrc/bindings/solver.cpp reads it
@@ -27,7 +29,7 @@ def prepare(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> tu
     if warm_start is None and x0 is None:
         return make_plan(problem, options), None
     if warm_start is None:
-        x = _arrays.vector(x0, "x0")
+        x = arrays.vector(x0, "x0")
         return make_plan(problem, options, x.size), (x, None, (), (), None, None)
     if not isinstance(warm_start, Result):
         raise TypeError(
@@ -39,15 +41,15 @@ def prepare(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> tu
     if warm_start.status in (Status.infeasible, Status.unbounded, Status.numerical_error):
         return plan, None  # it ended on its way to infinity
     state, what = warm_start.state, "warm_start: its state"
-    w, points = ([_arrays.vector(part, what) for part in parts] for parts in (state.w, state.x))
-    steps = _arrays.vector(state.rho, what)
+    w, points = ([arrays.vector(part, what) for part in parts] for parts in (state.w, state.x))
+    steps = arrays.vector(state.rho, what)
     return plan, (
-        _arrays.vector(warm_start.x, "warm_start: x"),
-        _arrays.vector(state.z, what),
+        arrays.vector(warm_start.x, "warm_start: x"),
+        arrays.vector(state.z, what),
         w,
         points,
         steps if (steps > 0).all() else None,
-        None if state.gamma is None else _arrays.positive(state.gamma, what),
+        None if state.gamma is None else arrays.positive(state.gamma, what),
     )
 
 
@@ -82,14 +84,14 @@ def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm
     threads = chosen.team()
     forget_shared()
     if chosen.verbose:
-        _watch.print_header(plan, chosen, threads)
+        print_header(plan, chosen, threads)
     # User code runs while OpenMP's threads are idle, so its BLAS may have them.
     with BlasLimit(threads if plan.native.calls_python() else 1):
         outcome = _core.solve(
             plan.native,
             chosen.native(threads),
             start,
-            _watch.observer(plan, chosen),
+            observer(plan, chosen),
             chosen.callback is not None,
         )
     result = kind._from_outcome(outcome, plan.legend)

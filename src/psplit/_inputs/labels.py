@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from typing import Any, TypeAlias
 
-from psplit._arrays import IndexArray
+from psplit._inputs.arrays import IndexArray
 
 Labels: TypeAlias = Any  # a pandas Index, or None
 

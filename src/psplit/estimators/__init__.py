@@ -32,9 +32,10 @@ except ImportError as error:
     ) from error
 
 import psplit as ps
-from psplit import _arrays
-from psplit._arrays import Vector
-from psplit._linear_model import CrossValidated, Design, GroupModel, LinearModel
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+
+from ._linear_model import CrossValidated, Design, GroupModel, LinearModel
 
 __all__ = [
     "FusedLasso",
@@ -56,7 +57,7 @@ class _Regressor(RegressorMixin, LinearModel):
         return self
 
     def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
-        return _arrays.number(self.alpha, "alpha", least=0)
+        return arrays.number(self.alpha, "alpha", least=0)
 
     def predict(self, X: Any) -> Any:
         """Return `X coef_ + intercept_`."""
@@ -83,7 +84,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return self
 
     def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
-        return 1 / _arrays.positive(self.C, "C")
+        return 1 / arrays.positive(self.C, "C")
 
     def _keep(self, coef: Vector, intercept: float) -> None:
         self.coef_, self.intercept_ = coef[None, :], np.array([intercept])
@@ -179,12 +180,12 @@ class FusedLasso(_Regressor):
 
 def _grid(given: Any, what: str, strongest: float, eps: float) -> Vector:
     if np.ndim(given):
-        values = np.unique(_arrays.vector(given, what))
+        values = np.unique(arrays.vector(given, what))
         if not values.size or values[0] <= 0:
             raise ValueError(f"{what} must hold positive numbers")
         return values[::-1]
     return strongest * np.geomspace(
-        1, _arrays.positive(eps, "eps", below=1), _arrays.count(given, what, least=1)
+        1, arrays.positive(eps, "eps", below=1), arrays.count(given, what, least=1)
     )
 
 

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from psplit import _arrays, _core
-from psplit._arrays import IndexArray, Vector
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import IndexArray, Vector
 from psplit._storage import Stored
 from psplit._threads import threads_for
 
@@ -36,12 +37,12 @@ class LinearMap(Stored):
 
     def matvec(self, x: Any) -> Vector:
         """Return `G x`."""
-        x = _arrays.vector(x, f"{type(self).__name__}: x", self.shape[1])
+        x = arrays.vector(x, f"{type(self).__name__}: x", self.shape[1])
         return self._native.apply(x, threads_for(self.shape[0] * self.shape[1]))
 
     def rmatvec(self, y: Any) -> Vector:
         """Return `G' y`."""
-        y = _arrays.vector(y, f"{type(self).__name__}: y", self.shape[0])
+        y = arrays.vector(y, f"{type(self).__name__}: y", self.shape[0])
         return self._native.adjoint(y, threads_for(self.shape[0] * self.shape[1]))
 
     def toarray(self) -> NDArray[np.float64]:
@@ -132,7 +133,7 @@ def _as_floats(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def _borrow_dense(matrix: Any, what: str) -> tuple[NDArray[Any], _core.Map]:
-    array = _as_floats(_arrays.real_array(matrix, what))
+    array = _as_floats(arrays.real_array(matrix, what))
     if array.ndim != 2:
         raise ValueError(f"{what} must be a matrix, not of shape {array.shape}")
     native = _core.dense_map(array)
@@ -158,7 +159,7 @@ def _compressed(matrix: Any) -> Any:
 
 
 def _borrow_sparse(matrix: Any, what: str) -> tuple[Any, _core.Map]:
-    _arrays.check_real(matrix.dtype, what)
+    arrays.check_real(matrix.dtype, what)
     if matrix.ndim != 2:
         raise ValueError(f"{what} must be a matrix, not of shape {matrix.shape}")
     try:
@@ -178,11 +179,11 @@ class Foreign(LinearMap):
     """A SciPy or PyLops LinearOperator, which is called with the GIL."""
 
     def __init__(self, operator: Any, what: str = "G", *, symmetric: bool = False) -> None:
-        rows, cols = (_arrays.count(extent, f"{what}: its shape") for extent in operator.shape)
-        _arrays.check_real(np.dtype(getattr(operator, "dtype", None)), what)
+        rows, cols = (arrays.count(extent, f"{what}: its shape") for extent in operator.shape)
+        arrays.check_real(np.dtype(getattr(operator, "dtype", None)), what)
 
         def checked(name: str, size: int) -> Callable[[Vector], Vector]:
-            return lambda x: _arrays.returned(getattr(operator, name)(x), f"{what}: {name}", size)
+            return lambda x: arrays.returned(getattr(operator, name)(x), f"{what}: {name}", size)
 
         apply, adjoint = (
             checked("matvec", rows),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psplit._pieces import Piece, Role
+from psplit._terms.pieces import Piece, Role
 
 
 class Recipe(NamedTuple):

@@ -9,10 +9,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psplit import _arrays, _core
-from psplit._arrays import Vector
-from psplit._maps import LinearMap
-from psplit._structured import Selection
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+from psplit._maps.linear_map import LinearMap
+from psplit._maps.structured import Selection
 
 _MOST_TAPS = 1024  # beyond which the FFT is faster, though it is called with the GIL
 
@@ -75,11 +76,11 @@ class Convolution(LinearMap):
         mode: Literal["same", "full", "valid"] = "same",
         boundary: Literal["zero", "wrap", "reflect"] = "zero",
     ) -> None:
-        given = _arrays.real_array(kernel, "Convolution: kernel")
-        taps = _arrays.vector(given.ravel(), "Convolution: kernel").reshape(given.shape or 1)
-        shape = _arrays.shape(shape, "Convolution: shape", ndim=taps.ndim)
-        _arrays.choice(mode, "Convolution: mode", ("same", "full", "valid"))
-        _arrays.choice(boundary, "Convolution: boundary", ("zero", "wrap", "reflect"))
+        given = arrays.real_array(kernel, "Convolution: kernel")
+        taps = arrays.vector(given.ravel(), "Convolution: kernel").reshape(given.shape or 1)
+        shape = arrays.shape(shape, "Convolution: shape", ndim=taps.ndim)
+        arrays.choice(mode, "Convolution: mode", ("same", "full", "valid"))
+        arrays.choice(boundary, "Convolution: boundary", ("zero", "wrap", "reflect"))
         widths = [
             {"same": (k // 2, (k - 1) // 2), "full": (k - 1, k - 1), "valid": (0, 0)}[mode]
             for k in taps.shape

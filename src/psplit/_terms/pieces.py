@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from psplit import _core
-from psplit._arrays import Vector
-from psplit._maps import LinearMap
+from psplit._inputs.arrays import Vector
+from psplit._maps.linear_map import LinearMap
 
 
 class Role:

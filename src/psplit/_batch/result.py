@@ -10,10 +10,10 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from psplit._arrays import Vector
+from psplit._inputs.arrays import Vector
 from psplit._options import Options
-from psplit._result import ConvergenceWarning, Result, Status
-from psplit._solve import deserves_warning
+from psplit._solving.result import ConvergenceWarning, Result, Status
+from psplit._solving.solve import deserves_warning
 from psplit._storage import Stored
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from psplit import _arrays
-from psplit._arrays import Vector
-from psplit._maps import Matrix
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+from psplit._maps.linear_map import Matrix
 from psplit._options import read_options, takes_options
-from psplit._result import Result
-from psplit._solve import solve_with
+from psplit._solving.result import Result
+from psplit._solving.solve import solve_with
 from psplit._terms.polyhedra import Box
 from psplit._terms.quadratic import Linear, Quadratic
 
@@ -41,7 +41,7 @@ def _whole(P: Any) -> Any:
 
 
 def _bound(value: ArrayLike | None, what: str, sign: int) -> Any:
-    bound = _arrays.values(sign * np.inf if value is None else value, what, infinite=True)
+    bound = arrays.values(sign * np.inf if value is None else value, what, infinite=True)
     return np.where(sign * bound >= _INFINITY, sign * np.inf, bound)
 
 

@@ -6,13 +6,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from psplit import _arrays
-from psplit._fusion import Recipe, fuse, single
-from psplit._layout import GROWTH, BlockSpec
-from psplit._maps import as_map, compose, native_of
-from psplit._model import Problem, Term
-from psplit._pieces import Piece, Role
+from psplit._inputs import arrays
+from psplit._maps.linear_map import as_map, compose, native_of
+from psplit._planning.fusion import Recipe, fuse, single
+from psplit._planning.layout import GROWTH, BlockSpec
 from psplit._storage import Stored
+from psplit._terms.pieces import Piece, Role
+from psplit._terms.term import Problem, Term
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,17 +44,17 @@ class Block(Stored):
             if not isinstance(part := getattr(self, name), Term | Problem | None):
                 raise TypeError(f"Block: {name} must be a term, not {type(part).__name__}")
         checked = vars(self)
-        checked["growth"] = _arrays.number(self.growth, "Block: growth", least=1)
+        checked["growth"] = arrays.number(self.growth, "Block: growth", least=1)
         if self.G is not None:
             checked["G"] = as_map(self.G, "Block: G")
         for name in ("alpha", "rho"):
             if checked[name] is not None:
-                checked[name] = _arrays.positive(checked[name], f"Block: {name}")
+                checked[name] = arrays.positive(checked[name], f"Block: {name}")
         if self.alpha is not None and self.alpha > 1:
             raise ValueError(f"Block: alpha must be in (0, 1], not {self.alpha:g}")
         smooth = self.smooth is not None
         backtrack = smooth if self.backtrack is None else self.backtrack
-        checked["backtrack"] = _arrays.flag(backtrack, "Block: backtrack")
+        checked["backtrack"] = arrays.flag(backtrack, "Block: backtrack")
         if smooth and not self.backtrack and self.rho is None:
             raise ValueError("Block: rho is needed for a fixed step on a smooth part")
 

@@ -25,9 +25,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import psplit as ps
-from psplit import _arrays
-from psplit._market import FactorModel, InfeasibleError, Market
+from psplit._inputs import arrays
 from psplit._storage import Stored
+
+from ._specification import FactorModel, InfeasibleError, Market
 
 __all__ = [
     "FactorModel",
@@ -69,12 +70,12 @@ class Frontier(Stored):
     """Portfolios along the frontier. `weights` has a row for each."""
 
     weights: Any
-    returns: _arrays.Vector
-    variances: _arrays.Vector
+    returns: arrays.Vector
+    variances: arrays.Vector
     results: ps.BatchResult
 
     @property
-    def volatilities(self) -> _arrays.Vector:
+    def volatilities(self) -> arrays.Vector:
         """The standard deviations."""
         return np.sqrt(self.variances)
 
@@ -116,7 +117,7 @@ def min_variance(
     if target_return is not None and mean is None:
         raise ValueError("target_return needs mean")
     market = Market(covariance, mean, **limits)
-    target = None if target_return is None else _arrays.number(target_return, "target_return")
+    target = None if target_return is None else arrays.number(target_return, "target_return")
     return _solve(market, ps.Problem([2 * market.risk]), target)
 
 
@@ -125,7 +126,7 @@ def mean_variance(
 ) -> Portfolio:
     """Return the portfolio that maximises `return - risk_aversion * variance / 2 - costs`."""
     market = Market(covariance, mean, **limits)
-    aversion = _arrays.number(risk_aversion, "risk_aversion", least=0)
+    aversion = arrays.number(risk_aversion, "risk_aversion", least=0)
     return _solve(market, aversion * market.risk + ps.Linear(-market.needed_mean()))
 
 
@@ -140,7 +141,7 @@ def efficient_frontier(
     market = Market(covariance, mean, **limits)
     objective = 2 * market.risk + market.costs
     if np.ndim(points):
-        targets = _arrays.vector(points, "points")
+        targets = arrays.vector(points, "points")
     else:
         lowest = _solve(market, ps.Problem([2 * market.risk])).expected_return or 0.0
         highest = market.extreme_return(+1)
@@ -150,7 +151,7 @@ def efficient_frontier(
             )
         # The highest return is known only to the solver's tolerance, and must not be overshot.
         targets = np.linspace(
-            lowest, highest - 1e-7 * (highest - lowest), _arrays.count(points, "points", least=1)
+            lowest, highest - 1e-7 * (highest - lowest), arrays.count(points, "points", least=1)
         )
     if not targets.size:
         raise ValueError("points is empty")

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from psplit import _arrays
-from psplit._batch_result import BatchResult, Tally
-from psplit._executors import check_executor, run_on_executor
-from psplit._jobs import Job, Planned, Report, Slots, plan_each, run_here
-from psplit._model import Problem, Term
+from psplit._batch.executors import check_executor, run_on_executor
+from psplit._batch.jobs import Job, Planned, Report, Slots, plan_each, run_here
+from psplit._batch.result import BatchResult, Tally
+from psplit._inputs import arrays
 from psplit._options import Options, read_options, takes_options
-from psplit._plan import Solvable
-from psplit._result import Result
+from psplit._planning.plan import Solvable
+from psplit._solving.result import Result
+from psplit._terms.term import Problem, Term
 
 _KEYWORDS = ("executor", "progress", "x0", "warm_start")
 
@@ -53,7 +53,7 @@ def _is_one_vector(x0: Any) -> bool:
 
 @contextlib.contextmanager
 def _bar(progress: bool, total: int | None) -> Iterator[Report]:
-    if not _arrays.flag(progress, "progress"):
+    if not arrays.flag(progress, "progress"):
         yield None
         return
     from tqdm.auto import tqdm

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse
 
 import psplit as ps
-from psplit import _arrays
-from psplit._arrays import Values, Vector
-from psplit._labels import labels_of, order_to_match
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Values, Vector
+from psplit._inputs.labels import labels_of, order_to_match
 from psplit._storage import Stored
 
 _TARGET = "target_return"
@@ -61,9 +61,9 @@ class FactorModel(Stored):
         """Return F with F F' = B C B'."""
         if self.factor_covariance is None:
             return self.loadings
-        B = _arrays.real_array(self.loadings, "FactorModel: loadings")
+        B = arrays.real_array(self.loadings, "FactorModel: loadings")
         what = "FactorModel: factor_covariance"
-        C = _arrays.real_array(self.factor_covariance, what)
+        C = arrays.real_array(self.factor_covariance, what)
         for axis in range(2 * (C.ndim == 2)):
             order = order_to_match(
                 labels_of(self.factor_covariance, axis), labels_of(self.loadings, 1), what
@@ -93,7 +93,7 @@ class Market:
     ) -> None:
         known = [*inspect.signature(Market).parameters, *inspect.signature(ps.solve).parameters]
         for name in options.keys() - known:
-            raise TypeError(f"unknown limit or option {name!r}: {_arrays.suggestion(name, known)}")
+            raise TypeError(f"unknown limit or option {name!r}: {arrays.suggestion(name, known)}")
         self.options = options
         source = covariance.loadings if isinstance(covariance, FactorModel) else covariance
         pandas = sys.modules.get("pandas")
@@ -127,10 +127,10 @@ class Market:
         lower, upper = bounds or (None, None)
         self._limits: dict[str, ps.Term] = {
             "bounds": self._box(lower, upper, "bounds"),
-            "budget": ps.Hyperplane(np.ones(self.n), _arrays.number(budget, "budget")),
+            "budget": ps.Hyperplane(np.ones(self.n), arrays.number(budget, "budget")),
         }
         if max_turnover is not None:
-            radius = _arrays.number(max_turnover, "max_turnover", least=0)
+            radius = arrays.number(max_turnover, "max_turnover", least=0)
             self._limits["max_turnover"] = ps.Shifted(ps.L1Ball(radius), held)
         self._groups = {
             f"group {name!r}": self._group(f"group {name!r}", spec)
@@ -141,7 +141,7 @@ class Market:
     def _per_asset(self, value: Any, what: str, **checks: Any) -> Values:
         if isinstance(value, Mapping) and self._index is not None:
             value = sys.modules["pandas"].Series(value)
-        result = _arrays.values(value, what, **checks)
+        result = arrays.values(value, what, **checks)
         if isinstance(result, float):
             return result
         order = order_to_match(labels_of(value), self._index if self._labelled else None, what)
@@ -170,7 +170,7 @@ class Market:
             if (at < 0).any():
                 raise ValueError(f"{what} has the unknown label {list(members)[at.argmin()]!r}")
         else:
-            at = _arrays.integers(members, what)
+            at = arrays.integers(members, what)
             if at.max(initial=0) >= self.n:
                 raise ValueError(f"{what} holds {at.max()}, but there are {self.n} assets")
         at = np.unique(at)

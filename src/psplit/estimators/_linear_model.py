@@ -11,8 +11,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import psplit as ps
-from psplit import _arrays, _storage
-from psplit._arrays import IndexArray, Vector
+from psplit import _storage
+from psplit._inputs import arrays
+from psplit._inputs.arrays import IndexArray, Vector
 
 _FORMS = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
@@ -42,7 +43,7 @@ def _columns(group: Any, count: int, positions: dict[str, int]) -> IndexArray:
         if isinstance(entry, str) and entry not in positions:
             hint = "X does not have" if positions else "needs X to be a DataFrame"
             raise ValueError(f"groups names the column {entry!r}, which {hint}")
-    at = _arrays.integers([positions.get(entry, entry) for entry in group], "groups")
+    at = arrays.integers([positions.get(entry, entry) for entry in group], "groups")
     if at.max(initial=0) >= count:
         raise ValueError(f"groups holds {at.max()}, but X has {count} columns")
     return at
@@ -91,14 +92,14 @@ class LinearModel(BaseEstimator):
         raise NotImplementedError
 
     def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Any, Vector]:
-        if not 0 <= _arrays.number(self.l1_ratio, "l1_ratio") <= 1:
+        if not 0 <= arrays.number(self.l1_ratio, "l1_ratio") <= 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, not {self.l1_ratio}")
-        _arrays.flag(self.fit_intercept, "fit_intercept")
+        arrays.flag(self.fit_intercept, "fit_intercept")
         X, y = validate_data(self, X, y, **_FORMS, **checks)
         given = 1.0 if sample_weight is None else np.asarray(sample_weight)
         if np.shape(given) not in ((), y.shape):
             raise ValueError(f"sample_weight has shape {np.shape(given)}, but y has {y.shape}")
-        weights = np.broadcast_to(_arrays.values(given, "sample_weight", least=0), y.shape)
+        weights = np.broadcast_to(arrays.values(given, "sample_weight", least=0), y.shape)
         if not weights.any():
             raise ValueError("sample_weight must hold at least one weight that is not zero")
         return X, y, weights
@@ -146,7 +147,7 @@ class GroupModel(LinearModel):
         )
         if self.group_weights is None:
             return groups, np.sqrt([len(group) for group in groups])
-        weights = _arrays.values(self.group_weights, "group_weights", least=0)
+        weights = arrays.values(self.group_weights, "group_weights", least=0)
         if np.ndim(weights) and np.size(weights) != len(groups):
             raise ValueError(
                 f"group_weights has length {np.size(weights)}, but there are {len(groups)} groups"

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from psplit import _core, _watch
-from psplit._maps import forget_shared
+from psplit import _core
+from psplit._maps.linear_map import forget_shared
 from psplit._options import Options
-from psplit._plan import Legend, Plan, Solvable
-from psplit._result import Result
-from psplit._solve import Start, prepare
+from psplit._planning.plan import Legend, Plan, Solvable
+from psplit._solving.observer import observer
+from psplit._solving.result import Result
+from psplit._solving.solve import Start, prepare
 from psplit._threads import BlasLimit
 
 Slots = list[Result | None]  # in input order; None until finished
@@ -52,7 +53,7 @@ def run_here(
             yield (
                 plan.native,
                 start,
-                _watch.observer(plan, options, number) if options.callback else None,
+                observer(plan, options, number) if options.callback else None,
             )
 
     try:

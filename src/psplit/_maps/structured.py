@@ -11,22 +11,23 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from psplit import _arrays, _core
-from psplit._maps import Adjoint, LinearMap, Matrix, as_map
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._maps.linear_map import Adjoint, LinearMap, Matrix, as_map
 
 
 class Selection(LinearMap):
     """Picks `x[indices]` from a vector of length `n`: by a slice, a mask or a list of indices."""
 
     def __init__(self, indices: Any, n: int) -> None:
-        n = _arrays.count(n, "Selection: n")
+        n = arrays.count(n, "Selection: n")
         if isinstance(indices, slice):
             indices = np.arange(*indices.indices(n))
-        elif (mask := _arrays.real_array(indices, "Selection: indices")).dtype == bool:
+        elif (mask := arrays.real_array(indices, "Selection: indices")).dtype == bool:
             if mask.size != n:
                 raise ValueError(f"Selection: the mask has {mask.size} entries, but n is {n}")
             indices = np.flatnonzero(mask)
-        self._picked = picked = _arrays.integers(indices, "Selection: indices")
+        self._picked = picked = arrays.integers(indices, "Selection: indices")
         if picked.max(initial=-1) >= n:
             raise ValueError(f"Selection: indices holds {picked.max()}, but n is {n}")
         self._define(_core.make_map("selection", picked, n), picked.size, n, indices=picked, n=n)
@@ -39,7 +40,7 @@ class Gradient(LinearMap):
     """
 
     def __init__(self, shape: Any) -> None:
-        shape = _arrays.shape(shape, "Gradient: shape")
+        shape = arrays.shape(shape, "Gradient: shape")
         n = math.prod(shape)
         self._define(_core.make_map("gradient", np.array(shape)), len(shape) * n, n, shape=shape)
 
@@ -48,7 +49,7 @@ class Diagonal(Matrix):
     """Multiplies each coordinate by its entry of `d`."""
 
     def __init__(self, d: ArrayLike) -> None:
-        entries = _arrays.vector(d, "Diagonal: d")
+        entries = arrays.vector(d, "Diagonal: d")
         at = np.arange(entries.size + 1)
         super().__init__(scipy.sparse.csr_array((entries, at[:-1], at), shape=(entries.size,) * 2))
         self._arguments = {"d": entries}
@@ -67,10 +68,10 @@ class Difference(Matrix):
 
     def __init__(self, shape: Any, axis: int = -1, order: int = 1) -> None:
         shape, order = (
-            _arrays.shape(shape, "Difference: shape"),
-            _arrays.count(order, "Difference: order", least=1),
+            arrays.shape(shape, "Difference: shape"),
+            arrays.count(order, "Difference: order", least=1),
         )
-        axis = _arrays.count(axis, "Difference: axis", least=-len(shape))
+        axis = arrays.count(axis, "Difference: axis", least=-len(shape))
         if axis >= len(shape) or order > shape[axis]:
             raise ValueError(
                 f"Difference: shape {shape} has no differences of order {order} along axis {axis}"
@@ -140,7 +141,7 @@ class LowRankPlusDiagonal(LinearMap):
     def __init__(self, F: Any, d: ArrayLike = 0.0) -> None:
         F, diagonal = (
             as_map(F, "LowRankPlusDiagonal: F"),
-            _arrays.values(d, "LowRankPlusDiagonal: d", least=0),
+            arrays.values(d, "LowRankPlusDiagonal: d", least=0),
         )
         n = F.shape[0]
         if np.ndim(diagonal) and np.size(diagonal) != n:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psplit import _core
-from psplit._arrays import Vector
-from psplit._blocks import Block, as_sum, lay_out_blocks
-from psplit._labels import order_to_match
-from psplit._layout import BlockSpec, lay_out
-from psplit._model import Problem, Term
+from psplit._inputs.arrays import Vector
+from psplit._inputs.labels import order_to_match
 from psplit._options import Options
-from psplit._pieces import Piece, Role
+from psplit._planning.blocks import Block, as_sum, lay_out_blocks
+from psplit._planning.layout import BlockSpec, lay_out
+from psplit._terms.pieces import Piece, Role
+from psplit._terms.term import Problem, Term
 
 Solvable = Term | Problem | Sequence[Block] | Sequence[Term]
 

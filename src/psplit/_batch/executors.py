@@ -11,9 +11,9 @@ import uuid
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from psplit._jobs import Job, Report, Slots, plan_each, run_here
+from psplit._batch.jobs import Job, Report, Slots, plan_each, run_here
+from psplit._batch.pickling import find_shared, pack, unpack
 from psplit._options import Options
-from psplit._parcels import find_shared, pack, unpack
 from psplit._threads import allowance, default_threads
 
 _CHUNKS_PER_WORKER = 4  # enough to even out the load

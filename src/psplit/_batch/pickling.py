@@ -9,11 +9,11 @@ import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from psplit._blocks import Block
-from psplit._jobs import Job
-from psplit._maps import LinearMap
-from psplit._model import Problem, Term
+from psplit._batch.jobs import Job
+from psplit._maps.linear_map import LinearMap
+from psplit._planning.blocks import Block
 from psplit._terms.registered import Definition
+from psplit._terms.term import Problem, Term
 
 
 def _parts(value: Any) -> Iterator[Term | LinearMap]:

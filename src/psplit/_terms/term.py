@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from psplit import _arrays, _core
-from psplit._arrays import IndexArray, Values, Vector
-from psplit._labels import Labels, labels_of, order_to_match
-from psplit._maps import LinearMap, Matrix, as_map, compose
-from psplit._pieces import Piece, Role
+from psplit import _core
+from psplit._inputs import arrays
+from psplit._inputs.arrays import IndexArray, Values, Vector
+from psplit._inputs.labels import Labels, labels_of, order_to_match
+from psplit._maps.linear_map import LinearMap, Matrix, as_map, compose
 from psplit._storage import Stored
+from psplit._terms.pieces import Piece, Role
 from psplit._threads import threads_for
 
 
@@ -35,13 +36,13 @@ class _Algebra(Stored):
     def __radd__(self, other: float) -> Problem:
         if not isinstance(other, numbers.Real):
             return NotImplemented
-        return Problem._join(self, _arrays.number(other, "a constant term"))
+        return Problem._join(self, arrays.number(other, "a constant term"))
 
     def __mul__(self, factor: float) -> Any:
         if isinstance(factor, _Algebra):
             return NotImplemented
         what = f"c * {getattr(self, '_name', 'Problem')}: c"
-        factor = _arrays.number(factor, what)
+        factor = arrays.number(factor, what)
         if factor < 0:
             raise ValueError(f"{what} must not be negative, as the result would not be convex")
         return self._scaled(factor)
@@ -49,7 +50,7 @@ class _Algebra(Stored):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> Any:
-        return self * (1 / _arrays.positive(divisor, "the divisor of a term"))
+        return self * (1 / arrays.positive(divisor, "the divisor of a term"))
 
 
 def _argument(name: str) -> property:
@@ -85,7 +86,7 @@ class Term(_Algebra):
             self._arguments[name] = value
             return value
         what = f"{self._name}: {name}"
-        result = _arrays.values(value, what, least=least, infinite=infinite)
+        result = arrays.values(value, what, least=least, infinite=infinite)
         if not isinstance(result, float):
             if (
                 type(value) is not np.ndarray
@@ -104,12 +105,12 @@ class Term(_Algebra):
         self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
     ) -> float:
         if type(value) is not float:
-            value = _arrays.number(value, f"{self._name}: {name}", infinite=True)
+            value = arrays.number(value, f"{self._name}: {name}", infinite=True)
         self._values(name, value, least, infinite)
         return float(value)
 
     def _shape(self, value: Any, ndim: int | None = None) -> tuple[int, ...]:
-        self._arguments["shape"] = result = _arrays.shape(value, f"{self._name}: shape", ndim=ndim)
+        self._arguments["shape"] = result = arrays.shape(value, f"{self._name}: shape", ndim=ndim)
         self._fix_size(math.prod(result), "shape")
         return result
 
@@ -160,7 +161,7 @@ class Term(_Algebra):
     # The user's view.
 
     def _evaluate_at(self, v: Any, name: str) -> tuple[Vector, tuple[Piece, ...], int]:
-        v = _arrays.vector(v, f"{self._name}: {name}")
+        v = arrays.vector(v, f"{self._name}: {name}")
         if not v.size:
             raise ValueError(f"{self._name}: {name} is empty")
         self._check_size(v.size, f"the length of {name}")
@@ -194,10 +195,10 @@ class Term(_Algebra):
         Where there is no direct formula, as behind a map, the solver finds it.
         """
         t, pieces, threads = self._evaluate_at(t, "t")
-        rho = _arrays.positive(rho, f"{self._name}: rho")
+        rho = arrays.positive(rho, f"{self._name}: rho")
         if len(pieces) == 1 and pieces[0].map is None and pieces[0].op.has_prox():
             return pieces[0].op.prox(t, rho, threads)
-        from psplit._solve import solve_prox  # the one import against the grain
+        from psplit._solving.solve import solve_prox  # the one import against the grain
 
         return solve_prox(self, t, rho)
 
@@ -293,7 +294,7 @@ class Scaled(Term):
 
     def __init__(self, factor: float, term: Term) -> None:
         if isinstance(term, Scaled):
-            factor, term = _arrays.number(factor * term.factor, f"c * {term._name}: c"), term.term
+            factor, term = arrays.number(factor * term.factor, f"c * {term._name}: c"), term.term
         self.__dict__.update(
             _name=term._name,
             _arguments={"factor": factor, "term": term},
@@ -344,7 +345,7 @@ class Problem(_Algebra):
         for index, term in enumerate(summands):
             if not isinstance(term, _Algebra):
                 raise TypeError(f"Problem: item {index} is {type(term).__name__}, not a term")
-        self._summands = (*summands, _arrays.number(constant, "Problem: constant"))
+        self._summands = (*summands, arrays.number(constant, "Problem: constant"))
 
     @classmethod
     def _join(cls, left: Any, right: Any) -> Problem:

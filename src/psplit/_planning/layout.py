@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from psplit import _core
-from psplit._fusion import Recipe, fuse, single
-from psplit._pieces import Piece, Role
+from psplit._planning.fusion import Recipe, fuse, single
+from psplit._terms.pieces import Piece, Role
 
 GROWTH = 1.1  # of a backtracked step, from one iteration's step to the next one's first trial
 

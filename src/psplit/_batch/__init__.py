@@ -1,0 +1,1 @@
+"""Many solves: batches, paths and streams, here or on an executor."""

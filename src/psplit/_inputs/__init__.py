@@ -1,0 +1,1 @@
+"""A user's arrays and labels, converted and checked once."""

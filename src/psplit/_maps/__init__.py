@@ -1,0 +1,1 @@
+"""Linear maps, each of which wraps one that C++ applies."""

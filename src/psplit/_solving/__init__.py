@@ -1,0 +1,1 @@
+"""One solve: its start, the call into C++, and its result."""
