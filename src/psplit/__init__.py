@@ -36,11 +36,12 @@ from psplit._terms.penalties import (
     TotalVariation,
 )
 from psplit._terms.polyhedra import Box, Halfspace, Hyperplane, Simplex
+from psplit._terms.problem import Problem
 from psplit._terms.quadratic import Linear, Quadratic
 from psplit._terms.registered import register, registered
 from psplit._terms.sets import AffineSet, Isotonic, L1Ball, L2Ball, SecondOrderCone
 from psplit._terms.spectral import NegLogDet, NuclearBall, NuclearNorm, PSDCone
-from psplit._terms.term import Problem, Term
+from psplit._terms.term import Term
 from psplit._terms.user import Monotone, Prox, Smooth, get_include
 
 __version__ = "0.1.0"

@@ -12,8 +12,9 @@ from typing import Any
 from psplit._batch.jobs import Job
 from psplit._maps.linear_map import LinearMap
 from psplit._planning.blocks import Block
+from psplit._terms.problem import Problem
 from psplit._terms.registered import Definition
-from psplit._terms.term import Problem, Term
+from psplit._terms.term import Term
 
 
 def _parts(value: Any) -> Iterator[Term | LinearMap]:

@@ -18,7 +18,8 @@ from psplit._inputs import arrays
 from psplit._options import Options, read_options, takes_options
 from psplit._planning.plan import Solvable
 from psplit._solving.result import Result
-from psplit._terms.term import Problem, Term
+from psplit._terms.problem import Problem
+from psplit._terms.term import Term
 
 _KEYWORDS = ("executor", "progress", "x0", "warm_start")
 

@@ -12,7 +12,8 @@ from psplit._planning.fusion import Recipe, fuse, single
 from psplit._planning.layout import GROWTH, BlockSpec
 from psplit._storage import Stored
 from psplit._terms.pieces import Piece, Role
-from psplit._terms.term import Problem, Term
+from psplit._terms.problem import Problem
+from psplit._terms.term import Term
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from psplit._options import Options
 from psplit._planning.blocks import Block, as_sum, lay_out_blocks
 from psplit._planning.layout import BlockSpec, lay_out
 from psplit._terms.pieces import Piece, Role
-from psplit._terms.term import Problem, Term
+from psplit._terms.problem import Problem
+from psplit._terms.term import Term
 
 Solvable = Term | Problem | Sequence[Block] | Sequence[Term]
 

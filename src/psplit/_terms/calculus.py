@@ -14,7 +14,8 @@ from psplit._inputs.arrays import IndexArray, Vector
 from psplit._maps.linear_map import compose
 from psplit._maps.structured import Selection
 from psplit._terms.pieces import Piece, Role
-from psplit._terms.term import Problem, Term
+from psplit._terms.problem import Problem
+from psplit._terms.term import Term
 
 _SURVIVE_A_SHIFT = Role.FORWARD | Role.TWO_STEPS | Role.SLOPED | Role.SET
 

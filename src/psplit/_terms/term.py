@@ -1,11 +1,10 @@
-"""Terms, and the algebra that makes problems of them."""
+"""The base class of terms, and what `term @ G` and `c * term` make of one."""
 
 from __future__ import annotations
 
 import inspect
 import math
-import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -15,49 +14,16 @@ from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Values, Vector
 from psplit._inputs.labels import Labels, labels_of, order_to_match
 from psplit._maps.linear_map import LinearMap, Matrix, as_map, compose
-from psplit._storage import Stored
 from psplit._terms.pieces import Piece, Role
+from psplit._terms.problem import Summand
 from psplit._threads import threads_for
-
-
-class _Algebra(Stored):
-    """`+`, `*` and `@`, for terms and problems alike."""
-
-    __array_ufunc__ = None  # makes `numpy_scalar * term` come here
-
-    def _scaled(self, factor: float) -> Any:
-        raise NotImplementedError
-
-    def __add__(self, other: Term | Problem | float) -> Problem:
-        if isinstance(other, _Algebra):
-            return Problem._join(self, other)
-        return self.__radd__(other)
-
-    def __radd__(self, other: float) -> Problem:
-        if not isinstance(other, numbers.Real):
-            return NotImplemented
-        return Problem._join(self, arrays.number(other, "a constant term"))
-
-    def __mul__(self, factor: float) -> Any:
-        if isinstance(factor, _Algebra):
-            return NotImplemented
-        what = f"c * {getattr(self, '_name', 'Problem')}: c"
-        factor = arrays.number(factor, what)
-        if factor < 0:
-            raise ValueError(f"{what} must not be negative, as the result would not be convex")
-        return self._scaled(factor)
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: float) -> Any:
-        return self * (1 / arrays.positive(divisor, "the divisor of a term"))
 
 
 def _argument(name: str) -> property:
     return property(lambda term: term._arguments.get(name))
 
 
-class Term(_Algebra):
+class Term(Summand):
     """One function or constraint of a problem. Terms are immutable and picklable.
 
     `term @ G` composes with a linear map, `c * term` scales, and `+` makes a `Problem`. The
@@ -331,74 +297,3 @@ class Scaled(Term):
 
     def __repr__(self) -> str:
         return f"{self.factor:.6g} * {self.term!r}"
-
-
-class Problem(_Algebra):
-    """A sum of terms, and perhaps a constant, to be minimised. Usually made with `+`."""
-
-    # Until it is first read a sum is a tree of its summands, so that `+` takes constant time.
-    _summands: tuple[Any, ...]
-    _flat: tuple[tuple[Term, ...], float] | None = None
-
-    def __init__(self, terms: Iterable[Term | Problem] = (), constant: float = 0.0) -> None:
-        summands = tuple(terms)
-        for index, term in enumerate(summands):
-            if not isinstance(term, _Algebra):
-                raise TypeError(f"Problem: item {index} is {type(term).__name__}, not a term")
-        self._summands = (*summands, arrays.number(constant, "Problem: constant"))
-
-    @classmethod
-    def _join(cls, left: Any, right: Any) -> Problem:
-        problem = object.__new__(cls)
-        problem._summands = (left, right)
-        return problem
-
-    def _flatten(self) -> tuple[tuple[Term, ...], float]:
-        if self._flat is None:
-            terms, constant, stack = [], 0.0, list(self._summands)
-            while stack:
-                item = stack.pop()
-                if isinstance(item, Term):
-                    terms.append(item)
-                elif isinstance(item, Problem):
-                    stack += item._summands
-                else:
-                    constant += float(item)
-            self._flat = tuple(terms[::-1]), constant
-        return self._flat
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        """The terms, in the order in which they were added."""
-        return self._flatten()[0]
-
-    @property
-    def constant(self) -> float:
-        """The sum of the numbers that were added."""
-        return self._flatten()[1]
-
-    def __call__(self, x: Any) -> float:
-        """Return the value at `x`, which is infinite if a constraint fails."""
-        return sum((term(x) for term in self.terms), self.constant)
-
-    def __len__(self) -> int:
-        return len(self.terms)
-
-    def __iter__(self) -> Iterator[Term]:
-        return iter(self.terms)
-
-    def __matmul__(self, G: Any) -> Problem:
-        if labels_of(G) is None and labels_of(G, 1) is None:
-            G = as_map(G, "Problem @ G: G")  # once for all the terms
-        return Problem([term @ G for term in self.terms], self.constant)
-
-    def _scaled(self, factor: float) -> Problem:
-        return Problem([term._scaled(factor) for term in self.terms], factor * self.constant)
-
-    def __repr__(self) -> str:
-        shown = [repr(term) for term in self.terms[:6]]
-        shown += [f"... ({len(self) - 6} more terms)"] if len(self) > 6 else []
-        return " + ".join(shown + [f"{self.constant:.6g}"] * bool(self.constant or not shown))
-
-    def _data(self) -> dict[str, Any]:
-        return {"terms": self.terms, "constant": self.constant}

@@ -1,0 +1,118 @@
+"""Sums of terms, and the `+` and `*` that terms and sums share."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
+
+from psplit._inputs import arrays
+from psplit._inputs.labels import labels_of
+from psplit._maps.linear_map import as_map
+from psplit._storage import Stored
+
+AnyTerm: TypeAlias = Any  # a `Term`, whose module builds on this one
+
+
+class Summand(Stored):
+    """What a sum is made of: a term, or another sum."""
+
+    __array_ufunc__ = None  # makes `numpy_scalar * term` come here
+
+    def _scaled(self, factor: float) -> Any:
+        raise NotImplementedError
+
+    def __add__(self, other: Summand | float) -> Problem:
+        if isinstance(other, Summand):
+            return Problem._join(self, other)
+        return self.__radd__(other)
+
+    def __radd__(self, other: float) -> Problem:
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return Problem._join(self, arrays.number(other, "a constant term"))
+
+    def __mul__(self, factor: float) -> Any:
+        if isinstance(factor, Summand):
+            return NotImplemented
+        what = f"c * {getattr(self, '_name', 'Problem')}: c"
+        factor = arrays.number(factor, what)
+        if factor < 0:
+            raise ValueError(f"{what} must not be negative, as the result would not be convex")
+        return self._scaled(factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Any:
+        return self * (1 / arrays.positive(divisor, "the divisor of a term"))
+
+
+class Problem(Summand):
+    """A sum of terms, and perhaps a constant, to be minimised. Usually made with `+`."""
+
+    # Until it is first read a sum is a tree of its summands, so that `+` takes constant time.
+    _summands: tuple[Any, ...]
+    _flat: tuple[tuple[AnyTerm, ...], float] | None = None
+
+    def __init__(self, terms: Iterable[Summand] = (), constant: float = 0.0) -> None:
+        summands = tuple(terms)
+        for index, term in enumerate(summands):
+            if not isinstance(term, Summand):
+                raise TypeError(f"Problem: item {index} is {type(term).__name__}, not a term")
+        self._summands = (*summands, arrays.number(constant, "Problem: constant"))
+
+    @classmethod
+    def _join(cls, left: Any, right: Any) -> Problem:
+        problem = object.__new__(cls)
+        problem._summands = (left, right)
+        return problem
+
+    def _flatten(self) -> tuple[tuple[AnyTerm, ...], float]:
+        if self._flat is None:
+            terms, constant, stack = [], 0.0, list(self._summands)
+            while stack:
+                item = stack.pop()
+                if isinstance(item, Problem):
+                    stack += item._summands
+                elif isinstance(item, Summand):
+                    terms.append(item)
+                else:
+                    constant += float(item)
+            self._flat = tuple(terms[::-1]), constant
+        return self._flat
+
+    @property
+    def terms(self) -> tuple[AnyTerm, ...]:
+        """The terms, in the order in which they were added."""
+        return self._flatten()[0]
+
+    @property
+    def constant(self) -> float:
+        """The sum of the numbers that were added."""
+        return self._flatten()[1]
+
+    def __call__(self, x: Any) -> float:
+        """Return the value at `x`, which is infinite if a constraint fails."""
+        return float(sum((term(x) for term in self.terms), self.constant))
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __iter__(self) -> Iterator[AnyTerm]:
+        return iter(self.terms)
+
+    def __matmul__(self, G: Any) -> Problem:
+        if labels_of(G) is None and labels_of(G, 1) is None:
+            G = as_map(G, "Problem @ G: G")  # once for all the terms
+        return Problem([term @ G for term in self.terms], self.constant)
+
+    def _scaled(self, factor: float) -> Problem:
+        return Problem([term._scaled(factor) for term in self.terms], factor * self.constant)
+
+    def __repr__(self) -> str:
+        shown = [repr(term) for term in self.terms[:6]]
+        shown += [f"... ({len(self) - 6} more terms)"] if len(self) > 6 else []
+        return " + ".join(shown + [f"{self.constant:.6g}"] * bool(self.constant or not shown))
+
+    def _data(self) -> dict[str, Any]:
+        return {"terms": self.terms, "constant": self.constant}
