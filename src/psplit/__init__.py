@@ -9,8 +9,9 @@ from psplit._batch.solve import solve_batch, solve_iter, solve_path
 from psplit._planning.blocks import Block
 from psplit._solving.observer import Info
 from psplit._solving.qp import QPResult, solve_qp
-from psplit._solving.result import ConvergenceWarning, History, Result, State, Status
+from psplit._solving.result import History, Result, State
 from psplit._solving.solve import solve
+from psplit._solving.status import ConvergenceWarning, Status
 from psplit._terms.calculus import Conjugate, SeparableSum, Shifted
 from psplit._terms.check_operator import check_operator
 from psplit._terms.losses import (

@@ -8,10 +8,11 @@ from typing import Any
 from psplit import _core
 from psplit._maps.linear_map import forget_shared
 from psplit._options import Options
-from psplit._planning.plan import Legend, Plan, Solvable
+from psplit._planning.legend import Legend
+from psplit._planning.plan import Plan, Solvable
 from psplit._solving.observer import observer
 from psplit._solving.result import Result
-from psplit._solving.solve import Start, prepare
+from psplit._solving.start import Start, prepare
 from psplit._threads import BlasLimit
 
 Slots = list[Result | None]  # in input order; None until finished

@@ -65,9 +65,9 @@ def pack(value: Any, shared: Sequence[Any] = ()) -> bytes:
     return file.getvalue()
 
 
-def unpack(parcel: bytes, shared: Sequence[Any] = ()) -> Any:
+def unpack(pickled: bytes, shared: Sequence[Any] = ()) -> Any:
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, position: Any) -> Any:
             return shared[position]
 
-    return Unpacker(io.BytesIO(parcel)).load()
+    return Unpacker(io.BytesIO(pickled)).load()

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from psplit._inputs.arrays import Vector
 from psplit._options import Options
-from psplit._solving.result import ConvergenceWarning, Result, Status
-from psplit._solving.solve import deserves_warning
+from psplit._solving.result import Result
+from psplit._solving.status import ConvergenceWarning, Status, deserves_warning
 from psplit._storage import Stored
 
 

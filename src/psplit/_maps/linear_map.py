@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
+from psplit._maps.adjoint_check import is_adjoint
+from psplit._maps.borrowing import borrow_dense, borrow_sparse
 from psplit._storage import Stored
 from psplit._threads import threads_for
 
@@ -103,7 +105,7 @@ class Matrix(LinearMap):
 
     def __init__(self, matrix: Any, what: str = "Matrix: matrix", *, checked: bool = False) -> None:
         sparse = type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix)
-        stored, native = (_borrow_sparse if sparse else _borrow_dense)(matrix, what)
+        stored, native = (borrow_sparse if sparse else borrow_dense)(matrix, what)
         self._stored = stored
         self._define(native, *stored.shape, matrix=stored)
         if not checked and not native.is_finite(threads_for(stored.size)):
@@ -126,55 +128,6 @@ class Matrix(LinearMap):
         return weights if opposed and nonzeros == 2 * np.count_nonzero(weights) else None
 
 
-def _as_floats(array: NDArray[Any]) -> NDArray[Any]:
-    if array.dtype.char in "fd" and array.dtype.isnative and array.flags.aligned:
-        return array
-    return array.astype(np.float32 if array.dtype.char in "ef" else np.float64)
-
-
-def _borrow_dense(matrix: Any, what: str) -> tuple[NDArray[Any], _core.Map]:
-    array = _as_floats(arrays.real_array(matrix, what))
-    if array.ndim != 2:
-        raise ValueError(f"{what} must be a matrix, not of shape {array.shape}")
-    native = _core.dense_map(array)
-    return _borrow_dense(array.copy(), what) if native is None else (array, native)
-
-
-def _compressed(matrix: Any) -> Any:
-    """Convert to CSR, checking first: SciPy's own conversions trust the indices."""
-    if matrix.format in ("csr", "csc"):
-        return matrix
-    if matrix.format == "bsr":
-        matrix = matrix.copy()
-        matrix.check_format(full_check=True)
-    elif matrix.format == "dia":
-        matrix = scipy.sparse.dia_array((matrix.data, matrix.offsets), shape=matrix.shape)
-    elif matrix.format == "lil" and (
-        len(matrix.rows) != matrix.shape[0] or [*map(len, matrix.rows)] != [*map(len, matrix.data)]
-    ):
-        raise ValueError("its rows and data differ in length")
-    entries = matrix.tocoo()
-    indices = (entries.row, entries.col)
-    return scipy.sparse.coo_array((_as_floats(entries.data), indices), shape=entries.shape).tocsr()
-
-
-def _borrow_sparse(matrix: Any, what: str) -> tuple[Any, _core.Map]:
-    arrays.check_real(matrix.dtype, what)
-    if matrix.ndim != 2:
-        raise ValueError(f"{what} must be a matrix, not of shape {matrix.shape}")
-    try:
-        matrix = _compressed(matrix)
-        by_columns = matrix.format == "csc"
-        data = np.ascontiguousarray(_as_floats(matrix.data))
-        lines, width = matrix.shape[::-1] if by_columns else matrix.shape
-        native = _core.sparse_map(data, matrix.indices, matrix.indptr, lines, width, by_columns)
-    except ValueError as error:
-        raise ValueError(f"{what} is a broken sparse matrix: {error}") from None
-    if data is not matrix.data:
-        matrix = type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-    return matrix, native
-
-
 class Foreign(LinearMap):
     """A SciPy or PyLops LinearOperator, which is called with the GIL."""
 
@@ -190,7 +143,7 @@ class Foreign(LinearMap):
             checked("matvec" if symmetric else "rmatvec", cols),
         )
         try:
-            matches = _is_adjoint(apply, adjoint, rows, cols, getattr(operator, "dtype", None))
+            matches = is_adjoint(apply, adjoint, rows, cols, getattr(operator, "dtype", None))
         except (NotImplementedError, AttributeError) as error:
             raise TypeError(f"{what} needs an adjoint: give the operator an rmatvec") from error
         if not matches:
@@ -198,24 +151,6 @@ class Foreign(LinearMap):
             raise ValueError(f"{what} {fault}: <G x, y> differs from <x, G' y>")
         native = _core.python_map(rows, cols, apply, adjoint)
         self._define(native, rows, cols, operator=operator, symmetric=symmetric)
-
-
-def _is_adjoint(
-    apply: Callable[[Vector], Vector],
-    adjoint: Callable[[Vector], Vector],
-    rows: int,
-    cols: int,
-    dtype: Any,
-) -> bool:
-    x = np.random.default_rng(0).standard_normal(cols)
-    image = apply(x.copy()).copy()
-    # Leaning y towards G x keeps both products well clear of zero.
-    noise = np.random.default_rng(1).standard_normal(rows)
-    size = np.linalg.norm(image)
-    y = noise / np.sqrt(max(rows, 1)) + (image / size if size else 0)
-    back = adjoint(y.copy())
-    slack = 1e-4 if dtype == np.float32 else 1e-6
-    return bool(abs(image @ y - x @ back) <= slack * (size + np.linalg.norm(back)))
 
 
 # Large matrices by identity, so that every term that uses one shares its check and its set-up.

@@ -1,74 +1,21 @@
-"""Planning: from the user's terms to a C++ problem, and from its duals back to the terms."""
+"""From the user's terms to a C++ problem, with the layout cached by the problem's form."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from psplit import _core
-from psplit._inputs.arrays import Vector
-from psplit._inputs.labels import order_to_match
 from psplit._options import Options
 from psplit._planning.blocks import Block, as_sum, lay_out_blocks
-from psplit._planning.layout import BlockSpec, lay_out
+from psplit._planning.layout import lay_out
+from psplit._planning.legend import Form, Legend
+from psplit._planning.variable import aligned, length_of_variable
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.problem import Problem
 from psplit._terms.term import Term
 
 Solvable = Term | Problem | Sequence[Block] | Sequence[Term]
-
-
-class Form:
-    """What problems with the same kinds of term share: the layout, and the words for it."""
-
-    def __init__(
-        self,
-        terms: Sequence[Term],
-        expansions: Sequence[tuple[Piece, ...]],
-        blocks: list[BlockSpec],
-        unfused: Sequence[int] = (),
-    ) -> None:
-        self.names = [term._name for term in terms]
-        self.owners = [k for k, pieces in enumerate(expansions) for _ in pieces]
-        self.layout = _core.Layout(blocks)
-        self.unfused = unfused
-        self.last_legend: Legend | None = None  # which the next problem can often share
-        self.blocks = [(b.prox.members(), b.smooth, b.carrier >= 0 or bool(b.map)) for b in blocks]
-
-    def name(self, pieces: Sequence[int], joiner: str = " and ") -> str:
-        owners = sorted({self.owners[i] for i in pieces})
-        names = [f"{self.names[k]} (term {k})" for k in owners[:8]]
-        return joiner.join(names + [f"{len(owners) - 8} more"] * (len(owners) > 8))
-
-    def describe(self) -> str:
-        lines = []
-        for index, (backward, forward, mapped) in enumerate(self.blocks):
-            steps = [f"forward step on {self.name(forward, ' + ')}"] if forward else []
-            if backward:
-                steps.append(
-                    f"{'fused ' * (len(backward) > 1)}prox of {self.name(backward, ' + ')}"
-                )
-            lines.append(f"block {index}{', behind a map' * mapped}: {'; '.join(steps) or 'empty'}")
-        return "\n".join(lines)
-
-
-class Legend(NamedTuple):
-    """How to read a C++ outcome in the user's terms. It keeps no large matrix alive."""
-
-    form: Form
-    n: int
-    dual_sizes: tuple[int, ...]
-    conversions: tuple[Callable[[Vector], Vector] | None, ...]
-
-    def duals(self, by_piece: list[Vector]) -> list[Vector]:
-        duals = [np.zeros(size) for size in self.dual_sizes]
-        for owner, convert, y in zip(self.form.owners, self.conversions, by_piece, strict=False):
-            duals[owner] += (
-                convert(y) if convert and np.isfinite(y).all() else np.nan if convert else y
-            )
-        return duals
 
 
 class Plan(NamedTuple):
@@ -93,49 +40,6 @@ def _read(problem: Any) -> tuple[Problem | Term, Sequence[Block] | None]:
     raise TypeError(
         f"the problem must be a sum of terms or a list of Blocks, and this {found} is neither"
     )
-
-
-def _length(terms: Sequence[Term], start: int | None, start_name: str) -> int:
-    """Return the length of the variable, on which every term and the start must agree."""
-    n, first, least = start, -1, 0
-
-    def source() -> str:
-        return start_name if first < 0 else f"{terms[first]._name} (term {first})"
-
-    for k, term in enumerate(terms):
-        size = term._size
-        if term._least_size > least:
-            least = term._least_size
-        if size is None or size == n:
-            continue
-        if n is not None:
-            raise ValueError(
-                f"{term._name} (term {k}) needs a variable of length {term._size}, "
-                f"but {source()} has length {n}"
-            )
-        n, first = size, k
-    if n and n >= least:
-        return n
-    if n is None and not least:
-        raise ValueError("no term fixes the length of the variable: pass x0")
-    if n == 0:
-        raise ValueError(f"the variable is empty: {source()} has length 0")
-    for k, term in enumerate(terms if n else ()):
-        term._check_size(
-            n or 0, f"in term {k}, an index is out of range: the length of the variable"
-        )
-    return least
-
-
-def _aligned(terms: Sequence[Term]) -> Sequence[Term]:
-    """Put terms that carry pandas labels in the order of the first that does."""
-    first = next(term._labels for term in terms if term._labels is not None)
-    orders = [
-        order_to_match(t._labels, first, f"{t._name} (term {k})") for k, t in enumerate(terms)
-    ]
-    return [
-        t if order is None else t._reordered(order) for t, order in zip(terms, orders, strict=True)
-    ]
 
 
 def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
@@ -182,9 +86,9 @@ def make_plan(
     terms, constant = total._flatten() if isinstance(total, Problem) else ((total,), 0.0)
     for term in terms:
         if term._labels is not None:
-            terms = _aligned(terms)
+            terms = aligned(terms)
             break
-    n = _length(terms, start, start_name)
+    n = length_of_variable(terms, start, start_name)
     verbatim = blocks is not None and options.method != "auto"
     if blocks is not None and verbatim:
         specs, expansions = lay_out_blocks(blocks, n, options.method)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import enum
 import functools
 import math
 from typing import Any, TypeVar
@@ -12,36 +11,9 @@ import numpy as np
 
 from psplit import _core
 from psplit._inputs.arrays import Vector
-from psplit._planning.plan import Legend
+from psplit._planning.legend import Legend
+from psplit._solving.status import STATUSES, Status
 from psplit._storage import Stored
-
-
-class ConvergenceWarning(UserWarning):
-    """A solve ended without a solution."""
-
-
-class Status(str, enum.Enum):
-    """How a solve ended. Each member equals its name as a string."""
-
-    # In the order of the C++ enum.
-    solved = "solved"
-    max_iter = "max_iter"
-    time_limit = "time_limit"
-    stopped = "stopped"
-    infeasible = "infeasible"
-    unbounded = "unbounded"
-    stalled = "stalled"
-    numerical_error = "numerical_error"
-
-    def __str__(self) -> str:
-        return self.name
-
-    def __repr__(self) -> str:
-        return repr(self.name)
-
-
-Status.__module__ = ConvergenceWarning.__module__ = "psplit"  # as pickles name them
-STATUSES = tuple(Status)
 
 _MESSAGES = {
     Status.solved: "solved in {iterations} iterations",

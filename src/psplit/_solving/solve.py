@@ -5,57 +5,22 @@ from __future__ import annotations
 import warnings
 from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from psplit import _core
-from psplit._inputs import arrays
 from psplit._inputs.arrays import Vector
 from psplit._maps.linear_map import forget_shared
 from psplit._options import Options, read_options, takes_options
-from psplit._planning.plan import Plan, Solvable, make_plan
+from psplit._planning.plan import Solvable
 from psplit._solving.observer import observer, print_header
-from psplit._solving.result import ConvergenceWarning, Result, Status
+from psplit._solving.result import Result
+from psplit._solving.start import prepare
+from psplit._solving.status import ConvergenceWarning, deserves_warning
 from psplit._terms.losses import SquaredError
 from psplit._terms.term import Term
 from psplit._threads import BlasLimit
 
-Start = tuple[Any, ...] | None  # as csrc/bindings/solver.cpp reads it
 _R = TypeVar("_R", bound=Result)
-
-
-def prepare(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> tuple[Plan, Start]:
-    """Plan a problem, and check its start against it."""
-    if warm_start is None and x0 is None:
-        return make_plan(problem, options), None
-    if warm_start is None:
-        x = arrays.vector(x0, "x0")
-        return make_plan(problem, options, x.size), (x, None, (), (), None, None)
-    if not isinstance(warm_start, Result):
-        raise TypeError(
-            f"warm_start must be a Result, not {type(warm_start).__name__}; for a point, use x0"
-        )
-    if x0 is not None:
-        raise ValueError("pass x0 or warm_start, not both")
-    plan = make_plan(problem, options, np.size(warm_start.x), "warm_start")
-    if warm_start.status in (Status.infeasible, Status.unbounded, Status.numerical_error):
-        return plan, None  # it ended on its way to infinity
-    state, what = warm_start.state, "warm_start: its state"
-    w, points = ([arrays.vector(part, what) for part in parts] for parts in (state.w, state.x))
-    steps = arrays.vector(state.rho, what)
-    return plan, (
-        arrays.vector(warm_start.x, "warm_start: x"),
-        arrays.vector(state.z, what),
-        w,
-        points,
-        steps if (steps > 0).all() else None,
-        None if state.gamma is None else arrays.positive(state.gamma, what),
-    )
-
-
-def deserves_warning(status: Status, options: Options) -> bool:
-    expected = status is Status.max_iter or status is Status.time_limit
-    return status not in (Status.solved, Status.stopped) and not (expected and options.tol == 0)
 
 
 @takes_options
