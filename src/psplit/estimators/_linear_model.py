@@ -1,12 +1,10 @@
-"""What the estimators share: reading groups and weights, and the place of the intercept."""
+"""What the estimators share: reading the data, the solve, the group penalty and pickling."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -15,67 +13,10 @@ from psplit import _storage
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
 
+from ._design import Design
+from ._groups import read_groups
+
 _FORMS = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
-
-
-def read_groups(groups: Any, count: int, names: Any) -> list[IndexArray]:
-    """Return the columns of each group, in the order that `group_weights` follows."""
-    if groups is None:
-        return []
-    if isinstance(groups, str) or not hasattr(groups, "__iter__"):
-        raise TypeError("groups must be one label per column, or lists of columns")
-    positions = {name: j for j, name in enumerate(() if names is None else names)}
-    by_name = hasattr(groups, "keys") and all(key in positions for key in groups.keys())  # noqa: SIM118
-    items = list(groups.values() if isinstance(groups, Mapping) else groups)
-    if all(np.iterable(item) and not isinstance(item, str) for item in items):
-        return [_columns(item, count, positions) for item in items]
-    if len(items) != count:
-        raise ValueError(f"groups has {len(items)} labels, but X has {count} columns")
-    members: dict[Any, list[int]] = {}
-    for j, label in enumerate([groups[name] for name in positions] if by_name else items):
-        if label is not None and label == label and label != -1:
-            members.setdefault(label, []).append(j)
-    return [np.array(members[label]) for label in sorted(members)]
-
-
-def _columns(group: Any, count: int, positions: dict[str, int]) -> IndexArray:
-    for entry in group:
-        if isinstance(entry, str) and entry not in positions:
-            hint = "X does not have" if positions else "needs X to be a DataFrame"
-            raise ValueError(f"groups names the column {entry!r}, which {hint}")
-    at = arrays.integers([positions.get(entry, entry) for entry in group], "groups")
-    if at.max(initial=0) >= count:
-        raise ValueError(f"groups holds {at.max()}, but X has {count} columns")
-    return at
-
-
-class Design:
-    """`X`, with a last column of ones if there is an intercept.
-
-    A dense `X` is centred, which changes only the meaning of the intercept but speeds up the fit.
-    """
-
-    def __init__(self, X: Any, weights: Vector, intercept: bool) -> None:
-        self.features, self.size = X.shape[1], X.shape[1] + intercept
-        self._means = np.zeros(self.features)
-        self.matrix = X
-        if intercept and scipy.sparse.issparse(X):
-            self.matrix = scipy.sparse.hstack(
-                [X, np.ones((X.shape[0], 1), X.dtype)], format=X.format
-            )
-        elif intercept:
-            self._means = (weights @ X / weights.sum()).astype(X.dtype)
-            self.matrix = np.ones((len(X), self.size), X.dtype)
-            np.subtract(X, self._means, out=self.matrix[:, :-1])
-
-    def padded(self, value: float) -> Vector:
-        """Return `value` for each feature, and zero for the intercept."""
-        return np.where(np.arange(self.size) < self.features, float(value), 0.0)
-
-    def split(self, x: Vector) -> tuple[Vector, Any]:
-        """Return the coefficients and the intercept of a solution, or of each row of several."""
-        coef = x[..., : self.features]
-        return coef, x[..., self.features :].sum(axis=-1) - coef @ self._means
 
 
 class LinearModel(BaseEstimator):
@@ -162,34 +103,3 @@ class GroupModel(LinearModel):
         (groups, weights), share = self._groups(), self._l1_share()
         grouped = [ps.GroupL2(groups, (1 - share) * weights)] if share < 1 else []
         return ps.Problem([ps.L1(design.padded(share)), *grouped])
-
-
-class CrossValidated(GroupModel):
-    def _strongest(self, X: Any, y: Vector, weights: Vector) -> float:
-        """Return a strength at which every penalised coefficient is zero."""
-        loss, ones = self._loss(y, weights), np.ones((len(y), 1))
-        level = ps.solve(loss @ ones, tol=1e-10).x if self.fit_intercept else np.zeros(1)
-        slopes = np.abs(X.T @ loss.grad(ones @ level))
-        share = self._l1_share()
-        needed = slopes / share if share else np.full(slopes.size, np.inf)
-        for group, weight in zip(*self._groups(), strict=True):
-            if (1 - share) * weight > 0:
-                needed[group] = np.minimum(
-                    needed[group], np.linalg.norm(slopes[group]) / ((1 - share) * weight)
-                )
-        return float(needed[np.isfinite(needed)].max(initial=0)) or 1.0
-
-    def _fit_folds(
-        self, X: Any, y: Vector, weights: Vector, trains: list[Any], strengths: Vector
-    ) -> list[tuple[Vector, Vector]]:
-        """Return each fold's coefficients and intercepts, with a row for each strength."""
-        designs = [Design(X[train], weights[train], self.fit_intercept) for train in trains]
-        penalty = self._penalty(designs[0])
-        penalties = [strength * penalty for strength in strengths]
-        problems = []
-        # Every other fold runs backwards, so that one path of near neighbours covers them all.
-        for k, (train, design) in enumerate(zip(trains, designs, strict=True)):
-            loss = self._loss(y[train], weights[train]) @ design.matrix
-            problems += [loss + scaled for scaled in penalties[:: (-1) ** k]]
-        paths = np.split(ps.solve_path(problems, **self._options()).x, len(trains))
-        return [design.split(paths[k][:: (-1) ** k]) for k, design in enumerate(designs)]

@@ -1,0 +1,151 @@
+"""Penalised logistic regression, for two classes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.special
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils.multiclass import check_classification_targets
+
+import psplit as ps
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+
+from ._cross_validation import CrossValidated, strength_grid
+from ._linear_model import GroupModel, LinearModel
+
+
+class _Classifier(ClassifierMixin, LinearModel):
+    def _loss(self, y: Vector, weights: Vector) -> ps.Term:
+        return ps.Logistic(y, weights)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit the model to two classes with any labels, and return it."""
+        X, y, weights = self._read(X, y, sample_weight)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise ValueError(
+                f"Only binary classification is supported. y has {len(self.classes_)} classes."
+            )
+        if np.unique(codes[weights > 0]).size < 2:
+            raise ValueError("y needs two classes, but has only one class with any weight")
+        signs = 2.0 * codes - 1
+        self._keep(*self._solve(X, signs, weights, self._strength(X, signs, weights)))
+        return self
+
+    def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
+        return 1 / arrays.positive(self.C, "C")
+
+    def _keep(self, coef: Vector, intercept: float) -> None:
+        self.coef_, self.intercept_ = coef[None, :], np.array([intercept])
+
+    def decision_function(self, X: Any) -> Any:
+        """Return the log-odds of `classes_[1]`."""
+        return self._scores(X)
+
+    def predict(self, X: Any) -> Any:
+        """Return the likelier class."""
+        likelier = self._scores(X) > 0
+        return self.classes_[likelier.astype(int)]
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """Return the log of each class's probability."""
+        return scipy.special.log_expit(np.outer(self._scores(X), [-1, 1]))
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return each class's probability."""
+        return np.exp(self.predict_log_proba(X))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+class SparseGroupLogisticRegression(_Classifier, GroupModel):
+    """Minimises `C * sum(logistic loss) + penalty(w)`, scaled as `LogisticRegression` is."""
+
+    def __init__(
+        self,
+        groups: Any = None,
+        C: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        group_weights: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 50_000,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.groups = groups
+        self.C = C
+        self.group_weights = group_weights
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+
+
+class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
+    """`SparseGroupLogisticRegression`, with `C` chosen by cross-validation.
+
+    `Cs` is the values to try, or how many, from one that leaves no coefficient up to `1 / eps`
+    times that. `scoring` is any of scikit-learn's. After `fit` it also has `C_`, `Cs_` and
+    `scores_` (folds by Cs).
+    """
+
+    def __init__(
+        self,
+        groups: Any = None,
+        *,
+        Cs: Any = 30,
+        eps: float = 1e-2,
+        cv: Any = None,
+        scoring: Any = "neg_log_loss",
+        l1_ratio: float = 0.5,
+        group_weights: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 50_000,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.groups = groups
+        self.Cs = Cs
+        self.eps = eps
+        self.cv = cv
+        self.scoring = scoring
+        self.group_weights = group_weights
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+
+    def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
+        grid = strength_grid(self.Cs, "Cs", self._strongest(X, y, weights), self.eps)
+        self.Cs_ = grid[::-1] if np.ndim(self.Cs) else 1 / grid
+        labels = self.classes_[(y > 0).astype(int)]
+        trains, tests = zip(
+            *check_cv(self.cv, labels, classifier=True).split(X, labels), strict=True
+        )
+        fitted = SparseGroupLogisticRegression()
+        fitted.classes_ = self.classes_
+        scorer = check_scoring(fitted, self.scoring)
+
+        def score(test: Any, coef: Vector, intercept: float) -> Any:
+            if self.scoring == "neg_log_loss":  # scikit-learn's fails on a fold of one class
+                return (
+                    -self._loss(y[test], weights[test])(X[test] @ coef + intercept)
+                    / weights[test].sum()
+                )
+            fitted._keep(coef, intercept)
+            weighted = {"sample_weight": weights[test]} if np.ptp(weights) else {}
+            return scorer(fitted, X[test], labels[test], **weighted)
+
+        paths = self._fit_folds(X, y, weights, list(trains), 1 / self.Cs_)
+        self.scores_ = np.array(
+            [
+                [score(test, *fit) for fit in zip(*path, strict=True)]
+                for test, path in zip(tests, paths, strict=True)
+            ]
+        )
+        self.C_ = float(self.Cs_[self.scores_.mean(axis=0).argmax()])
+        return 1 / self.C_

@@ -1,0 +1,124 @@
+"""Penalised least squares."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.model_selection import check_cv
+
+import psplit as ps
+from psplit._inputs import arrays
+from psplit._inputs.arrays import Vector
+
+from ._cross_validation import CrossValidated, strength_grid
+from ._design import Design
+from ._linear_model import GroupModel, LinearModel
+
+
+class _Regressor(RegressorMixin, LinearModel):
+    def _loss(self, y: Vector, weights: Vector) -> ps.Term:
+        return ps.SquaredError(y, weights / weights.sum())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit the model, and return it."""
+        X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
+        self.coef_, self.intercept_ = self._solve(X, y, weights, self._strength(X, y, weights))
+        return self
+
+    def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
+        return arrays.number(self.alpha, "alpha", least=0)
+
+    def predict(self, X: Any) -> Any:
+        """Return `X coef_ + intercept_`."""
+        return self._scores(X)
+
+
+class SparseGroupLasso(_Regressor, GroupModel):
+    """Minimises `mean((y - X w - b)^2) / 2 + alpha * penalty(w)`, scaled as `Lasso` is."""
+
+    def __init__(
+        self,
+        groups: Any = None,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        group_weights: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 50_000,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.groups = groups
+        self.alpha = alpha
+        self.group_weights = group_weights
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+
+
+class FusedLasso(_Regressor):
+    """Least squares, scaled as `Lasso` is, with a penalty that makes neighbouring columns agree.
+
+    The penalty is `alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * sum_j |w_{j+1} - w_j|)`.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 50_000,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+
+    def _penalty(self, design: Design) -> ps.Problem:
+        edges = (1 - self.l1_ratio) * (np.arange(design.size) < design.features - 1)
+        return ps.TotalVariation(design.size, edges) + ps.L1(design.padded(self.l1_ratio))
+
+
+class SparseGroupLassoCV(_Regressor, CrossValidated):
+    """`SparseGroupLasso`, with `alpha` chosen by cross-validation.
+
+    `alphas` is the values to try, or how many, from one that leaves no coefficient down to `eps`
+    times that. After `fit` it also has `alpha_`, `alphas_` and `mse_path_` (alphas by folds).
+    """
+
+    def __init__(
+        self,
+        groups: Any = None,
+        *,
+        alphas: Any = 100,
+        eps: float = 1e-3,
+        cv: Any = None,
+        l1_ratio: float = 0.5,
+        group_weights: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 50_000,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.groups = groups
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.group_weights = group_weights
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+
+    def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
+        self.alphas_ = strength_grid(
+            self.alphas, "alphas", self._strongest(X, y, weights), self.eps
+        )
+        trains, tests = zip(*check_cv(self.cv).split(X, y), strict=True)
+        errors = [
+            np.average((X[test] @ coef.T + intercept - y[test, None]) ** 2, 0, weights[test])
+            for test, (coef, intercept) in zip(
+                tests, self._fit_folds(X, y, weights, list(trains), self.alphas_), strict=True
+            )
+        ]
+        self.mse_path_ = np.transpose(errors)
+        self.alpha_ = float(self.alphas_[self.mse_path_.mean(axis=1).argmin()])
+        return self.alpha_
