@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
 import sys
 import warnings
@@ -16,7 +15,8 @@ import psplit as ps
 from psplit._inputs import arrays
 from psplit._inputs.arrays import Values, Vector
 from psplit._inputs.labels import labels_of, order_to_match
-from psplit._storage import Stored
+
+from ._factor_model import FactorModel
 
 _TARGET = "target_return"
 
@@ -38,43 +38,6 @@ class InfeasibleError(ValueError):
     ) -> None:
         super().__init__(message)
         self.limits, self.return_range = limits, return_range
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FactorModel(Stored):
-    """The covariance `B C B' + diag(s)`, which is never formed.
-
-    Args:
-        loadings: `B`, with a row per asset and a column per factor.
-        specific_variance: `s`, one number or one per asset.
-        factor_covariance: `C`; by default the identity.
-    """
-
-    loadings: Any
-    specific_variance: Any
-    factor_covariance: Any = None
-
-    def __repr__(self) -> str:
-        return "FactorModel({} assets, {} factors)".format(*np.shape(self.loadings))
-
-    def _root(self) -> Any:
-        """Return F with F F' = B C B'."""
-        if self.factor_covariance is None:
-            return self.loadings
-        B = arrays.real_array(self.loadings, "FactorModel: loadings")
-        what = "FactorModel: factor_covariance"
-        C = arrays.real_array(self.factor_covariance, what)
-        for axis in range(2 * (C.ndim == 2)):
-            order = order_to_match(
-                labels_of(self.factor_covariance, axis), labels_of(self.loadings, 1), what
-            )
-            C = C if order is None else C.take(order, axis)
-        if C.shape != B.shape[1:] * 2 or not np.isfinite(C).all():
-            raise ValueError(f"{what} must be finite, with a row and a column for each factor")
-        values, vectors = np.linalg.eigh(C)
-        if values[0] < -1e-8 * values[-1] or np.abs(C - C.T).max() > 1e-7 * values[-1]:
-            raise ValueError(f"{what} must be symmetric and positive semidefinite")
-        return B @ (vectors * np.sqrt(np.maximum(values, 0)))
 
 
 class Market:

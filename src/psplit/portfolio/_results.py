@@ -1,0 +1,54 @@
+"""What the models return."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+import psplit as ps
+from psplit._inputs import arrays
+from psplit._storage import Stored
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Portfolio(Stored):
+    """One portfolio. `expected_return` is before costs, and None if no means were given."""
+
+    weights: Any
+    expected_return: float | None
+    variance: float
+    result: ps.Result
+
+    @property
+    def volatility(self) -> float:
+        """The standard deviation."""
+        return float(np.sqrt(self.variance))
+
+    def __repr__(self) -> str:
+        mean = (
+            "" if self.expected_return is None else f"expected_return={self.expected_return:.6g}, "
+        )
+        held = f"{np.count_nonzero(self.weights)} of {len(self.weights)} assets"
+        return f"Portfolio({held}, {mean}volatility={self.volatility:.6g})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frontier(Stored):
+    """Portfolios along the frontier. `weights` has a row for each."""
+
+    weights: Any
+    returns: arrays.Vector
+    variances: arrays.Vector
+    results: ps.BatchResult
+
+    @property
+    def volatilities(self) -> arrays.Vector:
+        """The standard deviations."""
+        return np.sqrt(self.variances)
+
+    def __len__(self) -> int:
+        return len(self.returns)
+
+    def __repr__(self) -> str:
+        least, most = self.returns.min(), self.returns.max()
+        return f"Frontier({len(self)} points, returns {least:.6g} to {most:.6g})"
