@@ -14,9 +14,9 @@ Any other keyword is an option of `psplit.solve`.
 """
 
 from ._factor_model import FactorModel
+from ._limits import InfeasibleError
 from ._models import efficient_frontier, mean_variance, min_variance
 from ._results import Frontier, Portfolio
-from ._specification import InfeasibleError
 
 __all__ = [
     "FactorModel",

@@ -27,21 +27,22 @@ class FactorModel(Stored):
     def __repr__(self) -> str:
         return "FactorModel({} assets, {} factors)".format(*np.shape(self.loadings))
 
-    def _root(self) -> Any:
-        """Return F with F F' = B C B'."""
-        if self.factor_covariance is None:
-            return self.loadings
-        B = arrays.real_array(self.loadings, "FactorModel: loadings")
-        what = "FactorModel: factor_covariance"
-        C = arrays.real_array(self.factor_covariance, what)
-        for axis in range(2 * (C.ndim == 2)):
-            order = order_to_match(
-                labels_of(self.factor_covariance, axis), labels_of(self.loadings, 1), what
-            )
-            C = C if order is None else C.take(order, axis)
-        if C.shape != B.shape[1:] * 2 or not np.isfinite(C).all():
-            raise ValueError(f"{what} must be finite, with a row and a column for each factor")
-        values, vectors = np.linalg.eigh(C)
-        if values[0] < -1e-8 * values[-1] or np.abs(C - C.T).max() > 1e-7 * values[-1]:
-            raise ValueError(f"{what} must be symmetric and positive semidefinite")
-        return B @ (vectors * np.sqrt(np.maximum(values, 0)))
+
+def root(model: FactorModel) -> Any:
+    """Return F with F F' = B C B'."""
+    if model.factor_covariance is None:
+        return model.loadings
+    B = arrays.real_array(model.loadings, "FactorModel: loadings")
+    what = "FactorModel: factor_covariance"
+    C = arrays.real_array(model.factor_covariance, what)
+    for axis in range(2 * (C.ndim == 2)):
+        order = order_to_match(
+            labels_of(model.factor_covariance, axis), labels_of(model.loadings, 1), what
+        )
+        C = C if order is None else C.take(order, axis)
+    if C.shape != B.shape[1:] * 2 or not np.isfinite(C).all():
+        raise ValueError(f"{what} must be finite, with a row and a column for each factor")
+    values, vectors = np.linalg.eigh(C)
+    if values[0] < -1e-8 * values[-1] or np.abs(C - C.T).max() > 1e-7 * values[-1]:
+        raise ValueError(f"{what} must be symmetric and positive semidefinite")
+    return B @ (vectors * np.sqrt(np.maximum(values, 0)))

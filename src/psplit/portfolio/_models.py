@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 import psplit as ps
 from psplit._inputs import arrays
 
+from ._feasibility import explain, extreme_return
 from ._results import Frontier, Portfolio
-from ._specification import Market
+from ._specification import Specification
 
 
 @contextlib.contextmanager
@@ -24,13 +25,13 @@ def _explaining_infeasibility() -> Iterator[None]:
         yield
 
 
-def _solve(market: Market, objective: ps.Problem, target: float | None = None) -> Portfolio:
+def _solve(spec: Specification, objective: ps.Problem, target: float | None = None) -> Portfolio:
     with _explaining_infeasibility():
-        result = ps.solve(objective + market.costs + market.constraints(target), **market.options)
+        result = ps.solve(objective + spec.costs + spec.constraints(target), **spec.options)
     if result.status == "infeasible":
-        raise market.explain(target)
-    mean = None if market.mean is None else float(market.mean @ result.x)
-    return Portfolio(market.labelled(result.x), mean, market.variance(result.x), result)
+        raise explain(spec, target)
+    mean = None if spec.mean is None else float(spec.mean @ result.x)
+    return Portfolio(spec.assets.labelled(result.x), mean, spec.variance(result.x), result)
 
 
 def min_variance(
@@ -46,18 +47,18 @@ def min_variance(
     """
     if target_return is not None and mean is None:
         raise ValueError("target_return needs mean")
-    market = Market(covariance, mean, **limits)
+    spec = Specification(covariance, mean, **limits)
     target = None if target_return is None else arrays.number(target_return, "target_return")
-    return _solve(market, ps.Problem([2 * market.risk]), target)
+    return _solve(spec, ps.Problem([2 * spec.risk]), target)
 
 
 def mean_variance(
     covariance: Any, mean: ArrayLike, risk_aversion: float = 1.0, **limits: Any
 ) -> Portfolio:
     """Return the portfolio that maximises `return - risk_aversion * variance / 2 - costs`."""
-    market = Market(covariance, mean, **limits)
+    spec = Specification(covariance, mean, **limits)
     aversion = arrays.number(risk_aversion, "risk_aversion", least=0)
-    return _solve(market, aversion * market.risk + ps.Linear(-market.needed_mean()))
+    return _solve(spec, aversion * spec.risk + ps.Linear(-spec.needed_mean()))
 
 
 def efficient_frontier(
@@ -68,13 +69,13 @@ def efficient_frontier(
     `points` is the target returns, or how many to space evenly from the return of the
     least-variance portfolio up to the highest that can be had.
     """
-    market = Market(covariance, mean, **limits)
-    objective = 2 * market.risk + market.costs
+    spec = Specification(covariance, mean, **limits)
+    objective = 2 * spec.risk + spec.costs
     if np.ndim(points):
         targets = arrays.vector(points, "points")
     else:
-        lowest = _solve(market, ps.Problem([2 * market.risk])).expected_return or 0.0
-        highest = market.extreme_return(+1)
+        lowest = _solve(spec, ps.Problem([2 * spec.risk])).expected_return or 0.0
+        highest = extreme_return(spec, +1)
         if highest == np.inf:
             raise ValueError(
                 "these limits put no ceiling on the return: pass the targets as points"
@@ -86,11 +87,9 @@ def efficient_frontier(
     if not targets.size:
         raise ValueError("points is empty")
     with _explaining_infeasibility():
-        results = ps.solve_path(
-            (objective + market.constraints(r) for r in targets), **market.options
-        )
+        results = ps.solve_path((objective + spec.constraints(r) for r in targets), **spec.options)
     if (impossible := results.status == "infeasible").any():
-        raise market.explain(float(targets[impossible].min()))
+        raise explain(spec, float(targets[impossible].min()))
     weights = results.x
-    variances = np.array([market.variance(row) for row in weights])
-    return Frontier(market.labelled(weights), weights @ market.needed_mean(), variances, results)
+    variances = np.array([spec.variance(row) for row in weights])
+    return Frontier(spec.assets.labelled(weights), weights @ spec.needed_mean(), variances, results)

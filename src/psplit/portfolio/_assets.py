@@ -1,0 +1,65 @@
+"""The assets: how many there are, their labels, and reading one value for each."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from psplit._inputs import arrays
+from psplit._inputs.arrays import IndexArray, Values, Vector
+from psplit._inputs.labels import labels_of, order_to_match
+
+
+class Assets:
+    """The rows of `matrix`, named by its labels or else by those of `mean`."""
+
+    def __init__(self, matrix: Any, mean: Any) -> None:
+        pandas = sys.modules.get("pandas")
+        framed = [
+            v for v in (matrix, mean) if pandas and isinstance(v, pandas.Series | pandas.DataFrame)
+        ]
+        self._index: Any = next(
+            (v.index for v in framed if labels_of(v) is not None),
+            framed[0].index if framed else None,
+        )
+        self._labelled = any(labels_of(v) is not None for v in framed)
+        self.n = np.shape(matrix)[0] if np.ndim(matrix) == 2 else 0
+
+    def read(self, value: Any, what: str, **checks: Any) -> Values:
+        """Return one number, or one for each asset in their order."""
+        if isinstance(value, Mapping) and self._index is not None:
+            value = sys.modules["pandas"].Series(value)
+        result = arrays.values(value, what, **checks)
+        if isinstance(result, float):
+            return result
+        order = order_to_match(labels_of(value), self._index if self._labelled else None, what)
+        if result.size != self.n:
+            raise ValueError(f"{what} has length {result.size}, but there are {self.n} assets")
+        return result if order is None else result[order]
+
+    def positions(self, members: Any, what: str) -> IndexArray:
+        """Return where some assets are, given as a mask, by label or by position."""
+        members = [members] if isinstance(members, str) else members
+        members = list(members) if isinstance(members, set | frozenset) else members
+        if np.asarray(members).dtype == bool:
+            at = np.flatnonzero(self.read(members, what))
+        elif self._labelled:
+            at = self._index.get_indexer(members)
+            if (at < 0).any():
+                raise ValueError(f"{what} has the unknown label {list(members)[at.argmin()]!r}")
+        else:
+            at = arrays.integers(members, what)
+            if at.max(initial=0) >= self.n:
+                raise ValueError(f"{what} holds {at.max()}, but there are {self.n} assets")
+        return np.unique(at)
+
+    def labelled(self, weights: Vector) -> Any:
+        if self._index is None:
+            return weights.copy()
+        pandas = sys.modules["pandas"]
+        if weights.ndim == 1:
+            return pandas.Series(weights, index=self._index, name="weight", copy=True)
+        return pandas.DataFrame(weights, columns=self._index)

@@ -1,0 +1,45 @@
+"""What the limits allow: the range of returns, and which of them clash."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+import psplit as ps
+
+from ._limits import InfeasibleError
+from ._specification import Specification
+
+_TARGET = "target_return"
+
+
+def _solve_quietly(spec: Specification, problem: ps.Problem) -> ps.Result:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ps.ConvergenceWarning)
+        return ps.solve(
+            problem, x0=np.zeros(spec.assets.n), tol=1e-9, threads=spec.options.get("threads")
+        )
+
+
+def extreme_return(spec: Specification, sign: int) -> float:
+    """Return the greatest return within the limits or, with a sign of -1, the least."""
+    mean = spec.needed_mean()
+    result = _solve_quietly(spec, ps.Linear(-sign * mean) + spec.constraints(None))
+    return sign * np.inf if result.status == "unbounded" else float(mean @ result.x)
+
+
+def explain(spec: Specification, target: float | None) -> InfeasibleError:
+    """Leave out each limit in turn, for good if the others still clash without it."""
+    names = [_TARGET] * (target is not None) + spec.limits.names
+    for name in list(names):
+        rest = [other for other in names if other != name]
+        trial = spec.constraints(target if _TARGET in rest else None, rest)
+        if _solve_quietly(spec, ps.SquaredError() + trial).status == "infeasible":
+            names = rest
+    message = f"no portfolio meets these limits together: {', '.join(reversed(names))}"
+    span = (extreme_return(spec, -1), extreme_return(spec, +1)) if _TARGET in names else None
+    if span:
+        message += f"; the target return is {target:.6g}, "
+        message += f"but returns range from {span[0]:.6g} to {span[1]:.6g}"
+    return InfeasibleError(message, tuple(reversed(names)), span)
