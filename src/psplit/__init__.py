@@ -11,6 +11,7 @@ from psplit._solving.observer import Info
 from psplit._solving.qp import QPResult, solve_qp
 from psplit._solving.result import History, Result, State
 from psplit._solving.solve import solve
+from psplit._solving.solve import solve_prox as _solve_prox
 from psplit._solving.status import ConvergenceWarning, Status
 from psplit._terms.calculus import Conjugate, SeparableSum, Shifted
 from psplit._terms.check_operator import check_operator
@@ -109,6 +110,8 @@ __all__ = [
     "solve_path",
     "solve_qp",
 ]
+
+Term._solve_prox = _solve_prox
 
 
 def __getattr__(name: str) -> _types.ModuleType:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -31,6 +31,8 @@ class Term(Summand):
     """
 
     _per_coordinate: ClassVar[tuple[str, ...] | None] = None  # None: every vector argument
+    # Finds a prox that has no formula. Solving builds on terms, so `psplit` itself supplies this.
+    _solve_prox: ClassVar[Callable[[Term, Vector, float], Vector]]
 
     _name: str
     _arguments: dict[str, Any]
@@ -164,9 +166,7 @@ class Term(Summand):
         rho = arrays.positive(rho, f"{self._name}: rho")
         if len(pieces) == 1 and pieces[0].map is None and pieces[0].op.has_prox():
             return pieces[0].op.prox(t, rho, threads)
-        from psplit._solving.solve import solve_prox  # the one import against the grain
-
-        return solve_prox(self, t, rho)
+        return Term._solve_prox(self, t, rho)
 
     def __matmul__(self, G: Any) -> Term:
         return Composed(self, G)
