@@ -8,7 +8,15 @@ from pathlib import Path
 
 import pytest
 
-MODULES = ("psplit", "psplit.linops", "psplit.portfolio", "psplit.estimators", "psplit.plot")
+MODULES = (
+    "psplit",
+    "psplit.linops",
+    "psplit.portfolio",
+    "psplit.estimators",
+    "psplit.plot",
+    "psplit.inputs",
+    "psplit.storage",
+)
 
 
 def signature(function):

@@ -72,6 +72,11 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+def test_the_tools_for_layers_are_documented():
+    listed = re.findall(r"^\| `(\w+)", (ROOT / "docs/own-layers.md").read_text(), re.MULTILINE)
+    assert {*ps.inputs.__all__, *ps.storage.__all__} == set(listed)
+
+
 def test_the_tables_are_complete():
     members = [getattr(ps, name) for name in ps.__all__]
     terms = [m.__name__ for m in members if isinstance(m, type) and issubclass(m, ps.Term)]

@@ -115,7 +115,7 @@ Term._solve_prox = _solve_prox
 
 
 def __getattr__(name: str) -> _types.ModuleType:
-    """Import an application layer when it is first used, as it may need an extra."""
-    if name not in ("estimators", "plot", "portfolio"):
+    """Import a public module when it is first used, as it may need an extra."""
+    if name not in ("estimators", "inputs", "plot", "portfolio", "storage"):
         raise AttributeError(f"module 'psplit' has no attribute {name!r}")
     return _importlib.import_module(f"psplit.{name}")

@@ -15,7 +15,11 @@ _classes: dict[str, type[Stored]] = {}
 
 
 class Stored:
-    """The base of everything that psplit pickles."""
+    """The base of objects that pickle with a format version.
+
+    A subclass is stored as its attributes, and loaded by passing them to its constructor as
+    keywords, which suits a dataclass.
+    """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -36,6 +40,7 @@ class Stored:
 
 
 def check_format(version: int) -> None:
+    """Raise ValueError if `version` is a later format than this psplit reads."""
     if version > FORMAT:
         raise ValueError(
             f"this object was stored in format {version} by a later psplit, "

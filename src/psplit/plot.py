@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import psplit as ps
-from psplit._inputs import arrays
+from psplit import inputs
 
 try:
     from matplotlib.axes import Axes
@@ -55,7 +55,7 @@ def convergence(
 
     Given the `optimum`, plot the relative error of the objective instead.
     """
-    arrays.choice(against, "against", ("iteration", "time", "forward_evals"))
+    inputs.choice(against, "against", ("iteration", "time", "forward_evals"))
     histories = _histories(results)
     xlabel = {"time": "seconds", "forward_evals": "forward evaluations"}.get(against, against)
     ax = _axes(ax, xlabel, "relative residual" if optimum is None else "relative objective error")
@@ -107,7 +107,7 @@ def coefficient_path(
     along = (
         np.arange(len(rows))
         if penalties is None
-        else arrays.vector(penalties, "penalties", len(rows))
+        else inputs.vector(penalties, "penalties", len(rows))
     )
     ax = _axes(ax, "step" if penalties is None else "penalty", "coefficient")
     ax.plot(along, rows[:, rows.any(axis=0)], linewidth=1)

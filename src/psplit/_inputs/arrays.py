@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -94,6 +94,7 @@ def vector(value: Any, what: str, size: int | None = None) -> Vector:
 
 
 def number(value: Any, what: str, *, least: float = -math.inf, infinite: bool = False) -> float:
+    """Return a single number as a float."""
     result = values(value, what, least=least, infinite=infinite)
     if isinstance(result, float):
         return result
@@ -103,6 +104,7 @@ def number(value: Any, what: str, *, least: float = -math.inf, infinite: bool = 
 
 
 def positive(value: Any, what: str, *, below: float = math.inf) -> float:
+    """Return a float that is above 0 and below `below`."""
     result = number(value, what)
     if not 0 < result < below:
         bounds = "positive" if below == math.inf else f"between 0 and {below:g}, exclusive"
@@ -111,6 +113,7 @@ def positive(value: Any, what: str, *, below: float = math.inf) -> float:
 
 
 def count(value: Any, what: str, *, least: int = 0) -> int:
+    """Return a whole number as an int."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool):
         raise TypeError(f"{what} must be an integer, not {value!r}")
@@ -120,6 +123,7 @@ def count(value: Any, what: str, *, least: int = 0) -> int:
 
 
 def flag(value: Any, what: str) -> bool:
+    """Return a bool or an integer as a bool."""
     if not isinstance(value, numbers.Integral | np.bool_):
         raise TypeError(f"{what} must be True or False, not {value!r}")
     return bool(value)
@@ -131,9 +135,17 @@ def suggestion(name: str, known: Collection[str]) -> str:
 
 
 def choice(value: Any, what: str, known: Collection[str]) -> str:
+    """Return one of the known strings; the error suggests the nearest."""
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"{what} cannot be {value!r}: {suggestion(str(value), known)}")
     return value
+
+
+def keywords(given: Iterable[str], what: str, known: Collection[str]) -> None:
+    """Refuse a keyword argument that is not known; the error suggests the nearest."""
+    for name in given:
+        if name not in known:
+            raise TypeError(f"unknown {what} {name!r}: {suggestion(name, known)}")
 
 
 def integers(value: Any, what: str, *, least: int = 0) -> IndexArray:

@@ -11,7 +11,7 @@ Labels: TypeAlias = Any  # a pandas Index, or None
 
 
 def labels_of(value: Any, axis: int = 0) -> Labels:
-    """Return the labels along an axis. The default 0, 1, 2, ... only counts positions."""
+    """Return the pandas labels along an axis, or None. The default 0, 1, 2, ... is no label."""
     pandas = sys.modules.get("pandas")
     if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
         return None

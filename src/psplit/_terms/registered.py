@@ -129,7 +129,7 @@ def register(
         raise ValueError(f"register: name must be an identifier, not {name!r}")
     module = sys._getframe(1).f_globals.get("__name__", "__main__")
     owner = _definitions[name]._module if name in _definitions else module
-    if hasattr(sys.modules["psplit"], name) or owner != module:
+    if name in sys.modules["psplit"].__all__ or owner != module:
         raise ValueError(
             f"register: the name {name} is taken by {owner if owner != module else 'psplit'}"
         )

@@ -12,10 +12,10 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.multiclass import check_classification_targets
 
 import psplit as ps
-from psplit._inputs import arrays
-from psplit._inputs.arrays import Vector
+from psplit import inputs
 
 from ._cross_validation import CrossValidated, strength_grid
+from ._design import Vector
 from ._linear_model import GroupModel, LinearModel
 
 
@@ -39,7 +39,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return self
 
     def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
-        return 1 / arrays.positive(self.C, "C")
+        return 1 / inputs.positive(self.C, "C")
 
     def _keep(self, coef: Vector, intercept: float) -> None:
         self.coef_, self.intercept_ = coef[None, :], np.array([intercept])

@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 
 import psplit as ps
-from psplit._inputs import arrays
-from psplit._inputs.arrays import Vector
+from psplit import inputs
 
-from ._design import Design
+from ._design import Design, Vector
 from ._linear_model import GroupModel
 
 
 def strength_grid(given: Any, what: str, strongest: float, eps: float) -> Vector:
     if np.ndim(given):
-        values = np.unique(arrays.vector(given, what))
+        values = np.unique(inputs.vector(given, what))
         if not values.size or values[0] <= 0:
             raise ValueError(f"{what} must hold positive numbers")
         return values[::-1]
     return strongest * np.geomspace(
-        1, arrays.positive(eps, "eps", below=1), arrays.count(given, what, least=1)
+        1, inputs.positive(eps, "eps", below=1), inputs.count(given, what, least=1)
     )
 
 

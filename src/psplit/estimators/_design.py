@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
-from psplit._inputs.arrays import Vector
+Vector: TypeAlias = NDArray[np.float64]
+IndexArray: TypeAlias = NDArray[np.int64]
 
 
 class Design:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from psplit._inputs import arrays
-from psplit._inputs.arrays import IndexArray
+from psplit import inputs
+
+from ._design import IndexArray
 
 
 def read_groups(groups: Any, count: int, names: Any) -> list[IndexArray]:
@@ -36,7 +37,7 @@ def _columns(group: Any, count: int, positions: dict[str, int]) -> IndexArray:
         if isinstance(entry, str) and entry not in positions:
             hint = "X does not have" if positions else "needs X to be a DataFrame"
             raise ValueError(f"groups names the column {entry!r}, which {hint}")
-    at = arrays.integers([positions.get(entry, entry) for entry in group], "groups")
+    at = inputs.integers([positions.get(entry, entry) for entry in group], "groups")
     if at.max(initial=0) >= count:
         raise ValueError(f"groups holds {at.max()}, but X has {count} columns")
     return at

@@ -9,11 +9,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import psplit as ps
-from psplit import _storage
-from psplit._inputs import arrays
-from psplit._inputs.arrays import IndexArray, Vector
+from psplit import inputs, storage
 
-from ._design import Design
+from ._design import Design, IndexArray, Vector
 from ._groups import read_groups
 
 _FORMS = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
@@ -33,14 +31,14 @@ class LinearModel(BaseEstimator):
         raise NotImplementedError
 
     def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Any, Vector]:
-        if not 0 <= arrays.number(self.l1_ratio, "l1_ratio") <= 1:
+        if not 0 <= inputs.number(self.l1_ratio, "l1_ratio") <= 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, not {self.l1_ratio}")
-        arrays.flag(self.fit_intercept, "fit_intercept")
+        inputs.flag(self.fit_intercept, "fit_intercept")
         X, y = validate_data(self, X, y, **_FORMS, **checks)
         given = 1.0 if sample_weight is None else np.asarray(sample_weight)
         if np.shape(given) not in ((), y.shape):
             raise ValueError(f"sample_weight has shape {np.shape(given)}, but y has {y.shape}")
-        weights = np.broadcast_to(arrays.values(given, "sample_weight", least=0), y.shape)
+        weights = np.broadcast_to(inputs.values(given, "sample_weight", least=0), y.shape)
         if not weights.any():
             raise ValueError("sample_weight must hold at least one weight that is not zero")
         return X, y, weights
@@ -71,10 +69,10 @@ class LinearModel(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_psplit_format": _storage.FORMAT}
+        return {**super().__getstate__(), "_psplit_format": storage.FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _storage.check_format(state.pop("_psplit_format"))
+        storage.check_format(state.pop("_psplit_format"))
         super().__setstate__(state)
 
 
@@ -88,7 +86,7 @@ class GroupModel(LinearModel):
         )
         if self.group_weights is None:
             return groups, np.sqrt([len(group) for group in groups])
-        weights = arrays.values(self.group_weights, "group_weights", least=0)
+        weights = inputs.values(self.group_weights, "group_weights", least=0)
         if np.ndim(weights) and np.size(weights) != len(groups):
             raise ValueError(
                 f"group_weights has length {np.size(weights)}, but there are {len(groups)} groups"

@@ -9,11 +9,10 @@ from sklearn.base import RegressorMixin
 from sklearn.model_selection import check_cv
 
 import psplit as ps
-from psplit._inputs import arrays
-from psplit._inputs.arrays import Vector
+from psplit import inputs
 
 from ._cross_validation import CrossValidated, strength_grid
-from ._design import Design
+from ._design import Design, Vector
 from ._linear_model import GroupModel, LinearModel
 
 
@@ -28,7 +27,7 @@ class _Regressor(RegressorMixin, LinearModel):
         return self
 
     def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
-        return arrays.number(self.alpha, "alpha", least=0)
+        return inputs.number(self.alpha, "alpha", least=0)
 
     def predict(self, X: Any) -> Any:
         """Return `X coef_ + intercept_`."""

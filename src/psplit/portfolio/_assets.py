@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from psplit._inputs import arrays
-from psplit._inputs.arrays import IndexArray, Values, Vector
-from psplit._inputs.labels import labels_of, order_to_match
+from psplit import inputs
+
+Vector: TypeAlias = NDArray[np.float64]
+IndexArray: TypeAlias = NDArray[np.int64]
+Values: TypeAlias = float | Vector  # one number, or one for each asset
 
 
 class Assets:
@@ -22,20 +25,22 @@ class Assets:
             v for v in (matrix, mean) if pandas and isinstance(v, pandas.Series | pandas.DataFrame)
         ]
         self._index: Any = next(
-            (v.index for v in framed if labels_of(v) is not None),
+            (v.index for v in framed if inputs.labels_of(v) is not None),
             framed[0].index if framed else None,
         )
-        self._labelled = any(labels_of(v) is not None for v in framed)
+        self._labelled = any(inputs.labels_of(v) is not None for v in framed)
         self.n = np.shape(matrix)[0] if np.ndim(matrix) == 2 else 0
 
     def read(self, value: Any, what: str, **checks: Any) -> Values:
         """Return one number, or one for each asset in their order."""
         if isinstance(value, Mapping) and self._index is not None:
             value = sys.modules["pandas"].Series(value)
-        result = arrays.values(value, what, **checks)
+        result = inputs.values(value, what, **checks)
         if isinstance(result, float):
             return result
-        order = order_to_match(labels_of(value), self._index if self._labelled else None, what)
+        order = inputs.order_to_match(
+            inputs.labels_of(value), self._index if self._labelled else None, what
+        )
         if result.size != self.n:
             raise ValueError(f"{what} has length {result.size}, but there are {self.n} assets")
         return result if order is None else result[order]
@@ -51,7 +56,7 @@ class Assets:
             if (at < 0).any():
                 raise ValueError(f"{what} has the unknown label {list(members)[at.argmin()]!r}")
         else:
-            at = arrays.integers(members, what)
+            at = inputs.integers(members, what)
             if at.max(initial=0) >= self.n:
                 raise ValueError(f"{what} holds {at.max()}, but there are {self.n} assets")
         return np.unique(at)

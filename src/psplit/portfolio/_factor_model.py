@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from psplit._inputs import arrays
-from psplit._inputs.labels import labels_of, order_to_match
-from psplit._storage import Stored
+from psplit import inputs
+from psplit.storage import Stored
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -32,12 +31,14 @@ def root(model: FactorModel) -> Any:
     """Return F with F F' = B C B'."""
     if model.factor_covariance is None:
         return model.loadings
-    B = arrays.real_array(model.loadings, "FactorModel: loadings")
+    B = inputs.real_array(model.loadings, "FactorModel: loadings")
     what = "FactorModel: factor_covariance"
-    C = arrays.real_array(model.factor_covariance, what)
+    C = inputs.real_array(model.factor_covariance, what)
     for axis in range(2 * (C.ndim == 2)):
-        order = order_to_match(
-            labels_of(model.factor_covariance, axis), labels_of(model.loadings, 1), what
+        order = inputs.order_to_match(
+            inputs.labels_of(model.factor_covariance, axis),
+            inputs.labels_of(model.loadings, 1),
+            what,
         )
         C = C if order is None else C.take(order, axis)
     if C.shape != B.shape[1:] * 2 or not np.isfinite(C).all():

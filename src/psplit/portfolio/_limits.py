@@ -9,10 +9,9 @@ import numpy as np
 import scipy.sparse
 
 import psplit as ps
-from psplit._inputs import arrays
-from psplit._inputs.arrays import Values
+from psplit import inputs
 
-from ._assets import Assets
+from ._assets import Assets, Values
 
 
 class InfeasibleError(ValueError):
@@ -52,10 +51,10 @@ class Limits:
         lower, upper = bounds or (None, None)
         self._direct: dict[str, ps.Term] = {
             "bounds": self._box(lower, upper, "bounds"),
-            "budget": ps.Hyperplane(np.ones(assets.n), arrays.number(budget, "budget")),
+            "budget": ps.Hyperplane(np.ones(assets.n), inputs.number(budget, "budget")),
         }
         if max_turnover is not None:
-            radius = arrays.number(max_turnover, "max_turnover", least=0)
+            radius = inputs.number(max_turnover, "max_turnover", least=0)
             self._direct["max_turnover"] = ps.Shifted(ps.L1Ball(radius), held)
         self._groups = {
             f"group {name!r}": self._group(f"group {name!r}", spec)

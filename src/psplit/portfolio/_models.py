@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import psplit as ps
-from psplit._inputs import arrays
+from psplit import inputs
 
 from ._feasibility import explain, extreme_return
 from ._results import Frontier, Portfolio
@@ -48,7 +48,7 @@ def min_variance(
     if target_return is not None and mean is None:
         raise ValueError("target_return needs mean")
     spec = Specification(covariance, mean, **limits)
-    target = None if target_return is None else arrays.number(target_return, "target_return")
+    target = None if target_return is None else inputs.number(target_return, "target_return")
     return _solve(spec, ps.Problem([2 * spec.risk]), target)
 
 
@@ -57,7 +57,7 @@ def mean_variance(
 ) -> Portfolio:
     """Return the portfolio that maximises `return - risk_aversion * variance / 2 - costs`."""
     spec = Specification(covariance, mean, **limits)
-    aversion = arrays.number(risk_aversion, "risk_aversion", least=0)
+    aversion = inputs.number(risk_aversion, "risk_aversion", least=0)
     return _solve(spec, aversion * spec.risk + ps.Linear(-spec.needed_mean()))
 
 
@@ -72,7 +72,7 @@ def efficient_frontier(
     spec = Specification(covariance, mean, **limits)
     objective = 2 * spec.risk + spec.costs
     if np.ndim(points):
-        targets = arrays.vector(points, "points")
+        targets = inputs.vector(points, "points")
     else:
         lowest = _solve(spec, ps.Problem([2 * spec.risk])).expected_return or 0.0
         highest = extreme_return(spec, +1)
@@ -82,7 +82,7 @@ def efficient_frontier(
             )
         # The highest return is known only to the solver's tolerance, and must not be overshot.
         targets = np.linspace(
-            lowest, highest - 1e-7 * (highest - lowest), arrays.count(points, "points", least=1)
+            lowest, highest - 1e-7 * (highest - lowest), inputs.count(points, "points", least=1)
         )
     if not targets.size:
         raise ValueError("points is empty")

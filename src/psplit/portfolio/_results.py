@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 import psplit as ps
-from psplit._inputs import arrays
-from psplit._storage import Stored
+from psplit.storage import Stored
+
+from ._assets import Vector
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,12 +38,12 @@ class Frontier(Stored):
     """Portfolios along the frontier. `weights` has a row for each."""
 
     weights: Any
-    returns: arrays.Vector
-    variances: arrays.Vector
+    returns: Vector
+    variances: Vector
     results: ps.BatchResult
 
     @property
-    def volatilities(self) -> arrays.Vector:
+    def volatilities(self) -> Vector:
         """The standard deviations."""
         return np.sqrt(self.variances)
 

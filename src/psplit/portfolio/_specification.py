@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 import psplit as ps
-from psplit._inputs import arrays
-from psplit._inputs.arrays import Vector
+from psplit import inputs
 
-from ._assets import Assets
+from ._assets import Assets, Vector
 from ._factor_model import FactorModel, root
 from ._limits import Limits
 
@@ -37,8 +36,7 @@ class Specification:
             *inspect.signature(Specification).parameters,
             *inspect.signature(ps.solve).parameters,
         ]
-        for name in options.keys() - known:
-            raise TypeError(f"unknown limit or option {name!r}: {arrays.suggestion(name, known)}")
+        inputs.keywords(options, "limit or option", known)
         self.options = options
         source = covariance.loadings if isinstance(covariance, FactorModel) else covariance
         self.assets = assets = Assets(source, mean)

@@ -1,0 +1,34 @@
+"""The checks that psplit makes of its own arguments, for code that builds on it.
+
+A check takes a value and `what` to call it, and raises a TypeError or ValueError that names it.
+All but `real_array` refuse NaN, and refuse infinity unless `infinite=True` is passed.
+"""
+
+from psplit._inputs.arrays import (
+    choice,
+    count,
+    flag,
+    integers,
+    keywords,
+    number,
+    positive,
+    real_array,
+    values,
+    vector,
+)
+from psplit._inputs.labels import labels_of, order_to_match
+
+__all__ = [
+    "choice",
+    "count",
+    "flag",
+    "integers",
+    "keywords",
+    "labels_of",
+    "number",
+    "order_to_match",
+    "positive",
+    "real_array",
+    "values",
+    "vector",
+]
