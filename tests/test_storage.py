@@ -1,6 +1,8 @@
 """Pickles. The files in tests/data were written by released versions, and must never change."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +77,12 @@ def test_round_trip_before_and_after_solving(method):
 def test_a_long_sum_pickles():
     total = sum(ps.Linear([float(k)]) for k in range(3000))
     assert pickle.loads(pickle.dumps(total))(np.ones(1)) == sum(range(3000))
+
+
+def test_a_portfolio_loads_where_nothing_has_been_imported():
+    code = "import pickle, sys; pickle.load(sys.stdin.buffer)"
+    given = (DATA / "results-v1.pickle").read_bytes()
+    subprocess.run([sys.executable, "-c", code], input=given, check=True)
 
 
 def test_a_later_format_is_refused():

@@ -7,11 +7,15 @@ to move between modules.
 
 from __future__ import annotations
 
+import importlib
 from typing import Any
 
 FORMAT = 1
 
 _classes: dict[str, type[Stored]] = {}
+
+# Classes that are stored by name, but that `import psplit` does not define.
+_DEFINED_LATER = dict.fromkeys(("FactorModel", "Frontier", "Portfolio"), "psplit.portfolio")
 
 
 class Stored:
@@ -50,6 +54,8 @@ def check_format(version: int) -> None:
 
 def restore(version: int, kind: str | type[Stored], data: dict[str, Any]) -> Any:
     check_format(version)
+    if kind in _DEFINED_LATER:
+        importlib.import_module(_DEFINED_LATER[kind])
     if isinstance(kind, str) and kind not in _classes:
         raise ValueError(f"this psplit does not know the stored {kind}: upgrade psplit")
     return (_classes[kind] if isinstance(kind, str) else kind)._restore(data)
