@@ -79,6 +79,29 @@ def test_a_long_sum_pickles():
     assert pickle.loads(pickle.dumps(total))(np.ones(1)) == sum(range(3000))
 
 
+@pytest.mark.parametrize(
+    "path",
+    """_batch.solve_batch _batch.solve_iter _batch.solve_path _batch_result.BatchResult
+    _blocks.Block _check_operator.check_operator _convolution.Convolution _maps.LinearMap
+    _maps.Product _model.Term _qp.solve_qp _result.Result _solve.solve _structured.Diagonal
+    _terms.calculus.Shifted _terms.losses.Huber _terms.penalties.L1 _terms.polyhedra.Box
+    _terms.quadratic.Linear _terms.registered.register _terms.sets.L1Ball _terms.spectral.PSDCone
+    _terms.user.Prox _watch.Info""".split(),  # noqa: SIM905
+)
+def test_classes_and_functions_load_from_where_release_0_1_had_them(path):
+    module, name = path.rsplit(".", 1)
+    loaded = pickle.loads(f"cpsplit.{module}\n{name}\n.".encode())
+    assert loaded is (getattr(ps, name, None) or getattr(ps.linops, name))
+
+
+@pytest.mark.parametrize("layer", ["portfolio", "estimators"])
+def test_applications_pickle_under_their_public_names(layer):
+    module = pytest.importorskip(f"psplit.{layer}", exc_type=ImportError)
+    for name in module.__all__:
+        found = pickle.dumps(getattr(module, name), protocol=0)
+        assert found.startswith(f"cpsplit.{layer}\n{name}\n".encode())
+
+
 def test_a_portfolio_loads_where_nothing_has_been_imported():
     code = "import pickle, sys; pickle.load(sys.stdin.buffer)"
     given = (DATA / "results-v1.pickle").read_bytes()

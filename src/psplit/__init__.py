@@ -3,7 +3,7 @@
 import importlib as _importlib
 import types as _types
 
-from psplit import linops
+from psplit import _storage, linops
 from psplit._batch.result import BatchResult
 from psplit._batch.solve import solve_batch, solve_iter, solve_path
 from psplit._planning.blocks import Block
@@ -112,6 +112,7 @@ __all__ = [
 ]
 
 Term._solve_prox = _solve_prox
+_storage.alias_former_modules()
 
 
 def __getattr__(name: str) -> _types.ModuleType:

@@ -8,6 +8,7 @@ to move between modules.
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import Any
 
 FORMAT = 1
@@ -16,6 +17,13 @@ _classes: dict[str, type[Stored]] = {}
 
 # Classes that are stored by name, but that `import psplit` does not define.
 _DEFINED_LATER = dict.fromkeys(("FactorModel", "Frontier", "Portfolio"), "psplit.portfolio")
+
+# A pickle that holds a class or a function itself, as `partial(psplit.solve)` does, names the
+# module that defined it. These are release 0.1's, by the public module that has their names.
+_FORMER_MODULES = {
+    "psplit": "_batch_result _blocks _check_operator _model _qp _result _solve _watch",
+    "psplit.linops": "_convolution _structured",
+}
 
 
 class Stored:
@@ -59,3 +67,8 @@ def restore(version: int, kind: str | type[Stored], data: dict[str, Any]) -> Any
     if isinstance(kind, str) and kind not in _classes:
         raise ValueError(f"this psplit does not know the stored {kind}: upgrade psplit")
     return (_classes[kind] if isinstance(kind, str) else kind)._restore(data)
+
+
+def alias_former_modules() -> None:
+    for public, names in _FORMER_MODULES.items():
+        sys.modules.update({f"psplit.{name}": sys.modules[public] for name in names.split()})
