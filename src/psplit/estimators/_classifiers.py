@@ -35,13 +35,13 @@ class _Classifier(ClassifierMixin, LinearModel):
         if np.unique(codes[weights > 0]).size < 2:
             raise ValueError("y needs two classes, but has only one class with any weight")
         signs = 2.0 * codes - 1
-        self._keep(*self._solve(X, signs, weights, self._strength(X, signs, weights)))
+        self._set_coefficients(*self._solve(X, signs, weights, self._strength(X, signs, weights)))
         return self
 
     def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
         return 1 / inputs.positive(self.C, "C")
 
-    def _keep(self, coef: Vector, intercept: float) -> None:
+    def _set_coefficients(self, coef: Vector, intercept: float) -> None:
         self.coef_, self.intercept_ = coef[None, :], np.array([intercept])
 
     def decision_function(self, X: Any) -> Any:
@@ -136,7 +136,7 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
                     -self._loss(y[test], weights[test])(X[test] @ coef + intercept)
                     / weights[test].sum()
                 )
-            fitted._keep(coef, intercept)
+            fitted._set_coefficients(coef, intercept)
             weighted = {"sample_weight": weights[test]} if np.ptp(weights) else {}
             return scorer(fitted, X[test], labels[test], **weighted)
 
