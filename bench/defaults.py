@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ import scipy.sparse
 import psplit as ps
 from bench import peers, workloads
 from bench.peers import ACCURACY
-from bench.timing import Table, median_time, show
+from bench.timing import Table, median_time, show, timed
 from bench.workloads import Array
 
 
@@ -134,7 +135,7 @@ def _osqp(qp: workloads.QP) -> tuple[Array, bool]:
     limits = {"eps_abs": 1e-6, "eps_rel": 1e-6, "time_limit": 1, "max_iter": 10**8}
     solver.setup(qp.P, qp.q, qp.A, qp.lower, qp.upper, verbose=False, **limits)
     result = solver.solve(raise_error=False)
-    return result.x, "solved" in result.info.status or "infeasible" in result.info.status
+    return result.x, result.info.status in ("solved", "primal infeasible", "dual infeasible")
 
 
 def _scs(qp: workloads.QP) -> tuple[Array, bool]:
@@ -152,7 +153,25 @@ def _scs(qp: workloads.QP) -> tuple[Array, bool]:
     cone = {"z": int(equal.sum()), "l": int(above.sum() + below.sum())}
     limits = {"eps_abs": 1e-6, "eps_rel": 1e-6, "time_limit_secs": 1, "max_iters": 10**8}
     result = scs.solve(data, cone, verbose=False, **limits)
-    return result["x"], "inaccurate" not in result["info"]["status"]
+    return result["x"], result["info"]["status"] in ("solved", "infeasible", "unbounded")
+
+
+def _piqp(qp: workloads.QP) -> tuple[Array | None, bool]:
+    """PIQP has no time limit, so an answer that comes late is dropped."""
+    import piqp
+
+    def run() -> tuple[Any, Array]:
+        solver, equal = piqp.SparseSolver(), qp.lower == qp.upper
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(solver.settings, name, 1e-6)
+        rows = ~equal & (np.isfinite(qp.lower) | np.isfinite(qp.upper))
+        A, G = qp.A[equal], qp.A[rows]
+        solver.setup(qp.P, qp.q, A, qp.upper[equal], G, qp.lower[rows], qp.upper[rows])
+        return solver.solve(), solver.result.x.copy()
+
+    seconds, (status, x) = timed(run)
+    claims = (piqp.PIQP_SOLVED, piqp.PIQP_PRIMAL_INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE)
+    return (x, status in claims) if seconds <= 1 else (None, False)
 
 
 def _psplit(qp: workloads.QP) -> tuple[Array, bool]:
@@ -161,15 +180,19 @@ def _psplit(qp: workloads.QP) -> tuple[Array, bool]:
 
 
 def maros_meszaros() -> None:
-    table = Table(("Maros-Meszaros, one second each", "right", "false statuses", "not right"))
+    """Each solver returns x, and whether its status is a claim: "inaccurate" is never one."""
+    table = Table(
+        ("Maros-Meszaros, one second each", "right", "false statuses", "median time", "not right")
+    )
     warnings.simplefilter("ignore", ps.ConvergenceWarning)
     problems = list(workloads.maros_meszaros())
-    for name, solve in {"psplit": _psplit, "OSQP": _osqp, "SCS": _scs}.items():
-        answers = {qp.name: (qp, *solve(qp)) for qp in problems}
-        wrong = {key: sure for key, (qp, x, sure) in answers.items() if not qp.is_right(x)}
+    for name, solve in {"psplit": _psplit, "OSQP": _osqp, "SCS": _scs, "PIQP": _piqp}.items():
+        runs = [(qp, *timed(functools.partial(solve, qp))) for qp in problems]
+        wrong = {qp.name: claimed for qp, _, (x, claimed) in runs if not qp.is_right(x)}
         table.row(
             name,
             f"{len(problems) - len(wrong)} of {len(problems)}",
             sum(wrong.values()),
+            show(np.median([seconds for _, seconds, _ in runs])),
             ", ".join(wrong),
         )
