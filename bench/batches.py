@@ -132,10 +132,18 @@ def shared_matrix() -> None:
         risk = 2 * ps.Quadratic(Q)
         return [risk + ps.Linear(q) + ps.Simplex() for q in slopes]
 
+    def values(X: Array) -> Array:
+        return ((X @ Q + slopes) * X).sum(axis=1)
+
+    # The least of a tangent plane over the simplex bounds each optimum from below, whatever the
+    # point at which it is taken. It is tight only at a point far more accurate than those timed.
+    points = ps.solve_batch(problems(), tol=1e-10).x
+    gradients = 2 * points @ Q + slopes
+    floors = values(points) - (gradients * points).sum(axis=1) + gradients.min(axis=1)
+
     def right(X: Array) -> bool:
-        gradients = 2 * X @ Q + slopes
-        gaps = (gradients * X).sum(axis=1) - gradients.min(axis=1)  # Frank and Wolfe's bound
-        return bool((gaps < 1e-3 * np.abs(((gradients + slopes) * X).sum(axis=1) / 2)).all())
+        feasible = X.min() >= 0 and np.abs(X.sum(axis=1) - 1).max() < 1e-12
+        return bool(feasible and (values(X) - floors < 1e-6 * np.abs(floors)).all())
 
     ours = median_time(lambda: ps.solve_batch(problems()).x, right)
     loop = median_time(lambda: np.array([ps.solve(p).x for p in problems()]), right)
