@@ -59,8 +59,9 @@ def solve_qp(
 ) -> QPResult:
     """Minimise `x'Px / 2 + q'x` subject to `l <= A x <= u`.
 
-    As in OSQP, `P` may be whole or only its upper triangle, any part may be None, and bounds
-    beyond 1e20 are infinite. `x0` and `warm_start` are as in `solve`.
+    As in OSQP, `P` may be whole or only its upper triangle, and any part may be None. A bound is
+    absent from `u >= 1e20` or `l <= -1e20` on, which takes in OSQP's infinity, 1e30. `x0` and
+    `warm_start` are as in `solve`.
     """
     terms = [Linear(0.0 if q is None else q) if P is None else Quadratic(_whole(P), q)]
     if A is not None:
