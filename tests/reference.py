@@ -55,7 +55,9 @@ def backtrack(block, point, Gz, w, delta):
         x, b, y = point.trial(block, Gz, w, rho)
         y_hat = ((1 - alpha) * point.x + alpha * Gz - x) / rho + w
         reach = (1 - alpha) * norm(point.x - point.theta_hat) + alpha * norm(Gz - point.theta_hat)
-        bounded = norm(x - point.theta_hat) <= reach + rho * norm(w - point.w_hat)
+        reach += rho * norm(w - point.w_hat)
+        # With no prox the first trials meet this bound exactly, and rounding must not fail them.
+        bounded = norm(x - point.theta_hat) <= reach * (1 + 1e-14)
         c = rho / (2 * alpha)
         gain = c * (norm(y - w) ** 2 + alpha * norm(y_hat - w) ** 2)
         if bounded and (Gz - x) @ (y - w) >= gain + (1 - alpha) * (
