@@ -11,7 +11,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["kernels", "linops", "operators", "methods", "solver", "bindings"]
+LAYERS = [
+    *("kernels", "linalg", "linops", "operators", "problem"),
+    *("methods", "stopping", "driver", "bindings"),
+]
 
 
 def test_each_layer_includes_only_those_before_it():

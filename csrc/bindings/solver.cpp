@@ -16,11 +16,12 @@ double number_or_nan(py::handle object) {
 }
 
 Recipe to_recipe(py::handle object) {
-  static const std::map<std::string, Recipe::Kind> kinds{{"none", Recipe::Kind::none},
-                                                         {"single", Recipe::Kind::single},
-                                                         {"polytope", Recipe::Kind::polytope},
-                                                         {"chain", Recipe::Kind::chain},
-                                                         {"slices", Recipe::Kind::slices}};
+  static const std::map<std::string, Recipe::Kind> kinds{
+      {"none", Recipe::Kind::none},
+      {"single", Recipe::Kind::single},
+      {"bounds_and_rows", Recipe::Kind::bounds_and_rows},
+      {"chain", Recipe::Kind::chain},
+      {"slices", Recipe::Kind::slices}};
   Recipe recipe{
       kinds.at(py::cast<std::string>(object.attr("kind"))), to_indices(object.attr("terms")), {}};
   for (const py::handle part : object.attr("parts")) recipe.parts.push_back(to_recipe(part));

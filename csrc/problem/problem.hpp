@@ -14,14 +14,14 @@ struct Term {
 // How the prox of a block is made from those of its terms.
 struct Recipe {
   enum class Kind {
-    none,      // the identity
-    single,    // the one term's own
-    polytope,  // boxes, at most one L1 term and at most two linear rows, jointly
-    chain,     // the parts in turn, for pairs where that is known to be the joint prox
-    slices,    // the terms act through selections that do not overlap
+    none,             // the identity
+    single,           // the one term's own
+    bounds_and_rows,  // boxes, at most one L1 term and at most two linear rows, jointly
+    chain,            // the parts in turn, for pairs where that is known to be the joint prox
+    slices,           // the terms act through selections that do not overlap
   };
   Kind kind = Kind::none;
-  Indices terms;  // for single, polytope and slices
+  Indices terms;  // for single, bounds_and_rows and slices
   std::vector<Recipe> parts;
 };
 

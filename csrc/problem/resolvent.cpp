@@ -110,7 +110,7 @@ class Slices final : public Resolvent {
 std::unique_ptr<Resolvent> construct(const Problem& problem, const Recipe& recipe, Index size) {
   switch (recipe.kind) {
     case Recipe::Kind::single: return std::make_unique<Single>(problem, recipe.terms[0]);
-    case Recipe::Kind::polytope: return make_bounds_and_rows(problem, recipe.terms, size);
+    case Recipe::Kind::bounds_and_rows: return make_bounds_and_rows(problem, recipe.terms, size);
     case Recipe::Kind::chain: return std::make_unique<Chain>(problem, recipe, size);
     case Recipe::Kind::slices: return std::make_unique<Slices>(problem, recipe.terms);
     default: return std::make_unique<Identity>();

@@ -11,7 +11,7 @@ from psplit._terms.pieces import Piece, Role
 
 
 class Recipe(NamedTuple):
-    """How a block's prox is made; `csrc/methods/problem.hpp` describes the kinds."""
+    """How a block's prox is made; `csrc/problem/problem.hpp` describes the kinds."""
 
     kind: str = "none"
     terms: tuple[int, ...] = ()
@@ -25,8 +25,8 @@ def single(index: int) -> Recipe:
     return Recipe("single", (index,))
 
 
-def _polytope(members: Sequence[int]) -> Recipe:
-    return Recipe(("none", "single", "polytope")[min(len(members), 2)], tuple(members))
+def _bounds_and_rows(members: Sequence[int]) -> Recipe:
+    return Recipe(("none", "single", "bounds_and_rows")[min(len(members), 2)], tuple(members))
 
 
 def _chain(first: Recipe, second: Recipe) -> Recipe:
@@ -58,12 +58,13 @@ def fuse(pieces: Sequence[Piece], candidates: Sequence[int], n: int) -> Recipe:
         return having(Role.BOX | quality, lacking=Role.ROW) + having(Role.L1 | quality)[:1]
 
     rows = (having(Role.ROW | Role.BOX) + having(Role.ROW, lacking=Role.BOX))[:2]
-    options = [_polytope(separable(0) + rows)]
+    options = [_bounds_and_rows(separable(0) + rows)]
     options += [
-        _chain(_polytope(separable(Role.CONIC)), single(i)) for i in having(Role.GROUPS)[:1]
+        _chain(_bounds_and_rows(separable(Role.CONIC)), single(i)) for i in having(Role.GROUPS)[:1]
     ]
     options += [
-        _chain(single(i), _polytope(separable(Role.UNIFORM))) for i in having(Role.VARIATION)[:1]
+        _chain(single(i), _bounds_and_rows(separable(Role.UNIFORM)))
+        for i in having(Role.VARIATION)[:1]
     ]
     options += [single(i) for i in (having(Role.SET) + direct)[:1]]
     if len(direct) < len(candidates):

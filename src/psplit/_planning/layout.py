@@ -13,7 +13,7 @@ GROWTH = 1.1  # of a backtracked step, from one iteration's step to the next one
 
 
 class BlockSpec(NamedTuple):
-    """One block, as `csrc/methods/problem.hpp` reads it. Pieces are named by their index."""
+    """One block, as `csrc/problem/problem.hpp` reads it. Pieces are named by their index."""
 
     prox: Recipe = Recipe()
     smooth: tuple[int, ...] = ()
