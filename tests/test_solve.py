@@ -1,5 +1,7 @@
 """Options, results, limits, warm starts, callbacks and the log."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -118,6 +120,22 @@ def test_plan_and_duals_are_in_the_users_terms():
     assert_allclose(result.duals[0], 2 * model.Q @ result.x, atol=1e-8)
     assert_allclose(sum(result.duals), 0, atol=1e-6)
     assert_allclose(result.duals[2] / model.m, result.duals[2][0] / model.m[0])
+
+
+def test_plan_counts_each_iteration_by_name(lasso):
+    def counts(problem, **options):
+        result = ps.solve(problem, **options)
+        line = re.search("iterations: (.*)", result.plan)[1]
+        found = {name: int(k) for name, k in re.findall(r"(\w[\w -]*) \((\d+)\)", line)}
+        assert sum(found.values()) == result.iterations
+        return set(found)
+
+    X, y = workloads.hinge_data(120, 30)
+    assert counts(lasso, method="ps1f") == {"projective splitting"}
+    assert counts(lasso, method="cp-bt") == {"Chambolle-Pock"}
+    assert counts(lasso, disable="polish") == {"projective splitting"}
+    assert counts(ps.SquaredError(y) @ X + ps.L1(), disable="polish") == {"forward-backward"}
+    assert "Newton" in counts(ps.Hinge(y) @ X + ps.L1())
 
 
 def test_algebra():

@@ -161,9 +161,12 @@ class Result(Stored):
 
     @functools.cached_property
     def plan(self) -> str:
-        """How the terms became blocks, and which further parts of "auto" were used."""
-        used = self._outcome.explanation()[2]
-        return self._legend.form.describe() + (f"\nalso used: {', '.join(used)}" if used else "")
+        """How the terms became blocks, which iterations ran, and what else "auto" used."""
+        ran = [f"{name} ({count})" for name, count in self._outcome.iterations()]
+        lines = [self._legend.form.describe(), f"iterations: {', '.join(ran) or 'none'}"]
+        if used := self._outcome.explanation()[2]:
+            lines.append(f"also used: {', '.join(used)}")
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         objective = "None" if self.objective is None else f"{self.objective:.8g}"
