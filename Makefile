@@ -59,7 +59,10 @@ $(BIN)/python:
 
 $(VENV)/.built: $(SOURCES) | $(BIN)/python
 	rm -rf build/$(VENV)/wheel
-	$(BIN)/pip wheel -q --no-deps -w build/$(VENV)/wheel -Cbuild-dir=build/$(VENV)/cmake $(BUILD) .
+	@mkdir -p build/$(VENV); echo "Compiling the core, which takes a minute or two the first time"
+	@$(BIN)/pip wheel -v --no-deps -w build/$(VENV)/wheel -Cbuild-dir=build/$(VENV)/cmake $(BUILD) . 2>&1 \
+	  | tee build/$(VENV)/log | grep --line-buffered -E '\[ *[0-9]+(/[0-9]+|%)\] '; \
+	  ls build/$(VENV)/wheel/*.whl || { cat build/$(VENV)/log; exit 1; }
 	$(BIN)/pip install -q --force-reinstall --no-deps build/$(VENV)/wheel/*.whl
 	$(BIN)/pip install -q build/$(VENV)/wheel/*.whl
 	touch $@
