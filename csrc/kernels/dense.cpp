@@ -10,8 +10,17 @@
 namespace psplit {
 namespace {
 
-constexpr Index kGrain = 1 << 15;  // entries per shard
-constexpr int kRows = 4;           // rows in flight, which share each load of the vectors
+constexpr int kRows = 4;  // rows in flight, which share each load of the vectors
+
+// Per shard, so that its partial vector stays small beside its part of the matrix.
+constexpr Index kShardRows = 64, kShardColumns = 512;
+
+// Skipping the zeros of x pays once most cache lines of a long row are missed out.
+constexpr Index kShortestSkipped = 256, kColumnsPerNonzero = 16;
+constexpr Index kMissCost = 32;  // of a scattered read, in entries read in order
+
+// On short rows the ragged edge of a triangle costs more than the other half.
+constexpr Index kSmallestTriangle = 128;
 
 enum Work { kDots = 1, kCombine = 2, kSquared = 4 };
 
@@ -87,9 +96,9 @@ struct Cut {
   bool by_rows;
   Index shards;
 
-  Cut(Index rows, Index cols) : shards(shard_count(rows * cols, kGrain)) {
-    const Index down = std::min(shards, shard_count(rows, 64)),
-                across = std::min(shards, shard_count(cols, 512));
+  Cut(Index rows, Index cols) : shards(shard_count(rows * cols, kMatrixGrain)) {
+    const Index down = std::min(shards, shard_count(rows, kShardRows)),
+                across = std::min(shards, shard_count(cols, kShardColumns));
     by_rows = down >= across;
     shards = std::max(down, across);
   }
@@ -123,7 +132,7 @@ template <class T>
 void dot_rows_sparsely(const T* data, const Dense& M, In x, Out y) {
   const ScratchOf<Index> at(M.cols);
   const Index count = list_nonzeros(x, at);
-  const Index shards = shard_count(M.rows * count * 32, kGrain);  // each read is a cache miss
+  const Index shards = shard_count(M.rows * count * kMissCost, kMatrixGrain);
   run_tasks(shards, [&](Index s) {
     const Range range = shard(M.rows, shards, s);
     for (Index i = range.begin; i < range.end; ++i) {
@@ -187,8 +196,8 @@ void sweep_triangle(const T* data, Index stride, Range range, In x, Out y) {
 void multiply(const Dense& M, In x, Out y, Entries entries) {
   M.visit([&](const auto* data) {
     if (entries == Entries::squared) return dot_rows<kSquared>(data, M, x, y);
-    // Skipping pays once most cache lines of a row are missed out.
-    if (M.cols >= 256 && count_nonzero(x) * 16 < M.cols) return dot_rows_sparsely(data, M, x, y);
+    if (M.cols >= kShortestSkipped && count_nonzero(x) * kColumnsPerNonzero < M.cols)
+      return dot_rows_sparsely(data, M, x, y);
     dot_rows<0>(data, M, x, y);
   });
 }
@@ -202,8 +211,7 @@ void multiply_transposed(const Dense& M, In x, Out y, Entries entries) {
 
 void multiply_symmetric(const Dense& M, In x, Out y) {
   const Index n = M.rows;
-  // On short rows the ragged edge of a triangle costs more than the other half.
-  if (n < 128 || 2 * count_nonzero(x) < n) return multiply_transposed(M, x, y);
+  if (n < kSmallestTriangle || 2 * count_nonzero(x) < n) return multiply_transposed(M, x, y);
   const Index shards = triangle_shard_count(n);
   sum_shards(shards, n * n / 2, y, [&](Index s, Out partial) {
     M.visit([&](const auto* data) {
@@ -240,7 +248,7 @@ void multiply_many(const Dense& M, bool transpose, Index count, In X, Out Y) {
 }
 
 void prefetch_if_small(const Dense& M) {
-  if (M.rows * M.cols > kGrain) return;
+  if (M.rows * M.cols > kMatrixGrain) return;
   M.visit([&](const auto* data) {
     for (Index i = 0; i < M.rows; ++i) {
       for (Index j = 0; j < M.cols; j += 64 / sizeof *data)

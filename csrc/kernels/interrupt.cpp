@@ -13,7 +13,7 @@ InterruptScope::InterruptScope(std::function<void()> check)
 InterruptScope::~InterruptScope() { innermost = outer_; }
 
 void poll_interrupt() {
-  if (!innermost || seconds_since(innermost->last_) < 0.02) return;
+  if (!innermost || seconds_since(innermost->last_) < kPollMilliseconds / 1e3) return;
   for (InterruptScope* scope = innermost; scope; scope = scope->outer_) scope->check_();
   innermost->last_ = Clock::now();
 }

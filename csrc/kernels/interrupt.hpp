@@ -6,13 +6,15 @@
 
 namespace psplit {
 
+inline constexpr int kPollMilliseconds = 20;  // too short for a person to notice
+
 using Clock = std::chrono::steady_clock;
 
 inline double seconds_since(Clock::time_point start) {
   return std::chrono::duration<double>(Clock::now() - start).count();
 }
 
-// For one scope, poll_interrupt() on this thread calls `check` about every 20 ms.
+// For one scope, poll_interrupt() on this thread calls `check` about every kPollMilliseconds.
 // The check throws to abandon the work.
 class InterruptScope {
  public:

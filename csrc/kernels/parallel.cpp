@@ -12,6 +12,9 @@
 namespace psplit {
 namespace {
 
+// In entries. Between these, going back and forth starts each pass on what is still in the cache.
+constexpr Index kFitsInCache = 1 << 16, kFarBeyondCache = 1 << 24;
+
 thread_local int team_size = 1;
 
 void run_range(Range range, Schedule schedule, void (*call)(const void*, Index), const void* task) {
@@ -45,16 +48,18 @@ class Ledger {
 
   // `own` is the time that the calling thread spent on its share.
   void record(Clock::time_point began, Clock::duration own, int threads) {
-    if (own > kCredit / 10) return;  // beside so much work a lost time slice matters little
+    if (own > kLongShare) return;  // beside so much work a lost time slice matters little
     const Clock::time_point now = Clock::now();
     balance_ = std::min(balance_ + threads * own - (now - began), kCredit);
     if (balance_ > -kCredit) return;
-    rest_until_ = now + 10 * kCredit;
-    balance_ = -kCredit * 9 / 10;  // on probation
+    rest_until_ = now + kRest;
+    balance_ = kProbation;
   }
 
  private:
   static constexpr Clock::duration kCredit = std::chrono::milliseconds(20);
+  static constexpr Clock::duration kLongShare = kCredit / 10, kRest = 10 * kCredit;
+  static constexpr Clock::duration kProbation = -kCredit * 9 / 10;  // the balance after a rest
   Clock::duration balance_{};
   Clock::time_point rest_until_{};
 };
@@ -89,8 +94,8 @@ void run_region(int threads, Index count, Schedule schedule, void (*call)(const 
 }  // namespace
 
 Schedule schedule_for(Index entries) {
-  if (entries < 1 << 16) return Schedule::even;
-  if (entries > 1 << 24) return Schedule::dynamic;
+  if (entries < kFitsInCache) return Schedule::even;
+  if (entries > kFarBeyondCache) return Schedule::dynamic;
   thread_local bool back = false;
   return (back = !back) ? Schedule::reversed : Schedule::even;
 }

@@ -9,6 +9,8 @@
 
 namespace psplit {
 
+inline constexpr Index kVolumeLimit = 1LL << 53;  // below this, a double counts exactly
+
 // Positional arguments from Python: double, Vec, Indices, a map or an operator.
 class Arguments {
  public:
@@ -63,7 +65,7 @@ inline Index volume(const Indices& shape) {
   Index product = 1;
   for (const Index extent : shape) {
     require(
-        extent >= 0 && !__builtin_mul_overflow(product, extent, &product) && product < (1LL << 53),
+        extent >= 0 && !__builtin_mul_overflow(product, extent, &product) && product < kVolumeLimit,
         "a shape is out of range");
   }
   return product;

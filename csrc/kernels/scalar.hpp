@@ -8,13 +8,20 @@
 
 namespace psplit {
 
+inline constexpr double kLeastExponent = -708;  // below this, exp is about to be subnormal
+
+// Newton's method squares its error, so after a relative step this small only rounding is left.
+inline constexpr double kLastNewtonStep = 1e-9;
+inline constexpr int kMostNewtonRounds = 100;  // a safeguard, for searches that rise to their root
+inline constexpr int kMostBisections = 2200;   // enough to cross the whole range of doubles
+
 // Moves t towards zero by k; the zeros are exact.
 constexpr double shrink(double t, double k) { return t - clip(t, -k, k); }
 
-// exp(x) for x <= 0, within two units in the last place; zero below -708.
+// exp(x) for x <= 0, within two units in the last place; zero below kLeastExponent.
 inline double exp_negative(double x) {
   constexpr double kRound = 0x1.8p52;  // adding this leaves the nearest integer in the low bits
-  const double bounded = x < -708 ? -708 : x;
+  const double bounded = x < kLeastExponent ? -708 : x;
   const double shifted = bounded * 0x1.71547652b82fep0 + kRound;
   const double k = shifted - kRound;
   const double r = bounded - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33;  // k log 2
@@ -22,7 +29,7 @@ inline double exp_negative(double x) {
 #pragma GCC unroll 13
   for (int degree = 13; degree > 0; --degree) series = 1 + series * (r * (1.0 / degree));
   const double power = std::bit_cast<double>((std::bit_cast<std::uint64_t>(shifted) + 1023) << 52);
-  return x < -708 ? 0 : series * power;
+  return x < kLeastExponent ? 0 : series * power;
 }
 
 inline double sigmoid(double x) {
@@ -32,12 +39,15 @@ inline double sigmoid(double x) {
 
 // The w > 0 with w + log w = z (Wright's omega), by Newton's method.
 inline double wright_omega(double z) {
-  if (z < -40) return std::exp(z);
-  double w = z < 1 ? std::log1p(std::exp(z)) / 1.3 : z - std::log(z);
-  for (int round = 0; round < 20; ++round) {
+  constexpr double kExponentialBelow = -40;  // w is lost in the rounding of z
+  constexpr double kGuessDivisor = 1.3;      // about log(1 + e): the two guesses meet at z = 1
+  constexpr int kMostRounds = 20;
+  if (z < kExponentialBelow) return std::exp(z);
+  double w = z < 1 ? std::log1p(std::exp(z)) / kGuessDivisor : z - std::log(z);
+  for (int round = 0; round < kMostRounds; ++round) {
     const double change = (z - w - std::log(w)) / (1 + w);
     w += w * change;
-    if (!(std::abs(change) > 1e-9)) break;
+    if (!(std::abs(change) > kLastNewtonStep)) break;
   }
   return w;
 }
@@ -50,7 +60,7 @@ constexpr double envelope_curvature(double step, double h) { return 1 / (step + 
 template <class F>
 double increasing_root(const F& f, double low, double high, double x) {
   double last_step = kInf;
-  for (int round = 0; round < 2200; ++round) {
+  for (int round = 0; round < kMostBisections; ++round) {
     const auto [value, slope] = f(x);
     if (value == 0 || std::isnan(value)) break;
     (value < 0 ? low : high) = x;

@@ -16,6 +16,8 @@ namespace {
 constexpr std::size_t kLine = 64;
 constexpr std::size_t kSmallestChunk = 1 << 18;
 
+constexpr std::size_t kLargestKeptChunk = 4 * kSmallestChunk;  // an idle thread holds little memory
+
 struct Chunk {
   std::unique_ptr<std::byte[]> memory;
   std::size_t capacity;
@@ -56,7 +58,7 @@ void detail::pop_scratch(StackMark mark) { stack.top = mark; }
 void trim_scratch() {
   auto& [chunks, top] = stack;
   if (top.chunk != 0 || top.used != 0) return;
-  std::erase_if(chunks, [](const Chunk& chunk) { return chunk.capacity > 4 * kSmallestChunk; });
+  std::erase_if(chunks, [](const Chunk& chunk) { return chunk.capacity > kLargestKeptChunk; });
 }
 
 }  // namespace psplit

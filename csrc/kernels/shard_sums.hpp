@@ -6,6 +6,11 @@
 
 namespace psplit {
 
+inline constexpr Index kMatrixGrain = 1 << 15;  // entries of a dense matrix per shard
+inline constexpr Index kTriangleShardRows = 128;
+inline constexpr Index kAddsPerElement =
+    4;  // plain additions that count as one element of kVectorGrain
+
 // y = the sum over shards of what add(shard, partial) adds to a zeroed vector of its own.
 // `work` is how many entries the shards read in all.
 template <class Add>
@@ -22,7 +27,7 @@ void sum_shards(Index shards, Index work, Out y, const Add& add) {
       },
       schedule_for(work));
   if (shards == 1) return;
-  each_range(n, n * shards / 4, [=, partials = partials.view()](Range range) {
+  each_range(n, n * shards / kAddsPerElement, [=, partials = partials.view()](Range range) {
     for (Index s = 0; s + 1 < shards; ++s) {
       for (Index j = range.begin; j < range.end; ++j) y[j] += partials[s * stride + j];
     }
@@ -31,7 +36,7 @@ void sum_shards(Index shards, Index work, Out y, const Add& add) {
 
 // Enough rows per shard that the partial vectors stay small beside the matrix.
 inline Index triangle_shard_count(Index n) {
-  return std::min(shard_count(n * n / 2, 1 << 15), shard_count(n, 128));
+  return std::min(shard_count(n * n / 2, kMatrixGrain), shard_count(n, kTriangleShardRows));
 }
 
 // Rows that hold an equal share of a lower triangle.

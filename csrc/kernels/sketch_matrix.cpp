@@ -16,12 +16,20 @@ constexpr Index kBundle = 8, kRun = 16;
 constexpr Index kGroup = 16, kBand = 128;  // vectors, and columns, that stay in the first cache
 constexpr Index kAhead = 8192;             // bytes
 
+// Each shard has partial vectors to clear and add up, and more of them with many vectors.
+constexpr Index kSketchShardRows = 512, kGroupShardRows = 1500, kMostSketchShards = 32;
+
+// Floors that keep reciprocals finite, and products clear of the slow subnormals.
+constexpr float kLeastRowTop = 1e-12f;
+constexpr double kLeastVectorTop = 1e-300, kLeastEntryShare = 1e-12;
+
 constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
 
 // Faulting in small pages would take longer than filling them.
 std::int8_t* allocate(Index bytes) {
   constexpr Index kHugePage = 1 << 21;
-  const Index unit = bytes >= 4 * kHugePage ? kHugePage : 64;
+  constexpr Index kHugeFrom = 4 * kHugePage;  // so that rounding up wastes little
+  const Index unit = bytes >= kHugeFrom ? kHugePage : 64;
   void* memory = std::aligned_alloc(unit, round_up(bytes, unit));
   if (!memory) throw std::bad_alloc();
 #ifdef MADV_HUGEPAGE
@@ -91,7 +99,7 @@ void SketchMatrix::round_bundle(const Dense& M, Index first, In inverse_roots, F
     for (Index j = 0; j < width; ++j)
       top = std::max(top, std::bit_cast<std::int32_t>(std::abs(row[j])));
     const float inverse =
-        1 / (units_[first + r] = std::max(std::bit_cast<float>(top), 1e-12f) / 127);
+        1 / (units_[first + r] = std::max(std::bit_cast<float>(top), kLeastRowTop) / 127);
     const ScratchOf<std::int8_t> rounded(width);
     std::int8_t* out = rounded.data();
     // The addition leaves the nearest integer in the low bits.
@@ -106,10 +114,10 @@ void SketchMatrix::round_bundle(const Dense& M, Index first, In inverse_roots, F
 double SketchMatrix::normalise(In x, Floats u) const {
   const In roots = roots_;
   const double top = largest(n_, [=](Index j) { return std::abs(roots[j] * x[j]); });
-  const double inverse = top > 1e-300 ? 1 / top : 0;
+  const double inverse = top > kLeastVectorTop ? 1 / top : 0;
   each(n_, [=](Index j) {
     const double entry = roots[j] * x[j] * inverse;
-    u[j] = static_cast<float>(std::abs(entry) < 1e-12 ? 0 : entry);  // subnormals are slow
+    u[j] = static_cast<float>(std::abs(entry) < kLeastEntryShare ? 0 : entry);
   });
   std::fill(u.begin() + n_, u.end(), 0.0f);
   return top;
@@ -140,7 +148,7 @@ void SketchMatrix::sweep(Index first, const float* u, float* v) const {
 }
 
 void SketchMatrix::multiply(In x, Out y) const {
-  const Index shards = std::min(shard_count(n_, 512), Index{32});
+  const Index shards = std::min(shard_count(n_, kSketchShardRows), kMostSketchShards);
   const ScratchOf<float> u(padded_), partials(shards * padded_);
   const double factor = normalise(x, u);
   run_tasks(
@@ -154,7 +162,7 @@ void SketchMatrix::multiply(In x, Out y) const {
         });
       },
       schedule_for(starts_.back() / 8));
-  each_range(n_, n_ * shards / 4, [=, this, v = partials.view()](Range range) {
+  each_range(n_, n_ * shards / kAddsPerElement, [=, this, v = partials.view()](Range range) {
     for (Index s = 1; s < shards; ++s) {
       for (Index j = range.begin; j < range.end; ++j) v[j] += v[s * padded_ + j];
     }
@@ -207,7 +215,7 @@ void SketchMatrix::sweep_many(Index first, Range band, const float* U, float* V)
 }
 
 void SketchMatrix::multiply_many(Index count, In X, Out Y) const {
-  const Index groups = (count + kGroup - 1) / kGroup, shards = shard_count(n_, 1500),
+  const Index groups = (count + kGroup - 1) / kGroup, shards = shard_count(n_, kGroupShardRows),
               size = kGroup * padded_;
   const ScratchOf<float> U(groups * size), V(groups * shards * size);
   const Scratch factors(count);

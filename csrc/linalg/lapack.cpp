@@ -12,6 +12,8 @@
 namespace psplit::lapack {
 namespace {
 
+constexpr Index kPanelledFrom = 3 * blas::kPanel;  // a smaller order is factored in one call
+
 Fortran dtrsm("dtrsm"), dtrsv("dtrsv"), dpotrf("dpotrf"), dsyevd("dsyevd"), dgesdd("dgesdd");
 
 // Runs routine(work, size, info) once to ask for the size and once in earnest.
@@ -28,7 +30,7 @@ bool with_workspace(const Routine& routine) {
 }  // namespace
 
 bool cholesky(Index n, double* A) {
-  const Index width = n < 3 * blas::kPanel ? n : blas::kPanel;
+  const Index width = n < kPanelledFrom ? n : blas::kPanel;
   for (Index at = 0; at < n; at += width) {
     const Index size = std::min(width, n - at), rest = n - at - size;
     double* corner = A + at * n + at;

@@ -7,6 +7,12 @@
 #include "linalg/lapack.hpp"
 
 namespace psplit {
+namespace {
+
+// A remainder this small beside its row of the tridiagonal matrix marks an invariant subspace.
+constexpr double kInvariant = 1e-7;
+
+}  // namespace
 
 Spectrum estimate_spectrum(Index n, const Product& product, Index steps) {
   steps = std::min(steps, n);
@@ -24,7 +30,7 @@ Spectrum estimate_spectrum(Index n, const Product& product, Index steps) {
         sum(n, [=](Index j) { return square(next[j] -= alpha * now[j] + beta * before[j]); }));
     diagonal[k] = alpha;
     beside[k++] = rest;
-    if (!(rest > 1e-7 * (std::abs(alpha) + beta))) break;  // an invariant subspace
+    if (!(rest > kInvariant * (std::abs(alpha) + beta))) break;
     scale(1 / (beta = rest), next);
     std::swap(before, now);
     std::swap(now, next);

@@ -9,6 +9,8 @@ namespace {
 // The order from which a triangle no longer fits the cache of one core.
 constexpr Index kSmallestSketched = 700;
 
+constexpr Index kFewestDenseVectors = 4;  // with fewer, separate products are as fast
+
 class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, DenseStorage> {
  public:
   DenseMap(View storage, Owner owner)
@@ -34,9 +36,8 @@ class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, Den
     for (Index j = 0; j < cols(); ++j) x[j] = y[0] * column_squares_[j];
   }
 
-  // With fewer vectors, separate products are as fast.
   void apply_many(Side side, Index count, In X, Out Y) const override {
-    if (count < 4 || cost() == 0) return apply_in_turn(*this, side, count, X, Y);
+    if (count < kFewestDenseVectors || cost() == 0) return apply_in_turn(*this, side, count, X, Y);
     const bool transpose =
         side != Side::symmetric && storage_.transposed != (side == Side::adjoint);
     multiply_many(storage_.matrix, transpose, count, X, Y);

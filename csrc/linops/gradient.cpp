@@ -6,11 +6,14 @@
 namespace psplit {
 namespace {
 
+constexpr Index kMostAxes = 32;
+
 class Gradient final : public MapWith<Entrywise, NormBounded> {
  public:
   explicit Gradient(const Indices& shape)
       : Implements(length(shape) * volume(shape), volume(shape)), shape_(shape), strides_(shape) {
-    require(!shape.empty() && length(shape) <= 32 && cols() > 0, "the shape is empty or too long");
+    require(!shape.empty() && length(shape) <= kMostAxes && cols() > 0,
+            "the shape is empty or too long");
     Index stride = cols();
     for (Index& entry : strides_) entry = stride /= entry;
   }

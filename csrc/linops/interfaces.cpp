@@ -9,6 +9,9 @@
 namespace psplit {
 namespace {
 
+// The factors by which sampling alone may put an entry above, or below, the typical one.
+constexpr double kScatterAbove = 8, kScatterBelow = 50;
+
 // With independent signs s, the mean of (M (s sqrt(x)))^2 is the product of x with M's squared
 // entries. Eight samples fix each entry within a small factor, so entries that differ from the
 // typical one by no more than that are taken to be equal.
@@ -29,7 +32,7 @@ void estimate_squared(const Product& product, In x, Out y) {
   std::ranges::nth_element(sample, sample.begin() + length(y) / 2);
   const double typical = sample[length(y) / 2];
   for (double& entry : y) {
-    if (entry < 8 * typical && 50 * entry > typical) entry = typical;
+    if (entry < kScatterAbove * typical && kScatterBelow * entry > typical) entry = typical;
   }
 }
 

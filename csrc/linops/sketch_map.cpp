@@ -5,6 +5,8 @@
 namespace psplit {
 namespace {
 
+constexpr Index kFewestSketchVectors = 8;  // fewer would leave most lanes idle
+
 class SketchMap final : public MapWith<Batched> {
  public:
   explicit SketchMap(const Dense& M) : Implements(M.rows, M.rows), matrix_(M) {}
@@ -13,9 +15,9 @@ class SketchMap final : public MapWith<Batched> {
   void adjoint(In y, Out x) const override { apply(y, x); }
   double cost() const override { return square(static_cast<double>(rows())) / 8; }
 
-  // Few vectors would leave most lanes idle.
   void apply_many(Side side, Index count, In X, Out Y) const override {
-    count < 8 ? apply_in_turn(*this, side, count, X, Y) : matrix_.multiply_many(count, X, Y);
+    count < kFewestSketchVectors ? apply_in_turn(*this, side, count, X, Y)
+                                 : matrix_.multiply_many(count, X, Y);
   }
 
  private:

@@ -8,6 +8,8 @@
 namespace psplit {
 namespace {
 
+constexpr Index kTapsPerElement = 4;  // that count as one element of kVectorGrain
+
 Indices places(const Indices& shape, const Indices& kernel) {
   require(!shape.empty() && shape.size() == kernel.size(),
           "the kernel has the wrong number of axes");
@@ -84,7 +86,7 @@ class Stencil final : public MapWith<Entrywise> {
 
   void forward(Entries entries, In x, Out y) const {
     const Index width = places_.back();
-    each_range(rows(), rows() * length(taps_) / 4, [=, this](Range range) {
+    each_range(rows(), rows() * length(taps_) / kTapsPerElement, [=, this](Range range) {
       for (Index i = range.begin, count; i < range.end; i += count) {
         count = std::min(width - i % width, range.end - i);
         slide(entries, 1, &x[position(i, places_, shape_)], &y[i], count);
@@ -99,9 +101,10 @@ class Stencil final : public MapWith<Entrywise> {
     fill(spread, 0);
     for (Index i = 0; i < rows(); i += width)
       std::copy_n(&y[i], width, &spread[lead + position(i, places_, shape_)]);
-    each_range(cols(), cols() * length(taps_) / 4, [=, this, in = &spread[lead]](Range range) {
-      slide(entries, -1, in + range.begin, x.data() + range.begin, range.size());
-    });
+    each_range(cols(), cols() * length(taps_) / kTapsPerElement,
+               [=, this, in = &spread[lead]](Range range) {
+                 slide(entries, -1, in + range.begin, x.data() + range.begin, range.size());
+               });
   }
 
   Indices shape_, places_;

@@ -14,13 +14,22 @@ namespace {
 
 // Eigenvalues down to minus this, with the diagonal scaled to ones, are put down to rounding.
 constexpr double kSlack = 1e-6;
+
+// A factor decides definiteness exactly, where it is cheap: up to this dense order, or these costs
+// of listing sparse entries and of factoring them.
 constexpr Index kLargestFactored = 1000;
+constexpr double kMostListingCost = 1e6, kMostFactorCost = 3e7;
+
+constexpr double kDiagonalRounding = 1e-14;  // of the largest entry on the diagonal
+
+// Conjugate gradients end in n rounds in exact arithmetic; rounding can take many times that.
+constexpr Index kSpareCgRounds = 100, kCgRoundsPerUnknown = 20;
 
 // The factors that scale the diagonal to ones. Only a zero row may have a zero there; a large
 // factor makes anything else in it show.
 void unit_diagonal_scaling(const LinearMap& P, Out s) {
   if (!diagonal_of(P, s)) return fill(s, 1);
-  const double top = max_abs(s), floor = top > 0 ? 1e-14 * top : 1;
+  const double top = max_abs(s), floor = top > 0 ? kDiagonalRounding * top : 1;
   each(length(s), [=](Index j) { s[j] = 1 / std::sqrt(s[j] > 0 ? s[j] : floor); });
 }
 
@@ -40,7 +49,7 @@ std::optional<bool> sparse_factor_exists(const LinearMap& P, In s) {
     lower.add(i, kSlack);
     lower.end_row();
   }
-  const auto ordering = minimum_degree(lower, 3e7);
+  const auto ordering = minimum_degree(lower, kMostFactorCost);
   if (!ordering) return std::nullopt;
   return SparseLdl().factor(lower, ordering->order);
 }
@@ -59,7 +68,7 @@ Flaw inspect_symmetric(const LinearMap& P, double tolerance) {
   for (Index j = 0; j < n; ++j) probe[j] *= s[j];
   P.as<Square>()->apply_skew(probe, skew);
   if (!all_finite(skew)) return Flaw::not_finite;
-  const double rounding = 1e-14 * max_abs(diagonal);
+  const double rounding = kDiagonalRounding * max_abs(diagonal);
   if (std::ranges::any_of(diagonal, [=](double d) { return d < -rounding; })) {
     return Flaw::negative_diagonal;
   }
@@ -77,7 +86,7 @@ bool may_be_semidefinite(const LinearMap& P, Index products) {
   std::optional<bool> exact;
   if (dense_view(P)) {
     if (n <= kLargestFactored) exact = dense_factor_exists(dense_view(P)->matrix, s);
-  } else if (cost_of_entries(P) < 1e6) {
+  } else if (cost_of_entries(P) < kMostListingCost) {
     exact = sparse_factor_exists(P, s);
   }
   if (exact) {
@@ -110,7 +119,8 @@ void solve_shifted(const LinearMap& P, In shift, In target, Out x) {
     return p[j] * r[j];
   });
   double size = initial;
-  for (Index round = 0; size > square(kEps) * initial && round < 100 + 20 * n; ++round) {
+  for (Index round = 0;
+       size > square(kEps) * initial && round < kSpareCgRounds + kCgRoundsPerUnknown * n; ++round) {
     apply_symmetric(P, p, Ap);
     const double length = size / sum(n, [=](Index j) { return p[j] * (Ap[j] += shift[j] * p[j]); });
     const double next = sum(n, [=](Index j) {
