@@ -6,6 +6,11 @@
 namespace psplit {
 namespace {
 
+// The steps of the search for the supremum span any likely units.
+constexpr double kFirstAscent = 1e-20, kLastAscent = 1e40, kAscentGrowth = 10;
+constexpr double kSlopeMatch = 1e-10;  // of |v|
+constexpr double kOriginSize = 1e-30;  // of the largest miss, which stands in for |v| = 0
+
 class Conjugate final : public OperatorWith<Domain, ProxJacobian> {
  public:
   Conjugate(OperatorPtr f, bool nonnegative)
@@ -26,14 +31,14 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian> {
     double size = norm(v);
     const bool at_origin = size == 0;
     fill(x, 0);
-    for (double rho = 1e-20; rho < 1e40; rho *= 10) {
+    for (double rho = kFirstAscent; rho < kLastAscent; rho *= kAscentGrowth) {
       copy(x, t);
       add_scaled(rho, v, t);
       f_->prox(t, {rho}, next);
       const double miss = (distance(next, x) + kEps * norm(next)) / rho;
       copy(next, x);
-      if (at_origin) size = std::max(size, 1e-30 * miss);
-      if (miss <= 1e-10 * size) return value_given_gradient(v, x);
+      if (at_origin) size = std::max(size, kOriginSize * miss);
+      if (miss <= kSlopeMatch * size) return value_given_gradient(v, x);
     }
     return kInf;
   }

@@ -5,6 +5,8 @@
 namespace psplit {
 namespace {
 
+constexpr double kNegligibleStep = 1e-200;  // of |t|: keeps t / k from overflowing
+
 class NegEntropy final : public OnPositives {
  public:
   explicit NegEntropy(Param weight) : weight_(std::move(weight)) { fix_sizes(weight_); }
@@ -26,8 +28,8 @@ class NegEntropy final : public OnPositives {
   void prox(In t, Step step, Out x) const override {
     for (Index j = 0; j < length(t); ++j) {
       const double k = step[j] * weight_[j];
-      x[j] = k > 1e-200 * std::abs(t[j]) ? k * wright_omega(t[j] / k - 1 - std::log(k))
-                                         : greater(t[j], 0);
+      x[j] = k > kNegligibleStep * std::abs(t[j]) ? k * wright_omega(t[j] / k - 1 - std::log(k))
+                                                  : greater(t[j], 0);
     }
   }
 

@@ -1,6 +1,7 @@
 // sum_g w_g |v_g| over disjoint groups. Coordinates in no group are free.
 #include <mutex>
 
+#include "kernels/scalar.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "operators/interfaces.hpp"
@@ -147,7 +148,7 @@ class GroupL2 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictabl
     double r = greater(size - k * most, 0);
     if (least == most || size <= k * least) return r;
     // Newton on (sum t^2 / (r + w step)^2)^(-1/2) = 1, which is concave, so r only rises.
-    for (int round = 0; round < 100; ++round) {
+    for (int round = 0; round < kMostNewtonRounds; ++round) {
       double squares = 0, slope = 0;
       for (const Index j : group(g)) {
         const double inverse = 1 / (r + k * metric[j]);
@@ -156,7 +157,7 @@ class GroupL2 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictabl
       }
       const double rise = (std::sqrt(squares) - 1) * squares / slope;
       r += greater(rise, 0);
-      if (!(rise > 1e-9 * r)) break;
+      if (!(rise > kLastNewtonStep * r)) break;
     }
     return r;
   }

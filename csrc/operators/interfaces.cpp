@@ -4,6 +4,13 @@
 #include "kernels/vector.hpp"
 
 namespace psplit {
+namespace {
+
+// Two steps that are short in any likely units, and the ratio of their moves that counts as
+// shrinking.
+constexpr double kShortStep = 1e-20, kShorterStep = 1e-30, kShrunkMove = 0.01;
+
+}  // namespace
 
 void project_domain(const Operator& op, In v, Out p) {
   if (const auto* own = op.as<Domain>()) return own->project_domain(v, p);
@@ -13,10 +20,10 @@ void project_domain(const Operator& op, In v, Out p) {
 // As its step goes to zero, a prox becomes the projection onto the domain. If the move shrinks with
 // the step, v is inside.
 void project_by_prox(const Operator& op, In v, Out p) {
-  op.prox(v, {1e-20}, p);
+  op.prox(v, {kShortStep}, p);
   const double longer = distance(v, p);
-  op.prox(v, {1e-30}, p);
-  if (distance(v, p) <= 0.01 * longer) copy(v, p);
+  op.prox(v, {kShorterStep}, p);
+  if (distance(v, p) <= kShrunkMove * longer) copy(v, p);
 }
 
 Violation violation(const Operator& op, In v) {

@@ -8,6 +8,9 @@
 
 namespace psplit {
 
+// A violation's size is at least this share of an offset, since subtracting that has rounded.
+inline constexpr double kOffsetShare = 1e-3;
+
 // A function that is not a constraint, but is not finite everywhere either.
 struct Domain {
   // The nearest point of the domain's closure.

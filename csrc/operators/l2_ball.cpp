@@ -28,7 +28,8 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian> {
     const auto [away, size] = sum(
         length(v), [=](Index j, double c) { return std::array{square(v[j] - c), square(c)}; },
         center_);
-    return {greater(std::sqrt(away) - radius_, 0), std::max(radius_, 1e-3 * std::sqrt(size))};
+    return {greater(std::sqrt(away) - radius_, 0),
+            std::max(radius_, kOffsetShare * std::sqrt(size))};
   }
 
   void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
@@ -48,7 +49,7 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian> {
   double multiplier(In t, const Param& metric) const {
     if (radius_ == 0) return kInf;
     double mu = 0;
-    for (int round = 0; round < 100; ++round) {
+    for (int round = 0; round < kMostNewtonRounds; ++round) {
       const auto terms = [=](Index j, double d, double c) {
         const double inverse = 1 / (1 + mu * d), part = square((t[j] - c) * inverse);
         return std::array{part, part * d * inverse};
@@ -57,7 +58,7 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian> {
       const double excess = std::sqrt(squares) / radius_ - 1;
       if (!(excess > 0)) break;
       mu += excess * squares / slope;
-      if (metric.uniform() || excess < 1e-9) break;
+      if (metric.uniform() || excess < kLastNewtonStep) break;
     }
     return mu;
   }

@@ -7,6 +7,9 @@
 namespace psplit {
 namespace {
 
+// Eigenvalues down to minus this share of the largest curvature are put down to rounding.
+constexpr double kMonotoneSlack = 1e-6;
+
 class MonotoneMatrix final : public OperatorWith<Curved> {
  public:
   MonotoneMatrix(MapPtr M, Param q, bool cocoercive)
@@ -50,7 +53,7 @@ class MonotoneMatrix final : public OperatorWith<Curved> {
     if (products == 0) return true;
     const Scratch norms(n);
     curvature_bound(norms);
-    return estimate_spectrum(n, symmetric_part, products).least >= -1e-6 * max_abs(norms);
+    return estimate_spectrum(n, symmetric_part, products).least >= -kMonotoneSlack * max_abs(norms);
   }
 
  private:

@@ -45,7 +45,7 @@ class Shifted final
   // The subtraction has rounded at the size of v.
   Violation violation(In v) const override {
     const auto [amount, size] = psplit::violation(*f_, Moved(v, c_));
-    return {amount, std::max(size, 1e-3 * max_abs(v))};
+    return {amount, std::max(size, kOffsetShare * max_abs(v))};
   }
 
   // The prox is made again, since x - c would not sit exactly on f's kinks.

@@ -4,6 +4,8 @@
 namespace psplit {
 namespace {
 
+constexpr double kMostCancellation = 100;  // the sum of |a_j v_j|, over the size given to the level
+
 class Slab final : public OperatorWith<Measurable, ProxJacobian, Restrictable, Polyhedral> {
  public:
   Slab(Param a, double low, double high)
@@ -26,7 +28,8 @@ class Slab final : public OperatorWith<Measurable, ProxJacobian, Restrictable, P
   Violation violation(In v) const override {
     const auto [level, parts] = sum(
         length(v), [=](Index j, double a) { return std::array{a * v[j], std::abs(a * v[j])}; }, a_);
-    return {std::abs(excess(level)), std::max(std::abs(level - excess(level)), parts / 100)};
+    return {std::abs(excess(level)),
+            std::max(std::abs(level - excess(level)), parts / kMostCancellation)};
   }
 
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {

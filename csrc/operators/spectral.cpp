@@ -6,6 +6,11 @@
 #include "linalg/lapack.hpp"
 
 namespace psplit {
+namespace {
+
+constexpr double kSymmetrySlack = 1e-9;  // of the largest entry: put down to rounding
+
+}  // namespace
 
 Spectral::Spectral(const Traits& traits, Of kind, Index rows, Index cols)
     : Operator(traits), kind_(kind), rows_(rows), cols_(cols) {
@@ -59,7 +64,7 @@ bool Spectral::is_symmetric(In v) const {
     for (Index j = 0; j < i; ++j)
       worst = greater(worst, std::abs(v[i * rows_ + j] - v[j * rows_ + i]));
   }
-  return worst <= 1e-9 * max_abs(v);
+  return worst <= kSymmetrySlack * max_abs(v);
 }
 
 }  // namespace psplit

@@ -4,6 +4,18 @@
 #include "kernels/vector.hpp"
 
 namespace psplit {
+namespace {
+
+// In the unit of LinearMap::cost().
+constexpr double kWorthATeam = 4e4;    // for all blocks: less does not repay waking the threads
+constexpr double kKernelsScale = 1e5;  // per thread: below this, kernels have too few shards
+
+// The total cost over the greatest, which bounds the gain from running blocks side by side. It must
+// reach the first or, where the kernels could use the team instead, the second per thread.
+constexpr double kLeastSpeedup = 1.3, kLeastBlocksPerThread = 1.5;
+constexpr double kUneven = 1.5;  // the greatest cost over the mean, from which even shares idle
+
+}  // namespace
 
 Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& context)
     : spec(block_spec),
@@ -62,11 +74,11 @@ BlockLoop::BlockLoop(Indices members, const Vec& costs, bool calls_python)
     total += costs[i];
     most = std::max(most, costs[i]);
   }
-  // Below this cost a block's kernels have too few shards to occupy a team.
-  const bool kernels_scale = most > 1e5 * Team::size();
-  const bool dominated = most * (kernels_scale ? 1.5 * Team::size() : 1.3) > total;
-  parallel_ = Team::size() > 1 && !calls_python && total > 4e4 && !dominated;
-  if (most * static_cast<double>(members_.size()) > 1.5 * total) schedule_ = Schedule::dynamic;
+  const bool kernels_scale = most > kKernelsScale * Team::size();
+  const bool dominated =
+      most * (kernels_scale ? kLeastBlocksPerThread * Team::size() : kLeastSpeedup) > total;
+  parallel_ = Team::size() > 1 && !calls_python && total > kWorthATeam && !dominated;
+  if (most * static_cast<double>(members_.size()) > kUneven * total) schedule_ = Schedule::dynamic;
 }
 
 }  // namespace psplit

@@ -6,13 +6,19 @@
 #include "problem/equilibration.hpp"
 
 namespace psplit {
+namespace {
+
+constexpr Index kRoughNormSteps = 6;  // of Lanczos: the norm only balances the blocks
+
+}  // namespace
 
 void set_metrics(std::span<Block> blocks, const Param& metric, bool per_row) {
   blocks.back().set_metric(metric);
   for (Index i = 0; i + 1 < length(blocks); ++i) {
     Block& block = blocks[i];
     block.metric = row_metric(block.G, block.size, metric, per_row && block.prox->diagonal_steps);
-    const double norm = stacked_norm(blocks.subspan(i, 1), metric, blocks.back().size, 6);
+    const double norm =
+        stacked_norm(blocks.subspan(i, 1), metric, blocks.back().size, kRoughNormSteps);
     block.set_metric(block.metric.times(norm > 0 ? norm : 1));
   }
 }

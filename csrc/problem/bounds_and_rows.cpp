@@ -6,6 +6,19 @@
 namespace psplit {
 namespace {
 
+constexpr int kMostSearchRounds = 300;
+constexpr double kStaleStepRatio = 1e3;  // a step over the last, from which multipliers start anew
+constexpr double kPastRelease =
+    1e-9;  // relative: carries a multiplier across zero despite rounding
+
+// A row's excess, over its size. It is met within the first; one that can get no closer is
+// infeasible only beyond the second.
+constexpr double kRowMet = 8 * kEps, kRowMissed = 1e-9;
+
+// A pull or a slope below this share of its parts has cancelled to rounding. The last correction
+// has no bracket to guard it, and asks for more.
+constexpr double kCancelledShare = 1e-12, kSafeSlopeShare = 1e-6;
+
 struct Row {
   Index term = -1;
   Param normal = kZeros;
@@ -40,7 +53,8 @@ class BoundsAndRows final : public Resolvent {
   void apply(In t, Step step, Out x) override {
     if (count_ == 0) return clip_only(t, step, x);
     // Multipliers found under a far shorter step would be far too large.
-    const double carried = step.rho < 1e3 * std::exchange(last_rho_, step.rho) ? step.rho : 0;
+    const double carried =
+        step.rho < kStaleStepRatio * std::exchange(last_rho_, step.rho) ? step.rho : 0;
     Call call{t, step, x, {carried * rows_[0].multiplier, carried * rows_[1].multiplier}, {}};
     search(call, count_ - 1);
     correct(call);
@@ -186,7 +200,8 @@ class BoundsAndRows final : public Resolvent {
                        excess](Index j, double d, double a0, double a1, double w, double c,
                                double l, double u) {
       const double pull = way0 * a0 + way1 * a1;
-      const bool still = std::abs(pull) <= 1e-12 * (std::abs(way0 * a0) + std::abs(way1 * a1));
+      const bool still =
+          std::abs(pull) <= kCancelledShare * (std::abs(way0 * a0) + std::abs(way1 * a1));
       const bool blocked = x[j] == (pull < 0 ? u : l);
       const double side = (pull < 0 ? x[j] >= c : x[j] > c) ? 1 : -1;
       const double s = t[j] - d * (mu0 * a0 + mu1 * a1);
@@ -194,7 +209,7 @@ class BoundsAndRows final : public Resolvent {
       return still | blocked ? 0 : 1 / (gap + excess / (d * pull * pull));
     };
     const double released = way[1] != 0 && rows_[0].low < rows_[0].high && call.mu[0] * way[0] < 0
-                                ? -call.mu[0] / way[0] * (1 + 1e-9)
+                                ? -call.mu[0] / way[0] * (1 + kPastRelease)
                                 : kInf;
     return std::min(1 / over(call, kLargest, body), released);
   }
@@ -204,23 +219,24 @@ class BoundsAndRows final : public Resolvent {
     const Row& row = rows_[k];
     const Sample& s = call.sample;
     double &mu = call.mu[k], low = -kInf, high = kInf, jump = 0;
-    for (int round = 0; round < 300; ++round) {
+    for (int round = 0; round < kMostSearchRounds; ++round) {
       k == 1 ? search(call, 0) : count_ == 1 ? evaluate<1>(call) : evaluate<2>(call);
       const double excess = row.excess(s.level[k], mu), sign = excess > 0 ? 1 : -1;
-      if (!(std::abs(excess) > 8 * kEps * (s.size[k] + s.noise[k]))) return;
+      if (!(std::abs(excess) > kRowMet * (s.size[k] + s.noise[k]))) return;
       (excess > 0 ? low : high) = mu;
       const Pair way = direction(call, k);
       const double slope = k == 0 ? s.h00 : s.h11 + way[0] * s.h01;
       double move = std::abs(excess) / slope;
-      if (!(slope > 1e-12 * (k == 0 ? 0 : s.h11))) {
+      if (!(slope > kCancelledShare * (k == 0 ? 0 : s.h11))) {
         move = distance_to_slope(call, {sign * way[0], sign * way[1]}, std::abs(excess));
         move = jump = std::max(move, 2 * jump);
       }
       double next = mu + sign * move;
       if (row.low < row.high && next * mu < 0) next = 0;
       if (!(next > low && next < high)) next = next == mu ? mu : low / 2 + high / 2;
-      if (std::isinf(next) && std::abs(excess) > 1e-9 * (s.size[k] + std::abs(excess))) fail(k + 1);
-      if (!std::isfinite(next) || next == mu || round == 299) return;
+      if (std::isinf(next) && std::abs(excess) > kRowMissed * (s.size[k] + std::abs(excess)))
+        fail(k + 1);
+      if (!std::isfinite(next) || next == mu || round == kMostSearchRounds - 1) return;
       if (k == 1) {
         const double inner = call.mu[0] + way[0] * (next - mu);
         call.mu[0] = rows_[0].low == rows_[0].high || inner * call.mu[0] > 0 ? inner : 0;
@@ -237,7 +253,7 @@ class BoundsAndRows final : public Resolvent {
     if (excess == Pair{}) return;
     const Pair way = direction(call, 1);
     const double slope = s.h11 + way[0] * s.h01;
-    if (count_ == 2 && rows_[1].binds(call.mu[1]) && slope > 1e-6 * s.h11) {
+    if (count_ == 2 && rows_[1].binds(call.mu[1]) && slope > kSafeSlopeShare * s.h11) {
       move[1] = (excess[1] + way[0] * excess[0]) / slope;
     }
     if (s.h00 > 0) move[0] = excess[0] / s.h00 + way[0] * move[1];

@@ -9,6 +9,12 @@ namespace {
 constexpr double kEvenEnough = 4;  // a spread this small is not worth a metric
 constexpr int kRounds = 4;
 
+constexpr double kLinearRowShare = 1e-3;  // of the load that the smooth terms get
+
+// A prox of a far point finds a bound; one beyond kLargestBound stands for none. A long step that
+// moves beyond kFarthestMinimiser has found no minimiser.
+constexpr double kFarPoint = 1e100, kLargestBound = 1e19, kFarthestMinimiser = 1e40;
+
 double mean_product(In a, const Param& b) {
   return sum(
              length(a), [=](Index j, double d) { return a[j] * d; }, b) /
@@ -86,7 +92,7 @@ void find_load(const Problem& problem, In h, In d, Out load) {
       s[j] = load[j] > 0 ? a * a : 0;
     };
     each(problem.n, squares, *normal);
-    add_share(1e-3, columns, d, load);
+    add_share(kLinearRowShare, columns, d, load);
   }
 }
 
@@ -155,12 +161,12 @@ double guess_balance(const Problem& problem, const Param& metric, In x) {
     apply_map(term.map, x, a);
     term.op->prox(a, {kLongStep}, p);
     add_scaled(-1, a, p);
-    if (max_abs(p) < 1e40) way = std::hypot(way, primal_norm(p, rows));
+    if (max_abs(p) < kFarthestMinimiser) way = std::hypot(way, primal_norm(p, rows));
     if (!traits.constraint || !traits.separable) continue;
-    for (const double far : {-1e100, 1e100}) {
+    for (const double far : {-kFarPoint, kFarPoint}) {
       fill(a, far);
       term.op->prox(a, {1.0}, p);
-      for (double& entry : p) entry = std::abs(entry) < 1e19 ? entry : 0;
+      for (double& entry : p) entry = std::abs(entry) < kLargestBound ? entry : 0;
       bounds = std::hypot(bounds, primal_norm(p, rows));
     }
   }

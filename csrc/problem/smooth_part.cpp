@@ -5,6 +5,11 @@
 #include "linalg/spectrum.hpp"
 
 namespace psplit {
+namespace {
+
+constexpr double kDominance = 1.5;  // a piece dominates if the whole costs less than this times it
+
+}  // namespace
 
 SmoothPart::SmoothPart(const Problem& problem, const BlockSpec& spec, Index size, Context& context)
     : problem_(problem), context_(context), size_(size), terms_(spec.smooth) {
@@ -59,7 +64,8 @@ void SmoothPart::evaluate(In x, Out b) {
 
 const SmoothPart::Piece* SmoothPart::dominant_piece() const {
   for (const Piece& piece : pieces_) {
-    if (matrix_of(*piece.op) && 1.5 * piece.op->cost(length(piece.argument)) > cost_) return &piece;
+    if (matrix_of(*piece.op) && kDominance * piece.op->cost(length(piece.argument)) > cost_)
+      return &piece;
   }
   return nullptr;
 }
