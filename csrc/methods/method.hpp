@@ -5,6 +5,10 @@
 
 namespace psplit {
 
+// The iteration at which a run whose best residual came at `best` gives up its unproven heuristics.
+inline constexpr Index kLeastPatience = 2000, kPatienceFactor = 4;
+inline constexpr Index patience(Index best) { return kLeastPatience + kPatienceFactor * best; }
+
 // A cheap estimate of the relative residuals, which tells the driver when to look closely.
 struct Progress {
   double primal = 0, dual = 0;

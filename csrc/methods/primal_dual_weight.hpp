@@ -19,12 +19,17 @@ class PrimalDualWeight {
   // Goes halfway there, in the logarithm. A side that stood still is read as far behind.
   void update(double z_moved, double w_moved) {
     if (!adapts_ || !(z_moved + w_moved > 0) || !std::isfinite(z_moved + w_moved)) return;
-    const double limit = z_moved > 0 && w_moved > 0 ? 1e3 : 10;
+    const double limit = z_moved > 0 && w_moved > 0 ? kMostImbalance : kStillImbalance;
     const double wanted = clip(w_moved / (z_moved * omega_), 1 / limit, limit);
-    omega_ = clip(omega_ * std::sqrt(wanted), 1e-14 * first_, 1e14 * first_);
+    omega_ = clip(omega_ * std::sqrt(wanted), kLeast * first_, kGreatest * first_);
   }
 
  private:
+  // The factor by which one estimate may differ from omega: less if a side gave no evidence.
+  static constexpr double kMostImbalance = 1e3, kStillImbalance = 10;
+  // Times the first omega. Further out, one side is lost in the other's rounding.
+  static constexpr double kLeast = 1e-14, kGreatest = 1e14;
+
   double omega_, first_;
   bool adapts_;
 };

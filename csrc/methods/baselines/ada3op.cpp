@@ -36,7 +36,7 @@ class Ada3op final : public Baseline {
       evaluate(x_);
       moved = distance(x_.x, z_.x);
       slack_ = square(moved) / (2 * rho_) - bregman(z_, x_);
-      return slack_ >= 0 || moved <= 8 * kEps * norm(z_.x);
+      return slack_ >= 0 || moved <= kStandstill * norm(z_.x);
     });
     copy(x_.x, z_.x);
     if (!others_.empty()) second_step(*others_[0]);

@@ -4,6 +4,11 @@
 #include "kernels/vector.hpp"
 
 namespace psplit {
+namespace {
+
+constexpr double kCancelled = 1e-9;  // of a value: a smaller difference is mostly rounding
+
+}  // namespace
 
 Baseline::Baseline(const Problem& problem, const Start& start, Context& context)
     : problem_(problem),
@@ -22,7 +27,7 @@ Baseline::Baseline(const Problem& problem, const Start& start, Context& context)
   start_.resize(problem.n);
   load_duals(blocks_, start);
   rho_ = given_or(main_->spec.rho, 1);
-  rho_max_ = given_or(context.settings.rho_max, 1e6 * rho_);
+  rho_max_ = given_or(context.settings.rho_max, kDefaultStepCap * rho_);
   if (start.state.steps.size() == blocks_.size())
     rho_ = std::min(start.state.steps.back(), rho_max_);
 }
@@ -62,7 +67,7 @@ double Baseline::bregman(const Sample& from, const Sample& to) const {
   };
   const auto [slope, bend] = sum(problem_.n, terms);
   if (!valued_) return bend;
-  return bend < 1e-9 * std::abs(from.value) ? bend / 2 : to.value - from.value - slope;
+  return bend < kCancelled * std::abs(from.value) ? bend / 2 : to.value - from.value - slope;
 }
 
 void Baseline::dual_step(Block& block, In a, double step, Out w) {

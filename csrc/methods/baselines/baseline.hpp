@@ -8,6 +8,10 @@
 
 namespace psplit {
 
+inline constexpr double kLineSearchMargin =
+    0.99;                                        // of a bound that the proofs need to hold strictly
+inline constexpr double kStandstill = 8 * kEps;  // a relative move that is only rounding
+
 class Baseline : public Method {
  public:
   void current(Out x) override;

@@ -1,13 +1,12 @@
 // "cp-bt": Chambolle-Pock with a line search (Malitsky and Pock, 2018, Algorithm 4). Their y is
-// our x, since it carries the smooth term; rho is their sigma, and gamma their 1 / beta.
+// our x, since it carries the smooth term; rho is their sigma, gamma their 1 / beta, and
+// kLineSearchMargin their delta.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/baselines/baseline.hpp"
 
 namespace psplit {
 namespace {
-
-constexpr double kMargin = 0.99;  // their delta
 
 class LineSearchedPrimalDual final : public Baseline {
  public:
@@ -71,9 +70,9 @@ class LineSearchedPrimalDual final : public Baseline {
       stretched += square(distance(next_images_[i], images_[i]));
     }
     moved_ = distance(next_.x, x_.x);
-    if (moved_ <= 8 * kEps * norm(x_.x)) return moved_ = 0, true;
+    if (moved_ <= kStandstill * norm(x_.x)) return moved_ = 0, true;
     return gamma_ * square(rho_) * stretched + 2 * rho_ * bregman(x_, next_) <=
-           kMargin * square(moved_);
+           kLineSearchMargin * square(moved_);
   }
 
   Sample x_, next_;

@@ -18,7 +18,7 @@ class Reflected final : public ProductSpace {
   Progress step(double) override {
     const double before = rho_;
     if (moving()) grow();
-    backtrack([&] { return attempt(0.99 / 2, before, change_); });
+    backtrack([&] { return attempt(kLineSearchMargin / 2, before, change_); });
     copy(trial_push_, change_);
     add_scaled(-1, push_, change_);
     copy(trial_, p_);

@@ -65,7 +65,7 @@ bool ProductSpace::attempt(double limit, double extra, In other) {
   moved_ = measure(trial_, p_);
   size_ = std::hypot(norm(trial.first(problem_.n)),
                      norm(trial.subspan(problem_.n)) / std::sqrt(gamma_));
-  return rho_ * measure(trial_push_, push_) <= limit * moved_ + 8 * kEps * size_ &&
+  return rho_ * measure(trial_push_, push_) <= limit * moved_ + kStandstill * size_ &&
          std::isfinite(size_);
 }
 

@@ -15,7 +15,7 @@ class ProductSpace : public Baseline {
   bool attempt(double limit, double extra = 0, In other = {});
 
   Progress last_progress() const { return progress(moved_, size_); }
-  bool moving() const { return moved_ > 8 * kEps * size_; }
+  bool moving() const { return moved_ > kStandstill * size_; }
 
   void apply_b(In p, Out push);
 

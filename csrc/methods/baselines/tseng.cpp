@@ -16,7 +16,7 @@ class Tseng final : public ProductSpace {
   Progress step(double) override {
     apply_b(p_, push_);
     if (moving()) grow();
-    backtrack([&] { return attempt(0.99); });
+    backtrack([&] { return attempt(kLineSearchMargin); });
     const auto correct = [p = Out(p_), trial = In(trial_), now = In(trial_push_),
                           before = In(push_),
                           rho = rho_](Index j) { p[j] = trial[j] - rho * (now[j] - before[j]); };

@@ -18,6 +18,20 @@ namespace {
 // Shrinking steps give O(1 / k^2) at best, so in the end they make way for the restarts.
 constexpr Index kLongestShrinking = 1000;
 
+constexpr double kShrinkingRate = 1.5;        // times the convexity; the theory allows up to 2
+constexpr double kShrinkingRelaxation = 1.9;  // just inside the limit of 2
+constexpr double kResumedWeightCut = 4;       // a saved omega has grown as its steps shrank
+
+// Lanczos estimates |G|^2 from below, so it gets a margin. If the residual still grows by
+// kDivergence within a round, the norm is raised.
+constexpr Index kNormSteps = 30;
+constexpr double kNormMargin = 1.03, kDivergence = 1e3, kNormRaise = 1.1;
+
+// Restarts. The gains are shares of a round's first residual.
+constexpr double kLargeGain = 0.2, kFairGain = 0.8;
+constexpr Index kShortestRound = 8;      // iterations
+constexpr Index kLongRoundPercent = 36;  // of all iterations so far
+
 class ChambollePock final : public Method {
  public:
   ChambollePock(const Problem& problem, std::vector<Block> blocks, const Scaling& scaling,
@@ -33,11 +47,11 @@ class ChambollePock final : public Method {
     z_.resize(problem.n);
     load_duals(blocks_, start);
     set_metrics(blocks_, scaling.metric, settings.uses("equilibration"));
-    const double norm = blocks_.size() == 2 && blocks_[0].metric.uniform() &&
-                                scaling.metric.uniform() &&
-                                (!blocks_[0].G || norm_bound(*blocks_[0].G) < kInf)
-                            ? 1
-                            : 1.03 * stacked_norm(leading(), scaling.metric, problem.n, 30);
+    const double norm =
+        blocks_.size() == 2 && blocks_[0].metric.uniform() && scaling.metric.uniform() &&
+                (!blocks_[0].G || norm_bound(*blocks_[0].G) < kInf)
+            ? 1
+            : kNormMargin * stacked_norm(leading(), scaling.metric, problem.n, kNormSteps);
     norm_ = norm > 0 ? std::sqrt(norm) : 1;
     fold_smooth_part(scaling);
 
@@ -53,7 +67,7 @@ class ChambollePock final : public Method {
     const double omega =
         std::sqrt(given_or(settings.gamma, given_or(start.state.gamma, square(guess))));
     weight_.emplace(omega, !fixed);
-    shrunk_ = std::max(guess, omega / 4);
+    shrunk_ = std::max(guess, omega / kResumedWeightCut);
 
     Indices members;
     Vec costs;
@@ -72,7 +86,7 @@ class ChambollePock final : public Method {
   Progress step(double) override {
     const double omega = shrinking_ ? shrunk_ : weight_->omega();
     const double rho = 1 / (omega * norm_);
-    const double theta = shrinking_ ? 1 / std::sqrt(1 + 1.5 * convexity_ * rho) : 1;
+    const double theta = shrinking_ ? 1 / std::sqrt(1 + kShrinkingRate * convexity_ * rho) : 1;
     const Blend blend = next_blend();
     step_last_block(rho, theta, blend);
     loop_.run([&](Index i) { step_block(i, norm_ * theta / omega, blend); });
@@ -142,7 +156,7 @@ class ChambollePock final : public Method {
   }
 
   Blend next_blend() const {
-    if (shrinking_) return {1.9, 0};
+    if (shrinking_) return {kShrinkingRelaxation, 0};
     if (restarting_ || !accelerated_) return {1, 0};
     return {2, 1 / static_cast<double>(since_restart_ + 2)};
   }
@@ -210,11 +224,12 @@ class ChambollePock final : public Method {
   void watch_for_restart(double residual) {
     if (std::exchange(restarting_, false)) return restart();
     if (since_restart_++ == 0) first_residual_ = residual;
-    const bool diverging = residual > 1e3 * first_residual_ && first_residual_ > 0;
-    if (diverging) norm_ *= 1.1;  // it was an estimate from below
-    const bool stopped = residual <= 0.8 * first_residual_ && residual > last_residual_;
-    restarting_ = since_restart_ >= 8 && (residual <= 0.2 * first_residual_ || stopped ||
-                                          diverging || 100 * since_restart_ >= 36 * iteration_);
+    const bool diverging = residual > kDivergence * first_residual_ && first_residual_ > 0;
+    if (diverging) norm_ *= kNormRaise;  // it was an estimate from below
+    const bool stopped = residual <= kFairGain * first_residual_ && residual > last_residual_;
+    restarting_ = since_restart_ >= kShortestRound &&
+                  (residual <= kLargeGain * first_residual_ || stopped || diverging ||
+                   100 * since_restart_ >= kLongRoundPercent * iteration_);
     last_residual_ = residual;
   }
 

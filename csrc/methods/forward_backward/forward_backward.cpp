@@ -5,10 +5,16 @@
 #include "kernels/vector.hpp"
 
 namespace psplit {
-
 namespace {
-constexpr Index kSharedRound = 14;
-}
+
+constexpr Index kSharedRound = 14;   // requests between the anchors of solves that advance together
+constexpr double kSketchFrom = 1e3;  // times the target: nearer, too few steps remain to repay it
+
+// Steps, in units of 1 / curvature. A saved one may come from quite another problem.
+constexpr double kEntryStep = 1e-12;
+constexpr double kShortestResumed = 1e-4, kLongestResumed = 1e2;
+
+}  // namespace
 
 ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling, const Start& start,
                                  Context& context)
@@ -22,7 +28,7 @@ ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling,
   double& curvature = scaling_.curvature;
   if (start.x.empty()) {
     // A step too short to matter, but for entering the domain.
-    block_.rho = curvature > 0 ? 1e-12 / curvature : 1e-12;
+    block_.rho = curvature > 0 ? kEntryStep / curvature : kEntryStep;
     block_.resolve();
   } else {
     block_.x = start.x;
@@ -31,7 +37,8 @@ ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling,
   if (!scaling_.curvature_known) curvature = probe_curvature(block_);
   block_.rho = 1 / (curvature > 0 ? curvature : guess_balance(problem, block_.metric, block_.x));
   if (start.state.steps.size() == 1 && curvature > 0) {
-    block_.rho = clip(start.state.steps[0], 1e-4 * block_.rho, 1e2 * block_.rho);
+    block_.rho =
+        clip(start.state.steps[0], kShortestResumed * block_.rho, kLongestResumed * block_.rho);
   }
   momentum_.emplace(block_, curvature, context.settings.uses("acceleration"));
 }
@@ -47,7 +54,7 @@ Progress ForwardBackward::step(double target) {
   if (sketch_.active()) {
     const bool due = sketch_.stale(momentum_->residual) || measure() <= target;
     if (asked == Asked::anchor || (asked == Asked::nothing && due)) make_exact();
-  } else if (measure() > 1e3 * target) {
+  } else if (measure() > kSketchFrom * target) {
     sketch_.consider(scaling_.curvature);
   }
   guard(momentum_->residual);
@@ -107,7 +114,7 @@ void ForwardBackward::guard(double residual) {
   if (residual < best_) {
     best_ = residual;
     best_iteration_ = iteration_;
-  } else if (iteration_ > 2000 + 4 * best_iteration_) {
+  } else if (iteration_ > patience(best_iteration_)) {
     momentum_->disable();
   }
 }

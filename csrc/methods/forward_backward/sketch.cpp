@@ -9,6 +9,13 @@ namespace {
 constexpr double kFirstErrorRate = 0.02;  // of the typical curvature
 constexpr Index kMostPoorRounds = 4;
 
+// A round is poor if it has too few steps to repay its exact product, or if its error is this many
+// times the residual that it claimed.
+constexpr Index kFewestSketchedSteps = 3;
+constexpr double kPoorError = 10;
+
+constexpr Index kSparsestSketched = 5;  // entries of x per nonzero
+
 }  // namespace
 
 Sketch::Sketch(Block& block, Context& context)
@@ -18,7 +25,7 @@ Sketch::Sketch(Block& block, Context& context)
 
 void Sketch::consider(double curvature) {
   // Exact products skip the zeros of x.
-  if (!wanted_ || 5 * count_nonzero(block_.x) < block_.size) return;
+  if (!wanted_ || kSparsestSketched * count_nonzero(block_.x) < block_.size) return;
   const auto* dense = block_.smooth.dominant_matrix()->as<DenseStorage>();
   copy_ = dense ? dense->sketch() : nullptr;
   if (!(wanted_ = active())) return;
@@ -45,7 +52,7 @@ void Sketch::drop_anchor(Momentum& momentum) {
   context_.work += block_.cost();
   const double claimed = momentum.residual, error = momentum.reevaluate(block_), way = moved();
   if (way > 0) error_rate_ = error / way;
-  const bool poor = std::exchange(steps_, 0) < 3 || error > 10 * claimed;
+  const bool poor = std::exchange(steps_, 0) < kFewestSketchedSteps || error > kPoorError * claimed;
   poor_rounds_ = std::max<Index>(poor_rounds_ + (poor ? 1 : -1), 0);
   if (poor_rounds_ >= kMostPoorRounds) return stop(true);
   anchor_ = block_.x;

@@ -14,6 +14,21 @@ constexpr Index kFewestNewcomers = 12;
 // The copy that a working set makes of the data: at most this share of it, or this many entries.
 constexpr double kLargeShare = 0.08, kSmallCopy = 4e6;
 
+constexpr double kLargestSetShare = 0.4;  // of the coordinates: a larger set saves too little
+constexpr double kLeastCostOverOverhead = 2;
+
+constexpr Index kCoordinatesPerNewcomer = 64;  // so that a large problem takes few rounds to fill
+constexpr Index kRoundsBeforeCycling = 20;
+constexpr Index kMembersPerNonzero = 2;  // up to here, idle members are cheap to keep
+
+// The inner target, as a share of the whole residual: the likelier the set is to be final, the
+// tighter. It may have left out newcomers, taken them all, or found none.
+constexpr double kCrowdedTarget = 0.2, kRoomyTarget = 0.02, kCompleteTarget = 1e-2;
+
+// Lest a slow inner solve hide a wrong set, a look comes once the work has grown by this factor,
+// plus this many whole steps.
+constexpr double kLookGrowth = 2, kLookSteps = 200;
+
 class WorkingSet final : public Method {
  public:
   WorkingSet(std::unique_ptr<ForwardBackward> whole, InnerMethod make_inner, const Problem& problem,
@@ -37,7 +52,8 @@ class WorkingSet final : public Method {
     // A look at the whole problem waits until as much has been spent inside.
     const bool due =
         progress.worst() <= inner_target_ && context_.work > last_look_ + whole_->cost();
-    if (!finished && !due && context_.work < 2 * last_look_ + 200 * whole_->cost()) return progress;
+    if (!finished && !due && context_.work < kLookGrowth * last_look_ + kLookSteps * whole_->cost())
+      return progress;
     catch_up();
     const bool complete = choose_set(target);
     return complete && finished ? step_whole(target) : progress;
@@ -87,7 +103,7 @@ class WorkingSet final : public Method {
     const bool quadratic =
         std::ranges::all_of(problem_.terms, [](const Term& t) { return !t.map; });
     const double copied = quadratic ? square(share) : share;
-    return size > 0 && share <= 0.4 &&
+    return size > 0 && share <= kLargestSetShare &&
            (copied <= kLargeShare || copied * whole_->cost() <= kSmallCopy);
   }
 
@@ -102,13 +118,15 @@ class WorkingSet final : public Method {
     last_look_ = context_.work;
     const Index wanting = score_newcomers(x, score);
     if (inner_ && wanting == 0) {
-      inner_target_ = std::max(target, 1e-2 * std::min(inner_target_, residual));
+      inner_target_ = std::max(target, kCompleteTarget * std::min(inner_target_, residual));
       return true;
     }
     // Without a feasible x, only the whole support of the step ahead is sure to hold one.
-    const Index room = feasible_ ? std::max({support, kFewestNewcomers, problem_.n / 64}) : wanting;
+    const Index room =
+        feasible_ ? std::max({support, kFewestNewcomers, problem_.n / kCoordinatesPerNewcomer})
+                  : wanting;
     Indices set = gather_set(x, score, std::min(room, wanting));
-    inner_target_ = (wanting > room ? 0.2 : 0.02) * residual;
+    inner_target_ = (wanting > room ? kCrowdedTarget : kRoomyTarget) * residual;
     if (worth_it(length(set))) {
       enter(std::move(set), x);
     } else {
@@ -144,7 +162,8 @@ class WorkingSet final : public Method {
     }
     // Old members stay while they are few, or after so many rounds that they may be cycling.
     const bool keep =
-        inner_ && (rounds_ > 20 || length(set_) <= 2 * count_nonzero(x) + kFewestNewcomers);
+        inner_ && (rounds_ > kRoundsBeforeCycling ||
+                   length(set_) <= kMembersPerNonzero * count_nonzero(x) + kFewestNewcomers);
     Indices set;
     for (Index j = 0, old = 0; j < problem_.n; ++j) {
       const bool member = keep && old < length(set_) && set_[old] == j;
@@ -190,7 +209,7 @@ std::unique_ptr<Method> with_working_set(std::unique_ptr<ForwardBackward> whole,
                                          const Problem& problem, Context& context) {
   const bool sliced = problem.layout->back().prox.kind == Recipe::Kind::slices;
   // Unless the products dominate, fewer coordinates save little.
-  const bool costly = whole->cost() > 2 * overhead(problem.n);
+  const bool costly = whole->cost() > kLeastCostOverOverhead * overhead(problem.n);
   if (problem.n < kSmallestProblem || sliced || !costly || !problem.any_is<Sparsifying>() ||
       !context.settings.uses("working_set")) {
     return whole;

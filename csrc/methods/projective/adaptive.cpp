@@ -11,6 +11,20 @@ namespace {
 
 constexpr double kLeastAlphaSought = 2e-3;
 
+constexpr double kLeastAlpha = 1e-4;        // at zero a block would no longer see z
+constexpr double kMostAlpha = 0.5;          // leaves room in the bound rho <= 2 (1 - alpha) / L
+constexpr double kCocoerciveAlpha = 0.3;    // for a B that is no gradient, and so has no momentum
+constexpr double kDefaultRelaxation = 1.5;  // inside the proven (0, 2)
+
+// Backtracking: the first step times the curvature, the factors on success and on failure, and
+// the cap over the first step.
+constexpr double kFirstForwardStep = 0.5, kStepGrowth = 1.1, kStepCut = 0.7, kStepCap = 1e9;
+
+// The next update of the weight comes at this many tenths of the iterations so far, plus a gap, so
+// that the updates die out.
+constexpr Index kMarkTenths = 13, kMarkGap = 10;
+constexpr double kNewBest = 0.9;  // of the best residual: a smaller gain is not progress
+
 class Adaptive final : public Projective {
  public:
   Adaptive(const Problem& problem, const Scaling& scaling, const Start& start, Context& context)
@@ -19,7 +33,7 @@ class Adaptive final : public Projective {
     const Scaling flat = diagonal ? Scaling{} : scaling.flattened();
     const Scaling& used = diagonal ? scaling : flat;
     set_metrics(blocks_, used.metric, context.settings.uses("equilibration"));
-    relaxation_ = given_or(context.settings.relaxation, 1.5);
+    relaxation_ = given_or(context.settings.relaxation, kDefaultRelaxation);
 
     Vec curvatures;
     for (Index i = 0; i < length(blocks_); ++i) {
@@ -58,13 +72,13 @@ class Adaptive final : public Projective {
 
   std::unique_ptr<StepRule> choose_rule(Block& block, double curvature) {
     if (block.smooth.empty()) return fixed_step();
-    block.rho = 0.5 / (curvature > 0 ? curvature : weight_->omega());
+    block.rho = kFirstForwardStep / (curvature > 0 ? curvature : weight_->omega());
     if (!block.smooth.all(&Traits::cocoercive))
-      return two_forward_steps(block, 1.1, 0.7, 1e9 * block.rho);
+      return two_forward_steps(block, kStepGrowth, kStepCut, kStepCap * block.rho);
     if (block.smooth.all(&Traits::potential)) {
       return std::make_unique<Momentum>(block, curvature, context_.settings.uses("acceleration"));
     }
-    block.alpha = 0.3;
+    block.alpha = kCocoerciveAlpha;
     copy(block.x, block.t);
     block.resolve();
     block.complete();
@@ -72,7 +86,7 @@ class Adaptive final : public Projective {
   }
 
   static std::unique_ptr<StepRule> proven_rule(const Block& block) {
-    return backtracked_step(block, 1.1, 0.7, 1e9 * block.rho);
+    return backtracked_step(block, kStepGrowth, kStepCut, kStepCap * block.rho);
   }
 
   bool has_momentum(Index i) const { return dynamic_cast<const Momentum*>(rules_[i].get()); }
@@ -85,14 +99,14 @@ class Adaptive final : public Projective {
       if (block.smooth.empty()) {
         block.rho = 1 / omega;
       } else if (has_momentum(i)) {
-        block.rho = std::min(block.rho, 0.5 / omega);
-        block.alpha = std::max(block.rho * omega, 1e-4);
+        block.rho = std::min(block.rho, kMostAlpha / omega);
+        block.alpha = std::max(block.rho * omega, kLeastAlpha);
       }
     }
   }
 
   void rebalance() {
-    next_mark_ = iteration_ * 13 / 10 + 10;
+    next_mark_ = iteration_ * kMarkTenths / 10 + kMarkGap;
     add_scaled(-1, z_, z_mark_);
     const double z_moved = primal_norm(z_mark_, blocks_.back().metric);
     copy(z_, z_mark_);
@@ -113,11 +127,11 @@ class Adaptive final : public Projective {
   // If progress stops, every parameter is fixed and Algorithm 2 takes over: from then on the
   // iteration is the one that the paper proves convergent.
   void guard(double residual) {
-    if (residual < 0.9 * best_) {
+    if (residual < kNewBest * best_) {
       best_ = residual;
       best_iteration_ = iteration_;
     }
-    if (iteration_ != 2000 + 4 * best_iteration_) return;
+    if (iteration_ != patience(best_iteration_)) return;
     weight_->freeze();
     for (Index i = 0; i < length(blocks_); ++i) {
       if (has_momentum(i)) rules_[i] = proven_rule(blocks_[i]);
@@ -127,7 +141,7 @@ class Adaptive final : public Projective {
   std::optional<PrimalDualWeight> weight_;
   Vec z_mark_;
   std::vector<Vec> w_marks_;
-  Index iteration_ = 0, next_mark_ = 10, best_iteration_ = 0;
+  Index iteration_ = 0, next_mark_ = kMarkGap, best_iteration_ = 0;
   double best_ = kInf;
 };
 

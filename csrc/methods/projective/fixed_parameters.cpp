@@ -8,16 +8,23 @@
 namespace psplit {
 namespace {
 
+// The estimate of L takes as many products as this work buys, within these limits.
+constexpr double kLipschitzWork = 1e8, kFewestLipschitzSteps = 3, kMostLipschitzSteps = 40;
+constexpr double kStepBoundSlack = 1e-9;  // relative: a step right on its bound must pass
+constexpr double kDefaultAlpha = 0.1;     // one forward step needs alpha < 1
+constexpr double kResumingStep = 1e-6;    // of the block's step
+
 // From below, so that a step which this rules out is certainly too long.
 double known_lipschitz(const Block& block) {
-  const double affordable = 1e8 / (1 + block.smooth.cost());
-  return block.smooth.lipschitz(static_cast<Index>(clip(affordable, 3, 40)));
+  const double affordable = kLipschitzWork / (1 + block.smooth.cost());
+  return block.smooth.lipschitz(
+      static_cast<Index>(clip(affordable, kFewestLipschitzSteps, kMostLipschitzSteps)));
 }
 
 void check_fixed_step(const Block& block, Index i, int forward_steps) {
   const double L = known_lipschitz(block);
   const double bound = (forward_steps == 1 ? 2 * (1 - block.alpha) : 1) / L;
-  if (L <= 0 || block.rho <= bound * (1 + 1e-9)) return;
+  if (L <= 0 || block.rho <= bound * (1 + kStepBoundSlack)) return;
   std::ostringstream message;
   message << "block " << i << ": rho = " << block.rho << " is above the bound "
           << (forward_steps == 1 ? "2 (1 - alpha) / L = " : "1 / L = ") << bound
@@ -37,8 +44,8 @@ class FixedParameters final : public Projective {
     Indices followers;
     for (Index i = 0; i < length(blocks_); ++i) {
       Block& block = blocks_[i];
-      block.alpha =
-          given_or(block.spec.alpha, block.smooth.empty() || forward_steps_ == 2 ? 1 : 0.1);
+      block.alpha = given_or(block.spec.alpha,
+                             block.smooth.empty() || forward_steps_ == 2 ? 1 : kDefaultAlpha);
       block.rho = resumed && backtracks(block) ? start.state.steps[i] : given_or(block.spec.rho, 1);
       copy(resumed ? In(start.state.x[i]) : image_of_z(i), block.x);
       if (led && block.smooth.empty() && std::isnan(block.spec.rho)) followers.push_back(i);
@@ -54,8 +61,8 @@ class FixedParameters final : public Projective {
 
   std::unique_ptr<StepRule> forward_rule(Block& block, Index i, bool resumed) {
     const Settings& settings = context_.settings;
-    const double cap =
-        given_or(settings.rho_max, 1e6 * std::max(block.rho, given_or(block.spec.rho, 1)));
+    const double cap = given_or(settings.rho_max,
+                                kDefaultStepCap * std::max(block.rho, given_or(block.spec.rho, 1)));
     if (!block.spec.backtrack) check_fixed_step(block, i, forward_steps_);
     if (forward_steps_ == 2)
       return two_forward_steps(block, block.spec.growth, settings.delta, cap);
@@ -66,7 +73,7 @@ class FixedParameters final : public Projective {
     // One resolvent step gives the point of the graph that the tests need. On resuming, a short
     // one leaves x where it was.
     const double rho = block.rho;
-    if (resumed) block.rho *= 1e-6;
+    if (resumed) block.rho *= kResumingStep;
     copy(block.x, block.t);
     block.resolve();
     block.complete();

@@ -12,6 +12,23 @@ constexpr double kStable = 1.3;
 constexpr double kAim = 0.9;  // the rho c that a new step aims at
 constexpr double kGrowth = 1.1;
 
+constexpr double kFlat = 1e-3, kFlatGrowth = 2;  // below this rho c, the step grows faster
+// The cap on a step: in units of 1 / curvature or, with no curvature, of the first step.
+constexpr double kLongestCurved = 1e12, kLongestFlat = 1e40;
+
+// The share of its step that a rejected trial keeps. One measure of a varying curvature is not
+// trusted with a deep cut, still less if the momentum may be at fault.
+constexpr double kMostKept = 0.8, kLeastKept = 0.05, kLeastKeptIfSuspect = 0.5;
+
+constexpr double kTrialRounding = 32 * kEps;  // relative to x and rho b
+constexpr double kClearOfNoise = 1e3;    // times that rounding: a shorter move leaves rho alone
+constexpr double kGradientShare = 1e-6;  // of |b / c|^2, which gives x a size near the origin
+
+// The probe of curvature starts at a share of |x|, or at a fixed length from the origin, and goes
+// further until the gradient has changed by kProbeChange of itself.
+constexpr double kProbeShare = 1e-5, kProbeLength = 1e-8, kProbeGrowth = 1e3, kProbeChange = 1e-6;
+constexpr int kMostProbes = 8;
+
 }  // namespace
 
 Momentum::Momentum(const Block& block, double curvature, bool enabled)
@@ -23,7 +40,7 @@ Momentum::Momentum(const Block& block, double curvature, bool enabled)
       enabled_(enabled),
       affine_(block.smooth.all(&Traits::affine)),
       stiffest_(curvature),
-      rho_max_(curvature > 0 ? 1e12 / curvature : 1e40 * block.rho) {}
+      rho_max_(curvature > 0 ? kLongestCurved / curvature : kLongestFlat * block.rho) {}
 
 double Momentum::beta(const Block& block) const {
   const double k = enabled_ ? static_cast<double>(streak_) : 0, root = std::sqrt(block.alpha);
@@ -71,15 +88,15 @@ bool Momentum::conclude(Block& block, In Gz) {
   const auto [stepped, bend, moved, true_bend, uphill, y_w, xx, bb] =
       sum(block.size, terms, block.metric, block.inverse);
 
-  const double noise = 32 * kEps * (std::sqrt(xx) + rho * std::sqrt(bb));
+  const double noise = kTrialRounding * (std::sqrt(xx) + rho * std::sqrt(bb));
   const double curvature = stepped > square(noise) ? bend / stepped : 0;
   if (!std::isfinite(y_w + xx + bend) ||
       rho * bend > kStable * (1 - alpha) * stepped + noise * (std::sqrt(stepped) + noise)) {
     reject(block, std::isfinite(y_w + xx + bend) ? curvature : kInf);
     return false;
   }
-  const double size = xx + 1e-6 * ratio(bb, square(std::max(stiffest_, 1 / rho)));
-  if (moved > 1e-8 * size) stiffest_ = std::max(stiffest_, true_bend / moved);
+  const double size = xx + kGradientShare * ratio(bb, square(std::max(stiffest_, 1 / rho)));
+  if (moved > kTellingMove * size) stiffest_ = std::max(stiffest_, true_bend / moved);
   check_monotone(block, true_bend, moved, size, stiffest_);
 
   block.t.swap(t_);
@@ -95,10 +112,10 @@ bool Momentum::conclude(Block& block, In Gz) {
   rejections_ = 0;
 
   // A quadratic's flat directions say nothing of its steep ones; elsewhere flatness may last.
-  if (stepped > square(1e3 * noise)) {
-    const bool flat = stiffest_ == 0 || (!affine_ && rho * curvature < 1e-3);
+  if (stepped > square(kClearOfNoise * noise)) {
+    const bool flat = stiffest_ == 0 || (!affine_ && rho * curvature < kFlat);
     const double fitting = curvature > 0 ? kAim * (1 - alpha) / curvature : kInf;
-    block.rho = std::min({rho * (flat ? 2 : kGrowth), std::max(rho, fitting), rho_max_});
+    block.rho = std::min({rho * (flat ? kFlatGrowth : kGrowth), std::max(rho, fitting), rho_max_});
   }
   return true;
 }
@@ -124,12 +141,8 @@ void Momentum::reject(Block& block, double curvature) {
   const bool suspect = beta(block) > 0 && (!affine_ || curvature == kInf);
   if (suspect && rejections_ > 1) return restart();
   const double fitting = curvature > 0 ? kAim * (1 - block.alpha) / curvature : kInf;
-  block.rho = clip(fitting,
-                   (affine_ && curvature < kInf ? 0
-                    : suspect                   ? 0.5
-                                                : 0.05) *
-                       block.rho,
-                   0.8 * block.rho);
+  const double least = affine_ && curvature < kInf ? 0 : suspect ? kLeastKeptIfSuspect : kLeastKept;
+  block.rho = clip(fitting, least * block.rho, kMostKept * block.rho);
 }
 
 double probe_curvature(Block& block) {
@@ -140,15 +153,15 @@ double probe_curvature(Block& block) {
     way[j] *= slope > 0 ? block.metric[j] : std::sqrt(block.metric[j]);
   scale(1 / primal_norm(way, block.metric), way);
   // Go further until the change stands clear of rounding.
-  double reach = size > 0 ? 1e-5 * size : 1e-8;
-  for (int attempt = 0; attempt < 8; ++attempt, reach *= 1e3) {
+  double reach = size > 0 ? kProbeShare * size : kProbeLength;
+  for (int attempt = 0; attempt < kMostProbes; ++attempt, reach *= kProbeGrowth) {
     copy(block.x, x);
     add_scaled(-reach, way, x);
     block.smooth.evaluate(x, b);
     add_scaled(-1, block.b, b);
     const double change = dual_norm(b, block.metric);
     if (!std::isfinite(change)) return slope / reach;
-    if (change > 1e-6 * slope) return change / reach;
+    if (change > kProbeChange * slope) return change / reach;
   }
   return 0;
 }

@@ -6,6 +6,9 @@
 namespace psplit {
 namespace {
 
+// Negative curvature within this share of the greatest curvature is put down to rounding.
+constexpr double kConcavitySlack = 1e-4;
+
 // t = (1 - alpha) x + alpha G z - rho (b - w).
 void aim(Block& block, In x, In b, In Gz) {
   const Out t = block.t;
@@ -109,10 +112,10 @@ class BacktrackedStep final : public StepRule {
         sum(block.size, terms, block.metric, block.inverse);
     if (!std::isfinite(phi + y_w + x_theta)) return std::nullopt;
 
-    const double noise = 64 * kEps * (std::sqrt(before.points) + rho * std::sqrt(before.duals));
+    const double noise = kStepRounding * (std::sqrt(before.points) + rho * std::sqrt(before.duals));
     const double reach = (1 - alpha) * std::sqrt(before.x_theta) +
                          alpha * std::sqrt(before.z_theta) + rho * std::sqrt(before.w_w);
-    const bool bounded = std::sqrt(x_theta) <= reach * (1 + 64 * kEps) + noise;
+    const bool bounded = std::sqrt(x_theta) <= reach * (1 + kStepRounding) + noise;
 
     const double c = rho / (2 * alpha);
     const double needed = c * (y_w + alpha * yhat_w) + (1 - alpha) * (before.phi - c * before.y_w);
@@ -154,7 +157,7 @@ void fail_backtracking(const Block& block) {
 }
 
 void check_monotone(const Block& block, double bend, double moved, double size, double stiffest) {
-  if (bend < -1e-4 * stiffest * moved && moved > 1e-8 * size) {
+  if (bend < -kConcavitySlack * stiffest * moved && moved > kTellingMove * size) {
     throw Breakdown{Status::numerical_error,
                     "the problem is not convex: negative curvature was met in {}",
                     block.smooth.terms()};

@@ -3,6 +3,12 @@
 #include "kernels/vector.hpp"
 
 namespace psplit {
+namespace {
+
+// A vector of its own for each block is worth its memory only from this cost per entry.
+constexpr double kPullbackCost = 8;
+
+}  // namespace
 
 Projective::Projective(const Problem& problem, const Start& start, Context& context)
     : context_(context),
@@ -34,9 +40,8 @@ void Projective::ready(Indices followers) {
   const bool python = problem_.calls_python();
   leaders_ = {std::move(leaders), step_costs, python};
   followers_ = {follower_list_ = std::move(followers), step_costs, python};
-  // A vector of its own for each block is worth its memory only beside a costly map.
-  const bool thin =
-      cost_ < 8 * static_cast<double>(length(blocks_)) * static_cast<double>(problem_.n);
+  const bool thin = cost_ < kPullbackCost * static_cast<double>(length(blocks_)) *
+                                static_cast<double>(problem_.n);
   mapped_ = {std::move(leading), map_costs, python || thin};
   for (Index i = 0; mapped_.parallel() && i + 1 < length(blocks_); ++i) {
     pullbacks_.emplace_back(blocks_[i].G ? problem_.n : 0);

@@ -5,6 +5,13 @@
 
 namespace psplit {
 
+// The default cap on a step, over the first step: where B is flat it would grow without end.
+inline constexpr double kDefaultStepCap = 1e6;
+// The relative rounding that the tests of a forward step forgive.
+inline constexpr double kStepRounding = 64 * kEps;
+// |dx|^2 over the squared size of x, from which a move shows curvature and not rounding.
+inline constexpr double kTellingMove = 1e-8;
+
 // A block's part of phi, with the squared sizes of its x and y.
 struct Separation {
   double phi, x_size, y_size;

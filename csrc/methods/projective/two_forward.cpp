@@ -10,6 +10,8 @@ namespace {
 // As a share, unlike the published constant, it does not depend on units.
 constexpr double kDepth = 0.1;
 
+constexpr double kMostTurn = 4;  // (rho L)^2, beyond which a cut is too shallow
+
 class TwoForwardSteps final : public StepRule {
  public:
   TwoForwardSteps(const Block& block, double growth, double delta, double rho_max)
@@ -41,10 +43,10 @@ class TwoForwardSteps final : public StepRule {
     };
     const auto [moved, bend, turned, size] = sum(block.size, terms, block.metric);
     if (!std::isfinite(moved + turned)) return false;
-    if (moved <= square(64 * kEps) * size) return !(may_grow_ = false);
+    if (moved <= square(kStepRounding) * size) return !(may_grow_ = false);
     // A skew operator passes at any step, but its cuts grow shallow beyond 1 / L.
     may_grow_ = block.spec.backtrack && square(rho) * turned < moved;
-    if (rho * bend > (1 - kDepth) * moved || square(rho) * turned > 4 * moved) return false;
+    if (rho * bend > (1 - kDepth) * moved || square(rho) * turned > kMostTurn * moved) return false;
     check_monotone(block, bend, moved, size, 1 / rho);
     return true;
   }
