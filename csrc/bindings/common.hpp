@@ -12,6 +12,9 @@ namespace py = pybind11;
 
 using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 
+// A guess at the cost of a callback: the call itself, and a few passes over each entry.
+inline constexpr double kPythonCallCost = 2e4, kPythonEntryCost = 30;
+
 struct MapHandle {
   MapPtr map;
 };

@@ -6,6 +6,9 @@
 namespace psplit::bindings {
 namespace {
 
+constexpr double kWorthReleasing = 1e5;  // the cost of a product
+constexpr double kTinyEntry = 0x1p-80;
+
 class PythonMap final : public LinearMap {
  public:
   PythonMap(Index rows, Index cols, py::object apply, py::object adjoint)
@@ -17,8 +20,9 @@ class PythonMap final : public LinearMap {
   void adjoint(In y, Out x) const override { call_python(*adjoint_, y, x); }
   bool calls_python() const override { return true; }
 
-  // A guess: the call itself, and a few passes over each vector.
-  double cost() const override { return 2e4 + 30 * static_cast<double>(rows() + cols()); }
+  double cost() const override {
+    return kPythonCallCost + kPythonEntryCost * static_cast<double>(rows() + cols());
+  }
 
  private:
   std::shared_ptr<const py::object> apply_, adjoint_;
@@ -79,7 +83,7 @@ Array product(const MapHandle& handle, const Array& in, int threads) {
 
 // Small checks keep the GIL: releasing it costs more than they do.
 void run_check(const LinearMap& map, int threads, const std::function<void()>& check) {
-  map.cost() < 1e5 ? check() : run_released(threads, check);
+  map.cost() < kWorthReleasing ? check() : run_released(threads, check);
 }
 
 // One product with tiny entries, which cannot overflow, carries any NaN or infinity to the result.
@@ -88,7 +92,7 @@ bool is_finite(const MapHandle& handle, int threads) {
   bool finite = true;
   run_check(map, threads, [&] {
     const Scratch x(map.cols()), y(map.rows());
-    fill(x, 0x1p-80);
+    fill(x, kTinyEntry);
     map.apply(x, y);
     finite = all_finite(y);
   });

@@ -3,6 +3,8 @@
 namespace psplit::bindings {
 namespace {
 
+constexpr double kMetWithin = 1e-9;  // of the size of the constraint
+
 const Operator& checked(const OperatorHandle& handle, const Array& v) {
   require(v.size() > 0 && handle.op->accepts(v.size()), "the vector has the wrong length");
   return *handle.op;
@@ -14,7 +16,7 @@ double value(const OperatorHandle& handle, const Array& v, int threads) {
   double result = 0;
   run_released(threads, [&] {
     const auto [amount, size] = op.traits().constraint ? violation(op, view(v)) : Violation{};
-    result = amount > 1e-9 * size ? kInf : op.value(view(v));
+    result = amount > kMetWithin * size ? kInf : op.value(view(v));
   });
   return result;
 }

@@ -53,9 +53,9 @@ class UserOperator final : public OperatorWith<Domain, Curved> {
     call<psplit_function_v1>(gradient_, "grad", v, g);
   }
 
-  // A guess: the call itself, and a few passes over the vector.
   double cost(Index n) const override {
-    return traits().calls_python ? 2e4 + 30 * static_cast<double>(n) : 8 * static_cast<double>(n);
+    return traits().calls_python ? kPythonCallCost + kPythonEntryCost * static_cast<double>(n)
+                                 : 8 * static_cast<double>(n);
   }
 
   void project_domain(In v, Out p) const override { project_by_prox(*this, v, p); }

@@ -14,6 +14,11 @@ constexpr Index kSegment = 32;  // of a path: each begins with a cold start
 // A batch that is no longer than this is seen whole before any of it is scheduled.
 constexpr Index kFirstDelivery = 4 * kSegment;
 
+constexpr Index kShortestSegment = 3 * kSegment / 4;    // when a short path is cut evenly
+constexpr double kPathScalesAlone = 16 * kScalesAlone;  // cold starts then cost more than they gain
+// A solve that is this many times a thread's fair share of the rest would hold up the team.
+constexpr double kOutsized = 1.01;
+
 // The largest dense matrix in the forward step of a problem that can advance with others.
 const LinearMap* dominant_matrix(const Problem& problem) {
   if (problem.layout->size() != 1 || problem.calls_python()) return nullptr;
@@ -127,7 +132,7 @@ void Batch::solve_dearest_first() {
   Index first = 0;
   for (; first < length(rest); total -= rest[first++].first) {
     const double own = rest[first].first;
-    if (own < kScalesAlone || own * Team::size() <= 1.01 * total) break;
+    if (own < kScalesAlone || own * Team::size() <= kOutsized * total) break;
     solve(first);
   }
   share_out(length(rest) - first, [&](Index k) { solve(first + k); });
@@ -168,14 +173,14 @@ void Batch::solve_segment(Index begin, Index end) {
 void Batch::solve_as_path() {
   bool more = receive(kFirstDelivery);
   if (jobs_.empty()) return;
-  if (jobs_[0].problem->cost() > 16 * kScalesAlone) {
+  if (jobs_[0].problem->cost() > kPathScalesAlone) {
     while (more) more = receive(kFirstDelivery);
     return solve_segment(0, length(jobs_));
   }
   std::atomic<Index> count = length(jobs_);
   if (!more) {
     // Paths tend to grow harder as they go, so the last segments start first.
-    const Index segments = shard_count(count, 3 * kSegment / 4);
+    const Index segments = shard_count(count, kShortestSegment);
     return share_out(segments, [&](Index s) {
       const Range range = shard(count, segments, segments - 1 - s);
       solve_segment(range.begin, range.end);

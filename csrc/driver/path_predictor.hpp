@@ -20,7 +20,8 @@ class PathPredictor {
     const auto [before, along, now] = sum(length(x), terms);
     // The last two moves must have been in line, and of like length.
     const double growth = ratio(along, before);
-    const bool steady = along * growth > 0.8 * now && growth > 0.5 && growth < 2;
+    const bool steady =
+        along * growth > kInLine * now && growth > kLeastGrowth && growth < kMostGrowth;
     guess = last_ = x;
     if (!steady) return;
     // Zeros stay, and an entry stops at zero on its way through.
@@ -31,6 +32,9 @@ class PathPredictor {
   }
 
  private:
+  static constexpr double kInLine = 0.8;  // the squared cosine between two moves
+  static constexpr double kLeastGrowth = 0.5, kMostGrowth = 2;  // of a move, along the one before
+
   Vec last_, move_;
 };
 

@@ -45,7 +45,7 @@ class Queue {
     for (;; poll_interrupt()) {
       std::unique_lock lock(mutex_);
       const auto done = [&] { return done_ == count_ || cancelled_; };
-      if (changed_.wait_for(lock, std::chrono::milliseconds(20), done)) return;
+      if (changed_.wait_for(lock, std::chrono::milliseconds(kPollMilliseconds), done)) return;
     }
   }
 
