@@ -1,6 +1,14 @@
-"""Random problems from the whole catalogue, with every status held to Clarabel's.
+"""Hunt for false statuses and false bounds, in three families of problems.
 
-python -m bench.hunt [--count 5000] [--first 0]
+random: small ones from the whole catalogue, held to Clarabel's answer.
+planted: built backwards from their optimality conditions, in any units and conditioning.
+raw: regressions on raw columns, held to the same fit on tidy ones.
+
+python -m bench.hunt [planted raw random] [--count 1000] [--first 0] [--processes 1]
+                     [--max-condition 1e4] [--time-limit 10]
+
+A seed alone rebuilds a problem, as `Planted(seed)`, `RawRegression(seed)` or
+`Case(Recipe.draw(seed))`. The exit status is 1 if anything was false or raised.
 """
 
 from __future__ import annotations
@@ -8,31 +16,153 @@ from __future__ import annotations
 import argparse
 import collections
 import concurrent.futures
+import dataclasses
+import functools
+import itertools
+import math
+import time
+from collections.abc import Iterable, Iterator
 
-from tests.random_problems import Case, Recipe
+import threadpoolctl
+
+from tests import grading, planted, random_problems, raw_regressions
+
+FAMILIES = ("random", "planted", "raw")
+_CUT_SHORT = 4  # one seed in this many is also solved with few iterations, for its bound
+_BANDS = (1e2, 1e4, 1e6, math.inf)  # the greatest condition number in each
 
 
-def trial(seed: int) -> tuple[str, str, str]:
-    """Return Clarabel's status, the grade, and a line that describes the problem."""
-    case = Case(Recipe.draw(seed))
-    answer, result = case.clarabel(), case.solve(threads=1)
-    return answer[0], case.grade(result, answer), f"{case.recipe}: {result.message}"
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    family: str
+    seed: int
+    truth: str
+    condition: float
+    grade: str
+    tight: bool  # whether the lower bound ended within 1e-4 of the optimum
+    seconds: float  # of the solve
+    description: str
+
+    @property
+    def verdict(self) -> str:
+        return self.grade.partition(":")[0]
+
+
+def trial(family: str, seed: int, time_limit: float | None = None) -> Trial:
+    if family == "random":
+        case = random_problems.Case(random_problems.Recipe.draw(seed))
+        answer = case.clarabel()
+        truth, condition = case.truth(answer), 1.0
+        grade_of = functools.partial(case.grade, answer=answer)
+    else:
+        case = (planted.Planted if family == "planted" else raw_regressions.RawRegression)(seed)
+        truth, condition, grade_of = case.truth, case.recipe.condition, case.grade
+    outcome = functools.partial(Trial, family, seed, truth.status, condition)
+    solve, start = functools.partial(case.solve, threads=1), time.perf_counter()
+    try:
+        result = solve(time_limit=time_limit)
+        seconds = time.perf_counter() - start
+        early = None if seed % _CUT_SHORT else solve(time_limit=time_limit, max_iter=grading.EARLY)
+    except Exception as error:  # every problem here is valid, so this too is a finding
+        return outcome(f"raised: {error!r}", False, 0.0, str(case.recipe))
+    grade = grade_of(result)
+    if early is not None and (early_grade := grade_of(early)).startswith("false"):
+        grade = (
+            grade if grade.startswith("false") else f"{early_grade}, at max_iter={grading.EARLY}"
+        )
+    tight = grading.bound_is_tight(truth, result)
+    return outcome(grade, tight, seconds, f"{case.recipe} | {result.message}")
+
+
+def seeds(family: str, first: int, count: int, max_condition: float = math.inf) -> list[int]:
+    """Return the first `count` seeds from `first` whose condition number is within the cap."""
+
+    def is_within(seed: int) -> bool:
+        if family == "random" or max_condition == math.inf:
+            return True
+        if family == "planted":
+            return bool(planted.Recipe.draw(seed).condition <= max_condition)
+        return bool(raw_regressions.condition(raw_regressions.design(seed)[1]) <= max_condition)
+
+    # A cap that hardly any problem meets must not hunt for ever.
+    return list(itertools.islice(filter(is_within, range(first, first + 100 * count)), count))
+
+
+def _groups(trials: list[Trial]) -> Iterator[tuple[str, list[Trial]]]:
+    yield trials[0].family, trials
+    optimal = [t for t in trials if t.truth == "optimal"]
+    if trials[0].family == "random":
+        yield "  optimal", optimal
+    else:
+        for low, high in itertools.pairwise((0, *_BANDS)):
+            name = f"to {high:.0e}" if high < math.inf else f"over {low:.0e}"
+            yield f"  condition {name}", [t for t in optimal if low < t.condition <= high]
+    for truth in ("infeasible", "unbounded", "unknown"):
+        yield f"  {truth}", [t for t in trials if t.truth == truth]
+
+
+def summary(families: Iterable[list[Trial]]) -> str:
+    verdicts = ("solved", "unsolved", "false", "raised")
+    heads = ("count", *verdicts, "bound", "seconds")
+    lines = [f"{'':24}{''.join(f'{head:>9}' for head in heads)}  unsolved, by status"]
+    for name, group in (pair for trials in families if trials for pair in _groups(trials)):
+        if not group:
+            continue
+        counts = collections.Counter(t.verdict for t in group)
+        statuses = collections.Counter(t.grade.split()[1] for t in group if t.verdict == "unsolved")
+        optimal = sum(t.truth == "optimal" for t in group)
+        tight = f"{sum(t.tight for t in group) / optimal:.0%}" if optimal else ""
+        cells = (len(group), *map(counts.__getitem__, verdicts), tight)
+        lines.append(
+            f"{name:24}{''.join(f'{cell:>9}' for cell in cells)}"
+            f"{sum(t.seconds for t in group):9.1f}  "
+            + ", ".join(f"{status} {count}" for status, count in statuses.most_common())
+        )
+    lines.append("bound: the share of the optimal problems whose lower bound ends within 1e-4")
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _run(family: str, arguments: argparse.Namespace) -> Iterator[Trial]:
+    chosen = seeds(family, arguments.first, arguments.count, arguments.max_condition)
+    run = functools.partial(trial, family, time_limit=arguments.time_limit)
+    if arguments.processes == 1:
+        with threadpoolctl.threadpool_limits(1):
+            yield from map(run, chosen)
+        return
+    with concurrent.futures.ProcessPoolExecutor(
+        arguments.processes, initializer=_use_one_thread
+    ) as pool:
+        yield from pool.map(run, chosen, chunksize=10)
+
+
+def _use_one_thread() -> None:
+    threadpoolctl.threadpool_limits(1)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=5000)
-    parser.add_argument("--first", type=int, default=0)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("families", nargs="*", help=f"of {', '.join(FAMILIES)}; by default all")
+    parser.add_argument("--count", type=int, default=1000, help="problems in each family")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--processes", type=int, help="by default, one for each core")
+    parser.add_argument(
+        "--max-condition", type=float, default=math.inf, help="skip the seeds above this"
+    )
+    parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for each solve")
     arguments = parser.parse_args()
-    seeds = range(arguments.first, arguments.first + arguments.count)
-    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    with concurrent.futures.ProcessPoolExecutor() as pool:
-        for status, grade, line in pool.map(trial, seeds, chunksize=20):
-            counts[status][grade.partition(":")[0]] += 1
-            if grade not in ("solved", "unknown"):
-                print(f"{grade} | {line}", flush=True)
-    for status, grades in counts.items():
-        print(f"Clarabel says {status}: {dict(grades)}")
+    if unknown := set(arguments.families) - set(FAMILIES):
+        parser.error(f"no such family: {', '.join(sorted(unknown))}")
+    found: dict[str, list[Trial]] = {family: [] for family in arguments.families or FAMILIES}
+    for family, trials in found.items():
+        for one in _run(family, arguments):
+            trials.append(one)
+            if one.verdict not in ("solved", "unknown"):
+                print(f"{family} {one.seed} | {one.grade} | {one.description}", flush=True)
+    print(summary(found.values()))
+    verdicts = {one.verdict for trials in found.values() for one in trials}
+    raise SystemExit(bool(verdicts & {"false", "raised"}))
 
 
 if __name__ == "__main__":

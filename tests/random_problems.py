@@ -11,7 +11,7 @@ from numpy.linalg import norm
 from scipy.sparse.linalg import aslinearoperator
 
 import psplit as ps
-from tests import catalogue
+from tests import catalogue, grading
 
 STORAGE = {
     "dense": np.array,
@@ -23,6 +23,7 @@ STORAGE = {
     "operator": aslinearoperator,
 }
 FLAWS = ("none", "none", "none", "uneven", "dependent", "zeros", "repeat", "clash")
+_FAR = 1e3  # a solution of Clarabel's with an entry beyond this is confirmed by a second solve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Case:
             return ps.solve(terms, x0=np.zeros(self.recipe.n), **options)
 
     def clarabel(self):
-        """Return the status, optimum and solution; a point far off or outside a domain is none."""
+        """Return the status, optimum and solution. It is "unknown" where Clarabel has no answer."""
         objective = sum(part[3] for part in self.parts) + 0 * self.x[0]
         constraints = [c for part in self.parts for c in part[4]]
         status, optimum = catalogue.clarabel(objective, constraints)
@@ -119,8 +120,23 @@ class Case:
         if status != "optimal":
             return status, optimum, None
         best = self.x.value.copy()
-        sound = np.isfinite(optimum) and np.abs(best).max() < 1e3
+        sound = np.isfinite(optimum)  # or else the point is outside a domain
+        if sound and (far := np.abs(best).max()) > _FAR:
+            # It also stops far out on an objective that falls for ever, like a logarithm. A true
+            # optimum is found again in another unit of x, inside a box that leaves it much room.
+            z = cp.Variable(self.recipe.n)
+            inside = [*constraints, self.x == far * z, cp.abs(z) <= 100]
+            again, value = catalogue.clarabel(objective, inside)
+            sound = again == "optimal" and abs(value - optimum) <= 1e-6 * abs(optimum) + 1e-8
         return status if sound else "unknown", optimum, best
+
+    def truth(self, answer):
+        """Return Clarabel's answer in the problem's own units, blurred by its tolerance."""
+        status, optimum, _ = answer
+        if status != "optimal":
+            return grading.Truth(status, -np.inf if status == "unbounded" else np.inf)
+        factor = self.recipe.factor
+        return grading.Truth(status, factor * optimum, blur=factor * (1e-6 * abs(optimum) + 1e-7))
 
     def measure(self, x):
         """Return the objective, and the worst violation relative to x, as CVXPY evaluates them."""
@@ -148,14 +164,16 @@ class Case:
         return max(worst, norm(sum(pulls)) / max(1, *map(norm, pulls)))
 
     def grade(self, result, answer):
-        """Return "solved", "unsolved", "unknown" if Clarabel cannot tell, or what is false."""
+        """Return "solved", "unsolved: <status>", "false: <why>", or Clarabel's "unknown"."""
         status, optimum, best = answer
         if status == "unknown":
             return "unknown"
+        if fault := grading.false_bound(self.truth(answer), result):
+            return f"false: {fault}"
         if result.status in ("infeasible", "unbounded"):
             return "solved" if result.status == status else f"false: it is {status}"
         if not result.success:
-            return "unsolved"
+            return f"unsolved: {result.status}"
         if status != "optimal":
             return f"false: it is {status}"
         value, violation = self.measure(result.x / self.recipe.unit)

@@ -6,6 +6,7 @@ import psplit as ps
 
 hypothesis = pytest.importorskip("hypothesis")
 random_problems = pytest.importorskip("tests.random_problems")
+hunt = pytest.importorskip("bench.hunt")
 mixed = pytest.importorskip("bench.mixed")
 
 quick = hypothesis.settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -33,10 +34,16 @@ def test_threads_change_no_bit(recipe):
 
 def test_nearly_all_are_solved():
     cases = [random_problems.Case(random_problems.Recipe.draw(seed)) for seed in range(200)]
-    grades = [case.grade(case.solve(), case.clarabel()) for case in cases]
+    grades = [case.grade(case.solve(), case.clarabel()).partition(":")[0] for case in cases]
     assert set(grades) <= {"solved", "unsolved", "unknown"}
     assert grades.count("unsolved") <= 2
     assert grades.count("solved") >= 180
+
+
+@pytest.mark.parametrize(("family", "count"), [("planted", 120), ("raw", 50), ("random", 20)])
+def test_no_status_or_bound_is_false_in_a_sample(family, count):
+    trials = [hunt.trial(family, seed, time_limit=0.1) for seed in range(count)]
+    assert not [t for t in trials if t.verdict in ("false", "raised")]
 
 
 @pytest.mark.parametrize("seed", range(30))
