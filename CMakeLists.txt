@@ -10,10 +10,25 @@ option(PSPLIT_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 
+# Eigen orders sparse matrices. Its wheel unpacks beside the Python packages, wherever those are in
+# this build; failing that, the system's copy serves. An isolated build's path does not outlive it.
+if(NOT EXISTS "${PSPLIT_EIGEN_DIR}/Eigen/OrderingMethods")
+  unset(PSPLIT_EIGEN_DIR CACHE)
+endif()
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c
+    "import sys; print(*(p + '/cmeel.prefix/include' for p in sys.path if p), sep=';', end='')"
+  OUTPUT_VARIABLE eigen_hints)
+find_path(PSPLIT_EIGEN_DIR Eigen/OrderingMethods HINTS ${eigen_hints} PATH_SUFFIXES eigen3)
+if(NOT PSPLIT_EIGEN_DIR)
+  message(FATAL_ERROR "Eigen's headers are missing: pip install cmeel-eigen, or set PSPLIT_EIGEN_DIR")
+endif()
+
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/*.cpp)
 python_add_library(_core MODULE WITH_SOABI ${sources})
 target_link_libraries(_core PRIVATE pybind11::headers)
 target_include_directories(_core PRIVATE csrc src/psplit/include)
+target_include_directories(_core SYSTEM PRIVATE "${PSPLIT_EIGEN_DIR}")
 set_target_properties(_core PROPERTIES
   CXX_STANDARD 20 CXX_STANDARD_REQUIRED ON CXX_EXTENSIONS OFF
   CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)

@@ -1,0 +1,109 @@
+#include "linalg/sparse_order.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <utility>
+
+#include "kernels/interrupt.hpp"
+#include "linalg/sparse_amd.hpp"
+
+namespace psplit::sparse_ldl {
+namespace {
+
+// Fill per entry of the matrix that no other order could repay the search for.
+constexpr double kNegligibleFill = 0.125;
+
+// A band of constraints fills about this much in any order, per entry and per node. Minimum degree
+// takes as long as about ten such factorisations, so it is tried only beyond one of these.
+constexpr double kBandFillPerEntry = 0.75, kBandFillPerNode = 2;
+
+// Minimum degree spends the square of a node's degree on it. A hub is set aside instead: a node
+// with more neighbours than this, and than this multiple of the mean.
+constexpr double kHubDegree = 500, kHubOverMean = 20;
+constexpr double kHubOverRoot = 10;  // or than this multiple of sqrt(n), which is AMD's own rule
+
+Offsets degrees_of(const SparseRows& lower) {
+  Offsets degree(lower.rows() + 1);
+  for (Index i = 0; i < lower.rows(); ++i) {
+    const Index begin = lower.start[i], end = lower.start[i + 1] - 1;
+    degree[i] += static_cast<Offset>(end - begin);
+    for (Index k = begin; k < end; ++k) ++degree[lower.column[k]];
+  }
+  return degree;
+}
+
+std::vector<char> find_hubs(const Offsets& degree, double edges) {
+  const double n = static_cast<double>(degree.size() - 1);
+  const double most =
+      lesser(kHubOverRoot * std::sqrt(n), greater(kHubDegree, kHubOverMean * 2 * edges / n));
+  std::vector<char> hub(degree.size() - 1);
+  for (Index i = 0; i < length(hub); ++i) hub[i] = degree[i] > most;
+  return hub;
+}
+
+// The farthest nodes first and the hubs last: a tree gets no fill, and a shuffled band is a band.
+Nodes breadth_first_order(const SparseRows& lower, Offsets degree, std::vector<char> placed) {
+  const Node n = static_cast<Node>(lower.rows());
+  Offsets& start = degree;
+  std::partial_sum(start.begin(), start.end(), start.begin());
+  Nodes neighbour(start[n]);
+  for (Node i = 0; i < n; ++i) {
+    for (Index k = lower.start[i]; k < lower.start[i + 1] - 1; ++k) {
+      neighbour[--start[i]] = static_cast<Node>(lower.column[k]);
+      neighbour[--start[lower.column[k]]] = i;
+    }
+  }
+  poll_interrupt();
+  Nodes order(n);
+  Node front = n;
+  for (Node i = 0; i < n; ++i) {
+    if (placed[i]) order[--front] = i;
+  }
+  for (Node root = 0; root < n; ++root) {
+    if (placed[root]) continue;
+    placed[root] = true;
+    order[--front] = root;
+    for (Node at = front; at >= front; --at) {
+      for (Offset p = start[order[at]], end = start[order[at] + 1]; p < end; ++p) {
+        if (!std::exchange(placed[neighbour[p]], true)) order[--front] = neighbour[p];
+      }
+    }
+  }
+  return order;
+}
+
+std::optional<Elimination> try_order(const SparseRows& lower, Nodes order, FillLimits most) {
+  poll_interrupt();
+  Pattern pattern = reordered(lower, std::move(order));
+  auto tree = elimination_tree(pattern, most);
+  if (!tree) return {};
+  return Elimination{std::move(pattern), std::move(*tree)};
+}
+
+}  // namespace
+
+std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most) {
+  const double n = static_cast<double>(lower.rows());
+  const double edges = static_cast<double>(lower.start.back()) - n;
+  if (edges > most.entries) return {};
+  const double negligible = kNegligibleFill * edges;
+  const double band = lesser(kBandFillPerEntry * edges, kBandFillPerNode * n + negligible);
+  FillLimits cheap{lesser(most.entries, edges + band), most.products};
+
+  auto natural = try_order(lower, {}, cheap);
+  if (natural) {
+    // With fewer edges than nodes it may be a forest, which need have no fill at all.
+    const double entries = static_cast<double>(natural->tree.entries);
+    if (edges >= n || entries <= edges + negligible) return natural;
+    cheap.entries = entries;
+  }
+  Offsets degree = degrees_of(lower);
+  const auto hub = find_hubs(degree, edges);
+  auto layered = try_order(lower, breadth_first_order(lower, std::move(degree), hub), cheap);
+  if (layered) return layered;
+  if (natural) return natural;
+  return try_order(lower, minimum_degree_order(lower, hub), most);
+}
+
+}  // namespace psplit::sparse_ldl

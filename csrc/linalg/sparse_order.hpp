@@ -1,0 +1,16 @@
+// Chooses an order of elimination: the cheapest to find that leaves little fill.
+#pragma once
+
+#include "linalg/sparse_tree.hpp"
+
+namespace psplit::sparse_ldl {
+
+struct Elimination {
+  Pattern pattern;
+  Tree tree;
+};
+
+// Nothing if no order is found within the limits.
+std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most);
+
+}  // namespace psplit::sparse_ldl
