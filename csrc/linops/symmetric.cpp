@@ -1,12 +1,13 @@
 #include "linops/symmetric.hpp"
 
+#include <optional>
+
 #include "kernels/interrupt.hpp"
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/definite.hpp"
-#include "linalg/ldl.hpp"
-#include "linalg/ordering.hpp"
+#include "linalg/sparse_factor.hpp"
 #include "linalg/spectrum.hpp"
 
 namespace psplit {
@@ -49,9 +50,14 @@ std::optional<bool> sparse_factor_exists(const LinearMap& P, In s) {
     lower.add(i, kSlack);
     lower.end_row();
   }
-  const auto ordering = minimum_degree(lower, kMostFactorCost);
-  if (!ordering) return std::nullopt;
-  return SparseLdl().factor(lower, ordering->order);
+  lower = canonical(lower, lower.rows());
+  for (Index i = 0; i < lower.rows(); ++i) {
+    const Index last = lower.start[i + 1] - 1;
+    if (last < lower.start[i] || lower.column[last] != i || !(lower.value[last] > 0)) return false;
+  }
+  const auto factor = SparseFactor::analyse(lower, kMostFactorCost, kInf);
+  if (!factor) return std::nullopt;
+  return factor->factor(lower.value) == 0;
 }
 
 }  // namespace
