@@ -1,9 +1,11 @@
 #include "bindings/common.hpp"
+#include "kernels/vector.hpp"
 
 namespace psplit::bindings {
 namespace {
 
-constexpr double kMetWithin = 1e-9;  // of the size of the constraint
+constexpr double kMetWithin = 1e-9;    // of the size of the constraint
+constexpr double kOffsetShare = 1e-3;  // of the largest entry, since subtracting an offset rounds
 
 const Operator& checked(const OperatorHandle& handle, const Array& v) {
   require(v.size() > 0 && handle.op->accepts(v.size()), "the vector has the wrong length");
@@ -16,7 +18,9 @@ double value(const OperatorHandle& handle, const Array& v, int threads) {
   double result = 0;
   run_released(threads, [&] {
     const auto [amount, size] = op.traits().constraint ? violation(op, view(v)) : Violation{};
-    result = amount > kMetWithin * size ? kInf : op.value(view(v));
+    result = amount > kMetWithin * std::max(size, kOffsetShare * max_abs(view(v)))
+                 ? kInf
+                 : op.value(view(v));
   });
   return result;
 }

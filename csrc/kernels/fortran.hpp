@@ -2,6 +2,7 @@
 #pragma once
 
 #include <bit>
+#include <cstring>
 #include <functional>
 
 #include "kernels/types.hpp"
@@ -19,6 +20,14 @@ class Fortran {
 
   // find(name) returns a routine; `wide` says that its integers have 64 bits.
   static void bind_all(const std::function<void*(const char*)>& find, bool wide);
+
+  // Entry k of an array of integers that a routine has written.
+  static Index integer(const Index* array, Index k) {
+    if (wide_) return array[k];
+    std::int32_t narrow;
+    std::memcpy(&narrow, reinterpret_cast<const char*>(array) + k * sizeof narrow, sizeof narrow);
+    return narrow;
+  }
 
   // Fortran takes every argument by address.
   template <class... Args>

@@ -51,4 +51,14 @@ void pool_rising(Out x, const Param& metric) {
   }
 }
 
+void clip_partial_sums(Out y, const Param& low, const Param& high) {
+  double total = 0, excess_before = 0;
+  for (Index k = 0; k < length(y); ++k) {
+    total += y[k];
+    const double excess = k + 1 < length(y) ? total - clip(total, low[k], high[k]) : total;
+    y[k] -= excess - excess_before;
+    excess_before = excess;
+  }
+}
+
 }  // namespace psplit

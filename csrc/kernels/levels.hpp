@@ -1,4 +1,4 @@
-// The two searches behind the polyhedral proxes.
+// The searches and scans behind the polyhedral operators.
 #pragma once
 
 #include "kernels/param.hpp"
@@ -19,5 +19,8 @@ WaterLevel water_level(Out keys, Out weights, double total);
 // Replaces x by the nearest nondecreasing sequence in the norm sum x^2 / metric, by pooling
 // adjacent violators.
 void pool_rising(Out x, const Param& metric);
+
+// Changes y as little as will put each of its partial sums between bounds, and the last at zero.
+void clip_partial_sums(Out y, const Param& low, const Param& high);
 
 }  // namespace psplit

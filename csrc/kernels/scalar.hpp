@@ -37,6 +37,9 @@ inline double sigmoid(double x) {
   return (x >= 0 ? 1 : e) / (1 + e);
 }
 
+// a log(a / b), which is zero at a = 0.
+inline double relative_entropy(double a, double b) { return a > 0 ? a * std::log(a / b) : 0; }
+
 // The w > 0 with w + log w = z (Wright's omega), by Newton's method.
 inline double wright_omega(double z) {
   constexpr double kExponentialBelow = -40;  // w is lost in the rounding of z

@@ -53,6 +53,15 @@ struct SparseRows {
     column.clear();
     value.clear();
   }
+
+  // Calls body(column, value) along row i.
+  template <class Body>
+  void along(Index i, const Body& body) const {
+    for (Index k = start[i]; k < start[i + 1]; ++k) body(column[k], value[k]);
+  }
+  Index row_length(Index i) const { return start[i + 1] - start[i]; }
+
+  bool operator==(const SparseRows&) const = default;
 };
 
 SparseRows transposed(const SparseRows& M, Index cols);

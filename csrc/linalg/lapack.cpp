@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "kernels/blas.hpp"
 #include "kernels/fortran.hpp"
@@ -14,7 +15,8 @@ namespace {
 
 constexpr Index kPanelledFrom = 3 * blas::kPanel;  // a smaller order is factored in one call
 
-Fortran dtrsm("dtrsm"), dtrsv("dtrsv"), dpotrf("dpotrf"), dsyevd("dsyevd"), dgesdd("dgesdd");
+Fortran dtrsm("dtrsm"), dtrsv("dtrsv"), dpotrf("dpotrf"), dsyevd("dsyevd"), dgesdd("dgesdd"),
+    dpstrf("dpstrf");
 
 // Runs routine(work, size, info) once to ask for the size and once in earnest.
 template <class Routine>
@@ -45,20 +47,37 @@ bool cholesky(Index n, double* A) {
   return true;
 }
 
-void cholesky_solve(Index n, const double* factor, Out x) {
-  if (n == 0) return;
+void cholesky_solve(const double* factor, Index stride, Out x) {
+  if (x.empty()) return;
   for (const char transpose : {'N', 'T'}) {
-    dtrsv('L', transpose, 'N', n, factor, n, x.data(), Index{1});
+    dtrsv('L', transpose, 'N', length(x), factor, stride, x.data(), Index{1});
   }
 }
 
+Index pivoted_cholesky(Index n, double* A, Indices& order, double least) {
+  order.resize(n);
+  std::iota(order.begin(), order.end(), 0);
+  // LAPACK holds only the later pivots to `least`.
+  if (std::ranges::none_of(order, [=](Index j) { return A[j * n + j] > least; })) return 0;
+  const Scratch work(2 * n);
+  const ScratchOf<Index> pivots(n);
+  Index rank = 0, info = 0;
+  dpstrf('L', n, A, n, pivots.data(), &rank, least, work.data(), &info);
+  for (Index k = 0; k < n; ++k) order[k] = Fortran::integer(pivots.data(), k) - 1;
+  return rank;
+}
+
+void divide_by_lower(Index m, Index n, const double* L, Index ldl, double* B, Index ldb) {
+  if (m > 0 && n > 0) dtrsm('R', 'L', 'N', 'N', m, n, 1.0, L, ldl, B, ldb);
+}
+
 // Both decompositions answer input that is not finite with NaN, which the driver reports.
-void eigen(Index n, double* A, Out values) {
+void eigen(Index n, double* A, Out values, bool vectors) {
   const ScratchOf<Index> integers(3 + 5 * n);
   const bool done =
       all_finite(In(A, n * n)) && with_workspace([&](double* work, Index size, Index* info) {
-        dsyevd('V', 'L', n, A, n, values.data(), work, size, integers.data(), length(integers),
-               info);
+        dsyevd(vectors ? 'V' : 'N', 'L', n, A, n, values.data(), work, size, integers.data(),
+               length(integers), info);
       });
   if (!done) fill(values, std::nan(""));
 }
@@ -68,7 +87,8 @@ void svd(Index m, Index n, double* A, double* U, Out s, double* Vt) {
   const ScratchOf<Index> integers(8 * rank);
   const bool done =
       all_finite(In(A, m * n)) && with_workspace([&](double* work, Index size, Index* info) {
-        dgesdd('S', m, n, A, m, s.data(), U, m, Vt, rank, work, size, integers.data(), info);
+        dgesdd(U ? 'S' : 'N', m, n, A, m, s.data(), U, m, Vt, rank, work, size, integers.data(),
+               info);
       });
   if (!done) fill(s, std::nan(""));
 }

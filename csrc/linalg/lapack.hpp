@@ -7,12 +7,20 @@ namespace psplit::lapack {
 
 // Overwrites the lower triangle of A by its factor. False unless A is positive definite.
 bool cholesky(Index n, double* A);
-void cholesky_solve(Index n, const double* factor, Out x);
+void cholesky_solve(const double* factor, Index stride, Out x);
 
-// Overwrites symmetric A by its eigenvectors; the values ascend.
-void eigen(Index n, double* A, Out values);
+// The same with pivoting, for as long as the pivots are above `least`. Returns how many were.
+// Row k of the factor belongs to row order[k] of A.
+Index pivoted_cholesky(Index n, double* A, Indices& order, double least);
 
-// A = U diag(s) Vt, with min(m, n) values that descend. A is destroyed.
+// B = B L^-1, where B is m x n and L is lower triangular.
+void divide_by_lower(Index m, Index n, const double* L, Index ldl, double* B, Index ldb);
+
+// Overwrites symmetric A by its eigenvectors, if they are wanted; the values ascend.
+void eigen(Index n, double* A, Out values, bool vectors = true);
+
+// A = U diag(s) Vt, with min(m, n) values that descend. A is destroyed. A null U asks for
+// the values alone.
 void svd(Index m, Index n, double* A, double* U, Out s, double* Vt);
 
 }  // namespace psplit::lapack

@@ -1,14 +1,14 @@
 // Q v = c, where the rows of Q are orthonormal.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
 constexpr double kMostListed = 1e6;  // entries of Q, beyond which a Newton step cannot copy them
 
-class AffineSet final : public OperatorWith<ProxJacobian> {
+class AffineSet final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
   AffineSet(MapPtr Q, Vec c)
       : OperatorWith({.constraint = true, .nonnegative = true}),
@@ -33,6 +33,22 @@ class AffineSet final : public OperatorWith<ProxJacobian> {
     fill(W.diagonal, 0);
     W.bumps = entries_of(*Q_);
     scale(1 / std::sqrt(step[0]), W.bumps.value);
+  }
+
+  void restrain(Out y) const override {
+    const Scratch along(Q_->rows());
+    Q_->adjoint(image(Q_, y, along), y);
+  }
+
+  double minorant(In y, In v) const override {
+    const Scratch along(Q_->rows()), excess(Q_->rows());
+    Q_->apply(v, excess);
+    add_scaled(-1, c_, excess);
+    return dot(image(Q_, y, along), excess);
+  }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{ConicPart::Kind::bounds, 0.0, 0.0, Param(c_), Q_}};
   }
 
  private:

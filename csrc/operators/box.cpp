@@ -1,10 +1,11 @@
 // lower <= v <= upper.
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Box final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Polyhedral> {
+class Box final
+    : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic> {
  public:
   Box(Param lower, Param upper)
       : OperatorWith(
@@ -36,6 +37,26 @@ class Box final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, P
   }
 
   Facets facets() const override { return {.lower = lower_, .upper = upper_}; }
+
+  void restrain(Out y) const override {
+    each(
+        length(y),
+        [=](Index j, double l, double u) {
+          y[j] = clip(y[j], l > -kInf ? -kInf : 0, u < kInf ? kInf : 0);
+        },
+        lower_, upper_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double l, double u) {
+      return y[j] * (v[j] - (y[j] > 0 ? u : y[j] < 0 ? l : 0));
+    };
+    return sum(length(y), term, lower_, upper_);
+  }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{ConicPart::Kind::bounds, lower_, upper_}};
+  }
 
  private:
   Param lower_, upper_;

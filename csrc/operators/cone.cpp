@@ -1,11 +1,11 @@
 // |(v_1, v_2, ...)| <= v_0: the second-order cone.
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Cone final : public OperatorWith<ProxJacobian> {
+class Cone final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
   Cone() : OperatorWith({.constraint = true, .nonnegative = true}) { need_size(1); }
 
@@ -31,6 +31,12 @@ class Cone final : public OperatorWith<ProxJacobian> {
     W.slides.end_row();
     W.bumps.end_row();
   }
+
+  void restrain(Out y) const override { project_on_polar(*this, y); }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
+
+  std::vector<ConicPart> conic_parts(Index) const override { return {{ConicPart::Kind::cone}}; }
 };
 
 const bool cone_registered = Operators::add(

@@ -11,7 +11,7 @@ constexpr double kFirstAscent = 1e-20, kLastAscent = 1e40, kAscentGrowth = 10;
 constexpr double kSlopeMatch = 1e-10;  // of |v|
 constexpr double kOriginSize = 1e-30;  // of the largest miss, which stands in for |v| = 0
 
-class Conjugate final : public OperatorWith<Domain, ProxJacobian> {
+class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
  public:
   Conjugate(OperatorPtr f, bool nonnegative)
       : OperatorWith({.has_value = f->traits().has_value,
@@ -21,6 +21,7 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian> {
                       .calls_python = f->traits().calls_python}),
         f_(std::move(f)) {
     adopt_size(*f_);
+    offer_only_if<Conjugable>(!f_->traits().opaque);
     offer_only_if<ProxJacobian>(is_second_order(*f_) && f_->traits().separable);
   }
 
@@ -70,6 +71,14 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian> {
            : f_->as<ProxJacobian>()->envelope_hessian(scaled, {1 / rho}, x, W);
     for (double& h : W.diagonal) h = smooth ? 1 / (rho + h) : greater(1 - h / rho, 0) / rho;
   }
+
+  void restrain(Out y) const override {
+    const Scratch given(length(y));
+    copy(y, given);
+    psplit::project_domain(*f_, given, y);
+  }
+
+  double minorant(In y, In v) const override { return dot(y, v) - f_->value(y); }
 
  private:
   void inner_prox(In t, double rho, Out scaled, Out x) const {

@@ -5,7 +5,7 @@
 namespace psplit {
 namespace {
 
-class ElasticNet final : public OperatorWith<Sparsifying, ProxJacobian> {
+class ElasticNet final : public OperatorWith<Sparsifying, ProxJacobian, Conjugable> {
  public:
   ElasticNet(Param a, Param b)
       : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
@@ -32,6 +32,19 @@ class ElasticNet final : public OperatorWith<Sparsifying, ProxJacobian> {
     for (Index j = 0; j < length(x); ++j) {
       W.diagonal[j] = envelope_curvature(step[j], x[j] == 0 && a_[j] > 0 ? kInf : b_[j]);
     }
+  }
+
+  void restrain(Out y) const override {
+    each(
+        length(y), [=](Index j, double a, double b) { y[j] = b > 0 ? y[j] : clip(y[j], -a, a); },
+        a_, b_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double a, double b) {
+      return y[j] * v[j] - ratio(square(shrink(y[j], a)), 2 * b);
+    };
+    return sum(length(y), term, a_, b_);
   }
 
  private:

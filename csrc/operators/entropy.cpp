@@ -41,6 +41,17 @@ class NegEntropy final : public OnPositives {
     }
   }
 
+  void restrain(Out y) const override {
+    each(length(y), [=](Index j, double w) { y[j] = w > 0 ? y[j] : lesser(y[j], 0); }, weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double w) {
+      return y[j] * v[j] - (w > 0 ? w * std::exp(y[j] / w - 1) : 0);
+    };
+    return sum(length(y), term, weight_);
+  }
+
  private:
   Param weight_;
 };

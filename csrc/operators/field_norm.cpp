@@ -1,11 +1,12 @@
 // sum_j w_j |(v[j], v[m + j], v[2m + j], ...)| over the m points of a vector field. Behind a
 // gradient map, this is isotropic total variation.
-#include "operators/interfaces.hpp"
+#include "kernels/vector.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class FieldNorm final : public OperatorWith<ProxJacobian> {
+class FieldNorm final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
   FieldNorm(Index components, Index points, Param weight)
       : OperatorWith({.nonnegative = true}),
@@ -43,6 +44,27 @@ class FieldNorm final : public OperatorWith<ProxJacobian> {
       }
       W.slides.end_row();
     }
+  }
+
+  void restrain(Out y) const override {
+    with_components([&](auto count) {
+      const auto shorten = [=, m = points_](Index j, double w) {
+        const double size = size_at(y, j, m, count), factor = size > w ? w / size : 1;
+        for (Index c = 0; c < count; ++c) y[c * m + j] *= factor;
+      };
+      each(points_, shorten, weight_);
+    });
+  }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    ConicPart part{ConicPart::Kind::norms, 0.0, weight_, 0.0, nullptr, {0}};
+    for (Index j = 0; j < points_; ++j) {
+      for (Index k = j; k < n; k += points_) part.members.push_back(k);
+      part.start.push_back(length(part.members));
+    }
+    return {std::move(part)};
   }
 
  private:

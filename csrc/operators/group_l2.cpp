@@ -4,7 +4,7 @@
 #include "kernels/scalar.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
@@ -12,7 +12,8 @@ namespace {
 // r / (r + pull), also where the pull has underflowed or r has overflowed.
 double share(double r, double pull) { return r == kInf ? 1 : r > 0 ? r / (r + pull) : 0; }
 
-class GroupL2 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable> {
+class GroupL2 final
+    : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Conjugable, Conic> {
  public:
   // Group g is members[start[g]] .. members[start[g + 1] - 1].
   GroupL2(Indices start, Indices members, Param weight)
@@ -107,6 +108,22 @@ class GroupL2 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictabl
       const double best = size_of(score, g);
       for (const Index j : group(g)) score[j] = score[j] > 0 ? best : 0;
     }
+  }
+
+  void restrain(Out y) const override {
+    const Scratch given(length(y));
+    copy(y, given);
+    fill(y, 0);
+    for (Index g = 0; g < groups(); ++g) {
+      const double size = size_of(given, g), factor = size > weight_[g] ? weight_[g] / size : 1;
+      for (const Index j : group(g)) y[j] = factor * given[j];
+    }
+  }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{ConicPart::Kind::norms, 0.0, weight_, 0.0, nullptr, start_, members_}};
   }
 
  private:

@@ -4,7 +4,7 @@
 namespace psplit {
 namespace {
 
-class Huber final : public OperatorWith<Curved, Hessian, Restrictable> {
+class Huber final : public OperatorWith<Curved, Hessian, Restrictable, Conjugable> {
  public:
   Huber(Param b, Param delta, Param weight)
       : OperatorWith(
@@ -51,6 +51,20 @@ class Huber final : public OperatorWith<Curved, Hessian, Restrictable> {
 
   OperatorPtr restricted(const Indices& keep) const override {
     return std::make_shared<Huber>(b_.pick(keep), delta_.pick(keep), weight_.pick(keep));
+  }
+
+  void restrain(Out y) const override {
+    each(
+        length(y),
+        [=](Index j, double delta, double w) { y[j] = clip(y[j], -w * delta, w * delta); }, delta_,
+        weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double b, double w) {
+      return y[j] * (v[j] - b - ratio(y[j], 2 * w));
+    };
+    return sum(length(y), term, b_, weight_);
   }
 
  private:

@@ -48,17 +48,10 @@ void apply_curvature_bound(const Operator& op, In v, Out product) {
   op.as<Curved>() ? op.as<Curved>()->apply_curvature_bound(v, product) : fill(product, 0);
 }
 
-void Curvature::tie_runs(In x, Step step, const Param& edges) {
-  for (Index begin = 0, end = 1; begin < length(x); begin = end++) {
-    while (end < length(x) && x[end] == x[begin] && edges[end - 1] > 0) ++end;
-    diagonal[begin] = 0;
-    if (end - begin == 1) continue;
-    for (Index j = begin; j < end; ++j) {
-      diagonal[j] = 1 / step[j];
-      slides.add(j, 1);
-    }
-    slides.end_row();
-  }
+void project_on_polar(const Operator& cone, Out y) {
+  const Scratch inside(length(y));
+  cone.prox(y, {1.0}, inside);
+  add_scaled(-1, inside, y);
 }
 
 }  // namespace psplit

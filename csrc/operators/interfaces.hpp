@@ -4,12 +4,19 @@
 #include <optional>
 
 #include "linops/interfaces.hpp"
+#include "operators/curvature.hpp"
 #include "operators/operator.hpp"
 
 namespace psplit {
 
-// A violation's size is at least this share of an offset, since subtracting that has rounded.
-inline constexpr double kOffsetShare = 1e-3;
+// The conjugate f* is known, which gives lower bounds.
+struct Conjugable {
+  // Moves y into the domain of f*, by a short way if not the shortest.
+  virtual void restrain(Out y) const = 0;
+  // <y, v> - f*(y), for a restrained y: the greatest affine function of slope y below f, at v.
+  virtual double minorant(In y, In v) const = 0;
+};
+void project_on_polar(const Operator& cone, Out y);
 
 // A function that is not a constraint, but is not finite everywhere either.
 struct Domain {
@@ -67,17 +74,6 @@ inline MapPtr matrix_of(const Operator& op) {
 inline double matrix_factor(const Operator& op) {
   return op.as<MatrixForm>() ? op.as<MatrixForm>()->matrix_factor() : 1;
 }
-
-// A symmetric matrix W = D + sum_k b_k b_k' - sum_k (D s_k)(D s_k)' / (s_k' D s_k).
-// A bump b adds stiffness; along a slide s, the diagonal D has none. Slides do not overlap.
-struct Curvature {
-  Vec diagonal;
-  SparseRows bumps, slides;
-
-  // For a prox that pools neighbours: each run of equal x, over edges of positive weight, moves
-  // freely as one.
-  void tie_runs(In x, Step step, const Param& edges);
-};
 
 // For Newton steps on a smooth function. W comes with a diagonal of the right length.
 struct Hessian {

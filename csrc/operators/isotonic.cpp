@@ -1,12 +1,12 @@
 // sign * v is nondecreasing.
 #include "kernels/levels.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Isotonic final : public OperatorWith<ProxJacobian> {
+class Isotonic final : public OperatorWith<ProxJacobian, Conjugable, Measurable, Conic> {
  public:
   explicit Isotonic(double sign)
       : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
@@ -22,6 +22,24 @@ class Isotonic final : public OperatorWith<ProxJacobian> {
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
     W.tie_runs(x, step, kOnes);
+  }
+
+  void restrain(Out y) const override {
+    clip_partial_sums(y, sign_ > 0 ? 0 : -kInf, sign_ > 0 ? kInf : 0);
+  }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
+
+  // Beside the range of v, since adding a level to v changes nothing.
+  Violation violation(In v) const override {
+    const auto fall = [=, sign = sign_](Index j) { return sign * (v[j] - v[j + 1]); };
+    const auto [least, most] = std::ranges::minmax(v);
+    return {largest(length(v) - 1, fall), most - least};
+  }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    return {{ConicPart::Kind::bounds, sign_ > 0 ? 0 : -kInf, sign_ > 0 ? kInf : 0, 0.0,
+             first_differences(n)}};
   }
 
  private:

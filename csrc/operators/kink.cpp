@@ -1,11 +1,11 @@
 // sum_j max(left_j r_j, right_j r_j) with r = v - center and left <= 0 <= right: the hinge and
 // quantile losses.
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Kink final : public OperatorWith<ProxJacobian> {
+class Kink final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
   Kink(Param center, Param left, Param right)
       : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
@@ -33,6 +33,21 @@ class Kink final : public OperatorWith<ProxJacobian> {
     for (Index j = 0; j < length(x); ++j) {
       W.diagonal[j] = x[j] == center_[j] && left_[j] < right_[j] ? 1 / step[j] : 0;
     }
+  }
+
+  void restrain(Out y) const override {
+    each(
+        length(y), [=](Index j, double left, double right) { y[j] = clip(y[j], left, right); },
+        left_, right_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double c) { return y[j] * (v[j] - c); };
+    return sum(length(y), term, center_);
+  }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{ConicPart::Kind::kinks, left_, right_, center_}};
   }
 
  private:

@@ -1,10 +1,11 @@
 // sum_j w_j |v_j - center_j|.
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class L1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Polyhedral> {
+class L1 final
+    : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic> {
  public:
   L1(Param weight, Param center)
       : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
@@ -41,6 +42,19 @@ class L1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Po
   }
 
   Facets facets() const override { return {.weight = weight_, .center = center_}; }
+
+  void restrain(Out y) const override {
+    each(length(y), [=](Index j, double w) { y[j] = clip(y[j], -w, w); }, weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double c) { return y[j] * (v[j] - c); };
+    return sum(length(y), term, center_);
+  }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{ConicPart::Kind::kinks, weight_.times(-1), weight_, center_}};
+  }
 
  private:
   Param weight_, center_;

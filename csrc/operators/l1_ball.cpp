@@ -2,7 +2,7 @@
 #include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
@@ -11,7 +11,8 @@ double l1_norm(In v) {
   return sum(length(v), [=](Index j) { return std::abs(v[j]); });
 }
 
-class L1Ball final : public OperatorWith<Measurable, Sparsifying, ProxJacobian, Restrictable> {
+class L1Ball final
+    : public OperatorWith<Measurable, Sparsifying, ProxJacobian, Restrictable, Conjugable, Conic> {
  public:
   explicit L1Ball(double radius)
       : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
@@ -49,6 +50,14 @@ class L1Ball final : public OperatorWith<Measurable, Sparsifying, ProxJacobian, 
 
   OperatorPtr restricted(const Indices&) const override {
     return std::make_shared<L1Ball>(radius_);
+  }
+
+  void restrain(Out) const override {}
+
+  double minorant(In y, In v) const override { return dot(y, v) - radius_ * max_abs(y); }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{radius_ > 0 ? ConicPart::Kind::l1_ball : ConicPart::Kind::bounds, 0.0, radius_}};
   }
 
  private:

@@ -1,11 +1,12 @@
 // |v - center| <= radius.
 #include "kernels/scalar.hpp"
-#include "operators/interfaces.hpp"
+#include "kernels/vector.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class L2Ball final : public OperatorWith<Measurable, ProxJacobian> {
+class L2Ball final : public OperatorWith<Measurable, ProxJacobian, Conjugable, Conic> {
  public:
   L2Ball(double radius, Param center)
       : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
@@ -25,11 +26,9 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian> {
   double cost(Index n) const override { return 20 * static_cast<double>(n); }
 
   Violation violation(In v) const override {
-    const auto [away, size] = sum(
-        length(v), [=](Index j, double c) { return std::array{square(v[j] - c), square(c)}; },
-        center_);
-    return {greater(std::sqrt(away) - radius_, 0),
-            std::max(radius_, kOffsetShare * std::sqrt(size))};
+    const double away =
+        sum(length(v), [=](Index j, double c) { return square(v[j] - c); }, center_);
+    return {greater(std::sqrt(away) - radius_, 0), radius_};
   }
 
   void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
@@ -42,6 +41,18 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian> {
       W.bumps.add(j, mu > 0 && stiffness > 0 ? normal(j) / std::sqrt(stiffness) : 0);
     }
     W.bumps.end_row();
+  }
+
+  void restrain(Out) const override {}
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double c) { return y[j] * (v[j] - c); };
+    return sum(length(y), term, center_) - radius_ * norm(y);
+  }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {
+        {radius_ > 0 ? ConicPart::Kind::l2_ball : ConicPart::Kind::bounds, 0.0, radius_, center_}};
   }
 
  private:

@@ -5,7 +5,7 @@
 namespace psplit {
 namespace {
 
-class Linear final : public OperatorWith<Curved, Restrictable> {
+class Linear final : public OperatorWith<Curved, Restrictable, Conjugable> {
  public:
   explicit Linear(Param c)
       : OperatorWith({.has_gradient = true,
@@ -40,6 +40,10 @@ class Linear final : public OperatorWith<Curved, Restrictable> {
   OperatorPtr restricted(const Indices& keep) const override {
     return std::make_shared<Linear>(c_.pick(keep));
   }
+
+  void restrain(Out y) const override { gradient({}, y); }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
 
  private:
   Param c_;

@@ -1,11 +1,13 @@
 // -w log det of a symmetric positive definite matrix.
+#include "kernels/scalar.hpp"
+#include "kernels/vector.hpp"
 #include "operators/positive.hpp"
 #include "operators/spectral.hpp"
 
 namespace psplit {
 namespace {
 
-class NegLogDet final : public Implements<Spectral, Domain> {
+class NegLogDet final : public Implements<Spectral, Domain, Conjugable> {
  public:
   NegLogDet(Index n, double weight)
       : Implements(Traits{}, Of::eigenvalues, n, n), weight_(weight) {}
@@ -29,6 +31,19 @@ class NegLogDet final : public Implements<Spectral, Domain> {
   }
 
   void project_domain(In v, Out p) const override { transform(v, drop_negatives, p); }
+
+  // The domain is open, so a y outside it gets no bound.
+  void restrain(Out) const override {}
+
+  double minorant(In y, In v) const override {
+    double total = -kInf;
+    transform(y, [&](Out values) {
+      if (!(values.back() < 0)) return;
+      total = dot(y, v);
+      for (const double value : values) total += weight_ - relative_entropy(weight_, -value);
+    });
+    return total;
+  }
 
  private:
   double weight_;

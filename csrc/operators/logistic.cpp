@@ -5,7 +5,7 @@
 namespace psplit {
 namespace {
 
-class Logistic final : public OperatorWith<Curved, Hessian> {
+class Logistic final : public OperatorWith<Curved, Hessian, Conjugable> {
  public:
   Logistic(Param y, Param weight)
       : OperatorWith(
@@ -49,6 +49,21 @@ class Logistic final : public OperatorWith<Curved, Hessian> {
   void hessian(In v, Curvature& W) const override {
     const Out h = W.diagonal;
     each(length(v), [=](Index j, double w) { h[j] = w * sigmoid(v[j]) * sigmoid(-v[j]); }, weight_);
+  }
+
+  void restrain(Out y) const override {
+    each(
+        length(y),
+        [=](Index j, double label, double w) { y[j] = -label * clip(-label * y[j], 0, w); }, y_,
+        weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double label, double w) {
+      const double missed = -label * y[j];
+      return y[j] * v[j] - relative_entropy(missed, w) - relative_entropy(w - missed, w);
+    };
+    return sum(length(y), term, y_, weight_);
   }
 
  private:

@@ -2,12 +2,12 @@
 #include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class MaxNorm final : public OperatorWith<ProxJacobian> {
+class MaxNorm final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
   explicit MaxNorm(double weight)
       : OperatorWith({.nonnegative = true, .diagonal_steps = true}), weight_(weight) {
@@ -42,6 +42,17 @@ class MaxNorm final : public OperatorWith<ProxJacobian> {
       if (clipped && cap > 0) W.slides.add(j, x[j] / cap);
     }
     W.slides.end_row();
+  }
+
+  void restrain(Out y) const override {
+    const double size = sum(length(y), [=](Index j) { return std::abs(y[j]); });
+    if (size > weight_) scale(weight_ / size, y);
+  }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
+
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{weight_ > 0 ? ConicPart::Kind::max_norm : ConicPart::Kind::kinks, 0.0, weight_}};
   }
 
  private:

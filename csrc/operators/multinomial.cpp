@@ -6,7 +6,7 @@
 namespace psplit {
 namespace {
 
-class Multinomial final : public OperatorWith<Curved, Hessian> {
+class Multinomial final : public OperatorWith<Curved, Hessian, Conjugable> {
  public:
   Multinomial(Indices labels, Index classes, Param weight)
       : OperatorWith({.has_gradient = true, .nonnegative = true}),
@@ -67,6 +67,27 @@ class Multinomial final : public OperatorWith<Curved, Hessian> {
       for (Index c = 0; c < classes_; ++c) W.slides.add(i * classes_ + c, 1);
       W.slides.end_row();
     }
+  }
+
+  void restrain(Out y) const override {
+    for (Index i = 0; i < samples(); ++i) {
+      const Out pulls = row(y, i);
+      double total = pulls[labels_[i]] = 0;
+      for (double& pull : pulls) total += pull = greater(pull, 0);
+      const double factor = total > weight_[i] ? weight_[i] / total : 1;
+      for (double& pull : pulls) pull *= factor;
+      pulls[labels_[i]] = -factor * total;
+    }
+  }
+
+  double minorant(In y, In v) const override {
+    double total = dot(y, v);
+    for (Index i = 0; i < samples(); ++i) {
+      for (Index c = 0; c < classes_; ++c) {
+        total -= relative_entropy(row(y, i)[c] + (c == labels_[i] ? weight_[i] : 0), weight_[i]);
+      }
+    }
+    return total;
   }
 
  private:

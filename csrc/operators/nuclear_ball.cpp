@@ -6,14 +6,13 @@
 namespace psplit {
 namespace {
 
-class NuclearBall final : public Implements<Spectral, Measurable> {
+class NuclearBall final : public Implements<Spectral, Measurable, Conjugable> {
  public:
-  NuclearBall(Index rows, Index cols, OperatorPtr l1_ball)
+  NuclearBall(Index rows, Index cols, double radius)
       : Implements(Traits{.constraint = true, .nonnegative = true}, Of::singular_values, rows,
                    cols),
-        ball_(std::move(l1_ball)) {
-    require(ball_->accepts(std::min(rows, cols)), "the ball does not match the shape");
-  }
+        radius_(radius),
+        ball_(Operators::make("l1_ball", Arguments({radius}))) {}
 
   void prox(In t, Step, Out x) const override {
     const auto project = [this](Out s) {
@@ -30,13 +29,18 @@ class NuclearBall final : public Implements<Spectral, Measurable> {
     return result;
   }
 
+  void restrain(Out) const override {}
+
+  double minorant(In y, In v) const override { return dot(y, v) - radius_ * spectral_norm(y); }
+
  private:
-  OperatorPtr ball_;
+  double radius_;
+  OperatorPtr ball_;  // of the singular values
 };
 
 const bool nuclear_ball_registered =
     Operators::add("nuclear_ball", [](const Arguments& a) -> OperatorPtr {
-      return std::make_shared<NuclearBall>(a.count(0), a.count(1), a.get<OperatorPtr>(2));
+      return std::make_shared<NuclearBall>(a.count(0), a.count(1), a.number(2));
     });
 
 }  // namespace

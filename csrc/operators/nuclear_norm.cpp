@@ -1,15 +1,16 @@
 // w times the sum of the singular values.
 #include <numeric>
 
+#include "kernels/vector.hpp"
 #include "operators/spectral.hpp"
 
 namespace psplit {
 namespace {
 
-class NuclearNorm final : public Spectral {
+class NuclearNorm final : public Implements<Spectral, Conjugable> {
  public:
   NuclearNorm(Index rows, Index cols, double weight)
-      : Spectral({.nonnegative = true}, Of::singular_values, rows, cols), weight_(weight) {}
+      : Implements(Traits{.nonnegative = true}, Of::singular_values, rows, cols), weight_(weight) {}
 
   double value(In v) const override {
     double total = kInf;
@@ -23,6 +24,13 @@ class NuclearNorm final : public Spectral {
     };
     transform(t, shrink, x);
   }
+
+  void restrain(Out y) const override {
+    const double size = spectral_norm(y);
+    if (size > weight_) scale(weight_ / size, y);
+  }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
 
  private:
   double weight_;

@@ -39,6 +39,8 @@ struct Traits {
   bool calls_python = false;
 };
 
+struct Conjugable;
+struct Conic;
 struct Domain;
 struct Measurable;
 struct Sparsifying;
@@ -49,8 +51,8 @@ struct ProxJacobian;
 struct Restrictable;
 struct Polyhedral;
 
-class Operator : public Offering<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian,
-                                 ProxJacobian, Restrictable, Polyhedral> {
+class Operator : public Offering<Conjugable, Conic, Domain, Measurable, Sparsifying, Curved,
+                                 MatrixForm, Hessian, ProxJacobian, Restrictable, Polyhedral> {
  public:
   virtual ~Operator() = default;
 

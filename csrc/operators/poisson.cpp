@@ -5,7 +5,7 @@
 namespace psplit {
 namespace {
 
-class Poisson final : public OperatorWith<Curved, Hessian> {
+class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
  public:
   Poisson(Param y, Param weight)
       : OperatorWith({.has_gradient = true, .separable = true, .diagonal_steps = true}),
@@ -46,6 +46,21 @@ class Poisson final : public OperatorWith<Curved, Hessian> {
 
   void hessian(In v, Curvature& W) const override {
     for (Index j = 0; j < length(v); ++j) W.diagonal[j] = mean(weight_[j], v[j]);
+  }
+
+  void restrain(Out y) const override {
+    each(
+        length(y),
+        [=](Index j, double count, double w) { y[j] = w > 0 ? greater(y[j], -w * count) : 0; }, y_,
+        weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double count, double w) {
+      const double mean = y[j] + w * count;
+      return y[j] * v[j] + mean - relative_entropy(mean, w);
+    };
+    return sum(length(y), term, y_, weight_);
   }
 
  private:

@@ -38,6 +38,17 @@ class PoissonMean final : public OnPositives {
     }
   }
 
+  void restrain(Out y) const override {
+    each(length(y), [=](Index j, double w) { y[j] = lesser(y[j], w); }, weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double count, double w) {
+      return y[j] * v[j] + w * count - relative_entropy(w * count, w - y[j]);
+    };
+    return sum(length(y), term, y_, weight_);
+  }
+
  private:
   Param y_, weight_;
 };

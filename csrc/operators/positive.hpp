@@ -5,7 +5,7 @@
 
 namespace psplit {
 
-class OnPositives : public OperatorWith<Domain, ProxJacobian> {
+class OnPositives : public OperatorWith<Domain, ProxJacobian, Conjugable> {
  public:
   void project_domain(In v, Out p) const final {
     each(length(v), [=](Index j) { p[j] = greater(v[j], 0); });

@@ -6,7 +6,7 @@
 namespace psplit {
 namespace {
 
-class Power final : public OperatorWith<ProxJacobian> {
+class Power final : public OperatorWith<ProxJacobian, Conjugable> {
  public:
   Power(double p, Param b, Param weight)
       : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
@@ -51,6 +51,17 @@ class Power final : public OperatorWith<ProxJacobian> {
       const double h = (p_ - 1) * std::pow(std::abs(x[j] - b_[j]), p_ - 2);
       W.diagonal[j] = weight_[j] > 0 ? envelope_curvature(step[j], weight_[j] * h) : 0;
     }
+  }
+
+  void restrain(Out y) const override {
+    each(length(y), [=](Index j, double w) { y[j] = w > 0 ? y[j] : 0; }, weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=, q = p_ / (p_ - 1)](Index j, double b, double w) {
+      return y[j] * (v[j] - b) - w * std::pow(ratio(std::abs(y[j]), w), q) / q;
+    };
+    return sum(length(y), term, b_, weight_);
   }
 
  private:

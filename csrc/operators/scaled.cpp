@@ -1,19 +1,20 @@
 // c f(v), for c > 0.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Scaled final : public OperatorWith<Domain, Measurable, Sparsifying, Curved, MatrixForm,
-                                         Hessian, ProxJacobian, Restrictable, Polyhedral> {
+class Scaled final
+    : public OperatorWith<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian,
+                          ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic> {
  public:
   Scaled(double c, OperatorPtr f) : OperatorWith(f->traits()), c_(c), f_(std::move(f)) {
     require(c > 0, "the factor is not positive");
     adopt_size(*f_);
     offer_as_does<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian, ProxJacobian,
-                  Restrictable, Polyhedral>(*f_);
+                  Restrictable, Polyhedral, Conjugable, Conic>(*f_);
   }
 
   double value(In v) const override { return c_ * f_->value(v); }
@@ -71,10 +72,35 @@ class Scaled final : public OperatorWith<Domain, Measurable, Sparsifying, Curved
     return own;
   }
 
+  void restrain(Out y) const override {
+    scale(1 / c_, y);
+    f_->as<Conjugable>()->restrain(y);
+    scale(c_, y);
+  }
+
+  double minorant(In y, In v) const override {
+    const Scratch own(length(y));
+    copy(y, own);
+    scale(1 / c_, own);
+    f_->as<Conjugable>()->restrain(own);  // the division may have rounded it out of the domain
+    return c_ * f_->as<Conjugable>()->minorant(own, v);
+  }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    std::vector<ConicPart> parts = f_->as<Conic>()->conic_parts(n);
+    for (ConicPart& part : parts) {
+      if (part.is_set()) continue;
+      part.lower = part.lower.times(c_);
+      part.upper = part.upper.times(c_);
+    }
+    return parts;
+  }
+
  private:
   void stiffen(Curvature& W) const {
     scale(c_, W.diagonal);
     scale(std::sqrt(c_), W.bumps.value);
+    scale(c_, W.friction);
   }
 
   double c_;

@@ -1,17 +1,17 @@
 // f(v - c).
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Shifted final
-    : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian, ProxJacobian> {
+class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian,
+                                          ProxJacobian, Conjugable, Conic> {
  public:
   Shifted(Param c, OperatorPtr f) : OperatorWith(f->traits()), c_(std::move(c)), f_(std::move(f)) {
     adopt_size(*f_);
-    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian>(*f_);
+    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic>(*f_);
     offer_only_if<Measurable>(!has_full_domain(*f_));
     fix_sizes(c_);
     require(c_.uniform() || f_->accepts(c_.size()), "the offset has the wrong length");
@@ -42,11 +42,7 @@ class Shifted final
     move_back(p);
   }
 
-  // The subtraction has rounded at the size of v.
-  Violation violation(In v) const override {
-    const auto [amount, size] = psplit::violation(*f_, Moved(v, c_));
-    return {amount, std::max(size, kOffsetShare * max_abs(v))};
-  }
+  Violation violation(In v) const override { return psplit::violation(*f_, Moved(v, c_)); }
 
   // The prox is made again, since x - c would not sit exactly on f's kinks.
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {
@@ -54,6 +50,25 @@ class Shifted final
     const Scratch x(length(t));
     f_->prox(moved, step, x);
     f_->as<ProxJacobian>()->envelope_hessian(moved, step, x, W);
+  }
+
+  void restrain(Out y) const override { f_->as<Conjugable>()->restrain(y); }
+
+  double minorant(In y, In v) const override {
+    return f_->as<Conjugable>()->minorant(y, Moved(v, c_));
+  }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    std::vector<ConicPart> parts = f_->as<Conic>()->conic_parts(n);
+    Vec offset(n);
+    move_back(offset);
+    for (ConicPart& part : parts) {
+      Vec center(part.map ? part.map->rows() : n);
+      apply_map(part.map, offset, center);
+      for (Index j = 0; j < length(center); ++j) center[j] += part.center[j];
+      part.center = Param(std::move(center));
+    }
+    return parts;
   }
 
  private:

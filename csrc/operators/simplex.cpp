@@ -2,13 +2,13 @@
 #include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Simplex final
-    : public OperatorWith<Measurable, Sparsifying, ProxJacobian, Restrictable, Polyhedral> {
+class Simplex final : public OperatorWith<Measurable, Sparsifying, ProxJacobian, Restrictable,
+                                          Polyhedral, Conjugable, Conic> {
  public:
   explicit Simplex(double total)
       : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
@@ -57,6 +57,20 @@ class Simplex final
 
   Facets facets() const override {
     return {.lower = kZeros, .normal = kOnes, .low = total_, .high = total_};
+  }
+
+  void restrain(Out) const override {}
+
+  double minorant(In y, In v) const override {
+    const double top = std::ranges::max(y);
+    const auto [below, mass] =
+        sum(length(y), [=](Index j) { return std::array{(y[j] - top) * v[j], v[j]}; });
+    return below + top * (mass - total_);
+  }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    return {{ConicPart::Kind::bounds, 0.0, kInf},
+            {ConicPart::Kind::bounds, total_, total_, 0.0, single_row(kOnes, n)}};
   }
 
  private:

@@ -1,12 +1,13 @@
 // low <= a'v <= high: halfspaces and hyperplanes.
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
 constexpr double kMostCancellation = 100;  // the sum of |a_j v_j|, over the size given to the level
 
-class Slab final : public OperatorWith<Measurable, ProxJacobian, Restrictable, Polyhedral> {
+class Slab final
+    : public OperatorWith<Measurable, ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic> {
  public:
   Slab(Param a, double low, double high)
       : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
@@ -49,8 +50,27 @@ class Slab final : public OperatorWith<Measurable, ProxJacobian, Restrictable, P
 
   Facets facets() const override { return {.normal = a_, .low = low_, .high = high_}; }
 
+  void restrain(Out y) const override {
+    const double mu = clip(multiplier(y), low_ > -kInf ? -kInf : 0, high_ < kInf ? kInf : 0);
+    each(length(y), [=](Index j, double a) { y[j] = mu * a; }, a_);
+  }
+
+  double minorant(In y, In v) const override {
+    const double mu = multiplier(y);
+    return mu == 0 ? 0 : mu * (measure(v, kOnes)[0] - (mu > 0 ? high_ : low_));
+  }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    return {{ConicPart::Kind::bounds, low_, high_, 0.0, single_row(a_, n)}};
+  }
+
  private:
   double excess(double level) const { return level - clip(level, low_, high_); }
+
+  double multiplier(In y) const {
+    const auto [along, squares] = measure(y, kOnes);
+    return ratio(along, squares);
+  }
 
   std::array<double, 2> measure(In t, const Param& metric) const {
     const auto terms = [=](Index j, double d, double a) { return std::array{a * t[j], d * a * a}; };

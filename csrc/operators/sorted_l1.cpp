@@ -14,7 +14,7 @@ void order_by_size(In v, std::span<Index> order) {
   std::ranges::sort(order, {}, [=](Index j) { return std::pair{-std::abs(v[j]), j}; });
 }
 
-class SortedL1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable> {
+class SortedL1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Conjugable> {
  public:
   explicit SortedL1(Param weight)
       : OperatorWith({.nonnegative = true}), weight_(std::move(weight)) {
@@ -68,6 +68,22 @@ class SortedL1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictab
     std::iota(first.begin(), first.end(), 0);
     return std::make_shared<SortedL1>(weight_.pick(first));
   }
+
+  // No k entries may add up to more than the first k weights.
+  void restrain(Out y) const override {
+    if (!all_finite(y)) return;
+    const ScratchOf<Index> order(length(y));
+    order_by_size(y, order);
+    double used = 0, allowed = 0, factor = 1;
+    for (Index k = 0; k < length(y); ++k) {
+      used += std::abs(y[order[k]]);
+      allowed += weight_[k];
+      if (factor * used > allowed) factor = allowed / used;
+    }
+    scale(factor, y);
+  }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
 
  private:
   Param weight_;

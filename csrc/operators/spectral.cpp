@@ -30,7 +30,7 @@ void Spectral::transform_singular_values(In t, const Change& change, Out x) cons
   const Index m = cols_, n = rows_, k = std::min(m, n);
   const Scratch A(m * n), U(m * k), s(k), Vt(k * n);
   copy(t, A);
-  lapack::svd(m, n, A.data(), U.data(), s, Vt.data());
+  lapack::svd(m, n, A.data(), x.empty() ? nullptr : U.data(), s, Vt.data());
   change(s);
   if (x.empty()) return;
   Index rank = 0;
@@ -45,7 +45,7 @@ void Spectral::transform_eigenvalues(In t, const Change& change, Out x) const {
   for (Index i = 0; i < n; ++i) {
     for (Index j = 0; j < n; ++j) V[i * n + j] = t[i * n + j] / 2 + t[j * n + i] / 2;
   }
-  lapack::eigen(n, V.data(), values);
+  lapack::eigen(n, V.data(), values, !x.empty());
   change(values);
   if (x.empty()) return;
   Index rank = 0;
@@ -56,6 +56,12 @@ void Spectral::transform_eigenvalues(In t, const Change& change, Out x) const {
   for (Index i = 0; i < n; ++i) {
     for (Index j = 0; j < i; ++j) x[i * n + j] = x[j * n + i];
   }
+}
+
+double Spectral::spectral_norm(In v) const {
+  double top = kInf;
+  transform(v, [&](Out s) { top = max_abs(s); });
+  return top;
 }
 
 bool Spectral::is_symmetric(In v) const {

@@ -4,7 +4,7 @@
 namespace psplit {
 namespace {
 
-class SquaredError final : public OperatorWith<Curved, Restrictable> {
+class SquaredError final : public OperatorWith<Curved, Restrictable, Conjugable> {
  public:
   SquaredError(Param b, Param weight)
       : OperatorWith({.has_gradient = true,
@@ -40,6 +40,17 @@ class SquaredError final : public OperatorWith<Curved, Restrictable> {
 
   OperatorPtr restricted(const Indices& keep) const override {
     return std::make_shared<SquaredError>(b_.pick(keep), weight_.pick(keep));
+  }
+
+  void restrain(Out y) const override {
+    each(length(y), [=](Index j, double w) { y[j] = w > 0 ? y[j] : 0; }, weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double b, double w) {
+      return y[j] * (v[j] - b - ratio(y[j], 2 * w));
+    };
+    return sum(length(y), term, b_, weight_);
   }
 
  private:

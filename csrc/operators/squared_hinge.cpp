@@ -4,7 +4,7 @@
 namespace psplit {
 namespace {
 
-class SquaredHinge final : public OperatorWith<Curved, Hessian> {
+class SquaredHinge final : public OperatorWith<Curved, Hessian, Conjugable> {
  public:
   SquaredHinge(Param y, Param weight)
       : OperatorWith(
@@ -40,6 +40,20 @@ class SquaredHinge final : public OperatorWith<Curved, Hessian> {
   void hessian(In v, Curvature& W) const override {
     for (Index j = 0; j < length(v); ++j)
       W.diagonal[j] = shortfall(y_[j], v[j]) > 0 ? 2 * weight_[j] : 0;
+  }
+
+  void restrain(Out y) const override {
+    each(
+        length(y),
+        [=](Index j, double label, double w) { y[j] = w > 0 && label * y[j] < 0 ? y[j] : 0; }, y_,
+        weight_);
+  }
+
+  double minorant(In y, In v) const override {
+    const auto term = [=](Index j, double label, double w) {
+      return y[j] * (v[j] - label - ratio(y[j], 4 * w));
+    };
+    return sum(length(y), term, y_, weight_);
   }
 
  private:

@@ -1,6 +1,8 @@
 // sum_j w_j |v_{j+1} - v_j|.
+#include "kernels/levels.hpp"
 #include "kernels/scratch.hpp"
-#include "operators/interfaces.hpp"
+#include "kernels/vector.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
@@ -16,7 +18,7 @@ struct Knot {
   Line change;  // from the piece on its left to the piece on its right
 };
 
-class Variation1d final : public OperatorWith<ProxJacobian> {
+class Variation1d final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
   explicit Variation1d(Param weight)
       : OperatorWith({.nonnegative = true, .diagonal_steps = true}), weight_(std::move(weight)) {
@@ -63,6 +65,14 @@ class Variation1d final : public OperatorWith<ProxJacobian> {
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
     W.tie_runs(x, step, weight_);
+  }
+
+  void restrain(Out y) const override { clip_partial_sums(y, weight_.times(-1), weight_); }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    return {{ConicPart::Kind::kinks, weight_.times(-1), weight_, 0.0, first_differences(n)}};
   }
 
  private:

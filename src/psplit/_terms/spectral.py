@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-from psplit import _core
 from psplit._terms.pieces import Role
 from psplit._terms.term import Term
 
@@ -29,8 +28,7 @@ class NuclearBall(Term):
     def __init__(self, shape: Any, radius: float = 1.0) -> None:
         super().__init__()
         extents = self._shape(shape, 2)
-        ball = _core.make_operator("l1_ball", self._number("radius", radius, least=0))
-        self._define(Role.SET, "nuclear_ball", *extents, ball)
+        self._define(Role.SET, "nuclear_ball", *extents, self._number("radius", radius, least=0))
 
 
 class _Symmetric(Term):

@@ -1,0 +1,36 @@
+// Nonsmooth operators as sums of the few kinds of part for which Newton's method has a barrier.
+#pragma once
+
+#include "operators/interfaces.hpp"
+
+namespace psplit {
+
+// A function of r = map v - center.
+struct ConicPart {
+  enum class Kind {
+    bounds,    // lower <= r <= upper
+    kinks,     // sum max(lower r, upper r)
+    l1_ball,   // sum |r| <= upper
+    max_norm,  // upper max |r|
+    norms,     // sum over the groups of upper |r_g|
+    l2_ball,   // |r| <= upper
+    cone,      // |(r_1, r_2, ...)| <= r_0
+  };
+  Kind kind;
+  Param lower = kZeros, upper = kZeros, center = kZeros;
+  MapPtr map;
+  Indices start, members;  // of the groups
+
+  bool is_set() const {
+    return kind != Kind::kinks && kind != Kind::max_norm && kind != Kind::norms;
+  }
+};
+
+struct Conic {
+  virtual std::vector<ConicPart> conic_parts(Index n) const = 0;
+};
+
+MapPtr first_differences(Index n);
+MapPtr single_row(const Param& entries, Index n);
+
+}  // namespace psplit
