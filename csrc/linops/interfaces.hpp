@@ -91,6 +91,7 @@ inline const DenseStorage::View* dense_view(const LinearMap& G) {
 // `owner` keeps borrowed memory alive.
 using Owner = std::shared_ptr<const void>;
 MapPtr dense_map(DenseStorage::View view, Owner owner);
+MapPtr compose(MapPtr outer, MapPtr inner);  // either may be the identity
 MapPtr sketch_map(const Dense& symmetric);
 MapPtr sparse_map(Sparse matrix, bool transposed, Owner owner);
 MapPtr sparse_map(SparseRows matrix, Index cols);

@@ -79,4 +79,10 @@ const bool product_registered = Maps::add("product", [](const Arguments& a) -> M
 });
 
 }  // namespace
+
+MapPtr compose(MapPtr outer, MapPtr inner) {
+  if (!outer || !inner) return outer ? outer : inner;
+  return std::make_shared<MapProduct>(std::move(outer), std::move(inner));
+}
+
 }  // namespace psplit

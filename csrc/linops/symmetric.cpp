@@ -7,8 +7,8 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/definite.hpp"
+#include "linalg/krylov.hpp"
 #include "linalg/sparse_factor.hpp"
-#include "linalg/spectrum.hpp"
 
 namespace psplit {
 namespace {
@@ -113,31 +113,17 @@ bool may_be_semidefinite(const LinearMap& P, Index products) {
 
 void solve_shifted(const LinearMap& P, In shift, In target, Out x) {
   const Index n = length(x);
-  const Scratch memory(4 * n);
-  const Out r = memory.first(n), p = memory.subspan(n, n), Ap = memory.subspan(2 * n, n),
-            jacobi = memory.last(n);
-  if (!diagonal_of(P, jacobi)) fill(jacobi, 0);
-  const double initial = sum(n, [=](Index j) {
-    jacobi[j] = 1 / (jacobi[j] + shift[j]);
-    x[j] = 0;
-    r[j] = target[j];
-    p[j] = jacobi[j] * r[j];
-    return p[j] * r[j];
-  });
-  double size = initial;
-  for (Index round = 0;
-       size > square(kEps) * initial && round < kSpareCgRounds + kCgRoundsPerUnknown * n; ++round) {
-    apply_symmetric(P, p, Ap);
-    const double length = size / sum(n, [=](Index j) { return p[j] * (Ap[j] += shift[j] * p[j]); });
-    const double next = sum(n, [=](Index j) {
-      x[j] += length * p[j];
-      return jacobi[j] * square(r[j] -= length * Ap[j]);
-    });
-    const double keep = next / size;
-    size = next;
-    each(n, [=](Index j) { p[j] = jacobi[j] * r[j] + keep * p[j]; });
-    poll_interrupt();
-  }
+  const Scratch diagonal(n);
+  if (!diagonal_of(P, diagonal)) fill(diagonal, 0);
+  const auto product = [&](In from, Out to) {
+    apply_symmetric(P, from, to);
+    each(n, [=](Index j) { to[j] += shift[j] * from[j]; });
+  };
+  const auto jacobi = [&](In from, Out to) {
+    each(n, [=, d = diagonal.view()](Index j) { to[j] = from[j] / (d[j] + shift[j]); });
+  };
+  conjugate_gradients(std::ref(product), std::ref(jacobi), target, x,
+                      {kSpareCgRounds + kCgRoundsPerUnknown * n, kEps});
 }
 
 }  // namespace psplit

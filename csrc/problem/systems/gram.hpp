@@ -1,0 +1,11 @@
+// Adds G' W G to the lower triangle of a dense matrix, which is stored by columns.
+#pragma once
+
+#include "problem/systems/factorisation.hpp"
+
+namespace psplit {
+
+double gram_price(Addends addends, Index i, const Columns& columns, Listing& listing);
+void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing, Out H);
+
+}  // namespace psplit

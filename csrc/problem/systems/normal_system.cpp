@@ -1,0 +1,165 @@
+#include "problem/systems/normal_system.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "problem/systems/factorisation.hpp"
+
+namespace psplit {
+namespace {
+
+// A factor may hold this many entries, about 2 GB, or this many for each entry of the maps.
+constexpr double kSpareEntries = 2.5e8, kEntriesPerEntry = 4;
+
+// The time to list, order and place one entry of a sparse system, and one of its rows.
+constexpr double kSparseEntryCost = 40, kSparseRowCost = 150;
+
+// Floors under the time of each factorisation, with the listing that it needs.
+struct Floors {
+  double dense, sparse, entries = 0;
+};
+
+Floors floors_of(Addends addends, const Columns& columns) {
+  const auto k = static_cast<double>(columns.count), share = k / static_cast<double>(columns.n);
+  Floors floors{kDenseFlopCost * k * k * k / 3 + 3 * k * k, kSparseRowCost * k};
+  for (const Addend& addend : addends) {
+    if (addend.product) return {kInf, kInf};
+    if (addend.idle) continue;
+    const auto m = static_cast<double>(addend.rows);
+    floors.entries += cost(addend.map) + cost(addend.matrix);
+    double listing = 0;
+    if (has_dense_matrix(addend)) {
+      floors.sparse = kInf;
+    } else if (addend.matrix) {
+      listing = addend.map ? k * (addend.matrix->cost() + 2 * addend.map->cost())
+                           : cost_of_entries(*addend.matrix);
+    } else if (addend.map && dense_view(*addend.map)) {
+      floors.dense += m * k * (3 + kDenseFlopCost * k);
+      floors.sparse += m * k * (kSparseEntryCost + kDenseFlopCost * std::min(m, k));
+    } else if (addend.map) {
+      listing = cost_of_entries(*addend.map);
+      floors.sparse += kSparseEntryCost * share * addend.map->cost() / 8;
+    }
+    floors.dense += listing + 10 * m;
+    floors.sparse += listing + 10 * m;
+  }
+  if (k * k > kSpareEntries + kEntriesPerEntry * floors.entries) floors.dense = kInf;
+  return floors;
+}
+
+}  // namespace
+
+Addend::Addend(const Term& term, Index n) : Addend(term.map, n) {
+  idle = term.op->traits().linear;
+  matrix = matrix_of(*term.op);
+  factor = matrix_factor(*term.op);
+}
+
+void Addend::apply(In v, Out bent) const {
+  if (product) return product(v, bent);
+  if (!matrix) return idle ? fill(bent, 0) : W.apply(v, bent);
+  apply_symmetric(*matrix, v, bent);
+  if (factor != 1) scale(factor, bent);
+}
+
+Columns::Columns(Index all, Indices some)
+    : n(all), count(length(some)), kept(std::move(some)), slots(n, -1) {
+  for (Index k = 0; k < count; ++k) slots[kept[k]] = k;
+}
+
+void Columns::spread(In reduced, Out whole) const {
+  if (all()) return copy(reduced, whole);
+  fill(whole, 0);
+  scatter(reduced, kept, whole);
+}
+
+void Columns::gather(In whole, Out reduced) const {
+  all() ? copy(whole, reduced) : psplit::gather(whole, kept, reduced);
+}
+
+NormalSystem::NormalSystem(std::vector<Addend> given, Columns columns)
+    : addends(std::move(given)), columns_(std::move(columns)) {}
+
+NormalSystem::~NormalSystem() = default;
+
+double NormalSystem::least_cost(Addends addends, const Columns& columns) {
+  const Floors floors = floors_of(addends, columns);
+  return std::min(floors.dense, floors.sparse);
+}
+
+double NormalSystem::plan(double most, bool dense_only) {
+  solver_.reset();
+  kind_ = Kind::none;
+  const Floors floors = floors_of(addends, columns_);
+  Listing listing(addends, columns_);
+  const double dense =
+      floors.dense <= most && floors.dense < kInf ? dense_price(addends, columns_, listing) : kInf;
+  if (!dense_only && floors.sparse < std::min(most, dense)) {
+    work_ += floors.sparse;
+    solver_ = sparse_factorisation(addends, columns_, listing, std::min(most, dense),
+                                   kSpareEntries + kEntriesPerEntry * floors.entries);
+    if (solver_) kind_ = Kind::sparse;
+  }
+  if (!solver_ && dense <= most && dense < kInf) {
+    solver_ = dense_factorisation(addends, columns_, std::move(listing));
+    solver_->price = dense;
+    kind_ = Kind::dense;
+  }
+  return solver_ ? solver_->price : kInf;
+}
+
+void NormalSystem::plan_iterative(KrylovEffort effort, bool symmetric) {
+  solver_ = iterative_solver(addends, columns_, effort, symmetric);
+  kind_ = Kind::iterative;
+}
+
+bool NormalSystem::factor(In shift) {
+  const Scratch kept(columns_.count);
+  columns_.gather(shift, kept);
+  return solver_->factor(kept);
+}
+
+bool NormalSystem::whitened() const { return solver_ && solver_->whitened(); }
+
+void NormalSystem::balance(In extra, Out d) {
+  const Scratch r(columns_.count), buffer(columns_.n);
+  extra.empty() ? fill(d, 0) : copy(extra, d);
+  for (Index i = 0; i < length(addends); ++i) {
+    Addend& addend = addends[i];
+    addend.image.resize(addend.rows);
+    addend.force.resize(addend.rows);
+    In load = addend.pull;
+    if (!addend.offset.empty()) {
+      const Out net = addend.force;
+      addend.apply(addend.offset, net);
+      for (const Index row : solver_->own_rows(i)) net[row] = 0;
+      load.empty() ? scale(-1, net)
+                   : each(addend.rows, [=](Index j) { net[j] = load[j] - net[j]; });
+      load = net;
+    }
+    if (!load.empty()) add_scaled(1, adjoint_image(addend.map, load, buffer), d);
+  }
+  columns_.gather(d, r);
+  scale(-1, r);
+  solver_->solve(r);
+  columns_.spread(r, d);
+  for (Index i = 0; i < length(addends); ++i) {
+    Addend& addend = addends[i];
+    apply_map(addend.map, d, addend.image);
+    const Scratch moved(addend.offset.empty() ? 0 : addend.rows);
+    each(length(moved), [out = moved.view(), a = In(addend.image), e = In(addend.offset)](Index j) {
+      out[j] = a[j] - e[j];
+    });
+    addend.apply(moved.empty() ? In(addend.image) : moved, addend.force);
+    const std::span<const Index> rows = solver_->own_rows(i);
+    const In forces = solver_->own_forces(i);
+    for (Index k = 0; k < length(rows); ++k) addend.force[rows[k]] = forces[k];
+    work_ +=
+        2 * cost(addend.map) + cost(addend.matrix) + 10 * static_cast<double>(addend.rows) + 500;
+  }
+}
+
+double NormalSystem::take_work() {
+  return std::exchange(work_, 0) + (solver_ ? std::exchange(solver_->work, 0) : 0);
+}
+
+}  // namespace psplit

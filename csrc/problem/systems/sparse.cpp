@@ -1,0 +1,214 @@
+// The quasi-definite form [H, R'; R, -1 / w], in which each row of a map with several entries is an
+// unknown of its own, and so is the distance moved along each slide.
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "linalg/sparse_factor.hpp"
+#include "problem/systems/factorisation.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kIdleWeight = 1e-200;    // stands for zero, so that one ordering serves every step
+constexpr double kLeastFriction = 1e-13;  // of a slide's stiffness: its pivot must not be zero
+constexpr double kPlacingCost = 8;        // of an entry, in each factorisation
+
+// A solution is refined while its backward error is above this and falling fast.
+constexpr double kBackwardError = 1e-10, kRefinementGain = 0.3;
+constexpr int kMostRefinements = 4;
+
+class SparseFactorisation final : public Factorisation {
+ public:
+  SparseFactorisation(Addends addends, const Columns& columns, Listing& listing)
+      : addends_(addends),
+        k_(columns.count),
+        listing_(&listing),
+        constant_(listing.constant_part(false)),
+        own_(addends.size()),
+        accumulator_(k_) {}
+
+  bool analyse(double most, double most_entries) {
+    most_entries_ = most_entries;
+    build();
+    if (!reorder(most)) return false;
+    listing_ = &kept_listing_.emplace(std::move(*listing_));
+    return true;
+  }
+
+  bool factor(In shift) override {
+    if (!std::ranges::all_of(addends_, [](const Addend& a) { return a.W.is_diagonal(); }) ||
+        corrected_) {
+      const SparseRows before = std::exchange(K_, {});
+      build();
+      work += 4 * kPlacingCost * static_cast<double>(K_.value.size());
+      if ((K_.column != before.column || !factor_) && !reorder(kInf)) return false;
+    }
+    set_diagonal(shift);
+    work += price;
+    if (!all_finite(K_.value)) return false;
+    factor_->factor(K_.value);
+    return true;
+  }
+
+  void solve(Out r) override {
+    const Scratch side(K_.rows()), rest(K_.rows());
+    copy(r, side.first(k_));
+    fill(side.subspan(k_), 0);
+    for (Index i = 0; i < length(addends_); ++i) {
+      const Vec& offset = addends_[i].offset;
+      if (!offset.empty() && addends_[i].W.is_diagonal())
+        gather(offset, own_[i].rows, side.subspan(own_[i].first, own_[i].rows.size()));
+    }
+    solution_.assign(side.begin(), side.end());
+    factor_->solve(solution_);
+    double before = kInf;
+    for (int round = 0; round < kMostRefinements; ++round) {
+      work += factor_->solve_cost() + kPlacingCost * static_cast<double>(K_.value.size());
+      const double error = find_residual(side, rest);
+      if (!(error > kBackwardError && error < kRefinementGain * before)) break;
+      before = error;
+      factor_->solve(rest);
+      add_scaled(1, rest, solution_);
+    }
+    copy(In(solution_).first(k_), r);
+  }
+
+  std::span<const Index> own_rows(Index i) const override {
+    return addends_[i].W.is_diagonal() ? own_[i].rows : std::span<const Index>();
+  }
+  In own_forces(Index i) const override {
+    return In(solution_).subspan(own_[i].first, own_[i].rows.size());
+  }
+
+ private:
+  // The rows of an addend that are unknowns, from `first` on, and those that fold into the
+  // diagonal.
+  struct Own {
+    Index first = 0;
+    Indices rows, folded;
+  };
+
+  double& diagonal(Index node) { return K_.value[K_.start[node + 1] - 1]; }
+  void end_node(double value) {
+    K_.add(K_.rows(), value);
+    K_.end_row();
+  }
+
+  bool reorder(double most) {
+    const double placing = kPlacingCost * static_cast<double>(K_.value.size());
+    factor_ = SparseFactor::analyse(K_, most - placing, most_entries_);
+    if (factor_) price = placing + factor_->factor_cost();
+    work += 10 * placing;
+    return factor_ != nullptr;
+  }
+
+  void build() {
+    K_.clear();
+    given_diagonal_.assign(k_, 0);
+    for (Index j = 0; j < k_; ++j) {
+      constant_.along(j, [&](Index l, double entry) {
+        l == j ? void(given_diagonal_[j] += entry) : K_.add(l, entry);
+      });
+      end_node(1);
+    }
+    corrected_ = false;
+    for (Index i = 0; i < length(addends_); ++i) {
+      if (!addends_[i].W.diagonal.empty()) build_addend(i);
+    }
+  }
+
+  void build_addend(Index i) {
+    const Addend& addend = addends_[i];
+    const Curvature& W = addend.W;
+    const SparseRows& G = listing_->of(i);
+    corrected_ |= !W.is_diagonal();
+    const ScratchOf<std::pair<Index, double>> slide_of(W.slides.rows() > 0 ? addend.rows : 0);
+    std::ranges::fill(slide_of, std::pair{Index{-1}, 0.0});
+    for (Index c = 0; c < W.slides.rows(); ++c) {
+      W.slides.along(c, [&](Index r, double entry) { slide_of[r] = {K_.rows(), entry}; });
+      const double stiffness = W.stiffness_of(c);
+      end_node(stiffness > 0 ? greater(W.friction_of(c), kLeastFriction * stiffness) : 1);
+    }
+    Own& own = own_[i] = {K_.rows()};
+    for (Index r = 0; r < addend.rows; ++r) {
+      const bool slides = !slide_of.empty() && slide_of[r].first >= 0;
+      if (!slides && (!addend.map || G.row_length(r) <= 1)) {
+        own.folded.push_back(r);
+        continue;
+      }
+      own.rows.push_back(r);
+      listing_->along(i, r, [&](Index j, double entry) { K_.add(j, entry); });
+      if (slides) K_.add(slide_of[r].first, -slide_of[r].second);
+      end_node(-1);
+    }
+    for (Index c = 0; c < W.bumps.rows(); ++c) add_bump(i, c);
+  }
+
+  void add_bump(Index i, Index c) {
+    Indices touched;
+    addends_[i].W.bumps.along(c, [&](Index r, double factor) {
+      listing_->along(i, r, [&](Index j, double entry) {
+        if (!std::exchange(accumulator_[j].first, true)) touched.push_back(j);
+        accumulator_[j].second += factor * entry;
+      });
+    });
+    for (const Index j : touched) K_.add(j, std::exchange(accumulator_[j], {}).second);
+    end_node(-1);
+  }
+
+  void set_diagonal(In shift) {
+    const Scratch sums(k_);
+    for (Index j = 0; j < k_; ++j) sums[j] = given_diagonal_[j] + shift[j];
+    for (Index i = 0; i < length(addends_); ++i) {
+      const Vec& weight = addends_[i].W.diagonal;
+      for (const Index r : own_[i].folded) {
+        listing_->along(i, r, [&](Index j, double entry) { sums[j] += weight[r] * square(entry); });
+      }
+      for (Index node = own_[i].first; const Index r : own_[i].rows)
+        diagonal(node++) = -1 / greater(weight[r], kIdleWeight);
+    }
+    for (Index j = 0; j < k_; ++j) diagonal(j) = sums[j] > 0 ? sums[j] : 1;
+  }
+
+  // Returns its largest entry, beside the sizes of what that is made of.
+  double find_residual(In side, Out rest) const {
+    const Scratch parts(K_.rows());
+    const In x = solution_;
+    for (Index i = 0; i < K_.rows(); ++i) {
+      const Index last = K_.start[i + 1] - 1;
+      double total = side[i] - K_.value[last] * x[i],
+             size = std::abs(side[i]) + std::abs(K_.value[last] * x[i]);
+      for (Index p = K_.start[i]; p < last; ++p) {
+        const Index j = K_.column[p];
+        const double along = K_.value[p] * x[j], across = K_.value[p] * x[i];
+        total -= along, size += std::abs(along);
+        rest[j] -= across, parts[j] += std::abs(across);
+      }
+      rest[i] = total, parts[i] = size;
+    }
+    return largest(K_.rows(),
+                   [=, size = parts.view()](Index j) { return ratio(std::abs(rest[j]), size[j]); });
+  }
+
+  Addends addends_;
+  Index k_;
+  Listing* listing_;  // the planner's until the analysis succeeds
+  std::optional<Listing> kept_listing_;
+  SparseRows constant_, K_;
+  std::vector<Own> own_;
+  std::vector<std::pair<bool, double>> accumulator_;
+  Vec given_diagonal_, solution_;
+  std::unique_ptr<SparseFactor> factor_;
+  double most_entries_ = 0;
+  bool corrected_ = false;  // K has bumps or slides, whose entries change
+};
+
+}  // namespace
+
+std::unique_ptr<Factorisation> sparse_factorisation(Addends addends, const Columns& columns,
+                                                    Listing& listing, double most,
+                                                    double most_entries) {
+  auto sparse = std::make_unique<SparseFactorisation>(addends, columns, listing);
+  return sparse->analyse(most, most_entries) ? std::move(sparse) : nullptr;
+}
+
+}  // namespace psplit
