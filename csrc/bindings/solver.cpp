@@ -163,7 +163,8 @@ void solve_many(const py::iterator& planned, const Settings& settings, bool path
 
 py::tuple summary(const Outcome& o) {
   return py::make_tuple(static_cast<int>(o.status), to_array(o.x), o.verdict.objective,
-                        o.verdict.primal, o.verdict.dual, o.iterations, o.forward_evals, o.time);
+                        o.verdict.lower_bound, o.verdict.primal, o.verdict.dual, o.iterations,
+                        o.forward_evals, o.time);
 }
 
 py::tuple state(const Outcome& o) {
@@ -176,6 +177,12 @@ py::tuple explanation(const Outcome& o) {
   for (const Index i : o.culprits) culprits.append(i);
   for (const std::string_view part : o.used) used.append(py::str(part));
   return py::make_tuple(o.reason, culprits, used);
+}
+
+py::tuple evidence(const Outcome& o) {
+  const Verdict& v = o.verdict;
+  return py::make_tuple(v.gap, v.estimate, v.rounding, kObjectivePromise * o.tol, v.violation,
+                        kConstraintPromise * o.tol);
 }
 
 py::list iterations(const Outcome& o) {
@@ -204,6 +211,7 @@ void bind_solver(py::module_& module) {
       .def("summary", summary)
       .def("state", state)
       .def("explanation", explanation)
+      .def("evidence", evidence)
       .def("iterations", iterations)
       .def("duals", [](const Outcome& o) { return to_arrays(o.duals); })
       .def("history", [](const Outcome& o) { return to_array(o.history); })

@@ -44,9 +44,9 @@ void Batch::fail(Job& job) {
   }
 }
 
-void Batch::solve_one(Job& job, const Start& start, Keepsakes* keepsakes) {
+void Batch::solve_one(Job& job, const Start& start) {
   try {
-    job.outcome = Solve(*job.problem, start, settings_, job.observer, keepsakes).run();
+    job.outcome = Solve(*job.problem, start, settings_, job.observer).run();
     ++finished_;
   } catch (...) {
     fail(job);
@@ -80,7 +80,7 @@ void Batch::solve_together(std::span<const Index> members) {
       if (solves[k]) {
         alive = solves[k]->advance();
       } else {
-        solves[k].emplace(*job.problem, job.start, settings_, job.observer, nullptr);
+        solves[k].emplace(*job.problem, job.start, settings_, job.observer);
       }
       while (alive && !(wanted[k] = solves[k]->upcoming()).smooth) alive = solves[k]->advance();
       if (alive) return;
@@ -128,7 +128,7 @@ void Batch::solve_dearest_first() {
   }
   std::ranges::stable_sort(rest, std::greater<>(),
                            [](const auto& r) { return std::ilogb(r.first); });
-  const auto solve = [&](Index k) { solve_one(*rest[k].second, rest[k].second->start, nullptr); };
+  const auto solve = [&](Index k) { solve_one(*rest[k].second, rest[k].second->start); };
   Index first = 0;
   for (; first < length(rest); total -= rest[first++].first) {
     const double own = rest[first].first;
@@ -143,7 +143,7 @@ void Batch::solve_independently() {
     const auto solve_if_light = [&](Index k) {
       Job& own = job(k);
       if (own.problem->cost() < kScalesAlone && !dominant_matrix(*own.problem))
-        solve_one(own, own.start, nullptr);
+        solve_one(own, own.start);
     };
     share_out(length(jobs_), solve_if_light, [&]() -> std::optional<Index> {
       if (!more) return std::nullopt;
@@ -156,13 +156,12 @@ void Batch::solve_independently() {
 }
 
 void Batch::solve_segment(Index begin, Index end) {
-  Keepsakes keepsakes;
   PathPredictor predictor;
   Start start = job(0).start;
   for (Index k = begin; k < end; ++k) {
     Job& own = job(k);
     if (length(start.x) != own.problem->n) start = {};
-    solve_one(own, start, &keepsakes);
+    solve_one(own, start);
     const Status status = own.outcome->status;
     if (status != Status::solved && status != Status::max_iter) continue;
     start.state = own.outcome->state;

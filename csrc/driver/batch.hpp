@@ -41,7 +41,7 @@ class Batch {
  private:
   bool receive(Index most);
   Job& job(Index k);
-  void solve_one(Job& job, const Start& start, Keepsakes* keepsakes);
+  void solve_one(Job& job, const Start& start);
   void solve_sharing();
   void solve_together(std::span<const Index> members);
   void solve_dearest_first();

@@ -3,9 +3,9 @@
 
 #include <exception>
 
-#include "methods/method.hpp"
-#include "stopping/certificates.hpp"
-#include "stopping/verdict.hpp"
+#include "driver/diagnosis.hpp"
+#include "driver/referee.hpp"
+#include "kernels/interrupt.hpp"
 
 namespace psplit {
 
@@ -21,7 +21,7 @@ struct Outcome {
   State state;
   Verdict verdict;
   Index iterations = 0, forward_evals = 0;
-  double time = 0;
+  double tol = 0, time = 0;
   // A row per iteration: time, objective, primal, dual, forward_evals, gamma, each block's step.
   Vec history;
 };
@@ -42,7 +42,7 @@ struct Observer {
 class Solve {
  public:
   Solve(const Problem& problem, const Start& start, const Settings& settings,
-        const Observer& observer, Keepsakes* keepsakes = nullptr);
+        const Observer& observer);
 
   // One iteration; false once the solve has ended.
   bool advance();
@@ -60,12 +60,11 @@ class Solve {
   void guarded(const Body& body);
   void iterate();
   void count_iteration();
-  bool worth_a_look(const Progress& progress) const;
   void look(const Progress& progress);
-  void watch_for_trouble(double error);
+  void examine(Index effort);
   bool observe(const Progress& progress);
   void check_convexity(Index products) const;
-  void assess();
+  bool out_of_time() const;
   void end(Status status);
 
   const Problem& problem_;
@@ -73,18 +72,14 @@ class Solve {
   const Observer& observer_;
   const Clock::time_point began_ = Clock::now();
   Context context_;
-  StoppingTest test_;
-  CertificateSearch certificates_;
+  const Yardsticks yardsticks_;
+  Referee referee_;
+  std::optional<Diagnosis> diagnosis_;
   std::unique_ptr<Method> method_;
-  Point point_;
-  Verdict verdict_;
   Outcome outcome_;
 
-  double target_;            // the method's residual at which to look next
-  double bonus_until_ = -1;  // the work up to which a solved problem is refined further
-  double best_error_ = kInf, halved_error_ = kInf, watching_time_ = 0;
-  Index k_ = 0, assessed_at_ = -1, next_checkpoint_, earliest_look_ = 0, futile_looks_ = 0;
-  Index best_at_ = 0, halved_at_ = 0, examined_at_ = 0, next_notice_ = 1;
+  double watching_time_ = 0;
+  Index k_ = 0, examined_at_ = 0, next_notice_ = 1;
   bool ended_ = false;
 };
 

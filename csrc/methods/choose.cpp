@@ -28,7 +28,6 @@ std::unique_ptr<Method> first_order(const Problem& problem, const Scaling& scali
 }
 
 std::unique_ptr<Method> automatic(const Problem& problem, const Start& start, Context& context) {
-  if (!context.scaling) context.scaling = std::make_shared<Scaling>(equilibrate(problem));
   const bool scaled = context.settings.uses("equilibration");
   std::optional<Scaling> flat;
   const Scaling& scaling = scaled ? *context.scaling : flat.emplace(context.scaling->flattened());

@@ -36,9 +36,6 @@ class Method {
   // For the history: the step of each block, and gamma.
   virtual double steps(Out rho) const = 0;
 
-  // The ratio of duals to points that the method works with, in Euclidean norms.
-  virtual double stiffness() const = 0;
-
   // For advancing several solves together: the next forward evaluation, if that can be told
   // beforehand.
   using Request = SmoothPart::Request;

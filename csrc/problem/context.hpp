@@ -40,16 +40,12 @@ struct Settings {
   bool uses(std::string_view part) const { return !disable.contains(part); }
 };
 
-// Set-up that outlives a solve, for the next problem of a path.
-using Keepsakes = std::map<std::string, std::any, std::less<>>;
-
 struct Scaling;
 
 // What the parts of one solve share.
 struct Context {
   const Settings& settings;
-  Keepsakes* keepsakes = nullptr;
-  std::shared_ptr<const Scaling> scaling;  // of the whole problem, once some part has needed it
+  std::shared_ptr<const Scaling> scaling;  // of the whole problem
   std::atomic<Index> forward_evals = 0;
   double work = 0;  // in the unit of LinearMap::cost(); unlike time, the same on every run
   std::set<std::string_view> used;  // the parts of "auto" that have played a part

@@ -5,10 +5,12 @@
 
 namespace psplit {
 
-// A candidate x and, for each term, a point (p, y) of its graph, with p near map x.
+// A candidate x and, for each term, a point (p, y) of its graph, with p near map x. Where the
+// conjugate is known, any y will do for a proof.
 struct Point {
   Vec x;
   std::vector<Vec> p, y;
+  double stiffness = 1;  // the y came from differences of points times about this
 
   explicit Point(const Problem& problem);
 };

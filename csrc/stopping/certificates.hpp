@@ -1,30 +1,30 @@
-// Why a solve makes no progress: there may be no feasible point, or no least value.
+// Proofs that a problem has no feasible point or no least value, and the problems whose solutions
+// are such proofs.
 #pragma once
 
-#include "kernels/interrupt.hpp"
-#include "problem/equilibration.hpp"
+#include "stopping/yardsticks.hpp"
 
 namespace psplit {
 
-class CertificateSearch {
- public:
-  CertificateSearch(const Problem& problem, const Settings& settings, Clock::time_point began)
-      : problem_(problem), settings_(settings), began_(began) {}
-
-  // Throws a Breakdown if it finds a certificate, within about `effort` iterations of its own.
-  void examine(const Point& point, const Scaling& scaling, bool violated, Index effort);
-
- private:
-  bool is_inside(const Problem& search, const Indices& sources, const Scaling& scaling) const;
-  bool is_feasible(const Scaling& scaling, Index effort);
-  bool recedes(const Point& point, In direction, const Scaling& scaling) const;
-
-  const Problem& problem_;
-  const Settings& settings_;
-  Clock::time_point began_;
-  bool feasible_ = false;
-  Start nearest_;  // where the search for a feasible point has got to
-  Vec last_x_;
+struct Auxiliary {
+  Problem problem;
+  Indices sources;  // the term that each of its own stands for
 };
+
+// Half the sum of the squared distances to the domains. Duals that prove a positive lower bound on
+// it are Farkas's certificate.
+Auxiliary distance_problem(const Yardsticks& yardsticks);
+
+// The terms at odds, if `point` of that problem proves that there are any.
+Indices prove_infeasible(const Auxiliary& distances, const Yardsticks& of_distances,
+                         const Point& point, double effort);
+
+// The slope of the objective at infinity, plus half a squared norm. Its solution is the steepest
+// ray, or zero if there is none. Empty if a term has no prox.
+std::optional<Problem> ray_problem(const Yardsticks& yardsticks);
+
+// Whether the objective falls for ever along the direction, from any feasible point. Each row may
+// be off by rounding in its own parts, and no more.
+bool is_ray(const Yardsticks& yardsticks, const Point& near, In direction);
 
 }  // namespace psplit

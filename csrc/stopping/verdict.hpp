@@ -1,56 +1,49 @@
-// The test behind "solved". It sees only a point, term by term, and so holds every method to the
-// same standard.
+// The test behind "solved": a function from a point and its duals to a verdict. It changes nothing
+// and knows no method, and so holds every method to the same standard.
 #pragma once
 
-#include "problem/equilibration.hpp"
+#include "stopping/yardsticks.hpp"
 
 namespace psplit {
 
-// All but the objective are relative, and are compared with `tol`.
+// What "solved" promises, in multiples of tol, with a margin for the rounding of whoever checks.
+inline constexpr double kObjectivePromise = 90, kConstraintPromise = 5;
+
+// All but the objective and its bound are relative.
 struct Verdict {
   double objective = std::nan("");
-  double primal = kInf;     // u: how far each term's point is from its map times x
-  double dual = kInf;       // v: how far the duals are from cancelling
-  double violation = kInf;  // the part of `primal` that is due to constraints
-  double gap = kInf;        // an estimate of the error in the objective, over its allowance
-  bool certified = false;   // the gap is a proven bound
+  double lower_bound = -kInf;  // proven
+  double primal = kInf;        // how far each term's point is from its map times x
+  double dual = kInf;          // how far the duals are from cancelling
+  double violation = kInf;     // of the worst constraint row
 
-  // On a costly solve the gap and the constraints, which make the promise, count for more than
-  // the residuals, which lag far behind them under sublinear convergence.
-  double error(bool costly) const;
+  // Of the error in the objective: a proof, an estimate that a weak direction cannot fool, and a
+  // cheap guess that it can.
+  double gap = kInf, estimate = kInf, guess = kInf;
+  double rounding = 0;  // the part of these that no further iteration can remove
+  // The error beside the objective itself, where those above are beside parts of it that cancel.
+  double uncancelled = kInf;
+  bool tight = false;  // the gap is near the error itself, and does not lag behind it
+  double work = 0;     // spent on repairing the duals
+
+  double error() const { return std::min(gap, estimate); }
+  bool keeps_promise(double tol) const {
+    return error() <= kObjectivePromise * tol && violation <= kConstraintPromise * tol;
+  }
 };
+
+struct Evidence {
+  double tol;
+  double lower_bound = -kInf;  // the best that is known already
+  // If the guess is at most `ripe` and the constraints hold, this much work may go into solving
+  // for duals that cancel.
+  double effort = 0, ripe = kInf;
+  In earlier;  // an x from half to two thirds of the way here, if there is one
+};
+
+Verdict judge(const Yardsticks& yardsticks, const Point& point, const Evidence& evidence);
 
 // The sum of the finite terms at x; NaN if a term has no value.
 double objective_at(const Problem& problem, In x);
-
-class StoppingTest {
- public:
-  StoppingTest(const Problem& problem, Context& context) : problem_(problem), context_(context) {}
-
-  // May move point.x a little, to give it exact zeros and bounds.
-  Verdict assess(Point& point, double stiffness);
-
-  const Scaling& scaling();
-
- private:
-  struct Totals;
-
-  void snap(Point& point) const;
-  Verdict measure(Point& point, double stiffness);
-  double typical_slope(const Point& point, double x_size) const;
-  void add_term(Index i, const Point& point, Out v, Totals& totals);
-  bool objective_is_zero(const Totals& totals, double bent, Verdict& verdict);
-  double curvature_at(double x_size);
-  double proven_bound(In v);
-  const Param& rows_of(Index i);
-
-  const Problem& problem_;
-  Context& context_;
-  std::map<Index, Param> rows_;
-  std::optional<Vec> convexity_;    // the diagonal curvature that every direction is sure to have
-  std::optional<double> bendable_;  // the value at the origin of the losses that are not quadratic
-  double peak_ = 0;                 // the largest point seen
-  double first_size_ = 0;           // of the first x that was not zero
-};
 
 }  // namespace psplit

@@ -81,6 +81,7 @@ void Baseline::current(Out x) { copy(answer(), x); }
 
 void Baseline::report(Point& point) {
   current(point.x);
+  point.stiffness = 1 / rho_;
   for (const Block& block : blocks_) block.report(point);
 }
 

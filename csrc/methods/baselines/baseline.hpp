@@ -18,7 +18,6 @@ class Baseline : public Method {
   void report(Point& point) override;
   void save(State& state) const override;
   double steps(Out rho) const override;
-  double stiffness() const override { return 1 / rho_; }
 
  protected:
   // A point with its forward operator and, if the smooth terms have one, their value.

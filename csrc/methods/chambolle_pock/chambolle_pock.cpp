@@ -111,6 +111,7 @@ class ChambollePock final : public Method {
   void report(Point& point) override {
     Block& last = blocks_.back();
     current(point.x);
+    point.stiffness = weight_->omega() / last.metric.max();
     for (const Block& block : leading()) block.report(point);
     last.prox->report(last.t, {last.rho_used, folded_metric_}, last.x, point);
     if (!last.smooth.empty()) last.smooth.evaluate(last.x, last.b);
@@ -128,8 +129,6 @@ class ChambollePock final : public Method {
     for (Index i = 0; i < length(blocks_); ++i) rho[i] = blocks_[i].rho_used;
     return 1 / square(blocks_.back().rho_used * norm_);
   }
-
-  double stiffness() const override { return weight_->omega() / blocks_.back().metric.max(); }
 
  private:
   struct alignas(64) Share {

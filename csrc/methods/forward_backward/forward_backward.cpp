@@ -150,6 +150,8 @@ void ForwardBackward::report(Point& point) {
   if (exact_ && !on_graph_) advance(false);
   if (!exact_) make_exact();
   current(point.x);
+  point.stiffness = std::min(1 / block_.rho, scaling_.curvature > 0 ? scaling_.curvature : kInf) /
+                    block_.metric.max();
   block_.report(point);
 }
 
@@ -161,11 +163,6 @@ void ForwardBackward::save(State& state) const {
 double ForwardBackward::steps(Out rho) const {
   rho[0] = block_.rho_used;
   return std::nan("");
-}
-
-double ForwardBackward::stiffness() const {
-  return std::min(1 / block_.rho, scaling_.curvature > 0 ? scaling_.curvature : kInf) /
-         block_.metric.max();
 }
 
 }  // namespace psplit

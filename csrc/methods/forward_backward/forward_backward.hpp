@@ -18,7 +18,6 @@ class ForwardBackward final : public Method {
   void report(Point& point) override;
   void save(State& state) const override;
   double steps(Out rho) const override;
-  double stiffness() const override;
   Request upcoming() override;
 
   const Scaling& scaling() const { return scaling_; }

@@ -80,7 +80,6 @@ class WorkingSet final : public Method {
 
   void save(State& state) const override { whole_->save(state); }
   double steps(Out rho) const override { return (inner_ ? *inner_ : *whole_).steps(rho); }
-  double stiffness() const override { return whole_->stiffness(); }
 
  private:
   Progress step_whole(double target) {

@@ -6,31 +6,39 @@
 namespace psplit {
 namespace {
 
-constexpr double kExpectedSteps = 20;
-constexpr double kLargestSetup = 4e7;  // about 10 million dense entries
+constexpr double kExpectedSteps = 15;
+
+// Newton steps start once this share of their price has been spent, if what is left looks dearer
+// than they are; at the latest, after this many times their price.
+constexpr double kEarliestShare = 1.0 / 3, kLatestMultiple = 4;
+constexpr double kReviewGrowth = 1.5;  // of the work, from one review to the next
+
+// Below this residual the active set is worth guessing, for so many steps before the barrier.
+constexpr double kGoodGuess = 1e-3;
+constexpr Index kMostGuesses = 12;
 
 class Handover final : public Method {
  public:
   Handover(std::unique_ptr<Method> method, const Problem& problem, const Scaling& scaling,
-           Context& context, double setup)
+           Context& context)
       : method_(std::move(method)),
         problem_(problem),
         context_(context),
-        scaling_{scaling.metric, {}, scaling.curvature},
-        price_(20 * setup +
-               kExpectedSteps * (NewtonSystem::least_cost(problem) + 4 * overhead(problem.n))),
-        next_review_(price_ / 4.5) {}
+        scaling_{scaling.metric, {}, scaling.curvature} {
+    std::vector<Addend> addends;
+    addends.reserve(problem.terms.size());
+    for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
+    price_ = kExpectedSteps * (NormalSystem::least_cost(addends, Columns(problem.n)) +
+                               3 * problem.cost() + 8 * overhead(problem.n));
+    next_review_ = price_ * kEarliestShare / kReviewGrowth;
+  }
 
-  std::string_view name() const override { return in_newton_ ? "Newton" : method_->name(); }
+  std::string_view name() const override { return newton_ ? "Newton" : method_->name(); }
 
   Progress step(double target) override {
-    if (in_newton_ && newton_->stuck()) {
-      in_newton_ = false;
-      next_review_ = 4 * (spent_ + context_.work - began_);
-    }
-    if (in_newton_) return newton_->step();
-    if (spent_ >= next_review_) review(target);
-    if (in_newton_) return newton_->step();
+    if (newton_ && (newton_->stuck() || --steps_left_ == 0)) try_next_strategy();
+    if (!newton_ && spent_ >= next_review_) review(target);
+    if (newton_) return newton_->step();
     const double before = context_.work;
     const Progress progress = method_->step(target);
     if (progress.provisional) return progress;
@@ -39,55 +47,79 @@ class Handover final : public Method {
     return progress;
   }
 
-  void current(Out x) override { in_newton_ ? copy(newton_->x(), x) : method_->current(x); }
-  void report(Point& point) override {
-    in_newton_ ? newton_->report(point) : method_->report(point);
-  }
+  void current(Out x) override { newton_ ? copy(newton_->x(), x) : method_->current(x); }
+  void report(Point& point) override { newton_ ? newton_->report(point) : method_->report(point); }
   double steps(Out rho) const override { return method_->steps(rho); }
-  double stiffness() const override {
-    return in_newton_ ? newton_->balance() : method_->stiffness();
-  }
 
   Request upcoming() override {
-    return in_newton_ || spent_ >= next_review_ ? Request{} : method_->upcoming();
+    return newton_ || spent_ >= next_review_ ? Request{} : method_->upcoming();
   }
 
   void save(State& state) const override {
     method_->save(state);
-    if (in_newton_) newton_->save(state);
+    if (newton_) newton_->save(state);
   }
 
  private:
+  // What is tried in turn, each from where the last one stopped.
+  enum class Stage { guess, barrier, envelopes, dense, none };
+
   void review(double target) {
     // Extrapolates the gain since the last review.
     const double gain = std::log(last_residual_ / residual_);
-    const double needed = std::log(residual_ / std::max(target, 1e-14));
+    const double needed = std::log(residual_ / std::max(target, kEps));
     const double left = gain > 0 ? (spent_ - last_spent_) * needed / gain : kInf;
-    last_residual_ = residual_;
+    last_residual_ = std::exchange(residual_, kInf);
     last_spent_ = spent_;
-    residual_ = kInf;
-    next_review_ = 1.5 * spent_;
-    if (spent_ < price_ / 3 || (left < price_ && spent_ < 4 * price_)) return;
-
-    if (!newton_) newton_.emplace(problem_, scaling_, context_);
-    Point point(problem_);
-    method_->report(point);
+    next_review_ = kReviewGrowth * spent_;
+    const double worth =
+        std::min(spent_ / kEarliestShare, std::max(left, spent_ / kLatestMultiple));
+    if (worth < price_) return;
+    const bool good_guess = last_residual_ < kGoodGuess && scaling_.curvature > 0;
     began_ = context_.work;
-    price_ = kExpectedSteps * newton_->start(point);
-    in_newton_ = spent_ >= price_ / 3 && (left >= price_ || spent_ >= 4 * price_);
-    if (in_newton_) context_.used.insert("polish");
-    if (price_ == kInf) newton_.reset();
+    begin(!problem_.any_is<Conic>() ? Stage::envelopes
+          : good_guess              ? Stage::guess
+                                    : Stage::barrier,
+          worth);
+  }
+
+  // Leaves no Newton method if it would cost more than `worth` in all.
+  void begin(Stage stage, double worth) {
+    Point point(problem_);
+    if (newton_) newton_->report(point);
+    if (!newton_ || !all_finite(point.x) || stage != Stage::envelopes) method_->report(point);
+    const bool barrier = stage == Stage::barrier || stage == Stage::dense;
+    newton_ = std::make_unique<Newton>(problem_, scaling_, point,
+                                       Newton::Strategy{barrier, stage == Stage::dense}, context_);
+    const double price = kExpectedSteps * newton_->plan(kLatestMultiple * worth / kExpectedSteps);
+    price_ = std::min(price, kLatestMultiple * worth);
+    stage_ = stage;
+    steps_left_ = stage == Stage::guess ? kMostGuesses : -1;
+    if (price > kReviewGrowth * worth) return newton_.reset();
+    context_.used.insert("polish");
+  }
+
+  void try_next_strategy() {
+    const double spent = spent_ + context_.work - began_;
+    const auto next = static_cast<Stage>(static_cast<int>(stage_) + 1);
+    if (next == Stage::none || (next == Stage::dense && newton_->is_dense())) {
+      newton_.reset();
+    } else {
+      begin(next, kLatestMultiple * std::max(spent, price_));
+    }
+    next_review_ = kLatestMultiple * spent;
   }
 
   std::unique_ptr<Method> method_;
   const Problem& problem_;
   Context& context_;
   Scaling scaling_;
-  std::optional<Newton> newton_;
+  std::unique_ptr<Newton> newton_;
+  Stage stage_ = Stage::none;
+  Index steps_left_ = 0;
   double price_;  // of finishing by Newton steps; a floor until they have been planned
   double next_review_, spent_ = 0, last_spent_ = 0, began_ = 0;
   double residual_ = kInf, last_residual_ = 1;
-  bool in_newton_ = false;
 };
 
 }  // namespace
@@ -95,9 +127,7 @@ class Handover final : public Method {
 std::unique_ptr<Method> with_newton(std::unique_ptr<Method> method, const Problem& problem,
                                     const Scaling& scaling, Context& context) {
   if (!problem.all(is_second_order) || !context.settings.uses("polish")) return method;
-  const double setup = NewtonSystem::setup_cost(problem);
-  if (setup > kLargestSetup) return method;
-  return std::make_unique<Handover>(std::move(method), problem, scaling, context, setup);
+  return std::make_unique<Handover>(std::move(method), problem, scaling, context);
 }
 
 }  // namespace psplit

@@ -1,70 +1,111 @@
-// Backward steps on the whole problem at once (the proximal method of multipliers), each solved
-// by Newton's method on the active set.
+// The proximal method of multipliers, with each backward step solved by Newton's method.
 //
-// One backward step minimises, over x, the smooth terms, plus the Moreau envelope of each other
-// term at G x + step * w, plus |x - z|^2 / (2 rho). Long steps make few of them enough, however
-// sharp the angles between constraints.
+// A smooth term enters as it is. Any other enters by its Moreau envelope, whose Newton steps guess
+// the active set, or by a primal-dual barrier, which needs no guess. Either way it adds only a
+// curvature to the system, which keeps the size of x and the structure of the maps.
 #pragma once
 
 #include "methods/method.hpp"
-#include "methods/newton/newton_system.hpp"
-#include "problem/block.hpp"
+#include "methods/newton/barrier.hpp"
 #include "problem/equilibration.hpp"
+#include "problem/resolvent.hpp"
 
 namespace psplit {
 
 class Newton {
  public:
-  Newton(const Problem& problem, const Scaling& scaling, Context& context);
+  struct Strategy {
+    bool barrier;     // for the terms that have one
+    bool dense_only;  // a dense factor resolves weaker directions than a sparse one
+  };
 
-  // Starts from a point, and returns the time of one step: infinite if that is too long.
-  double start(const Point& point);
+  Newton(const Problem& problem, const Scaling& scaling, const Point& start, Strategy strategy,
+         Context& context);
+
+  // The time of one step, or infinity if that is over `most`. Call it once, before the first.
+  double plan(double most);
+  bool is_dense() const { return system_->kind() == NormalSystem::Kind::dense; }
 
   Progress step();
   bool stuck() const { return stuck_; }
 
   In x() const { return x_; }
-  double balance() const { return omega_ / metric_.max(); }
   void report(Point& point);
   void save(State& state) const;
 
  private:
+  static constexpr double kLeastOmega = 1e-3,
+                          kOmegaRange = 1e-6;  // of the curvature; of its first value
+
+  // A term, or one conic part of it. Piece i is addend i of the system.
   struct Piece {
-    const Term& term;
-    bool smooth;
-    Param norms;  // the squared row norms of G
-    Param rows;   // the step metric
-    Vec a, da;    // G x, and G times the direction
-    Vec t, p, y;  // (p, y) is on the graph; p = prox(t) unless smooth
-    Vec w;
+    enum class Kind { affine, smooth, envelope, barrier };
+
+    Index term;
+    const Operator& op;
+    Kind kind;
+    Param norms;  // the squared row norms of the map
+    Vec a, y;     // the argument, less any center, and the dual
+
+    Param rows;   // an envelope's step metric
+    Vec t, p, w;  // p = prox(t), with t = a + step w
+    Vec moved;    // a smooth term's argument, once the duals are balanced
+    Vec bound;    // on a smooth term's curvature
+
+    std::unique_ptr<Barrier> barrier;
+    MapPtr inner;
+    Param center;
   };
 
-  void evaluate_piece(Piece& piece, In a);
+  void add_pieces(Index term, bool barrier, const Point& start, std::vector<Addend>& addends);
+  void set_scales(const Point& start);
+  void evaluate_piece(const Piece& piece, In a, Out t, Out p, Out y) const;
   void evaluate();
   void find_curvatures();
-  bool find_direction();
-  double line_search();
+  bool factor();
+  void find_direction();
+  double decrement(double& rigid) const;
+  double line_search(double limit);
+  void relax(double length, double dual_before);
+  double least_softness() const;
+  bool guessing() const { return has_envelopes_ && !has_barriers_; }
+
+  // newton_report.cpp
+  void balance_duals();
+  void term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const;
+
+  // newton_envelopes.cpp
+  Progress envelope_step();
   void begin_backward_step();
   void stiffen(double boldness);
   Step step_of(const Piece& piece) const { return {1 / stiffness_, piece.rows}; }
-  double proximity() const { return softness_; }  // 1 / rho
+
+  // newton_barrier.cpp
+  Progress barrier_step();
+  bool enter_barriers();
+  StepLengths aim_barriers(double mu, double correction);
+  double products_after(StepLengths steps) const;
 
   const Problem& problem_;
   Context& context_;
   Param metric_;
   double curvature_;
-  std::shared_ptr<NewtonSystem> system_;
+  Strategy strategy_;
   std::vector<Piece> pieces_;
-  std::vector<Curvature> curvatures_;
+  std::optional<NormalSystem> system_;
   std::unique_ptr<Resolvent> last_prox_;
-  Vec x_, z_, v_, gradient_, direction_, shift_;
+  std::vector<Curvature> factored_;
+  Vec x_, z_, v_, direction_, shift_, factored_shift_;
 
-  double omega_ = 1, first_omega_ = 1, stiffness_ = 1, softness_ = 1;
+  double omega_ = 1, first_omega_ = 1;   // the ratio of duals to points
+  double stiffness_ = 1, softness_ = 0;  // of the envelopes, and of the proximal term
+  double damping_, give_;
   double primal_ = 0, dual_ = 0, inner_ = 0;  // relative residuals
   double least_size_ = 0;                     // of x, for measuring: the solution may be zero
-  double last_primal_ = kInf, best_ = kInf, products_cost_ = 0;
-  Index inner_steps_ = 0, idle_rounds_ = 0;
-  bool settled_ = false, stuck_ = false;
+  double y_size_ = 0, objective_size_ = 0, parts_ = 0, decrement_ = 0, degree_ = 0;
+  double last_primal_ = kInf, best_ = kInf, least_products_ = kInf, products_cost_ = 0;
+  Index steps_ = 0, inner_steps_ = 0, idle_rounds_ = 0;
+  bool has_barriers_ = false, has_envelopes_ = false, settled_ = false, stuck_ = false;
 };
 
 }  // namespace psplit

@@ -152,6 +152,7 @@ void Projective::current(Out x) { copy(blocks_.back().x, x); }
 
 void Projective::report(Point& point) {
   current(point.x);
+  point.stiffness = 1 / (blocks_.back().rho * blocks_.back().metric.max());
   for (const Block& block : blocks_) block.report(point);
 }
 
@@ -168,10 +169,6 @@ void Projective::save(State& state) const {
 double Projective::steps(Out rho) const {
   for (Index i = 0; i < length(blocks_); ++i) rho[i] = blocks_[i].rho_used;
   return gamma_;
-}
-
-double Projective::stiffness() const {
-  return 1 / (blocks_.back().rho * blocks_.back().metric.max());
 }
 
 }  // namespace psplit

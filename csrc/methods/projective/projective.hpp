@@ -15,7 +15,6 @@ class Projective : public Method {
   void report(Point& point) override;
   void save(State& state) const override;
   double steps(Out rho) const override;
-  double stiffness() const override;
 
  protected:
   // Sets z and w. A subclass gives each block its parameters and its rule, then calls ready().

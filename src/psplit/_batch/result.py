@@ -52,6 +52,11 @@ class BatchResult(Stored, Sequence[Result]):
         return np.array([result.objective for result in self], dtype=np.float64)
 
     @property
+    def lower_bound(self) -> Vector:
+        """The proven lower bounds on the optima, with NaN where there is none."""
+        return np.array([result.lower_bound for result in self], dtype=np.float64)
+
+    @property
     def status(self) -> NDArray[np.str_]:
         """The statuses, as strings."""
         return np.array([result.status.name for result in self], dtype=str)

@@ -12,16 +12,9 @@ import numpy as np
 from psplit import _core
 from psplit._inputs.arrays import Vector
 from psplit._planning.legend import Legend
+from psplit._solving.messages import Evidence, describe
 from psplit._solving.status import STATUSES, Status
 from psplit._storage import Stored
-
-_MESSAGES = {
-    Status.solved: "solved in {iterations} iterations",
-    Status.max_iter: "reached max_iter = {iterations} with {residuals}",
-    Status.time_limit: "reached time_limit after {iterations} iterations with {residuals}",
-    Status.stopped: "stopped by the callback after {iterations} iterations",
-    Status.stalled: "stalled after {iterations} iterations with {residuals}; try a larger tol",
-}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +51,7 @@ _COLUMNS = ("time", "objective", "primal_residual", "dual_residual", "forward_ev
 _STORED = (
     *("x", "objective", "iterations", "forward_evals", "primal_residual", "dual_residual"),
     *("status", "time", "message", "duals", "plan", "state", "history", "error"),
+    "lower_bound",
 )
 
 
@@ -70,6 +64,7 @@ class Result(Stored):
     Attributes:
         x: the solution, or the last point.
         objective: the sum of the finite terms at `x`; None if a term has no value.
+        lower_bound: a proven lower bound on the optimum, whatever the status, or None.
         status: a `Status`.
         iterations: the iterations made.
         forward_evals: the evaluations of a block's smooth part, backtracking included.
@@ -86,6 +81,7 @@ class Result(Stored):
     primal_residual: float
     dual_residual: float
     time: float
+    lower_bound: float | None = None
     error: BaseException | None = None
 
     @classmethod
@@ -96,6 +92,7 @@ class Result(Stored):
             status,
             self.x,
             objective,
+            bound,
             self.primal_residual,
             self.dual_residual,
             self.iterations,
@@ -104,6 +101,7 @@ class Result(Stored):
         ) = outcome.summary()
         self.status = STATUSES[status]
         self.objective = None if math.isnan(objective) else objective
+        self.lower_bound = bound if math.isfinite(bound) else None
         self._outcome, self._legend = outcome, legend
         if not self.x.size:
             self.x = np.full(legend.n, np.nan)
@@ -129,10 +127,10 @@ class Result(Stored):
         reason, culprits, _ = self._outcome.explanation()
         if reason:
             return f"{self.status}: {reason.replace('{}', self._legend.form.name(culprits))}"
-        residuals = (
-            f"residuals {self.primal_residual:.1e} (primal) and {self.dual_residual:.1e} (dual)"
+        residuals = self.primal_residual, self.dual_residual
+        return describe(
+            self.status, self.iterations, residuals, Evidence(*self._outcome.evidence())
         )
-        return _MESSAGES[self.status].format(iterations=self.iterations, residuals=residuals)
 
     @functools.cached_property
     def duals(self) -> list[Vector]:

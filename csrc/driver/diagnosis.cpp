@@ -1,0 +1,122 @@
+#include "driver/diagnosis.hpp"
+
+#include "kernels/interrupt.hpp"
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "methods/choose.hpp"
+#include "stopping/evaluation.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kSearchTarget = 1e-14;  // certificates are checked to about rounding
+constexpr Index kCheckSpacing = 10;      // first-order iterations, and at least this share of them
+constexpr double kLeastProofWork = 1e7;
+
+// A search ends once its residual has not halved for this many iterations, beyond as many as it
+// took.
+constexpr Index kSearchPatience = 1000, kNewtonPatience = 60;
+
+}  // namespace
+
+// Runs "auto" on an auxiliary problem.
+class Diagnosis::Search {
+ public:
+  Search(const Problem& problem, const Start& start, const std::function<bool()>& out_of_time)
+      : point(problem),
+        context_{settings_, std::make_shared<Scaling>(equilibrate(problem))},
+        method_(choose_method(problem, start, context_)),
+        yardsticks_(problem, *context_.scaling),
+        out_of_time_(out_of_time) {}
+
+  // Goes on until found(), which sees `point`, or the effort is spent.
+  bool run(Index effort, const std::function<bool()>& found) {
+    for (const Index end = k_ + effort; k_ < end && !ended_ && !out_of_time_(); poll_interrupt()) {
+      try {
+        const Progress progress = method_->step(kSearchTarget);
+        if (progress.worst() < best_ / 2)
+          best_ = progress.worst(), best_at_ = k_, newton_steps_ = 0;
+        ended_ = ++k_ > 2 * best_at_ + kSearchPatience ||
+                 (newton_steps_ += progress.superlinear) > kNewtonPatience ||
+                 !std::isfinite(progress.worst());
+        if (!progress.superlinear && k_ < next_check_) continue;
+        next_check_ = k_ + std::max(kCheckSpacing, k_ / kCheckSpacing);
+        method_->report(point);
+      } catch (const Breakdown&) {
+        ended_ = true;  // rounding has ended the search, which proves nothing by itself
+        return false;
+      }
+      if (found()) return true;
+    }
+    return false;
+  }
+
+  const Yardsticks& yardsticks() const { return yardsticks_; }
+  double work() const { return context_.work; }
+
+  Point point;
+
+ private:
+  const Settings settings_{
+      .method = "auto", .tol = kSearchTarget, .gamma = std::nan(""), .relaxation = std::nan("")};
+  Context context_;
+  std::unique_ptr<Method> method_;
+
+  const Yardsticks yardsticks_;
+  const std::function<bool()>& out_of_time_;
+  Index k_ = 0, next_check_ = 0, best_at_ = 0, newton_steps_ = 0;
+  double best_ = kInf;
+  bool ended_ = false;
+};
+
+Diagnosis::Diagnosis(const Yardsticks& yardsticks, double tol, std::function<bool()> out_of_time)
+    : yardsticks_(yardsticks), tol_(tol), out_of_time_(std::move(out_of_time)) {}
+
+Diagnosis::~Diagnosis() = default;
+
+bool Diagnosis::is_feasible(Index effort) {
+  const Problem& problem = yardsticks_.problem;
+  if (feasible_ || problem.all(has_full_domain)) return true;
+  if (!nearest_) {
+    distances_ = distance_problem(yardsticks_);
+    nearest_ = std::make_unique<Search>(distances_->problem, Start{}, out_of_time_);
+  }
+  Indices at_odds;
+  nearest_->run(effort, [&] {
+    if ((feasible_ = worst_violation(yardsticks_, nearest_->point.x, tol_) <= tol_)) return true;
+    at_odds = prove_infeasible(*distances_, nearest_->yardsticks(), nearest_->point,
+                               std::max(kLeastProofWork, nearest_->work()));
+    return !at_odds.empty();
+  });
+  if (!at_odds.empty()) throw Breakdown{Status::infeasible, "no point satisfies {}", at_odds};
+  return feasible_;
+}
+
+// The drift of the iterates often is a ray already.
+bool Diagnosis::has_ray(const Point& point, Index effort) {
+  Vec drift = point.x;
+  if (!last_x_.empty()) add_scaled(-1, last_x_, drift);
+  last_x_ = point.x;
+  if (is_ray(yardsticks_, point, drift) || is_ray(yardsticks_, point, point.x)) return true;
+  if (!std::exchange(ray_sought_, true) && (rays_ = ray_problem(yardsticks_))) {
+    steepest_ = std::make_unique<Search>(*rays_, Start{}, out_of_time_);
+  }
+  return steepest_ &&
+         steepest_->run(effort, [&] { return is_ray(yardsticks_, point, steepest_->point.x); });
+}
+
+void Diagnosis::examine(const Point& point, const Verdict& verdict, Index effort) {
+  const Problem& problem = yardsticks_.problem;
+  if (!(verdict.violation <= tol_)) is_feasible(effort);
+  if (verdict.lower_bound > -kInf || problem.all(&Traits::nonnegative) ||
+      !problem.all(&Traits::has_value))
+    return;
+  if (!(ray_found_ = ray_found_ || has_ray(point, effort)) || !is_feasible(effort)) return;
+  Indices falling;
+  for (Index i = 0; i < length(problem.terms); ++i) {
+    if (!problem.terms[i].op->traits().nonnegative) falling.push_back(i);
+  }
+  throw Breakdown{Status::unbounded, "{} can fall without limit", falling};
+}
+
+}  // namespace psplit

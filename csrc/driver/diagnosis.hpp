@@ -1,0 +1,37 @@
+// Why a solve makes no progress: there may be no feasible point, or no least value. Each question
+// is a problem of its own, which is solved for a while whenever it is asked.
+#pragma once
+
+#include <functional>
+
+#include "methods/method.hpp"
+#include "stopping/certificates.hpp"
+#include "stopping/verdict.hpp"
+
+namespace psplit {
+
+class Diagnosis {
+ public:
+  Diagnosis(const Yardsticks& yardsticks, double tol, std::function<bool()> out_of_time);
+  ~Diagnosis();
+
+  // Throws a Breakdown if it finds a certificate, within about `effort` iterations of its own.
+  void examine(const Point& point, const Verdict& verdict, Index effort);
+
+ private:
+  class Search;
+
+  bool is_feasible(Index effort);
+  bool has_ray(const Point& point, Index effort);
+
+  const Yardsticks& yardsticks_;
+  double tol_;
+  std::function<bool()> out_of_time_;
+  std::optional<Auxiliary> distances_;
+  std::optional<Problem> rays_;
+  std::unique_ptr<Search> nearest_, steepest_;
+  Vec last_x_;
+  bool feasible_ = false, ray_found_ = false, ray_sought_ = false;
+};
+
+}  // namespace psplit

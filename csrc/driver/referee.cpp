@@ -1,0 +1,192 @@
+// A solve ends no sooner than its promise is shown to hold. While digits are cheap it goes on to
+// residuals of tol; once they are dear, the promise is enough.
+#include "driver/referee.hpp"
+
+#include "driver/exact_features.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kCostlyWork = 2e8;  // some 50 ms
+
+// A tight gap would leave the error at the very edge of the promise, so it aims at this times tol.
+constexpr double kTightGap = 9.9;
+// In multiples of tol, the guess at which a cheap solve has its usual accuracy.
+constexpr double kUsualGuess = 5;
+
+// With the promise kept, the work may still grow by the first factor for a gap that is tight or
+// beside parts that cancel, and by the second for a bound that lags by no more than the third.
+constexpr double kPatience = 4, kPatienceForProof = 1.5, kHopefulLag = 4;
+
+// Digits that cost next to nothing are taken: up to this much work, for this factor beyond tol.
+constexpr double kBonusWork = 3e4, kBonusFactor = 1e-3, kNewtonBonus = 1.2;
+constexpr Index kLongestBonus = 100;  // from this length on, even the test for them costs too much
+
+// A repair of the duals may take as much work as the solve so far, and at least this. The next
+// waits for this many times what it took, and for this growth of the whole.
+constexpr double kLeastEffort = 2e7, kRepairSpacing = 2, kRepairGrowth = 1.08;
+
+constexpr Index kCheckpointSpacing = 20, kCostlySpacing = 8, kCheckpointGrowth = 8;
+constexpr Index kProvisionalGrace = 500;  // iterations on a part of the problem without a look
+
+// Iterations without a gain of 1%, beyond a multiple of those before, after which nothing more is
+// expected: before the promise is kept, and after.
+constexpr Index kStallAfter = 3000, kStallMultiple = 5, kSettledAfter = 200, kSettledMultiple = 2;
+constexpr Index kSlowAfter = 15;  // the same for a gain of half, with a multiple of 3 / 2
+
+constexpr double kNearOrigin = 1e-2;    // of the largest x so far
+constexpr double kRunaway = 1e100;      // an objective on its way to overflowing
+constexpr double kRoundedExact = 1e-9;  // the tol that a point with pi = 0 is held to at the least
+
+}  // namespace
+
+Referee::Referee(const Yardsticks& yardsticks, Context& context)
+    : point(yardsticks.problem),
+      yardsticks_(yardsticks),
+      context_(context),
+      tol_(context.settings.tol),
+      target_(tol_),
+      next_checkpoint_(yardsticks.problem.layout->size() > 1 ? 1 : kCheckpointSpacing) {}
+
+bool Referee::costly() const { return context_.work > kCostlyWork; }
+
+bool Referee::wants_a_look(Index k, const Progress& progress) {
+  if (progress.exact) return true;
+  if (tol_ == 0) return false;
+  const bool changed =
+      std::exchange(was_superlinear_, progress.superlinear) != progress.superlinear;
+  if (changed || (costly() && !std::exchange(was_costly_, true))) {
+    target_ = (costly() ? kObjectivePromise : 1) * tol_;
+    earliest_look_ = futile_looks_ = 0;
+    next_repair_ = context_.work;
+    if (changed) next_checkpoint_ = k + kCheckpointSpacing;
+  }
+  if (progress.provisional) return k >= 2 * next_checkpoint_ + kProvisionalGrace;
+  if (bonus_until_ >= 0 && context_.work >= bonus_until_) return true;
+  return k >= next_checkpoint_ || (progress.worst() <= target_ && k >= earliest_look_);
+}
+
+void Referee::judge_point(Index k, Method& method, Evidence evidence) {
+  const Problem& problem = yardsticks_.problem;
+  judged_at_ = k;
+  evidence.lower_bound = verdict.lower_bound;
+  evidence.earlier = earlier_;
+  method.report(point);
+  const double size = primal_norm(point.x, yardsticks_.scaling.metric);
+  peak_ = std::max(peak_, size);
+  // The paper's own form returns x as it is, so it must have come all the way.
+  if (size <= (problem.verbatim ? tol_ : kNearOrigin) * peak_) {
+    const Vec given = point.x;
+    if (move_to_origin(yardsticks_, tol_, point)) {
+      verdict = judge(yardsticks_, point, evidence);
+      if (problem.verbatim) verdict.objective = objective_at(problem, point.x = given);
+      if (verdict.keeps_promise(tol_)) return;
+      method.report(point);
+    }
+  }
+  if (problem.layout->size() > 1 && !problem.verbatim) snap(problem, point);
+  verdict = judge(yardsticks_, point, evidence);
+}
+
+// How many times too large the errors are, for a solve of the present cost to end.
+double Referee::shortfall() const {
+  const double goal = kObjectivePromise * tol_;
+  const double promise =
+      std::max(verdict.violation / (kConstraintPromise * tol_),
+               (verdict.error() < kInf ? verdict.error() : verdict.guess) / goal);
+  const double uncancelled = verdict.uncancelled < kInf ? verdict.uncancelled
+                             : verdict.error() < kInf   ? verdict.error()
+                                                        : verdict.guess;
+  const double sharp =
+      std::min(uncancelled,
+               verdict.gap > goal && verdict.estimate <= goal ? verdict.estimate : kInf) /
+      (verdict.tight ? kTightGap * tol_ : goal);
+  const double usual =
+      costly() ? 0 : std::max({verdict.primal, verdict.dual, verdict.guess / kUsualGuess}) / tol_;
+  return std::isnan(promise + sharp + usual) ? kInf : std::max({promise, sharp, usual});
+}
+
+bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
+  const double work = context_.work;
+  if (progress.exact || k > kSettledMultiple * best_at_ + kSettledAfter) return true;
+  if (answer_shortfall_ > 1)
+    return costly() && work > std::max(kPatience * accepted_work_, kCostlyWork);
+  const double lag = answer.verdict.gap / (kObjectivePromise * tol_);
+  if (lag > 1 && answer.verdict.lower_bound > -kInf && (!costly() || lag < kHopefulLag) &&
+      work < kPatienceForProof * accepted_work_)
+    return false;
+  if (bonus_until_ < 0) {
+    bonus_until_ = work * (progress.superlinear && !costly() ? kNewtonBonus : 1) +
+                   (yardsticks_.problem.n < kLongestBonus ? kBonusWork : 0);
+  }
+  return shortfall <= kBonusFactor || work * (1 + 1 / static_cast<double>(k)) >= bonus_until_;
+}
+
+Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
+  const bool may_repair = context_.work >= next_repair_ || progress.exact;
+  const double ripe = (costly() ? kObjectivePromise : kUsualGuess) * tol_;
+  judge_point(k, method,
+              {.tol = tol_,
+               .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
+               .ripe = ripe});
+  if (verdict.work > 0)
+    next_repair_ = std::max(kRepairGrowth * context_.work,
+                            context_.work + kRepairSpacing * verdict.work * costly());
+  remember(k);
+  const double missing = shortfall();
+  if (verdict.keeps_promise(progress.exact ? std::max(tol_, kRoundedExact) : tol_) ||
+      (progress.exact && tol_ == 0)) {
+    if (answer.x.empty()) accepted_work_ = context_.work;
+    const bool newly_proven = verdict.gap <= kObjectivePromise * tol_ &&
+                              !(answer.verdict.gap <= kObjectivePromise * tol_) && missing <= 1;
+    if (missing <= answer_shortfall_ || costly() || newly_proven || answer.x.empty()) {
+      answer.x = point.x, answer.y = point.y, answer.verdict = verdict;
+      answer_shortfall_ = missing;
+    }
+  }
+  const double residual = std::max({verdict.primal, verdict.dual, verdict.guess});
+  if (residual < 0.99 * best_) best_ = residual, best_at_ = k;
+  if (residual < 0.5 * halved_) halved_ = residual, halved_at_ = k;
+  if (!answer.x.empty() && is_finished(k, progress, missing)) return Call::solved;
+  schedule(k, progress, missing);
+  if (!answer.x.empty()) return Call::go_on;
+  if (k > kStallMultiple * best_at_ + kStallAfter) return Call::stalled;
+  return 2 * k >= 3 * halved_at_ + 2 * kSlowAfter || std::abs(verdict.objective) > kRunaway
+             ? Call::slow
+             : Call::go_on;
+}
+
+// Aims for the residual at which the errors should pass, if they all fall together.
+void Referee::schedule(Index k, const Progress& progress, double shortfall) {
+  const double goal = bonus_until_ >= 0 ? kBonusFactor : 1;
+  const bool called = progress.worst() <= target_;
+  if (!progress.superlinear && (called || !progress.provisional)) {
+    const double aim =
+        progress.worst() * clip(0.8 * goal / shortfall, 1e-6, shortfall > goal ? 0.8 : 0.3);
+    if (called || shortfall < 1e3 * goal)
+      target_ = called ? std::max(aim, 1e-3 * progress.worst()) : aim;
+  }
+  futile_looks_ += called;
+  earliest_look_ = k + std::min(futile_looks_ / (progress.superlinear ? 8 : 4), kCheckpointSpacing);
+  next_checkpoint_ = k + std::min(k, std::max(costly() ? kCostlySpacing : kCheckpointSpacing,
+                                              k / kCheckpointGrowth));
+}
+
+// Keeps an x from between a half and two thirds of the way here.
+void Referee::remember(Index k) {
+  if (!costly() || 5 * k < 7 * remembered_at_) return;
+  earlier_.swap(recent_);
+  recent_ = point.x;
+  remembered_at_ = k;
+}
+
+void Referee::last_look(Index k, Method& method, bool thorough) {
+  if (judged_at_ == k && !thorough) return;
+  const double effort = thorough ? std::max(kLeastEffort, context_.work) : 0;
+  judge_point(k, method, {.tol = tol_, .effort = effort});
+  if (thorough && verdict.keeps_promise(tol_) && answer.x.empty())
+    answer = {point.x, point.y, verdict};
+}
+
+}  // namespace psplit

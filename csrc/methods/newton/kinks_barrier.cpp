@@ -1,0 +1,167 @@
+// max(lower r, upper r), with r = u - v split into two slacks whose multipliers are upper - y and
+// y - lower. The L1 ball is the same with slopes of -lambda and lambda, where lambda is the
+// multiplier of sum (u + v) <= radius.
+#include "kernels/vector.hpp"
+#include "methods/newton/pairs.hpp"
+
+namespace psplit {
+namespace {
+
+class KinksBarrier : public PairedBarrier {
+ public:
+  KinksBarrier(Param lower, Param upper, Index rows, bool summed = false)
+      : PairedBarrier(rows, summed), lower_(std::move(lower)), upper_(std::move(upper)) {
+    for (Index j = 0; j < m_; ++j) degree_ += 2 * (lower_[j] < upper_[j]);
+    degree_ += summed;
+  }
+
+  double value(In r) const override {
+    return sum(
+        m_, [=](Index j, double l, double u) { return greater(l * r[j], u * r[j]); }, lower_,
+        upper_);
+  }
+
+  void anchor(In r, Out way) const override {
+    for (Index j = 0; j < m_; ++j) way[j] = lower_[j] < upper_[j] ? -r[j] : 0;
+  }
+
+  // The point of the central path at r.
+  void start(In r, double mu, const Param&) override {
+    for (Index j = 0; j < m_; ++j) {
+      if (lower_[j] == upper_[j]) continue;
+      const double unit = mu / (upper_[j] - lower_[j]), k = std::abs(r[j]) / (2 * unit);
+      const double root = k + std::hypot(1, k), near = unit * (1 + 1 / root),
+                   far = unit * (1 + root);
+      first_.z[j] = mu / (first_.s[j] = r[j] > 0 ? far : near);
+      second_.z[j] = mu / (second_.s[j] = r[j] > 0 ? near : far);
+    }
+  }
+
+  void linearise(In, const Param&, Curvature& W) override {
+    each(m_, [a = first_.view(), b = second_.view(), w = Out(W.diagonal)](Index j) {
+      w[j] = a.z[j] > 0 ? a.z[j] * b.z[j] / (a.s[j] * b.z[j] + b.s[j] * a.z[j]) : 0;
+    });
+  }
+
+  void aim(In r, double mu, double correction, Addend& addend) override {
+    each(m_, [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
+              c2 = Out(second_.targets), e = Out(addend.offset)](Index j) {
+      c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
+      e[j] = a.over_z(j, c1[j]) - b.over_z(j, c2[j]) - (r[j] - (a.s[j] - b.s[j]));
+    });
+    duals(addend.pull);
+  }
+
+  StepLengths follow(In, const Addend& addend) override { return split(addend.force, 0); }
+
+  // From the nearer slope, so that y is inside them despite rounding.
+  void duals(Out y) const override {
+    const auto find = [=, z1 = In(first_.z), z2 = In(second_.z)](Index j, double l, double u) {
+      y[j] = z1[j] < z2[j] ? u - z1[j] : l + z2[j];
+    };
+    each(m_, find, lower_, upper_);
+  }
+
+  void residual(In r, Out off) const override {
+    each(m_, [=, a = first_.view(), b = second_.view()](Index j) {
+      off[j] = a.z[j] > 0 ? r[j] - (a.s[j] - b.s[j]) : 0;
+    });
+  }
+
+ protected:
+  // The change in y, with both slopes also growing by `steepening`.
+  StepLengths split(In change, double steepening) {
+    each(m_, [=, a = first_.view(), b = second_.view(), c1 = In(first_.targets),
+              c2 = In(second_.targets)](Index j) {
+      a.follow(j, steepening - change[j], c1[j]);
+      b.follow(j, steepening + change[j], c2[j]);
+    });
+    return inverse_reach();
+  }
+
+  Param lower_, upper_;
+};
+
+class L1BallBarrier final : public KinksBarrier {
+ public:
+  L1BallBarrier(double radius, Index rows)
+      : KinksBarrier(-1.0, 1.0, rows, true), radius_(radius), tilt_(rows), change_(rows) {}
+
+  double value(In) const override { return 0; }
+
+  void anchor(In r, Out way) const override {
+    const double size = sum(m_, [=](Index j) { return std::abs(r[j]); });
+    for (Index j = 0; j < m_; ++j) way[j] = size > radius_ ? (radius_ / size - 1) * r[j] : 0;
+  }
+
+  void start(In r, double mu, const Param& lengths) override {
+    double length = 0;
+    for (Index j = 0; j < m_; ++j) length += lengths[j] / static_cast<double>(m_);
+    length = std::max(length, radius_ / degree_);
+    total_.s[0] = length, total_.z[0] = mu / length;
+    set_slopes();
+    KinksBarrier::start(r, mu, lengths);
+  }
+
+  void linearise(In r, const Param& give, Curvature& W) override {
+    KinksBarrier::linearise(r, give, W);
+    softness_ = total_.s[0] / total_.z[0];
+    for (Index j = 0; j < m_; ++j) {
+      const double A = first_.s[j] / first_.z[j], B = second_.s[j] / second_.z[j];
+      tilt_[j] = (A - B) * W.diagonal[j];
+      softness_ += 4 * A * B * W.diagonal[j];
+    }
+    W.clear_corrections();
+    for (Index j = 0; j < m_; ++j) W.bumps.add(j, tilt_[j] / std::sqrt(softness_));
+    W.bumps.end_row();
+  }
+
+  void aim(In r, double mu, double correction, Addend& addend) override {
+    KinksBarrier::aim(r, mu, correction, addend);
+    total_.targets[0] = total_.view().target(0, mu, correction);
+    excess_ = overflow() + total_.targets[0] / total_.z[0];
+    for (Index j = 0; j < m_; ++j)
+      excess_ += first_.targets[j] / first_.z[j] + second_.targets[j] / second_.z[j];
+    add_scaled(excess_ / softness_, tilt_, addend.pull);
+  }
+
+  StepLengths follow(In, const Addend& addend) override {
+    double level = excess_;
+    for (Index j = 0; j < m_; ++j) level += tilt_[j] * (addend.image[j] - addend.offset[j]);
+    change_ = addend.force;
+    add_scaled(excess_ / softness_, tilt_, change_);
+    total_.view().follow(0, level / softness_, total_.targets[0]);
+    return split(change_, level / softness_);
+  }
+
+  void move(StepLengths steps) override {
+    KinksBarrier::move(steps);
+    set_slopes();
+  }
+
+  void residual(In r, Out off) const override {
+    KinksBarrier::residual(r, off);
+    const double share = std::abs(overflow()) / static_cast<double>(m_);
+    for (double& entry : off) entry = std::abs(entry) + share;
+  }
+
+ private:
+  void set_slopes() { lower_ = -total_.z[0], upper_ = total_.z[0]; }
+  double overflow() const {
+    return sum(m_, [u = In(first_.s), v = In(second_.s)](Index j) { return u[j] + v[j]; }) +
+           total_.s[0] - radius_;
+  }
+
+  double radius_, softness_ = 0, excess_ = 0;
+  Vec tilt_, change_;
+};
+
+}  // namespace
+
+std::unique_ptr<Barrier> make_kinks_barrier(const ConicPart& part, Index rows) {
+  if (part.kind == ConicPart::Kind::l1_ball)
+    return std::make_unique<L1BallBarrier>(part.upper[0], rows);
+  return std::make_unique<KinksBarrier>(part.lower, part.upper, rows);
+}
+
+}  // namespace psplit

@@ -1,0 +1,173 @@
+// Steps with barriers: Mehrotra's predictor and corrector. The centre of the proximal term and the
+// multipliers of any envelopes move at every step.
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "methods/newton/newton.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kToBoundary = 0.99, kNearestToBoundary = 0.9999;  // shares of the longest step
+constexpr double kLeastCentring = 1e-6;                            // of mu, as its next target
+
+// A corrector that shortens the step below this share of the predictor's is dropped.
+constexpr double kHarmfulCorrection = 0.3;
+
+// Constraints are stiffened by this factor when their give keeps the residual up.
+constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1e-14;
+constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
+
+constexpr double kStartLength =
+    1e-3;  // of the typical entry of x: the least length of a first slack
+
+// Envelopes beside barriers stiffen by this factor after each full step that leaves them behind.
+constexpr double kEnvelopeGrowth = 3, kStiffestEnvelope = 1e7;
+
+// The method is stuck after this many steps that gain less than this, or at a gap of rounding.
+constexpr Index kMostIdleBarrierSteps = 15, kMostBarrierSteps = 300;
+constexpr double kBarrierGain = 0.9, kRoundedGap = 1e-17;
+
+}  // namespace
+
+// Fits each row to its kink or its nearest bound by least squares, and centres the barriers there.
+bool Newton::enter_barriers() {
+  find_curvatures();
+  for (Index i = 0; i < length(pieces_); ++i) {
+    const Piece& piece = pieces_[i];
+    Addend& addend = system_->addends[i];
+    if (!piece.barrier) continue;
+    // Bumps and slides keep their places, so that the pattern stays the same.
+    fill(addend.W.bumps.value, 0);
+    fill(addend.W.slides.value, 0);
+    for (Index j = 0; j < addend.rows; ++j)
+      addend.W.diagonal[j] = addend.W.diagonal[j] > 0 ? omega_ / piece.norms[j] : 0;
+    piece.barrier->anchor(piece.a, addend.offset);
+    fill(addend.pull, 0);
+  }
+  if (!factor()) return false;
+  find_direction();
+  add_scaled(line_search(1), direction_, x_);
+  z_ = x_;
+  const double omega = omega_;
+  evaluate();
+
+  double reach = 0, value = 0;
+  for (const Piece& piece : pieces_) {
+    if (!piece.barrier) continue;
+    degree_ += piece.barrier->degree();
+    const double own = piece.barrier->value(piece.a);
+    value += own;
+    if (own > 0) continue;
+    const Scratch way(length(piece.a));
+    piece.barrier->anchor(piece.a, way);
+    for (Index j = 0; j < length(way); ++j) reach = greater(reach, square(way[j]) / piece.norms[j]);
+  }
+  // The moves of the fit tell how large the duals are.
+  for (Index i = 0; i < length(pieces_); ++i) {
+    const Addend& addend = system_->addends[i];
+    if (!pieces_[i].barrier || pieces_[i].barrier->value(pieces_[i].a) > 0) continue;
+    for (Index j = 0; j < addend.rows; ++j)
+      reach = greater(reach, square(addend.force[j] / omega) * pieces_[i].norms[j]);
+  }
+  const double typical = square(kStartLength * std::max(primal_norm(x_, metric_), least_size_)) /
+                         static_cast<double>(problem_.n);
+  double mu = std::max(omega * reach, ratio(value, degree_));
+  if (!(mu > 0)) mu = typical > 0 ? omega * typical : 1;
+  for (Piece& piece : pieces_) {
+    if (!piece.barrier) continue;
+    Vec lengths(piece.a.size());
+    for (Index j = 0; j < length(lengths); ++j) lengths[j] = std::sqrt(mu / omega * piece.norms[j]);
+    piece.barrier->start(piece.a, mu, Param(std::move(lengths)));
+  }
+  evaluate();
+  return std::isfinite(mu);
+}
+
+// Returns the longest steps that stay inside.
+StepLengths Newton::aim_barriers(double mu, double correction) {
+  for (Index i = 0; i < length(pieces_); ++i) {
+    if (pieces_[i].barrier)
+      pieces_[i].barrier->aim(pieces_[i].a, mu, correction, system_->addends[i]);
+  }
+  find_direction();
+  StepLengths most{0, 0};
+  for (Index i = 0; i < length(pieces_); ++i) {
+    if (!pieces_[i].barrier) continue;
+    const StepLengths own = pieces_[i].barrier->follow(pieces_[i].a, system_->addends[i]);
+    most = {greater(most.primal, own.primal), greater(most.dual, own.dual)};
+  }
+  // Only in a linear program do the two sides move apart without spoiling each other's residual.
+  const auto flat = [](const Piece& piece) { return piece.barrier || piece.op.traits().linear; };
+  if (!std::ranges::all_of(pieces_, flat))
+    most.primal = most.dual = greater(most.primal, most.dual);
+  return {1 / most.primal, 1 / most.dual};
+}
+
+double Newton::products_after(StepLengths steps) const {
+  double total = 0;
+  for (const Piece& piece : pieces_)
+    total += piece.barrier ? piece.barrier->products_after(steps) : 0;
+  return total;
+}
+
+Progress Newton::barrier_step() {
+  const auto within = [](StepLengths steps, double share) {
+    return StepLengths{lesser(share * steps.primal, 1), lesser(share * steps.dual, 1)};
+  };
+  const auto give_up = [&] {
+    stuck_ = true;
+    return Progress{.primal = 1, .superlinear = true};
+  };
+  if (steps_ == 0 && !enter_barriers()) return give_up();
+  find_curvatures();
+  if (!factor()) return give_up();
+  const double products = products_after({0, 0});
+  const StepLengths predicted = within(aim_barriers(0, 0), 1);
+  const double fall = ratio(products_after(predicted), products);
+  const double mu = clip(fall * fall * fall, kLeastCentring, 1) * ratio(products, degree_);
+  StepLengths steps = predicted;
+  if (degree_ > 0) {
+    const double share = clip(1 - fall, kToBoundary, kNearestToBoundary);
+    steps = within(aim_barriers(mu, 1), share);
+    if (steps.primal * steps.dual <
+        square(kHarmfulCorrection) * predicted.primal * predicted.dual) {
+      steps = within(aim_barriers(std::max(mu, kHarmfulCorrection * products / degree_), 0),
+                     kToBoundary);
+    }
+  }
+  const double length = line_search(steps.primal), shortening = length / steps.primal;
+  steps = {length, shortening * steps.dual};
+  if (!all_finite(direction_) || !(products_after(steps) < kInf)) return give_up();
+
+  add_scaled(length, direction_, x_);
+  z_ = x_;
+  for (Piece& piece : pieces_) {
+    if (piece.barrier) piece.barrier->move(steps);
+  }
+  const double primal_before = primal_, dual_before = dual_;
+  evaluate();
+  relax(shortening, dual_before);
+  if (primal_ > std::max(kRoundedPrimal, (1 - length / 2) * primal_before) && length > 0.5) {
+    give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
+  }
+  const double gap = ratio(products_after({0, 0}), objective_size_ + products_after({0, 0}));
+  if (has_envelopes_ && shortening > 0.5) {
+    for (Piece& piece : pieces_) {
+      if (piece.kind == Piece::Kind::envelope) piece.w = piece.y;
+    }
+    if (primal_ > 0.1 * gap)
+      stiffness_ = std::min(kEnvelopeGrowth * stiffness_, kStiffestEnvelope * omega_);
+    evaluate();
+  }
+
+  const bool gained = products_after({0, 0}) < kBarrierGain * least_products_ ||
+                      std::max(primal_, dual_) < kBarrierGain * best_;
+  least_products_ = std::min(least_products_, products_after({0, 0}));
+  best_ = std::min(best_, std::max(primal_, dual_));
+  idle_rounds_ = gained ? 0 : idle_rounds_ + 1;
+  stuck_ = idle_rounds_ > kMostIdleBarrierSteps || steps_ >= kMostBarrierSteps ||
+           (degree_ > 0 && gap < kRoundedGap) || !std::isfinite(primal_ + dual_);
+  return {.primal = std::max(primal_, gap), .dual = dual_, .superlinear = true};
+}
+
+}  // namespace psplit

@@ -1,0 +1,115 @@
+// Steps without barriers. One backward step minimises the smooth terms, plus the Moreau envelope of
+// each other term at G x + step w, plus softness |x - z|^2 / 2. Long steps make few of them enough,
+// however sharp the angles between constraints.
+#include "kernels/vector.hpp"
+#include "methods/newton/newton.hpp"
+
+namespace psplit {
+namespace {
+
+// Bounds on the curvature of the envelopes, relative to omega, and on its ratio to the softness
+// unless the dual residual needs more.
+constexpr double kGreatestStiffness = 1e7, kGreatestRowStiffness = 1e9, kUsualCondition = 1e13;
+
+constexpr Index kMostInnerSteps = 60;
+constexpr double kInnerShare = 0.1;  // of the outer residuals, at which a backward step is done
+
+// Rounding in G x reaches the duals times the stiffness, and this many times over.
+constexpr double kRoundingGrowth = 1e3;
+
+// The method is stuck after this many backward steps, or plain steps, that gain less than this.
+constexpr Index kMostIdleRounds = 30, kMostIdleSteps = 12;
+constexpr double kRoundGain = 0.7;
+
+// How much longer the next backward step may be, given the Newton steps that the last one took.
+double boldness_after(Index steps) {
+  return steps <= 3 ? 10 : steps <= 10 ? 4 : steps < kMostInnerSteps ? 2 : 0.5;
+}
+
+}  // namespace
+
+Progress Newton::envelope_step() {
+  if (settled_) begin_backward_step();
+  const double inner_before = inner_, dual_before = dual_;
+  double length = 0;
+  find_curvatures();
+  if (factor()) {
+    find_direction();
+    if ((length = line_search(kInf)) > 0) add_scaled(length, direction_, x_);
+  } else {
+    stuck_ = true;
+  }
+  if (!has_envelopes_) z_ = x_;
+  evaluate();
+  relax(length, dual_before);
+  if (!has_envelopes_) {
+    // The error after a step is about the square of the decrement before it.
+    idle_rounds_ = decrement_ < kRoundGain * best_ || length > 2 ? 0 : idle_rounds_ + 1;
+    best_ = length > 2 ? kInf : std::min(best_, decrement_);
+    stuck_ |= idle_rounds_ > kMostIdleSteps || length == 0;
+    return {.dual = std::min(dual_, square(ratio(decrement_, objective_size_))),
+            .superlinear = true};
+  }
+  const bool at_rounding = length == 0 || (inner_ > inner_before / 2 &&
+                                           inner_ < kRoundingGrowth * kEps * stiffness_ / omega_);
+  settled_ = ++inner_steps_ >= kMostInnerSteps ||
+             inner_ <= kInnerShare * std::max(primal_, dual_) || at_rounding;
+  return {.primal = primal_, .dual = dual_, .superlinear = true};
+}
+
+// Moves (z, w) to the point just found, and lengthens the step on each side that lags.
+void Newton::begin_backward_step() {
+  const double worst = std::max(primal_, dual_);
+  idle_rounds_ = worst < kRoundGain * best_ ? 0 : idle_rounds_ + 1;
+  best_ = std::min(best_, worst);
+  stuck_ = idle_rounds_ > kMostIdleRounds || !std::isfinite(worst);
+
+  const double boldness = boldness_after(inner_steps_);
+  if (primal_ > 0.03 * last_primal_ && primal_ > 0.01 * dual_) {
+    stiffen(boldness);
+  } else if (dual_ < kRoundingGrowth * kEps * stiffness_ / omega_ && primal_ < dual_) {
+    stiffness_ /= 10;
+  }
+  // A dual residual that the proximal term alone makes lies along a weak direction.
+  const bool held_back = inner_ <= kInnerShare * dual_;
+  const double least =
+      held_back ? least_softness() : std::min(softness_, stiffness_ / kUsualCondition);
+  softness_ = std::max(softness_ / std::max(boldness, 3.0), least);
+  last_primal_ = primal_;
+  inner_steps_ = 0;
+  z_ = x_;
+  for (Piece& piece : pieces_) {
+    if (piece.kind == Piece::Kind::envelope) piece.w = piece.y;
+  }
+  evaluate();
+}
+
+// The rows that are furthest off gain the most, so that the system is no worse than it must be.
+void Newton::stiffen(double boldness) {
+  const double ceiling = kGreatestRowStiffness * omega_, common = std::sqrt(boldness);
+  stiffness_ = std::min(stiffness_ * common, kGreatestStiffness * omega_);
+  double worst = 0;
+  for (const Piece& piece : pieces_) {
+    if (piece.kind != Piece::Kind::envelope) continue;
+    const auto gap = [a = In(piece.a), p = In(piece.p)](Index j, double d) {
+      return square(a[j] - p[j]) / d;
+    };
+    worst = std::max(worst, largest(length(piece.a), gap, piece.norms));
+  }
+  for (Piece& piece : pieces_) {
+    if (piece.kind != Piece::Kind::envelope || !(worst > 0) || boldness < 1) continue;
+    const auto soften = [&](Index j, double gap) {
+      const double factor = 1 + (3 * boldness / common - 1) * std::sqrt(gap / worst);
+      return std::max(piece.rows[j] / factor, piece.norms[j] * stiffness_ / ceiling);
+    };
+    double most = 0;
+    for (Index j = 0; j < length(piece.a); ++j) {
+      const double gap = square(piece.a[j] - piece.p[j]) / piece.norms[j];
+      most = std::max(most, gap);
+      if (!piece.rows.uniform()) piece.rows.storage()[j] = soften(j, gap);
+    }
+    if (piece.rows.uniform()) piece.rows = soften(0, most);
+  }
+}
+
+}  // namespace psplit

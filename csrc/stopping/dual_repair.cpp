@@ -1,0 +1,291 @@
+#include "stopping/dual_repair.hpp"
+
+#include "kernels/vector.hpp"
+#include "stopping/rooms.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr int kMostRounds = 5;  // each takes the room from the duals that left their domains
+constexpr int kMostBalancings = 4;
+
+constexpr double kSparseShift = 1e-13;  // of omega, so that a sparse factor exists
+constexpr double kPinning = 1e5;  // of omega: a sharp room this large holds its coordinate still
+constexpr Index kFewestKrylovSteps = 50;
+
+// Of the duals: a remainder that is surely rounding, and one that an estimate may ignore. Along a
+// direction 1e8 times weaker than the rest, the second hides an error of 1% at most.
+constexpr double kSettled = 1e-16, kNegligible = 1e-9;
+constexpr double kShareOfBending =
+    1e-4;  // of curvature times x, which stands in for duals that vanish
+
+// For norms whose bound lags: the distance left is taken as this many times the recent drift, as
+// long as the gap of first order is at most this many times what is asked.
+constexpr double kDriftFactor = 3, kMostLag = 300;
+
+enum class Scope { uncovered, unpinned };
+
+class Repairer {
+ public:
+  Repairer(const Evaluation& at, const RepairBrief& brief, Repair& result, bool dense_only = false)
+      : at_(at),
+        problem_(at.problem),
+        brief_(brief),
+        result_(result),
+        metric_(at.yardsticks.scaling.metric),
+        omega_(square(at.y_size) / brief.size),
+        changes_(at.terms.size()),
+        v_(problem_.n),
+        move_(problem_.n),
+        dense_only_(dense_only) {
+    if (!(omega_ > 0 && omega_ < kInf)) omega_ = at.point.stiffness * metric_.min();
+    for (Index i = 0; i < length(changes_); ++i) changes_[i].y = at.point.y[i];
+  }
+
+  bool wants_dense() const { return dense_only_; }
+
+  // True if the duals ended inside their domains, so that no other attempt could do much better.
+  bool attempt(Scope scope, Rooms rooms) {
+    for (int round = 0; round < kMostRounds && result_.work < 2 * brief_.effort; ++round) {
+      if (!balance(scope, rooms)) return false;
+      prove();
+      if (result_.gap.amount <= brief_.enough) return true;
+      const Excess excess = restrain(rooms);
+      const double remainder =
+          dual_norm(v_, metric_) /
+          std::max(at_.y_size, kShareOfBending * brief_.curvature * at_.x_size);
+      if (scope == Scope::uncovered || !(remainder <= kNegligible)) {
+        if (scope == Scope::uncovered && excess == Excess::of_constraints) continue;
+        return false;
+      }
+      if (excess != Excess::of_constraints)
+        result_.estimate = std::min(result_.estimate, estimate());
+      if (excess == Excess::none || (excess == Excess::of_norms && rooms == Rooms::even))
+        return true;
+    }
+    return false;
+  }
+
+ private:
+  enum class Excess { none, of_norms, of_constraints };
+
+  struct Change {
+    Vec y, shift;       // the dual, and G times the moves so far
+    Indices exhausted;  // rows whose dual has reached the edge of its domain
+    double excess = 0;  // the share of the dual that the last restraining took away
+  };
+
+  // The coordinates that no term on x can take care of, and for the others the term that does.
+  Indices choose_columns(Scope scope, std::vector<Addend>& addends, Rooms rooms) {
+    owners_.assign(problem_.n, {-1, 0});
+    for (Index i = 0; i < length(addends); ++i) {
+      const Term& term = problem_.terms[i];
+      const Curvature& W = addends[i].W;
+      if (!is_direct(term) || !term.op->as<Conjugable>() || addends[i].idle) continue;
+      const Indices* at = selection_of(term.map);
+      const bool pins =
+          !term.op->traits().has_gradient && !addends[i].product && rooms == Rooms::sharp;
+      Vec held(addends[i].rows);
+      for (Index k = 0; k < length(held); ++k) {
+        held[k] = scope == Scope::uncovered
+                      ? at_.yardsticks.room(i)[k]
+                      : pins && W.diagonal[k] * at_.yardsticks.rows(i)[k] > kPinning * omega_;
+      }
+      for (Index p = 0; scope == Scope::unpinned && p < length(W.slides.value); ++p)
+        held[W.slides.column[p]] *= W.slides.value[p] == 0;
+      for (Index k = 0; k < length(held); ++k) {
+        if (held[k] > 0) owners_[at ? (*at)[k] : k] = {i, k};
+      }
+    }
+    Indices free;
+    for (Index j = 0; j < problem_.n; ++j) {
+      if (owners_[j].first < 0) free.push_back(j);
+    }
+    return free;
+  }
+
+  bool balance(Scope scope, Rooms rooms) {
+    std::vector<Addend> addends;
+    for (Index i = 0; i < length(changes_); ++i) {
+      Addend& addend = addends.emplace_back(room_of(at_, i, rooms, omega_));
+      for (const Index row : changes_[i].exhausted) addend.W.diagonal[row] = 0;
+      addend.pull = changes_[i].y;
+    }
+    Indices free = choose_columns(scope, addends, rooms);
+    if (scope == Scope::uncovered && (free.empty() || length(free) == problem_.n)) return false;
+    const bool stiff =
+        rooms == Rooms::sharp && std::ranges::any_of(problem_.terms, [](const Term& term) {
+          return !is_direct(term) && !term.op->traits().has_gradient && is_second_order(*term.op);
+        });
+    const Columns columns(problem_.n, std::move(free));
+    NormalSystem system(std::move(addends), columns);
+    const bool solved = columns.count == 0
+                            ? (sum_pulls(system), true)
+                            : solve(system, columns, stiff && scope == Scope::unpinned);
+    result_.work += system.take_work() + problem_.cost();
+    if (!solved) return false;
+    for (Index i = 0; i < length(changes_); ++i) changes_[i].y = std::move(system.addends[i].pull);
+    for (Index j = 0; scope == Scope::unpinned && j < problem_.n; ++j) {
+      if (const auto [i, k] = owners_[j]; i >= 0) changes_[i].y[k] -= std::exchange(v_[j], 0);
+    }
+    return all_finite(v_);
+  }
+
+  bool solve(NormalSystem& system, const Columns& columns, bool needs_factor) {
+    const Scratch shift(problem_.n), d(problem_.n), kept(columns.count);
+    const bool factored = system.plan(brief_.effort, dense_only_) < kInf;
+    if (!factored && needs_factor) return false;
+    const auto steps =
+        std::max(kFewestKrylovSteps,
+                 static_cast<Index>(std::min(brief_.effort / problem_.cost(),
+                                             50.0 * static_cast<double>(columns.count))));
+    const double reduction = clip(kSettled * at_.y_size / at_.slope, kEps, 1e-3);
+    if (!factored) system.plan_iterative({steps / 2, reduction}, problem_.all(&Traits::potential));
+    const double softness = system.kind() == NormalSystem::Kind::sparse ? kSparseShift * omega_ : 0;
+    for (Index j = 0; j < problem_.n; ++j) shift[j] = softness / metric_[j];
+    if (!system.factor(shift)) return false;
+    double before = kInf;
+    for (int round = 0; round < (factored ? kMostBalancings : 2); ++round) {
+      system.balance({}, d);
+      add_scaled(1, d, move_);
+      for (Index i = 0; i < length(changes_); ++i) {
+        Addend& addend = system.addends[i];
+        add_scaled(1, addend.force, addend.pull);
+        changes_[i].shift.resize(addend.rows);
+        add_scaled(1, addend.image, changes_[i].shift);
+      }
+      sum_pulls(system);
+      columns.gather(v_, kept);
+      columns.spread(kept, d);
+      const double left = dual_norm(d, metric_);
+      if (!(left > kSettled * at_.y_size && left < before / 10)) break;
+      before = left;
+    }
+    dense_only_ |= system.kind() == NormalSystem::Kind::sparse &&
+                   dual_norm(d, metric_) > 1e3 * kSettled * at_.y_size;
+    return true;
+  }
+
+  void sum_pulls(const NormalSystem& system) {
+    const Scratch buffer(problem_.n);
+    fill(v_, 0);
+    for (const Addend& addend : system.addends)
+      add_scaled(1, adjoint_image(addend.map, addend.pull, buffer), v_);
+  }
+
+  // The tangent of a matrix term now touches at p + shift.
+  Duals::PerTerm tangent(Index i) const {
+    const Evaluation::PerTerm& here = at_.terms[i];
+    const In y = changes_[i].y;
+    if (!matrix_of(*problem_.terms[i].op)) return {y, kInf, 0};
+    const Scratch apart(length(y)), bent(length(y));
+    copy(at_.point.p[i], apart);
+    add_scaled(-1, here.a, apart);
+    add_scaled(1, changes_[i].shift, apart.first(changes_[i].shift.size()));
+    apply_curvature_bound(*problem_.terms[i].op, apart, bent);
+    const double above = std::abs(dot(apart, bent)) / 2;
+    return {y, above, here.value - above + dot(y, apart)};
+  }
+
+  void prove() {
+    const ScratchOf<Duals::PerTerm> terms(length(changes_));
+    for (Index i = 0; i < length(terms); ++i) terms[i] = tangent(i);
+    const Gap gap = duality_gap(at_, {terms, v_, true}, brief_.enough);
+    if (gap.amount < result_.gap.amount) result_.gap = gap, result_.move = move_;
+  }
+
+  Excess restrain(Rooms rooms) {
+    Excess worst = Excess::none;
+    for (Index i = 0; i < length(changes_); ++i) {
+      const Operator& op = *problem_.terms[i].op;
+      Change& change = changes_[i];
+      change.excess = 0;
+      if (!op.as<Conjugable>()) continue;
+      const Scratch given(length(change.y));
+      copy(change.y, given);
+      op.as<Conjugable>()->restrain(change.y);
+      if (!was_outside(op, given, change.y)) continue;
+      const bool norm_like = has_full_domain(op);
+      for (Index j = 0;
+           op.traits().separable && !(norm_like && rooms == Rooms::even) && j < length(given);
+           ++j) {
+        if (std::abs(given[j] - change.y[j]) > 4 * kEps * std::abs(given[j]))
+          change.exhausted.push_back(j);
+      }
+      add_scaled(-1, change.y, given);
+      const Param& rows = at_.yardsticks.rows(i);
+      const double lost = dual_norm(given, rows);
+      change.excess = lost / dual_norm(change.y, rows);
+      if (lost <= kNegligible * at_.y_size) {
+        change.excess = 0;
+      } else {
+        worst = std::max(worst, norm_like ? Excess::of_norms : Excess::of_constraints);
+      }
+    }
+    return worst;
+  }
+
+  double estimate() const {
+    double total = 0;
+    for (Index i = 0; i < length(changes_); ++i) total += estimate_for(i);
+    return std::isnan(total) ? kInf : std::abs(total);
+  }
+
+  double estimate_for(Index i) const {
+    const Operator& op = *problem_.terms[i].op;
+    const Evaluation::PerTerm& here = at_.terms[i];
+    const Change& change = changes_[i];
+    if (matrix_of(op)) return tangent(i).above_tangent;
+    const Scratch moved(length(here.y));
+    copy(change.y, moved);
+    add_scaled(-1, here.y, moved);
+    const Param& rows = at_.yardsticks.rows(i);
+    if (!op.as<Conjugable>()) {  // the Newton decrement, or for a monotone operator its like
+      if (change.shift.empty()) return here.known;
+      return here.known + (op.traits().potential
+                               ? std::abs(dot(moved, change.shift))
+                               : dual_norm(moved, rows) * primal_norm(change.shift, rows));
+    }
+    const double gap = here.value - op.as<Conjugable>()->minorant(change.y, here.a) +
+                       change.excess * std::abs(here.value);
+    if (op.traits().has_gradient || !has_full_domain(op) || brief_.earlier.empty() ||
+        gap > kMostLag * brief_.enough)
+      return gap;
+    const Scratch drift(length(here.a));
+    apply_map(problem_.terms[i].map, brief_.earlier, drift);
+    add_scaled(-1, here.a, drift);
+    const double pushed = dual_norm(moved, rows) + change.excess * dual_norm(change.y, rows);
+    return std::min(gap, here.known + kDriftFactor * pushed * primal_norm(drift, rows) +
+                             square(ratio(pushed, dual_norm(here.y, rows))) * std::abs(here.value));
+  }
+
+  const Evaluation& at_;
+  const Problem& problem_;
+  const RepairBrief& brief_;
+  Repair& result_;
+  const Param& metric_;
+  double omega_;
+  std::vector<Change> changes_;
+  std::vector<std::pair<Index, Index>> owners_;  // a term and its row
+  Vec v_, move_;
+  bool dense_only_;
+};
+
+}  // namespace
+
+Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
+  Repair result;
+  if (!at.problem.any(&Traits::opaque))
+    Repairer(at, brief, result).attempt(Scope::uncovered, Rooms::sharp);
+  for (const Rooms rooms : {Rooms::sharp, Rooms::even}) {
+    if (result.gap.amount <= brief.enough) break;
+    Repairer repairer(at, brief, result);
+    if (repairer.attempt(Scope::unpinned, rooms)) break;
+    // A sparse factor that left a remainder has met directions too weak for it.
+    if (repairer.wants_dense() && Repairer(at, brief, result, true).attempt(Scope::unpinned, rooms))
+      break;
+  }
+  return result;
+}
+
+}  // namespace psplit

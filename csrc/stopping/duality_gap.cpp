@@ -1,0 +1,248 @@
+#include "stopping/duality_gap.hpp"
+
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kSumRounding = 16 * kEps;  // of the sizes of what a sum is made of
+constexpr double kEntryRounding = 64 * kEps;
+
+// An entry made of nothing but rounding errors is held to this share of the rounding in the rest.
+constexpr double kShareOfOthers = 1e-2;
+
+constexpr double kSurelyNotRounding =
+    1e-8;  // of the largest dual: spares the passes that would tell
+constexpr Index kMostFirstChoices = 4;
+
+bool takes_remainder(const Term& term) {
+  return is_direct(term) && term.op->as<Conjugable>() && !term.op->traits().linear;
+}
+
+bool is_strongly_convex(const Term& term) { return term.op->traits().affine; }
+
+// The size of what makes up each entry of G' y, or of the gradient of a matrix term.
+void add_parts_of_pull(const Evaluation& at, Index i, In y, bool with_count, Out parts) {
+  const Term& term = at.problem.terms[i];
+  const Index m = length(y), n = at.problem.n;
+  const Scratch own(m), pulled(n);
+  const bool mixes = !term.op->traits().separable && !term.op->traits().has_gradient;
+  const double mean = mixes ? dot(y, y) / static_cast<double>(m) : 0;
+  each(m, [=, own = own.view()](Index j) { own[j] = square(y[j]) + mean; });
+  if (const Scratch diagonal(matrix_of(*term.op) ? m : 0);
+      !diagonal.empty() && curvature_bound(*term.op, diagonal)) {
+    const double bent =
+        sum(m, [d = diagonal.view(), a = at.terms[i].a](Index j) { return d[j] * square(a[j]); });
+    add_scaled(bent, diagonal, own);
+  }
+  adjoint_squared(term.map, own, pulled);
+  const double count = !with_count       ? 1
+                       : is_direct(term) ? (mixes ? static_cast<double>(m) : 1)
+                                         : 1 + std::min(static_cast<double>(m),
+                                                        term.map->cost() / static_cast<double>(n));
+  each(n, [=, pulled = pulled.view()](Index j) { parts[j] += std::sqrt(count * pulled[j]); });
+}
+
+class Closing {
+ public:
+  Closing(const Evaluation& at, const Duals& duals, std::span<const Index> takers)
+      : at_(at),
+        duals_(duals),
+        takers_(takers),
+        own_(length(at.terms)),
+        memory_(rows_of(takers)),
+        left_(at.problem.n) {}
+
+  // With taker `first` given the first choice.
+  double gap(Index first) {
+    Out unused = memory_;
+    std::ranges::fill(own_, Own{});
+    copy(duals_.v, left_);
+    const auto in_turn = [&](const auto& body) {
+      for (Index k = 0; k < length(takers_) && count_nonzero(left_) > 0; ++k)
+        body(takers_[(first + k) % length(takers_)]);
+    };
+    in_turn([&](Index i) {
+      own_[i].y = unused.first(duals_.terms[i].y.size());
+      unused = unused.subspan(own_[i].y.size());
+      copy(duals_.terms[i].y, own_[i].y);
+      take(i, false);
+    });
+    in_turn([&](Index i) { take(i, true); });
+    if (!is_rounding(left_)) return kInf;
+    double shrink = 1;
+    const double plain = gap_of_scaled(1, shrink);
+    return shrink < 1 ? gap_of_scaled(shrink, shrink) : plain;
+  }
+
+ private:
+  struct Own {
+    Out y;  // empty while the dual is as given
+    bool restrained = false;
+  };
+
+  Index rows_of(std::span<const Index> takers) const {
+    Index total = 0;
+    for (const Index i : takers) total += length(duals_.terms[i].y);
+    return total;
+  }
+
+  // Moves the remainder into a term's dual: as much as fits or, `beyond` that, wherever scaling can
+  // bring it back.
+  void take(Index i, bool beyond) {
+    const Term& term = at_.problem.terms[i];
+    const Out y = own_[i].y, left = left_;
+    const Index m = length(y);
+    const Indices* at = selection_of(term.map);
+    const In room = beyond ? at_.yardsticks.room(i) : In();
+    if (beyond && count_nonzero(room) == 0) return;
+    const Scratch wanted(m);
+    if (!at && !beyond) {
+      each(m, [=, wanted = wanted.view()](Index j) { y[j] = wanted[j] = y[j] - left[j]; });
+      fill(left, 0);
+    } else {
+      // A coordinate that is picked twice goes to the first.
+      for (Index k = 0; k < m; ++k) {
+        if (!beyond || room[k] > 0) y[k] -= std::exchange(left[at ? (*at)[k] : k], 0);
+      }
+      copy(y, wanted);
+    }
+    if (!(own_[i].restrained = !beyond)) return;
+    term.op->as<Conjugable>()->restrain(y);
+    if (!was_outside(*term.op, wanted, y)) return;
+    for (Index k = 0; k < m; ++k) left[at ? (*at)[k] : k] += y[k] - wanted[k];
+  }
+
+  bool is_rounding(In left) {
+    const Param& metric = at_.yardsticks.scaling.metric;
+    const double size = dual_norm(left, metric);
+    if (size == 0) return true;
+    const double bent = at_.yardsticks.scaling.firm_curvature * at_.x_size;
+    if (!(size <= kSurelyNotRounding * std::max(at_.y_size, bent)) && !duals_.balanced)
+      return false;
+    if (parts_.empty()) {
+      parts_.resize(at_.problem.n);
+      for (Index i = 0; i < length(at_.terms); ++i) add_parts(i);
+    }
+    const auto excess = [=, parts = In(parts_)](Index j) {
+      return std::abs(left[j]) - kSumRounding * parts[j];
+    };
+    return largest(length(left), excess) == 0;
+  }
+
+  void add_parts(Index i) {
+    const In y = duals_.terms[i].y;
+    add_parts_of_pull(at_, i, y, true, parts_);
+    const Term& term = at_.problem.terms[i];
+    if (is_direct(term) || term.op->traits().has_gradient) return;
+    const double floor = kShareOfOthers * dual_norm(y, at_.yardsticks.rows(i));
+    const auto add = [=, parts = Out(parts_), used = at_.yardsticks.columns(i)](Index j, double d) {
+      parts[j] += used[j] > 0 ? floor / std::sqrt(d) : 0;
+    };
+    each(at_.problem.n, add, at_.yardsticks.scaling.metric);
+  }
+
+  // The gap of the duals times `factor`. Where one is outside its domain, lowers `shrink` to the
+  // factor that would bring it in.
+  double gap_of_scaled(double factor, double& shrink) const {
+    double total = 0;
+    for (Index i = 0; i < length(at_.terms); ++i) {
+      const Operator& op = *at_.problem.terms[i].op;
+      const Duals::PerTerm& given = duals_.terms[i];
+      const Evaluation::PerTerm& here = at_.terms[i];
+      if (!op.as<Conjugable>()) {
+        total += factor == 1 ? given.above_tangent
+                             : gap_of_scaled_quadratic(op, here.value, given, factor);
+        continue;
+      }
+      const Scratch y(length(here.a)), kept(length(here.a));
+      copy(own_[i].y.empty() ? given.y : own_[i].y, y);
+      if (factor < 1) scale(factor, y);
+      copy(y, kept);
+      if (!own_[i].restrained || factor < 1) op.as<Conjugable>()->restrain(kept);
+      if (was_outside(op, y, kept)) {
+        total = kInf;
+        const auto overshoot = [y = y.view(), kept = kept.view()](Index j) {
+          return kept[j] * y[j] > 0 ? y[j] / kept[j] : 0;
+        };
+        if (factor == 1 && has_full_domain(op))
+          shrink = std::min(shrink, 1 / greater(largest(length(y), overshoot), 1));
+      }
+      if (total < kInf) total += here.value - op.as<Conjugable>()->minorant(kept, here.a);
+    }
+    return std::isnan(total) ? kInf : total;
+  }
+
+  // Scaling the gradient of a quadratic with a least value of zero scales the way to its minimiser.
+  static double gap_of_scaled_quadratic(const Operator& op, double value,
+                                        const Duals::PerTerm& given, double factor) {
+    if (!matrix_of(op) || !op.traits().nonnegative) return kInf;
+    return (1 - factor) * (value - factor * given.touching) + factor * given.above_tangent;
+  }
+
+  const Evaluation& at_;
+  const Duals& duals_;
+  std::span<const Index> takers_;
+  ScratchOf<Own> own_;
+  Scratch memory_, left_;
+  Vec parts_;
+};
+
+}  // namespace
+
+bool was_outside(const Operator& op, In y, In kept) {
+  const bool apart = op.traits().separable;
+  const double shared =
+      apart ? kShareOfOthers * max_abs(y) : std::sqrt(static_cast<double>(y.size())) * norm(y) / 4;
+  const auto excess = [=](Index j) {
+    return std::abs(kept[j] - y[j]) - kEntryRounding * (std::abs(y[j]) + shared);
+  };
+  return largest(length(y), excess) > 0;
+}
+
+Gap duality_gap(const Evaluation& at, const Duals& duals, double enough) {
+  const std::vector<Term>& terms = at.problem.terms;
+  const ScratchOf<Index> list(length(terms));
+  Index count = 0;
+  for (const bool strong : {true, false}) {
+    for (Index i = 0; i < length(terms); ++i) {
+      if (takes_remainder(terms[i]) && is_strongly_convex(terms[i]) == strong) list[count++] = i;
+    }
+  }
+  Closing closing(at, duals, list.first(count));
+  Gap best;
+  for (Index first = 0;
+       first < std::clamp<Index>(count, 1, kMostFirstChoices) && best.amount > enough; ++first) {
+    const double amount = closing.gap(first);
+    if (amount < best.amount)
+      best = {amount,
+              count > 0 && is_strongly_convex(terms[list[first]]) && !terms[list[first]].map};
+  }
+  return best;
+}
+
+double rounding_in_gap(const Evaluation& at, In distance, double enough) {
+  const Index n = at.problem.n;
+  const auto over_x = [&, x = In(at.point.x)](In sizes) {
+    return kEps * sum(n, [=](Index j) { return sizes[j] * std::abs(x[j]); }) +
+           kEps * sum(length(distance), [=](Index j) { return sizes[j] * std::abs(distance[j]); });
+  };
+  double total = kSumRounding * (at.parts + std::abs(at.problem.constant));
+  for (Index i = 0; i < length(at.terms); ++i) {
+    const Term& term = at.problem.terms[i];
+    const In y = at.terms[i].y;
+    const double rough =
+        matrix_of(*term.op) || !term.map ? kInf : max_abs(y) * over_x(at.yardsticks.columns(i));
+    if (rough <= enough) {
+      total += rough;
+      continue;
+    }
+    const Scratch parts(n);
+    fill(parts, 0);
+    add_parts_of_pull(at, i, y, false, parts);
+    total += over_x(parts);
+  }
+  return total;
+}
+
+}  // namespace psplit

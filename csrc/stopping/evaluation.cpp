@@ -1,0 +1,64 @@
+#include "stopping/evaluation.hpp"
+
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+Index mapped_rows(const Problem& problem) {
+  Index total = 0;
+  for (const Term& term : problem.terms) total += term.map ? term.map->rows() : 0;
+  return total;
+}
+
+Evaluation::PerTerm evaluate_term(const Operator& op, In a, In p, In y) {
+  const Traits& traits = op.traits();
+  const bool valued = traits.has_value && !traits.constraint;
+  double at_p = valued ? op.value_given_gradient(p, y) : 0;
+  if (traits.opaque && at_p == kInf) at_p = 0;  // a constraint that rounding has just missed
+  if (std::ranges::equal(p, a)) return {a, y, at_p, 0, true};
+  const auto [along, parts] = sum(length(p), [=](Index j) {
+    return std::array{y[j] * (a[j] - p[j]), std::abs(y[j] * (a[j] - p[j]))};
+  });
+  const double at_a = valued ? op.value(a) : kInf;
+  if (!std::isfinite(at_a)) return {a, y, at_p, parts, has_full_domain(op)};
+  return {a, y, at_a, std::max(at_a - at_p - along, 0.0), true};
+}
+
+}  // namespace
+
+Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
+    : yardsticks(sizes),
+      problem(sizes.problem),
+      point(given),
+      terms(length(problem.terms)),
+      images(mapped_rows(problem)),
+      v(problem.n),
+      x_size(primal_norm(point.x, sizes.scaling.metric)) {
+  const Param& metric = sizes.scaling.metric;
+  const Scratch buffer(problem.n);
+  Out unused = images;
+  fill(v, 0);
+  for (Index i = 0; i < length(terms); ++i) {
+    const Term& term = problem.terms[i];
+    const In p = point.p[i], y = point.y[i], a = image(term.map, point.x, unused);
+    if (term.map) unused = unused.subspan(a.size());
+    const In pulled = adjoint_image(term.map, y, buffer);
+    add_scaled(1, pulled, v);
+    y_size = std::max(y_size, term.op->traits().has_gradient ? dual_norm(pulled, metric)
+                                                             : dual_norm(y, sizes.rows(i)));
+    terms[i] = evaluate_term(*term.op, a, p, y);
+    value += terms[i].value;
+    parts += std::abs(terms[i].value);
+    known += terms[i].known;
+    if (std::ranges::equal(p, a)) continue;
+    const auto squares = [=](Index j, double d) {
+      return std::array{square(p[j] - a[j]) / d, square(p[j]) / d};
+    };
+    const auto [apart, size] = sum(length(p), squares, sizes.rows(i));
+    primal = std::max(primal, ratio(std::sqrt(apart), std::max(x_size, std::sqrt(size))));
+  }
+  slope = dual_norm(v, metric);
+}
+
+}  // namespace psplit

@@ -1,0 +1,44 @@
+// A point with everything that one pass over the terms tells about it.
+#pragma once
+
+#include "kernels/scratch.hpp"
+#include "stopping/yardsticks.hpp"
+
+namespace psplit {
+
+struct Evaluation {
+  Evaluation(const Yardsticks& yardsticks, const Point& point);
+
+  struct PerTerm {
+    In a;          // G x
+    In y;          // the dual
+    double value;  // at a or, if that is just outside the domain, at p
+    double known;  // f(a) - f(p) - <y, a - p>, or its size where f(a) cannot be had
+    bool inside;   // a is in the domain
+  };
+
+  const Yardsticks& yardsticks;
+  const Problem& problem;
+  const Point& point;
+  const ScratchOf<PerTerm> terms;
+  const Scratch images, v;  // v = sum G' y
+
+  double value = 0, parts = 0;  // the sum of the terms' values, and of their sizes
+  double known = 0;
+  double x_size, y_size = 0, slope;  // norms of x, of the largest dual and of v, in the metric
+  double primal = 0;                 // the largest relative distance from a to p
+
+  double objective() const { return value + problem.constant; }
+};
+
+// How far the constraints are from holding.
+struct Infeasibility {
+  double worst = 0;  // of any row, beside that row's own scale
+  double price = 0;  // what the duals say that the objective has gained by it
+};
+Infeasibility measure_infeasibility(const Evaluation& at, double enough);
+
+// The same at a bare x, without the price.
+double worst_violation(const Yardsticks& yardsticks, In x, double enough);
+
+}  // namespace psplit

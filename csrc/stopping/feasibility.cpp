@@ -1,0 +1,110 @@
+// A row's own scale is its bound. Where that is small, it is a share of what the row adds up, once
+// any level that x has throughout is set aside.
+#include "kernels/vector.hpp"
+#include "stopping/evaluation.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kShareOfParts = 1e-2;
+constexpr double kShareOfLevel = 1e-6;  // of the parts with their level, as rounding is by these
+
+// A row whose variables are all at zero is measured by this share of a typical variable, or by the
+// second if it has a bound of its own.
+constexpr double kShareOfTypical = 1e-4, kShareBesideBound = 1e-9;
+
+class RowScales {
+ public:
+  RowScales(const Yardsticks& yardsticks, In x, Index term)
+      : rows_(yardsticks.rows(term)),
+        parts_(yardsticks.problem.size_of(yardsticks.problem.terms[term])) {
+    const Index n = length(x);
+    const MapPtr& G = yardsticks.problem.terms[term].map;
+    const double level = sum(n, [=](Index j) { return x[j]; }) / static_cast<double>(n);
+    const Scratch squares(n), centred(length(parts_));
+    double typical = kInf;
+    for (const auto& [origin, out] : {std::pair{0.0, parts_.view()}, {level, centred.view()}}) {
+      each(n, [=, s = squares.view(), origin = origin](Index j) { s[j] = square(x[j] - origin); });
+      apply_squared(G, squares, out);
+      const auto scaled = [s = squares.view()](Index j, double d) { return s[j] / d; };
+      typical = std::min(
+          typical, std::sqrt(sum(n, scaled, yardsticks.scaling.metric) / static_cast<double>(n)));
+    }
+    typical_ = typical;
+    each(length(parts_), [all = parts_.view(), some = centred.view()](Index j) {
+      all[j] = greater(kShareOfParts * std::sqrt(lesser(all[j], some[j])),
+                       kShareOfLevel * std::sqrt(all[j]));
+    });
+  }
+
+  double of(Index j, double bound) const {
+    const double floor =
+        (bound == 0 ? kShareOfTypical : kShareBesideBound) * typical_ * std::sqrt(rows_[j]);
+    return std::max({std::abs(bound), parts_[j], floor});
+  }
+
+ private:
+  const Param& rows_;
+  Scratch parts_;
+  double typical_;
+};
+
+// `near` is in the domain. A result below `enough` need not be sharp.
+double worst_row(const Yardsticks& yardsticks, In x, Index term, In a, In near, double enough) {
+  const Operator& op = *yardsticks.problem.terms[term].op;
+  const Index m = length(a);
+  if (op.as<Measurable>() && !op.traits().separable) {
+    const auto [amount, size] = violation(op, a);
+    if (amount <= enough * size) return ratio(amount, size);
+    const RowScales scales(yardsticks, x, term);
+    double most = 0;
+    for (Index j = 0; j < m; ++j) most = greater(most, scales.of(j, size > 0 ? kEps * size : 0));
+    return amount / std::max(size, size > 0 ? kShareOfLevel / kShareOfParts * most : most);
+  }
+  const double beside_bounds =
+      largest(m, [=](Index j) { return ratio(std::abs(a[j] - near[j]), std::abs(near[j])); });
+  if (beside_bounds <= enough) return beside_bounds;
+  const RowScales scales(yardsticks, x, term);
+  // The rows of a set that is not separable mix, so each also counts as a share of the largest.
+  double shared = 0, worst = 0;
+  const Param& rows = yardsticks.rows(term);
+  for (Index j = 0; !op.traits().separable && j < m; ++j)
+    shared = greater(shared, std::abs(near[j]) / std::sqrt(rows[j]));
+  for (Index j = 0; j < m; ++j) {
+    const double size = greater(scales.of(j, near[j]), kShareOfParts * shared * std::sqrt(rows[j]));
+    worst = greater(worst, ratio(std::abs(a[j] - near[j]), size));
+  }
+  return worst;
+}
+
+}  // namespace
+
+Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
+  Infeasibility total;
+  for (Index i = 0; i < length(at.terms); ++i) {
+    const Operator& op = *at.problem.terms[i].op;
+    const In a = at.terms[i].a, y = at.terms[i].y;
+    if (at.terms[i].inside) continue;
+    const Scratch nearest(length(a));
+    const Out near = nearest;
+    op.traits().constraint ? project_domain(op, a, near) : copy(at.point.p[i], near);
+    total.price += sum(length(a), [=](Index j) { return std::abs(y[j] * (a[j] - near[j])); });
+    total.worst = std::max(total.worst, worst_row(at.yardsticks, at.point.x, i, a, near, enough));
+  }
+  return total;
+}
+
+double worst_violation(const Yardsticks& yardsticks, In x, double enough) {
+  double worst = 0;
+  for (Index i = 0; i < length(yardsticks.problem.terms); ++i) {
+    const Term& term = yardsticks.problem.terms[i];
+    if (has_full_domain(*term.op)) continue;
+    const Scratch buffer(yardsticks.problem.size_of(term)), near(length(buffer));
+    const In a = image(term.map, x, buffer);
+    project_domain(*term.op, a, near);
+    worst = std::max(worst, worst_row(yardsticks, x, i, a, near, enough));
+  }
+  return worst;
+}
+
+}  // namespace psplit

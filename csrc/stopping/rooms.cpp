@@ -1,0 +1,99 @@
+#include "stopping/rooms.hpp"
+
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kSharpStiffness = 1e6;  // of an active row, over omega
+constexpr double kDifferenceStep =
+    1e-6;  // of the point: small beside it, and large beside rounding
+
+double difference_length(const Evaluation& at, Index i, double omega) {
+  const double size = primal_norm(at.point.p[i], at.yardsticks.rows(i));
+  return kDifferenceStep * (size > 0 ? size : at.y_size > 0 && omega > 0 ? at.y_size / omega : 1);
+}
+
+// The derivative of the gradient, or of the envelope's, by a finite difference.
+Product differences(const Evaluation& at, Index i, double omega) {
+  const Operator& op = *at.problem.terms[i].op;
+  const Param& rows = at.yardsticks.rows(i);
+  const bool smooth = op.traits().has_gradient;
+  const double rho = std::sqrt(rows.min() * rows.max()) / omega;
+  const auto slope = [&op, smooth, rho](In t, Out y) {
+    if (smooth) return op.gradient(t, y);
+    op.prox(t, {rho}, y);
+    each(length(t), [=](Index j) { y[j] = (t[j] - y[j]) / rho; });
+  };
+  Vec base = at.point.p[i], there(base.size());
+  if (!smooth) add_scaled(rho, at.terms[i].y, base);
+  smooth ? copy(at.terms[i].y, there) : slope(base, there);
+  const double reach =
+      std::max(difference_length(at, i, omega), kDifferenceStep * primal_norm(base, rows));
+  return [=, &rows](In u, Out bent) {
+    const double h = reach / primal_norm(u, rows);
+    if (!(h < kInf)) return fill(bent, 0);
+    const Scratch moved(length(u));
+    copy(base, moved);
+    add_scaled(h, u, moved);
+    slope(moved, bent);
+    add_scaled(-1, there, bent);
+    scale(1 / h, bent);
+  };
+}
+
+double typical_curvature(const Product& product, const Param& rows, Index m) {
+  const Scratch probe(m), bent(m);
+  fill_noise(probe);
+  for (Index j = 0; j < m; ++j) probe[j] *= std::sqrt(rows[j]);
+  product(probe, bent);
+  const double curvature = dual_norm(bent, rows) / primal_norm(probe, rows);
+  return std::isfinite(curvature) ? curvature : 0;
+}
+
+}  // namespace
+
+Addend room_of(const Evaluation& at, Index i, Rooms rooms, double omega) {
+  const Term& term = at.problem.terms[i];
+  const Operator& op = *term.op;
+  Addend addend(term, at.problem.n);
+  if (addend.idle || addend.matrix) return addend;
+  const Index m = addend.rows;
+  const In p = at.point.p[i], y = at.terms[i].y;
+  Vec& diagonal = addend.W.diagonal = Vec(m);
+  if (op.traits().has_gradient && is_second_order(op)) {
+    hessian(op, p, addend.W);
+    return addend;
+  }
+  const Param& rows = at.yardsticks.rows(i);
+  const bool like_a_norm = has_full_domain(op) && (rooms == Rooms::even || !is_second_order(op));
+  if (const In room = like_a_norm ? at.yardsticks.room(i) : In(); count_nonzero(room) > 0) {
+    for (Index j = 0; j < m; ++j) diagonal[j] = room[j] * omega / rows[j];
+  } else if (is_second_order(op)) {
+    const Param metric =
+        op.traits().diagonal_steps ? rows : Param(std::sqrt(rows.min() * rows.max()));
+    const Step step{1 / (omega * (rooms == Rooms::sharp ? kSharpStiffness : 1)), metric};
+    const Scratch t(m);
+    for (Index j = 0; j < m; ++j) t[j] = p[j] + step[j] * y[j];
+    op.as<ProxJacobian>()->envelope_hessian(t, step, p, addend.W);
+  } else {
+    addend.product = differences(at, i, omega);
+    const double typical = typical_curvature(addend.product, rows, m);
+    for (Index j = 0; j < m; ++j) diagonal[j] = typical / rows[j];
+  }
+  return addend;
+}
+
+double probe_unknown_curvature(const Evaluation& at) {
+  double total = 0;
+  for (Index i = 0; i < length(at.terms); ++i) {
+    const Traits& traits = at.problem.terms[i].op->traits();
+    if (!traits.opaque || traits.constraint) continue;
+    const double omega = at.point.stiffness * at.yardsticks.scaling.metric.min();
+    total +=
+        typical_curvature(differences(at, i, omega), at.yardsticks.rows(i), length(at.terms[i].a));
+  }
+  return total;
+}
+
+}  // namespace psplit

@@ -1,0 +1,19 @@
+// How freely each term's dual can move, as the W of an addend.
+#pragma once
+
+#include "problem/systems/normal_system.hpp"
+#include "stopping/evaluation.hpp"
+
+namespace psplit {
+
+// Sharp rooms follow the active set, and give a gap of second order where that is right. Even rooms
+// spread the change over the whole of a norm's dual, and give a system that is easier to solve.
+enum class Rooms { sharp, even };
+
+// `omega` is the ratio of duals to points.
+Addend room_of(const Evaluation& at, Index term, Rooms rooms, double omega);
+
+// The typical curvature of the smooth terms that state none, measured near the point.
+double probe_unknown_curvature(const Evaluation& at);
+
+}  // namespace psplit

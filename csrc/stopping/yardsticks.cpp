@@ -1,0 +1,53 @@
+#include "stopping/yardsticks.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+constexpr double kTinyDual = 1e-100;  // below any weight, with a square that does not underflow
+}
+
+const Param& Yardsticks::rows(Index i) const {
+  const MapPtr& G = problem.terms[i].map;
+  if (!G) return scaling.metric;
+  if (!rows_.contains(i)) rows_.emplace(i, row_metric(G, G->rows(), scaling.metric, true));
+  return rows_.at(i);
+}
+
+In Yardsticks::columns(Index i) const {
+  Vec& norms = columns_[i];
+  if (!norms.empty()) return norms;
+  norms.resize(problem.n);
+  adjoint_squared(problem.terms[i].map, Vec(problem.size_of(problem.terms[i]), 1.0), norms);
+  for (double& entry : norms) entry = std::sqrt(entry);
+  return norms;
+}
+
+In Yardsticks::room(Index i) const {
+  Vec& mask = rooms_[i];
+  if (!mask.empty()) return mask;
+  const Term& term = problem.terms[i];
+  mask.assign(problem.size_of(term), term.op->as<Conjugable>() ? 1 : 0);
+  const Scratch given(length(mask)), kept(length(mask));
+  fill_noise(given);
+  for (const double factor : {kTinyDual, -1.0}) {
+    if (!term.op->as<Conjugable>()) break;
+    scale(factor, given);
+    copy(given, kept);
+    term.op->as<Conjugable>()->restrain(kept);
+    for (Index j = 0; j < length(mask); ++j)
+      mask[j] *= std::abs(kept[j] - given[j]) <= 8 * kEps * kTinyDual;
+  }
+  return mask;
+}
+
+double Yardsticks::value_at_origin(Index i) const {
+  if (origins_.contains(i)) return origins_[i];
+  const Term& term = problem.terms[i];
+  const Scratch zeros(problem.size_of(term));
+  fill(zeros, 0);
+  return origins_[i] = violation(*term.op, zeros).amount > 0 ? kInf : term.op->value(zeros);
+}
+
+}  // namespace psplit

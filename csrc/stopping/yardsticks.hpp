@@ -1,0 +1,34 @@
+// The sizes that a point is measured by. They depend on the problem alone, and are found when
+// first needed.
+#pragma once
+
+#include "problem/equilibration.hpp"
+
+namespace psplit {
+
+class Yardsticks {
+ public:
+  Yardsticks(const Problem& problem, const Scaling& scaling) : problem(problem), scaling(scaling) {}
+
+  const Problem& problem;
+  const Scaling& scaling;
+
+  // The squared row norms of a term's map, in the metric of x.
+  const Param& rows(Index term) const;
+  // The column norms of a term's map.
+  In columns(Index term) const;
+  // One where the term's dual can move either way from zero, as under a norm; otherwise zero.
+  In room(Index term) const;
+  // Infinite if the origin is outside the term's domain.
+  double value_at_origin(Index term) const;
+
+ private:
+  mutable std::map<Index, Param> rows_;
+  mutable std::map<Index, Vec> columns_, rooms_;
+  mutable std::map<Index, double> origins_;
+};
+
+// Whether the term acts on x itself or on some of its entries.
+inline bool is_direct(const Term& term) { return !term.map || selection_of(term.map); }
+
+}  // namespace psplit
