@@ -1,4 +1,5 @@
 #include "bindings/common.hpp"
+#include "kernels/vector.hpp"
 
 namespace psplit::bindings {
 namespace {
@@ -161,6 +162,33 @@ void solve_many(const py::iterator& planned, const Settings& settings, bool path
   if (failure) std::rethrow_exception(failure);
 }
 
+// The stopping test alone, for its own tests. A smooth term's dual is taken to be its gradient.
+py::dict judge_point(const ProblemHandle& handle, const Array& x, py::handle duals, double tol,
+                     double effort) {
+  const Problem& problem = *handle.problem;
+  Point point(problem);
+  point.x = to_vec(x);
+  const std::vector<Vec> given = to_vecs(duals);
+  require(length(point.x) == problem.n &&
+              std::ranges::equal(given, point.y, {}, &Vec::size, &Vec::size),
+          "a vector has the wrong length");
+  Verdict v;
+  run_released(1, [&] {
+    for (Index i = 0; i < length(given); ++i) {
+      const Operator& op = *problem.terms[i].op;
+      Vec a(point.p[i].size());
+      apply_map(problem.terms[i].map, point.x, a);
+      project_domain(op, a, point.p[i]);
+      op.traits().has_gradient ? op.gradient(a, point.y[i]) : copy(given[i], point.y[i]);
+    }
+    const Scaling scaling = equilibrate(problem);
+    v = judge({problem, scaling}, point, {.tol = tol, .effort = effort});
+  });
+  using namespace py::literals;
+  return py::dict("solved"_a = v.keeps_promise(tol), "lower_bound"_a = v.lower_bound,
+                  "gap"_a = v.gap, "estimate"_a = v.estimate, "violation"_a = v.violation);
+}
+
 py::tuple summary(const Outcome& o) {
   return py::make_tuple(static_cast<int>(o.status), to_array(o.x), o.verdict.objective,
                         o.verdict.lower_bound, o.verdict.primal, o.verdict.dual, o.iterations,
@@ -199,6 +227,7 @@ void bind_solver(py::module_& module) {
   py::class_<ProblemHandle>(module, "Problem")
       .def(py::init(&to_problem))
       .def("calls_python", [](const ProblemHandle& h) { return h.problem->calls_python(); })
+      .def("judge", judge_point)
       .def("cost", [](const ProblemHandle& h) { return h.problem->cost(); })
       .def("objective", [](const ProblemHandle& handle, const Array& x) {
         const Problem& problem = *handle.problem;

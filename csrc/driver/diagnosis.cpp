@@ -11,6 +11,9 @@ namespace {
 
 constexpr double kSearchTarget = 1e-14;  // certificates are checked to about rounding
 constexpr Index kCheckSpacing = 10;      // first-order iterations, and at least this share of them
+constexpr double kNoRay = 1e-13;         // of the slopes: the steepest ray is zero but for rounding
+constexpr double kRipeSearch =
+    0.5;  // the relative error in the distance from which a proof is tried
 constexpr double kLeastProofWork = 1e7;
 
 // A search ends once its residual has not halved for this many iterations, beyond as many as it
@@ -74,7 +77,7 @@ Diagnosis::Diagnosis(const Yardsticks& yardsticks, double tol, std::function<boo
 
 Diagnosis::~Diagnosis() = default;
 
-bool Diagnosis::is_feasible(Index effort) {
+bool Diagnosis::is_feasible(const Point& point, Index effort) {
   const Problem& problem = yardsticks_.problem;
   if (feasible_ || problem.all(has_full_domain)) return true;
   if (!nearest_) {
@@ -85,9 +88,15 @@ bool Diagnosis::is_feasible(Index effort) {
   nearest_->run(effort, [&] {
     if ((feasible_ = worst_violation(yardsticks_, nearest_->point.x, tol_) <= tol_)) return true;
     at_odds = prove_infeasible(*distances_, nearest_->yardsticks(), nearest_->point,
-                               std::max(kLeastProofWork, nearest_->work()));
+                               std::max(kLeastProofWork, nearest_->work()), kRipeSearch);
     return !at_odds.empty();
   });
+  if (!feasible_ && at_odds.empty()) {
+    if (const std::optional<Point> guess = duals_as_distances(*distances_, point)) {
+      at_odds = prove_infeasible(*distances_, nearest_->yardsticks(), *guess,
+                                 std::max(kLeastProofWork, nearest_->work()), kInf);
+    }
+  }
   if (!at_odds.empty()) throw Breakdown{Status::infeasible, "no point satisfies {}", at_odds};
   return feasible_;
 }
@@ -101,17 +110,23 @@ bool Diagnosis::has_ray(const Point& point, Index effort) {
   if (!std::exchange(ray_sought_, true) && (rays_ = ray_problem(yardsticks_))) {
     steepest_ = std::make_unique<Search>(*rays_, Start{}, out_of_time_);
   }
-  return steepest_ &&
-         steepest_->run(effort, [&] { return is_ray(yardsticks_, point, steepest_->point.x); });
+  if (!steepest_) return false;
+  bool found = false;
+  const bool settled = steepest_->run(effort, [&] {
+    const Evaluation at(steepest_->yardsticks(), steepest_->point);
+    return (found = is_ray(yardsticks_, point, at.point.x)) || at.x_size <= kNoRay * at.y_size;
+  });
+  if (settled) steepest_.reset();
+  return found;
 }
 
 void Diagnosis::examine(const Point& point, const Verdict& verdict, Index effort) {
   const Problem& problem = yardsticks_.problem;
-  if (!(verdict.violation <= tol_)) is_feasible(effort);
+  if (!(verdict.violation <= tol_)) is_feasible(point, effort);
   if (verdict.lower_bound > -kInf || problem.all(&Traits::nonnegative) ||
       !problem.all(&Traits::has_value))
     return;
-  if (!(ray_found_ = ray_found_ || has_ray(point, effort)) || !is_feasible(effort)) return;
+  if (!(ray_found_ = ray_found_ || has_ray(point, effort)) || !is_feasible(point, effort)) return;
   Indices falling;
   for (Index i = 0; i < length(problem.terms); ++i) {
     if (!problem.terms[i].op->traits().nonnegative) falling.push_back(i);

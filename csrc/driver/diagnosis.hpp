@@ -21,7 +21,7 @@ class Diagnosis {
  private:
   class Search;
 
-  bool is_feasible(Index effort);
+  bool is_feasible(const Point& point, Index effort);
   bool has_ray(const Point& point, Index effort);
 
   const Yardsticks& yardsticks_;

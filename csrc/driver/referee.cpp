@@ -14,6 +14,9 @@ constexpr double kCostlyWork = 2e8;  // some 50 ms
 constexpr double kTightGap = 9.9;
 // In multiples of tol, the guess at which a cheap solve has its usual accuracy.
 constexpr double kUsualGuess = 5;
+// The same for the residuals of a costly solve that is held to them: they lag under slow
+// convergence.
+constexpr double kCostlyResidual = 30;
 
 // With the promise kept, the work may still grow by the first factor for a gap that is tight or
 // beside parts that cancel, and by the second for a bound that lags by no more than the third.
@@ -50,6 +53,12 @@ Referee::Referee(const Yardsticks& yardsticks, Context& context)
       next_checkpoint_(yardsticks.problem.layout->size() > 1 ? 1 : kCheckpointSpacing) {}
 
 bool Referee::costly() const { return context_.work > kCostlyWork; }
+
+// The published methods are held to their residuals, and so is a problem with no objective.
+bool Referee::promise_is_enough() const {
+  return costly() && context_.settings.method == "auto" &&
+         yardsticks_.problem.all(&Traits::has_value);
+}
 
 bool Referee::wants_a_look(Index k, const Progress& progress) {
   if (progress.exact) return true;
@@ -102,8 +111,9 @@ double Referee::shortfall() const {
       std::min(uncancelled,
                verdict.gap > goal && verdict.estimate <= goal ? verdict.estimate : kInf) /
       (verdict.tight ? kTightGap * tol_ : goal);
+  const double residual = std::max(verdict.primal, verdict.dual) / (costly() ? kCostlyResidual : 1);
   const double usual =
-      costly() ? 0 : std::max({verdict.primal, verdict.dual, verdict.guess / kUsualGuess}) / tol_;
+      promise_is_enough() ? 0 : std::max(residual, verdict.guess / kUsualGuess) / tol_;
   return std::isnan(promise + sharp + usual) ? kInf : std::max({promise, sharp, usual});
 }
 
@@ -111,7 +121,7 @@ bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
   const double work = context_.work;
   if (progress.exact || k > kSettledMultiple * best_at_ + kSettledAfter) return true;
   if (answer_shortfall_ > 1)
-    return costly() && work > std::max(kPatience * accepted_work_, kCostlyWork);
+    return promise_is_enough() && work > std::max(kPatience * accepted_work_, kCostlyWork);
   const double lag = answer.verdict.gap / (kObjectivePromise * tol_);
   if (lag > 1 && answer.verdict.lower_bound > -kInf && (!costly() || lag < kHopefulLag) &&
       work < kPatienceForProof * accepted_work_)
@@ -125,7 +135,7 @@ bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
 
 Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
-  const double ripe = (costly() ? kObjectivePromise : kUsualGuess) * tol_;
+  const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
   judge_point(k, method,
               {.tol = tol_,
                .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
@@ -140,7 +150,7 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
     if (answer.x.empty()) accepted_work_ = context_.work;
     const bool newly_proven = verdict.gap <= kObjectivePromise * tol_ &&
                               !(answer.verdict.gap <= kObjectivePromise * tol_) && missing <= 1;
-    if (missing <= answer_shortfall_ || costly() || newly_proven || answer.x.empty()) {
+    if (missing <= answer_shortfall_ || promise_is_enough() || newly_proven || answer.x.empty()) {
       answer.x = point.x, answer.y = point.y, answer.verdict = verdict;
       answer_shortfall_ = missing;
     }

@@ -35,6 +35,7 @@ class Referee {
 
  private:
   bool costly() const;
+  bool promise_is_enough() const;
   void judge_point(Index k, Method& method, Evidence evidence);
   double shortfall() const;
   bool is_finished(Index k, const Progress& progress, double shortfall);

@@ -162,6 +162,17 @@ void Solve::end(Status status) {
   }
 }
 
+// A proof may have used other duals, but the user is promised the gradients at x.
+void Solve::take_gradients_at_x() {
+  Referee::Answer& answer = referee_.answer;
+  for (Index i = 0; !problem_.verbatim && i < length(problem_.terms); ++i) {
+    const Term& term = problem_.terms[i];
+    if (!term.op->traits().has_gradient || term.op->traits().opaque) continue;
+    const Scratch buffer(problem_.size_of(term));
+    term.op->gradient(image(term.map, answer.x, buffer), answer.y[i]);
+  }
+}
+
 Outcome Solve::finish() {
   const double bound =
       outcome_.status == Status::numerical_error ? -kInf : referee_.verdict.lower_bound;
@@ -178,6 +189,7 @@ Outcome Solve::finish() {
     answer.x = std::move(point.x);
     answer.y = std::move(point.y);
   }
+  if (outcome_.status == Status::solved && answer.verdict.primal > 0) take_gradients_at_x();
   outcome_.x = std::move(answer.x);
   outcome_.duals = std::move(answer.y);
   outcome_.verdict = answer.verdict;

@@ -66,6 +66,7 @@ class Solve {
   void check_convexity(Index products) const;
   bool out_of_time() const;
   void end(Status status);
+  void take_gradients_at_x();
 
   const Problem& problem_;
   const Settings& settings_;

@@ -9,7 +9,8 @@ namespace psplit {
 struct ConicPart {
   enum class Kind {
     bounds,    // lower <= r <= upper
-    kinks,     // sum max(lower r, upper r)
+    positive,  // upper function(r), on r >= 0
+    kinks,     // the greatest y r - softness y^2 / 2 for lower <= y <= upper, summed
     l1_ball,   // sum |r| <= upper
     max_norm,  // upper max |r|
     norms,     // sum over the groups of upper |r_g|
@@ -20,9 +21,12 @@ struct ConicPart {
   Param lower = kZeros, upper = kZeros, center = kZeros;
   MapPtr map;
   Indices start, members;  // of the groups
+  Param softness = kZeros;
+  OperatorPtr function;
 
   bool is_set() const {
-    return kind != Kind::kinks && kind != Kind::max_norm && kind != Kind::norms;
+    return kind != Kind::kinks && kind != Kind::positive && kind != Kind::max_norm &&
+           kind != Kind::norms;
   }
 };
 

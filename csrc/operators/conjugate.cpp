@@ -25,9 +25,19 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
     offer_only_if<ProxJacobian>(is_second_order(*f_) && f_->traits().separable);
   }
 
+  double value(In v) const override {
+    const auto* known = f_->as<Conjugable>();
+    if (!known) return value_by_ascent(v);
+    const Scratch inside(length(v)), zeros(length(v));
+    copy(v, inside);
+    fill(zeros, 0);
+    known->restrain(inside);
+    return distance(v, inside) <= kSlopeMatch * norm(v) ? -known->minorant(inside, zeros) : kInf;
+  }
+
   // Proximal steps of growing length towards the supremum. Each x attains it for a slope that
   // is |change| / step away from v; if that never vanishes, v is outside the domain.
-  double value(In v) const override {
+  double value_by_ascent(In v) const {
     const Scratch x(length(v)), t(length(v)), next(length(v));
     double size = norm(v);
     const bool at_origin = size == 0;
@@ -45,6 +55,7 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
   }
 
   double value_given_gradient(In v, In x) const override {
+    if (const double known = f_->as<Conjugable>() ? value(v) : kInf; known < kInf) return known;
     const Scratch inside(length(v));
     psplit::project_domain(*f_, x, inside);
     return dot(v, inside) - f_->value(inside);
@@ -59,7 +70,11 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
 
   double cost(Index n) const override { return 2 * f_->cost(n); }
 
-  void project_domain(In v, Out p) const override { project_by_prox(*this, v, p); }
+  void project_domain(In v, Out p) const override {
+    if (!f_->as<Conjugable>() || !traits().separable) return project_by_prox(*this, v, p);
+    copy(v, p);
+    f_->as<Conjugable>()->restrain(p);
+  }
 
   // For separable f: the derivatives of the two proxes add up to one.
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {

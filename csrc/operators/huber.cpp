@@ -1,10 +1,10 @@
 // sum_j w_j huber(v_j - b_j): r^2 / 2 up to delta, then delta (|r| - delta / 2).
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
 
-class Huber final : public OperatorWith<Curved, Hessian, Restrictable, Conjugable> {
+class Huber final : public OperatorWith<Curved, Hessian, Restrictable, Conjugable, Conic> {
  public:
   Huber(Param b, Param delta, Param weight)
       : OperatorWith(
@@ -65,6 +65,20 @@ class Huber final : public OperatorWith<Curved, Hessian, Restrictable, Conjugabl
       return y[j] * (v[j] - b - ratio(y[j], 2 * w));
     };
     return sum(length(y), term, b_, weight_);
+  }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    Vec slopes(n), softness(n);
+    for (Index j = 0; j < n; ++j) {
+      slopes[j] = weight_[j] * delta_[j];
+      softness[j] = weight_[j] > 0 ? 1 / weight_[j] : 0;
+    }
+    const Param upper(std::move(slopes));
+    return {{.kind = ConicPart::Kind::kinks,
+             .lower = upper.times(-1),
+             .upper = upper,
+             .center = b_,
+             .softness = Param(std::move(softness))}};
   }
 
  private:

@@ -22,6 +22,8 @@ void project_on_polar(const Operator& cone, Out y);
 struct Domain {
   // The nearest point of the domain's closure.
   virtual void project_domain(In v, Out p) const = 0;
+  // That closure as a constraint, if it is one of the catalogue.
+  virtual OperatorPtr closure() const { return nullptr; }
 };
 inline bool has_full_domain(const Operator& op) {
   return !op.traits().constraint && !op.as<Domain>();
@@ -67,6 +69,7 @@ inline bool may_be_convex(const Operator& op, Index products) {
 struct MatrixForm {
   virtual MapPtr matrix() const = 0;
   virtual double matrix_factor() const { return 1; }
+  virtual void remove_offset(Out) const {}  // gives what the matrix multiplies
 };
 inline MapPtr matrix_of(const Operator& op) {
   return op.as<MatrixForm>() ? op.as<MatrixForm>()->matrix() : nullptr;

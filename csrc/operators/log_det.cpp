@@ -32,6 +32,10 @@ class NegLogDet final : public Implements<Spectral, Domain, Conjugable> {
 
   void project_domain(In v, Out p) const override { transform(v, drop_negatives, p); }
 
+  OperatorPtr closure() const override {
+    return Operators::make("psd_cone", Arguments({static_cast<double>(order())}));
+  }
+
   // The domain is open, so a y outside it gets no bound.
   void restrain(Out) const override {}
 

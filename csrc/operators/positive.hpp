@@ -1,14 +1,21 @@
 // The base of separable functions on v >= 0 whose slope is unbounded near zero.
 #pragma once
 
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 
-class OnPositives : public OperatorWith<Domain, ProxJacobian, Conjugable> {
+class OnPositives : public OperatorWith<Domain, ProxJacobian, Conjugable, Conic>,
+                    public std::enable_shared_from_this<OnPositives> {
  public:
   void project_domain(In v, Out p) const final {
     each(length(v), [=](Index j) { p[j] = greater(v[j], 0); });
+  }
+
+  OperatorPtr closure() const final { return Operators::make("box", Arguments({0.0, kInf})); }
+
+  std::vector<ConicPart> conic_parts(Index) const final {
+    return {{.kind = ConicPart::Kind::positive, .upper = kOnes, .function = shared_from_this()}};
   }
 
  protected:

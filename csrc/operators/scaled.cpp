@@ -21,11 +21,13 @@ class Scaled final
   void prox(In t, Step step, Out x) const override { f_->prox(t, {c_ * step.rho, step.metric}, x); }
   double cost(Index n) const override { return f_->cost(n); }
   void project_domain(In v, Out p) const override { psplit::project_domain(*f_, v, p); }
+  OperatorPtr closure() const override { return f_->as<Domain>()->closure(); }
   Violation violation(In v) const override { return psplit::violation(*f_, v); }
   void snap(In p, In y, Out v) const override { f_->as<Sparsifying>()->snap(p, y, v); }
   bool may_be_convex(Index products) const override { return psplit::may_be_convex(*f_, products); }
   MapPtr matrix() const override { return matrix_of(*f_); }
   double matrix_factor() const override { return c_ * psplit::matrix_factor(*f_); }
+  void remove_offset(Out v) const override { f_->as<MatrixForm>()->remove_offset(v); }
   void share_scores(Out score) const override { f_->as<Restrictable>()->share_scores(score); }
 
   double value_given_gradient(In v, In g) const override {
@@ -92,6 +94,7 @@ class Scaled final
       if (part.is_set()) continue;
       part.lower = part.lower.times(c_);
       part.upper = part.upper.times(c_);
+      part.softness = part.softness.times(1 / c_);
     }
     return parts;
   }

@@ -32,6 +32,11 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
   MapPtr matrix() const override { return matrix_of(*f_); }
   double matrix_factor() const override { return psplit::matrix_factor(*f_); }
 
+  void remove_offset(Out v) const override {
+    copy(Moved(v, c_), v);
+    f_->as<MatrixForm>()->remove_offset(v);
+  }
+
   void prox(In t, Step step, Out x) const override {
     f_->prox(Moved(t, c_), step, x);
     move_back(x);
@@ -40,6 +45,11 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
   void project_domain(In v, Out p) const override {
     psplit::project_domain(*f_, Moved(v, c_), p);
     move_back(p);
+  }
+
+  OperatorPtr closure() const override {
+    const OperatorPtr set = f_->as<Domain>()->closure();
+    return set ? std::make_shared<Shifted>(c_, set) : nullptr;
   }
 
   Violation violation(In v) const override { return psplit::violation(*f_, Moved(v, c_)); }

@@ -23,6 +23,7 @@ class Spectral : public Operator {
   // Eigenvalues are those of the symmetric part, and must not come back negative.
   void transform(In t, const Change& change, Out x = {}) const;
 
+  Index order() const { return rows_; }
   double spectral_norm(In v) const;
   bool is_symmetric(In v) const;
 

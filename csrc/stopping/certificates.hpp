@@ -15,9 +15,13 @@ struct Auxiliary {
 // it are Farkas's certificate.
 Auxiliary distance_problem(const Yardsticks& yardsticks);
 
-// The terms at odds, if `point` of that problem proves that there are any.
+// A point of that problem from the duals of the original, which run off along a certificate.
+std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point& given);
+
+// The terms at odds, if `point` of that problem proves that there are any. `effort` and `ripe` are
+// as for a verdict.
 Indices prove_infeasible(const Auxiliary& distances, const Yardsticks& of_distances,
-                         const Point& point, double effort);
+                         const Point& point, double effort, double ripe);
 
 // The slope of the objective at infinity, plus half a squared norm. Its solution is the steepest
 // ray, or zero if there is none. Empty if a term has no prox.

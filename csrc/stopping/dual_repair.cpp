@@ -11,7 +11,9 @@ constexpr int kMostBalancings = 4;
 
 constexpr double kSparseShift = 1e-13;  // of omega, so that a sparse factor exists
 constexpr double kPinning = 1e5;  // of omega: a sharp room this large holds its coordinate still
-constexpr Index kFewestKrylovSteps = 50;
+
+// Krylov steps: at the least; at the most, for each unknown; and what stiff rows need for each.
+constexpr Index kFewestKrylovSteps = 50, kStepsPerUnknown = 50, kStiffSteps = 4;
 
 // Of the duals: a remainder that is surely rounding, and one that an estimate may ignore. Along a
 // direction 1e8 times weaker than the rest, the second hides an error of 1% at most.
@@ -25,6 +27,19 @@ constexpr double kDriftFactor = 3, kMostLag = 300;
 
 enum class Scope { uncovered, unpinned };
 
+// Before they cancel in G' y. A gradient on x itself has cancelled already.
+double size_of_duals(const Evaluation& at, double curvature) {
+  double size = at.y_size;
+  for (Index i = 0; i < length(at.terms); ++i) {
+    const Operator& op = *at.problem.terms[i].op;
+    size = std::max(size, dual_norm(at.terms[i].y, at.yardsticks.rows(i)));
+    if (matrix_of(op))
+      size = std::max(size, kShareOfBending * std::sqrt(curvature * bending_of(op, at.terms[i].a)));
+    if (op.traits().opaque) size = std::max(size, kShareOfBending * curvature * at.x_size);
+  }
+  return size;
+}
+
 class Repairer {
  public:
   Repairer(const Evaluation& at, const RepairBrief& brief, Repair& result, bool dense_only = false)
@@ -33,7 +48,8 @@ class Repairer {
         brief_(brief),
         result_(result),
         metric_(at.yardsticks.scaling.metric),
-        omega_(square(at.y_size) / brief.size),
+        y_size_(size_of_duals(at, brief.curvature)),
+        omega_(square(y_size_) / brief.size),
         changes_(at.terms.size()),
         v_(problem_.n),
         move_(problem_.n),
@@ -51,14 +67,12 @@ class Repairer {
       prove();
       if (result_.gap.amount <= brief_.enough) return true;
       const Excess excess = restrain(rooms);
-      const double remainder =
-          dual_norm(v_, metric_) /
-          std::max(at_.y_size, kShareOfBending * brief_.curvature * at_.x_size);
+      const double remainder = ratio(dual_norm(v_, metric_), y_size_);
       if (scope == Scope::uncovered || !(remainder <= kNegligible)) {
         if (scope == Scope::uncovered && excess == Excess::of_constraints) continue;
         return false;
       }
-      if (excess != Excess::of_constraints)
+      if (excess == Excess::none || (excess == Excess::of_norms && result_.too_large))
         result_.estimate = std::min(result_.estimate, estimate());
       if (excess == Excess::none || (excess == Excess::of_norms && rooms == Rooms::even))
         return true;
@@ -131,15 +145,16 @@ class Repairer {
     return all_finite(v_);
   }
 
-  bool solve(NormalSystem& system, const Columns& columns, bool needs_factor) {
+  bool solve(NormalSystem& system, const Columns& columns, bool stiff) {
     const Scratch shift(problem_.n), d(problem_.n), kept(columns.count);
     const bool factored = system.plan(brief_.effort, dense_only_) < kInf;
-    if (!factored && needs_factor) return false;
-    const auto steps =
-        std::max(kFewestKrylovSteps,
-                 static_cast<Index>(std::min(brief_.effort / problem_.cost(),
-                                             50.0 * static_cast<double>(columns.count))));
-    const double reduction = clip(kSettled * at_.y_size / at_.slope, kEps, 1e-3);
+    const auto steps = std::max(
+        kFewestKrylovSteps,
+        static_cast<Index>(std::min(brief_.effort / problem_.cost(),
+                                    kStepsPerUnknown * static_cast<double>(columns.count))));
+    if (!factored && stiff && steps < kStiffSteps * columns.count)
+      return !(result_.too_large = true);
+    const double reduction = clip(kSettled * y_size_ / at_.slope, kEps, 1e-3);
     if (!factored) system.plan_iterative({steps / 2, reduction}, problem_.all(&Traits::potential));
     const double softness = system.kind() == NormalSystem::Kind::sparse ? kSparseShift * omega_ : 0;
     for (Index j = 0; j < problem_.n; ++j) shift[j] = softness / metric_[j];
@@ -158,11 +173,11 @@ class Repairer {
       columns.gather(v_, kept);
       columns.spread(kept, d);
       const double left = dual_norm(d, metric_);
-      if (!(left > kSettled * at_.y_size && left < before / 10)) break;
+      if (!(left > kSettled * y_size_ && left < before / 10)) break;
       before = left;
     }
     dense_only_ |= system.kind() == NormalSystem::Kind::sparse &&
-                   dual_norm(d, metric_) > 1e3 * kSettled * at_.y_size;
+                   dual_norm(d, metric_) > 1e3 * kSettled * y_size_;
     return true;
   }
 
@@ -216,7 +231,7 @@ class Repairer {
       const Param& rows = at_.yardsticks.rows(i);
       const double lost = dual_norm(given, rows);
       change.excess = lost / dual_norm(change.y, rows);
-      if (lost <= kNegligible * at_.y_size) {
+      if (lost <= kNegligible * y_size_) {
         change.excess = 0;
       } else {
         worst = std::max(worst, norm_like ? Excess::of_norms : Excess::of_constraints);
@@ -247,7 +262,7 @@ class Repairer {
                                : dual_norm(moved, rows) * primal_norm(change.shift, rows));
     }
     const double gap = here.value - op.as<Conjugable>()->minorant(change.y, here.a) +
-                       change.excess * std::abs(here.value);
+                       change.excess * std::max(std::abs(here.value), brief_.size);
     if (op.traits().has_gradient || !has_full_domain(op) || brief_.earlier.empty() ||
         gap > kMostLag * brief_.enough)
       return gap;
@@ -264,7 +279,7 @@ class Repairer {
   const RepairBrief& brief_;
   Repair& result_;
   const Param& metric_;
-  double omega_;
+  double y_size_, omega_;
   std::vector<Change> changes_;
   std::vector<std::pair<Index, Index>> owners_;  // a term and its row
   Vec v_, move_;

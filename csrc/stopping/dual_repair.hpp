@@ -12,6 +12,7 @@ struct Repair {
   double estimate = kInf;  // of the error in the objective, where the gap lags or cannot be had
   Vec move;                // d
   double work = 0;
+  bool too_large = false;  // for the system that follows the active set, so that the gap must lag
 };
 
 struct RepairBrief {

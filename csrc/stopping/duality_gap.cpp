@@ -31,9 +31,7 @@ void add_parts_of_pull(const Evaluation& at, Index i, In y, bool with_count, Out
   each(m, [=, own = own.view()](Index j) { own[j] = square(y[j]) + mean; });
   if (const Scratch diagonal(matrix_of(*term.op) ? m : 0);
       !diagonal.empty() && curvature_bound(*term.op, diagonal)) {
-    const double bent =
-        sum(m, [d = diagonal.view(), a = at.terms[i].a](Index j) { return d[j] * square(a[j]); });
-    add_scaled(bent, diagonal, own);
+    add_scaled(bending_of(*term.op, at.terms[i].a), diagonal, own);
   }
   adjoint_squared(term.map, own, pulled);
   const double count = !with_count       ? 1
@@ -58,6 +56,8 @@ class Closing {
     Out unused = memory_;
     std::ranges::fill(own_, Own{});
     copy(duals_.v, left_);
+    for (Index j = 0; j < length(parts_); ++j)
+      left_[j] *= std::abs(left_[j]) > kSumRounding * parts_[j];
     const auto in_turn = [&](const auto& body) {
       for (Index k = 0; k < length(takers_) && count_nonzero(left_) > 0; ++k)
         body(takers_[(first + k) % length(takers_)]);
@@ -74,6 +74,10 @@ class Closing {
     const double plain = gap_of_scaled(1, shrink);
     return shrink < 1 ? gap_of_scaled(shrink, shrink) : plain;
   }
+
+  // From now on, entries of v that are no more than rounding are not put anywhere: beside a column
+  // of huge numbers even that can swamp a penalty. False if there can be none.
+  bool ignore_rounding() { return may_be_rounding(duals_.v) && (find_parts(), true); }
 
  private:
   struct Own {
@@ -113,17 +117,23 @@ class Closing {
     for (Index k = 0; k < m; ++k) left[at ? (*at)[k] : k] += y[k] - wanted[k];
   }
 
+  bool may_be_rounding(In left) const {
+    const Scaling& scaling = at_.yardsticks.scaling;
+    return duals_.balanced ||
+           dual_norm(left, scaling.metric) <=
+               kSurelyNotRounding * std::max(at_.y_size, scaling.firm_curvature * at_.x_size);
+  }
+
+  void find_parts() {
+    if (!parts_.empty()) return;
+    parts_.resize(at_.problem.n);
+    for (Index i = 0; i < length(at_.terms); ++i) add_parts(i);
+  }
+
   bool is_rounding(In left) {
-    const Param& metric = at_.yardsticks.scaling.metric;
-    const double size = dual_norm(left, metric);
-    if (size == 0) return true;
-    const double bent = at_.yardsticks.scaling.firm_curvature * at_.x_size;
-    if (!(size <= kSurelyNotRounding * std::max(at_.y_size, bent)) && !duals_.balanced)
-      return false;
-    if (parts_.empty()) {
-      parts_.resize(at_.problem.n);
-      for (Index i = 0; i < length(at_.terms); ++i) add_parts(i);
-    }
+    if (count_nonzero(left) == 0) return true;
+    if (!may_be_rounding(left)) return false;
+    find_parts();
     const auto excess = [=, parts = In(parts_)](Index j) {
       return std::abs(left[j]) - kSumRounding * parts[j];
     };
@@ -211,13 +221,17 @@ Gap duality_gap(const Evaluation& at, const Duals& duals, double enough) {
   }
   Closing closing(at, duals, list.first(count));
   Gap best;
-  for (Index first = 0;
-       first < std::clamp<Index>(count, 1, kMostFirstChoices) && best.amount > enough; ++first) {
+  const auto close = [&](Index first) {
     const double amount = closing.gap(first);
     if (amount < best.amount)
       best = {amount,
               count > 0 && is_strongly_convex(terms[list[first]]) && !terms[list[first]].map};
-  }
+  };
+  close(0);
+  const bool again = count > 0 && best.amount > enough && closing.ignore_rounding();
+  for (Index first = !again; first < std::min(count, kMostFirstChoices) && best.amount > enough;
+       ++first)
+    close(first);
   return best;
 }
 

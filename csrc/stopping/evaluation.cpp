@@ -21,11 +21,30 @@ Evaluation::PerTerm evaluate_term(const Operator& op, In a, In p, In y) {
     return std::array{y[j] * (a[j] - p[j]), std::abs(y[j] * (a[j] - p[j]))};
   });
   const double at_a = valued ? op.value(a) : kInf;
+  if (!std::isfinite(at_a) && op.as<Domain>() && !traits.opaque) {
+    const Scratch near(length(a));
+    project_domain(op, a, near);
+    const double at_edge = op.value(near);
+    return {a, y, std::isfinite(at_edge) ? at_edge : at_p, parts, false, !std::isfinite(at_edge)};
+  }
   if (!std::isfinite(at_a)) return {a, y, at_p, parts, has_full_domain(op)};
   return {a, y, at_a, std::max(at_a - at_p - along, 0.0), true};
 }
 
 }  // namespace
+
+double bending_of(const Operator& op, In v) {
+  const Scratch diagonal(length(v)), centred(length(v));
+  copy(v, centred);
+  op.as<MatrixForm>()->remove_offset(centred);
+  if (!curvature_bound(op, diagonal)) {
+    const Scratch bent(length(v));
+    apply_curvature_bound(op, centred, bent);
+    return norm(centred) * norm(bent);
+  }
+  return sum(length(v),
+             [d = diagonal.view(), a = centred.view()](Index j) { return d[j] * square(a[j]); });
+}
 
 Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
     : yardsticks(sizes),
@@ -45,8 +64,12 @@ Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
     if (term.map) unused = unused.subspan(a.size());
     const In pulled = adjoint_image(term.map, y, buffer);
     add_scaled(1, pulled, v);
-    y_size = std::max(y_size, term.op->traits().has_gradient ? dual_norm(pulled, metric)
-                                                             : dual_norm(y, sizes.rows(i)));
+    const double size =
+        term.op->traits().has_gradient ? dual_norm(pulled, metric) : dual_norm(y, sizes.rows(i));
+    y_size = std::max(y_size, size);
+    if (!term.op->traits().constraint) objective_slope = std::max(objective_slope, size);
+    if (term.op->traits().affine && !term.op->traits().nonnegative)
+      linear_size = std::max(linear_size, size);
     terms[i] = evaluate_term(*term.op, a, p, y);
     value += terms[i].value;
     parts += std::abs(terms[i].value);
@@ -55,8 +78,8 @@ Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
     const auto squares = [=](Index j, double d) {
       return std::array{square(p[j] - a[j]) / d, square(p[j]) / d};
     };
-    const auto [apart, size] = sum(length(p), squares, sizes.rows(i));
-    primal = std::max(primal, ratio(std::sqrt(apart), std::max(x_size, std::sqrt(size))));
+    const auto [apart, extent] = sum(length(p), squares, sizes.rows(i));
+    primal = std::max(primal, ratio(std::sqrt(apart), std::max(x_size, std::sqrt(extent))));
   }
   slope = dual_norm(v, metric);
 }

@@ -10,11 +10,12 @@ struct Evaluation {
   Evaluation(const Yardsticks& yardsticks, const Point& point);
 
   struct PerTerm {
-    In a;          // G x
-    In y;          // the dual
-    double value;  // at a or, if that is just outside the domain, at p
-    double known;  // f(a) - f(p) - <y, a - p>, or its size where f(a) cannot be had
-    bool inside;   // a is in the domain
+    In a;                   // G x
+    In y;                   // the dual
+    double value;           // at a or, if that is outside the domain, nearby
+    double known;           // f(a) - f(p) - <y, a - p>, or its size where f(a) cannot be had
+    bool inside;            // a is in the domain
+    bool infinite = false;  // even the nearest point of its closure is not
   };
 
   const Yardsticks& yardsticks;
@@ -26,10 +27,16 @@ struct Evaluation {
   double value = 0, parts = 0;  // the sum of the terms' values, and of their sizes
   double known = 0;
   double x_size, y_size = 0, slope;  // norms of x, of the largest dual and of v, in the metric
-  double primal = 0;                 // the largest relative distance from a to p
+  double objective_slope = 0;        // the same for the terms that are not constraints
+  double linear_size = 0;  // the same for the duals of linear and quadratic terms that have a slope
+  double primal = 0;       // the largest relative distance from a to p
 
   double objective() const { return value + problem.constant; }
 };
+
+// For a term with a matrix: the sum of its diagonal times the squares of v less any offset, which
+// is the size of what its value is made of.
+double bending_of(const Operator& op, In v);
 
 // How far the constraints are from holding.
 struct Infeasibility {

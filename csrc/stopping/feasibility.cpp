@@ -13,6 +13,10 @@ constexpr double kShareOfLevel = 1e-6;  // of the parts with their level, as rou
 // second if it has a bound of its own.
 constexpr double kShareOfTypical = 1e-4, kShareBesideBound = 1e-9;
 
+// A broken row may have no dual yet. The way back to it is priced at least at this share of the
+// objective's slope, which is all that sees a breach beside a bound with a large level.
+constexpr double kShareOfSlopes = 0.1;
+
 class RowScales {
  public:
   RowScales(const Yardsticks& yardsticks, In x, Index term)
@@ -87,8 +91,13 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
     if (at.terms[i].inside) continue;
     const Scratch nearest(length(a));
     const Out near = nearest;
-    op.traits().constraint ? project_domain(op, a, near) : copy(at.point.p[i], near);
-    total.price += sum(length(a), [=](Index j) { return std::abs(y[j] * (a[j] - near[j])); });
+    op.as<Domain>() && op.traits().opaque ? copy(at.point.p[i], near) : project_domain(op, a, near);
+    if (at.terms[i].infinite) total.worst = std::max(total.worst, 1.0);
+    const auto excess = [=](Index j, double d) {
+      return std::array{std::abs(y[j] * (a[j] - near[j])), square(a[j] - near[j]) / d};
+    };
+    const auto [priced, squared] = sum(length(a), excess, at.yardsticks.rows(i));
+    total.price += std::max(priced, kShareOfSlopes * at.objective_slope * std::sqrt(squared));
     total.worst = std::max(total.worst, worst_row(at.yardsticks, at.point.x, i, a, near, enough));
   }
   return total;

@@ -3,12 +3,16 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "stopping/certificates.hpp"
+#include "stopping/evaluation.hpp"
 #include "stopping/verdict.hpp"
 
 namespace psplit {
 namespace {
 
 constexpr double kCertainGap = 0.5;  // of the distance, so that the bound on it is well above zero
+constexpr double kLeastBound = 1e-12;  // of the distance: a bound that rounding cannot have made
+constexpr double kParallel =
+    1e-9;  // a set with no conjugate gives no bound, so its normal must cancel to this
 constexpr double kShareOfBlame = 1e-4;  // of the distance, from which a term counts as at odds
 
 // Half the squared distance to an operator's domain, in a metric.
@@ -54,6 +58,7 @@ class Distance final : public OperatorWith<Curved, Hessian, Conjugable> {
     return set_->as<Conjugable>()->minorant(y, v) - square(dual_norm(y, metric_)) / 2;
   }
 
+  const Param& metric() const { return metric_; }
   double cost(Index n) const override { return set_->cost(n); }
 
  private:
@@ -65,6 +70,13 @@ class Distance final : public OperatorWith<Curved, Hessian, Conjugable> {
   Param metric_;
 };
 
+const Param& metric_of(const Term& term) { return static_cast<const Distance&>(*term.op).metric(); }
+
+bool normals_cancel(const Yardsticks& yardsticks, const Point& point) {
+  const Evaluation at(yardsticks, point);
+  return at.slope < kParallel * std::sqrt(at.value) && std::sqrt(at.value) > kParallel * at.x_size;
+}
+
 }  // namespace
 
 Auxiliary distance_problem(const Yardsticks& yardsticks) {
@@ -73,10 +85,12 @@ Auxiliary distance_problem(const Yardsticks& yardsticks) {
   for (Index i = 0; i < length(problem.terms); ++i) {
     const Term& term = problem.terms[i];
     if (has_full_domain(*term.op)) continue;
-    const bool uneven = term.op->traits().constraint && term.op->traits().diagonal_steps;
+    const OperatorPtr closure = term.op->as<Domain>() ? term.op->as<Domain>()->closure() : nullptr;
+    const OperatorPtr set = closure ? closure : term.op;
+    const bool uneven = set->traits().constraint && set->traits().diagonal_steps;
     Param metric = row_metric(term.map, problem.size_of(term), yardsticks.scaling.metric, uneven);
     distances.problem.terms.push_back(
-        {std::make_shared<Distance>(term.op, std::move(metric)), term.map});
+        {std::make_shared<Distance>(set, std::move(metric)), term.map});
     distances.sources.push_back(i);
   }
   BlockSpec block{.smooth = distances.sources};
@@ -85,20 +99,44 @@ Auxiliary distance_problem(const Yardsticks& yardsticks) {
   return distances;
 }
 
+std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point& given) {
+  if (distances.problem.any(&Traits::opaque)) return std::nullopt;
+  Point point(distances.problem);
+  point.x = given.x;
+  double apart = 0, squares = 0;
+  for (Index i = 0; i < length(point.y); ++i) {
+    const Term& term = distances.problem.terms[i];
+    const Vec& y = point.y[i] = given.y[distances.sources[i]];
+    term.op->as<Conjugable>()->restrain(point.y[i]);
+    const double own = square(dual_norm(y, metric_of(term)));
+    apart += term.op->as<Conjugable>()->minorant(y, image(term.map, point.x, point.p[i])) + own / 2;
+    squares += own;
+  }
+  if (!(apart > 0 && squares < kInf)) return std::nullopt;
+  for (Index i = 0; i < length(point.y); ++i) {
+    scale(apart / squares, point.y[i]);
+    const Vec& near = given.p[distances.sources[i]];
+    for (Index j = 0; j < length(near); ++j)
+      point.p[i][j] = near[j] + metric_of(distances.problem.terms[i])[j] * point.y[i][j];
+  }
+  return point;
+}
+
 Indices prove_infeasible(const Auxiliary& distances, const Yardsticks& of_distances,
-                         const Point& point, double effort) {
+                         const Point& point, double effort, double ripe) {
   const Verdict verdict =
       judge(of_distances, point,
-            {.tol = kCertainGap / kObjectivePromise, .effort = effort, .ripe = kCertainGap});
+            {.tol = kCertainGap / kObjectivePromise, .effort = effort, .ripe = ripe});
   const bool provable = !distances.problem.any(&Traits::opaque);
   const bool proven =
-      provable ? verdict.lower_bound > kCertainGap * verdict.objective
-               : verdict.uncancelled < square(kCertainGap) && verdict.rounding < kCertainGap;
+      provable ? verdict.lower_bound > kLeastBound * verdict.objective
+               : verdict.uncancelled < square(kCertainGap) && normals_cancel(of_distances, point);
+  Vec shares;
+  for (const Term& term : distances.problem.terms)
+    shares.push_back(dual_norm(point.y[shares.size()], metric_of(term)));
   Indices at_odds;
   for (Index i = 0; proven && i < length(distances.sources); ++i) {
-    if (distances.problem.terms[i].op->value(point.p[i]) >
-        square(kShareOfBlame) * verdict.objective)
-      at_odds.push_back(distances.sources[i]);
+    if (shares[i] > kShareOfBlame * norm(shares)) at_odds.push_back(distances.sources[i]);
   }
   return at_odds;
 }

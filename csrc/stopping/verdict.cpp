@@ -2,6 +2,7 @@
 
 #include "kernels/vector.hpp"
 #include "stopping/dual_repair.hpp"
+#include "stopping/restoration.hpp"
 #include "stopping/rooms.hpp"
 
 namespace psplit {
@@ -12,14 +13,20 @@ namespace {
 constexpr double kCancelled = 1e-9, kFullyCancelled = 1e-12;
 
 // An optimum of zero has no size of its own. An objective and its error then both count beside
-// these shares: of a loss at the origin, if it is a square and if not; of duals times x; and of
-// curvature times x squared, for a matrix, for a user's function, and at the least.
-constexpr double kZeroOfSquares = 1e-14, kZeroOfOthers = 1e-6, kZeroOfSlopes = 1e-7;
+// these shares: of a loss at the origin, if it is a square and if not; of linear terms times x; and
+// of curvature times x squared, for a matrix, for a user's function, and at the least.
+constexpr double kZeroOfSquares = 1e-14, kZeroOfLosses = 1e-6, kZeroOfSlopes = 1e-7;
 constexpr double kZeroOfMatrix = 1e-8, kZeroOfOpaque = 1e-14, kZeroOfRounding = 1e-23;
-constexpr double kNearby = 1e-3;  // of x: where a penalty that is zero at the origin is sized
+constexpr double kZeroOfWay = 1e-10;
+constexpr double kRoundedZero = 10;  // times its rounding, up to which an objective is zero
+constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at the origin is sized
 
 // The guess takes x over this, or this many times its drift, for the distance to a solution.
 constexpr double kGuessDivisor = 30, kGuessDrift = 3;
+
+// A breach is checked for a narrow angle unless even this one would leave it harmless, with this
+// share of the effort.
+constexpr double kNarrowestAngle = 1e-8, kRestoringShare = 0.05;
 
 // Where duals vanish at the solution, the residual is beside this share of a typical slope.
 constexpr double kShareOfSlope = 1e-3;
@@ -28,9 +35,10 @@ constexpr double kMostBending = 1e6;
 
 // Far from its data a loss flattens, and its bound on the curvature would make any point look
 // stationary.
-double curvature_at(const Evaluation& at) {
+double curvature_at(const Evaluation& at, bool may_probe) {
   const Scaling& scaling = at.yardsticks.scaling;
-  if (at.problem.any(&Traits::opaque)) return scaling.firm_curvature + probe_unknown_curvature(at);
+  if (at.problem.any(&Traits::opaque) && may_probe)
+    return scaling.firm_curvature + probe_unknown_curvature(at);
   if (!scaling.curvature_known) return at.point.stiffness * scaling.metric.min();
   if (scaling.curvature == scaling.firm_curvature || !at.problem.all(&Traits::has_value))
     return scaling.curvature;
@@ -44,38 +52,49 @@ double curvature_at(const Evaluation& at) {
                   scaling.firm_curvature + ratio(kMostBending * bendable, square(at.x_size)));
 }
 
-// The value of a nonnegative term where nothing is fitted: at the origin or, if that is less, at
-// the mean of its argument, so that a level in the data counts for nothing.
-double unfitted_value(const Evaluation& at, Index i) {
+// What a nonnegative term counts as nothing, from its value where nothing is fitted: at the origin
+// or, if that is less, at the mean of its argument, so that a level in the data plays no part.
+double nothing_of(const Evaluation& at, Index i) {
   const Operator& op = *at.problem.terms[i].op;
   const In a = at.terms[i].a;
-  const Scratch other(length(a));
+  const Scratch unfitted(length(a));
   const double at_origin = at.yardsticks.value_at_origin(i);
-  if (at_origin == 0 && !op.traits().has_gradient) {
-    fill_noise(other);
-    scale(kNearby * at.x_size / primal_norm(other, at.yardsticks.rows(i)), other);
-    return op.value(other);
+  fill(unfitted, sum(length(a), [=](Index j) { return a[j]; }) / static_cast<double>(a.size()));
+  const double value = std::min(at_origin, op.value(unfitted));
+  if (op.traits().has_gradient)
+    return std::isfinite(value) ? (op.traits().affine ? kZeroOfSquares : kZeroOfLosses) * value : 0;
+  if (value == at_origin) fill(unfitted, 0);
+  if (value == 0) {
+    fill_noise(unfitted);
+    scale(kNearby * at.x_size / primal_norm(unfitted, at.yardsticks.rows(i)), unfitted);
+  } else {
+    add_scaled(-1, a, unfitted);
   }
-  fill(other, sum(length(a), [=](Index j) { return a[j]; }) / static_cast<double>(a.size()));
-  const double value = std::min(at_origin, op.value(other));
-  return std::isfinite(value) ? value : 0;
+  // Any other term may be of any degree, so it is the way there that shrinks.
+  scale(kZeroOfWay, unfitted);
+  add_scaled(1, a, unfitted);
+  const double change = std::abs(op.value(unfitted) - at.terms[i].value);
+  return std::isfinite(change) ? change * kZeroOfLosses / kZeroOfWay : 0;
 }
 
 // The size beside which an objective counts as zero.
-double size_of_nothing(const Evaluation& at, double bent) {
+double size_of_nothing(const Evaluation& at, double bent, double blurred) {
   if (!at.problem.all(&Traits::nonnegative)) {
-    return std::max(kZeroOfSlopes * std::max(at.y_size * at.x_size, at.parts),
-                    (at.problem.any(&Traits::opaque) ? kZeroOfOpaque : kZeroOfRounding) * bent);
+    const double curvature = at.yardsticks.scaling.curvature;
+    const double length = at.x_size == 0 && curvature > 0 ? at.linear_size / curvature : at.x_size;
+    return std::max(kZeroOfSlopes * std::max(at.linear_size * length, at.parts),
+                    at.problem.any(&Traits::opaque) ? kZeroOfOpaque * bent : 0);
   }
-  double total = kZeroOfRounding * bent;
+  double total = kZeroOfRounding * bent + blurred, at_origin = 0;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Operator& op = *at.problem.terms[i].op;
-    if (op.traits().constraint || at.terms[i].value == 0) continue;
-    total += matrix_of(op)
-                 ? kZeroOfMatrix * bent
-                 : (op.traits().affine ? kZeroOfSquares : kZeroOfOthers) * unfitted_value(at, i);
+    if (op.traits().constraint) continue;
+    if (at.terms[i].value > 0)
+      total += matrix_of(op) ? kZeroOfMatrix * bending_of(op, at.terms[i].a) : nothing_of(at, i);
+    if (at.yardsticks.value_at_origin(i) < kInf) at_origin += at.yardsticks.value_at_origin(i);
   }
-  return total;
+  // An x that has run away must not excuse itself by its own size.
+  return at_origin > 0 ? std::min(total, kZeroOfLosses * at_origin) : total;
 }
 
 class Trial {
@@ -86,7 +105,7 @@ class Trial {
         evidence_(evidence),
         valued_(problem_.all(&Traits::has_value)),
         provable_(valued_ && !problem_.any(&Traits::opaque)),
-        curvature_(curvature_at(at_)),
+        curvature_(curvature_at(at_, evidence.tol > 0)),
         bent_(curvature_ * square(at_.x_size)) {
     const double parts = at_.parts + std::abs(problem_.constant);
     own_size_ = valued_ ? std::max(std::abs(at_.objective()), kFullyCancelled * parts)
@@ -106,13 +125,23 @@ class Trial {
     close_as_given();
     conclude();
     const bool ripe =
-        verdict_.guess <= evidence_.ripe &&
+        (verdict_.guess <= evidence_.ripe ||
+         std::max(verdict_.primal, verdict_.dual) <= evidence_.tol) &&
         (evidence_.ripe == kInf || verdict_.violation <= kConstraintPromise * evidence_.tol);
     if (evidence_.effort > 0 && ripe && verdict_.uncancelled > kObjectivePromise * evidence_.tol) {
       repair_ =
           repair_duals(at_, {size_, curvature_, enough_, evidence_.effort, evidence_.earlier});
       verdict_.work = repair_.work;
-      if (repair_.gap.amount < gap_.amount) gap_ = repair_.gap;
+      if (repair_.gap.amount < std::min(gap_.amount, best_known())) {
+        gap_ = repair_.gap;
+      } else {
+        repair_.move.clear();
+      }
+      conclude();
+    }
+    if (evidence_.tol > 0 && verdict_.keeps_promise(evidence_.tol) &&
+        price_ > kNarrowestAngle * enough_ && valued_) {
+      price_ = std::max(price_, price_of_restoring(at_, kRestoringShare * evidence_.effort));
       conclude();
     }
     return verdict_;
@@ -139,6 +168,13 @@ class Trial {
     guess_ = at_.known + slope * way;
   }
 
+  double best_known() const {
+    const double bound = problem_.all(&Traits::nonnegative) ? problem_.constant : -kInf;
+    return provable_ ? at_.objective() - std::max(bound, evidence_.lower_bound)
+           : problem_.all(&Traits::nonnegative) ? at_.value
+                                                : kInf;
+  }
+
   void close_as_given() {
     const ScratchOf<Duals::PerTerm> terms(length(at_.terms));
     for (Index i = 0; i < length(terms); ++i) {
@@ -157,18 +193,15 @@ class Trial {
   void conclude() {
     const double goal = kObjectivePromise * evidence_.tol;
     const double rounding = rounding_in_gap(at_, repair_.move, 1e-3 * enough_);
-    double gap = gap_.amount;
-    if (provable_) {
-      verdict_.lower_bound = std::max(evidence_.lower_bound, at_.objective() - gap - rounding);
-      gap = std::min(gap, at_.objective() - evidence_.lower_bound);
-    }
+    const double gap = std::min(gap_.amount, best_known());
     const bool nonnegative = problem_.all(&Traits::nonnegative);
-    if (nonnegative) {
-      verdict_.lower_bound = std::max(verdict_.lower_bound, provable_ ? problem_.constant : -kInf);
-      gap = std::min(gap, at_.value);
+    if (provable_) {
+      verdict_.lower_bound =
+          std::max({evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
+                    at_.objective() - gap_.amount - rounding});
     }
     // Broken constraints may have put the objective below the optimum.
-    const auto both_ways = [&](double above) { return std::max(above, price_); };
+    const auto both_ways = [&](double above) { return std::max(std::abs(above), price_); };
     const double hidden = provable_ ? 0 : blur_ * at_.x_size;
     const double proven = provable_ ? both_ways(gap) : kInf;
     const double estimate = both_ways(std::min(provable_ ? kInf : gap, repair_.estimate)) + hidden;
@@ -191,7 +224,7 @@ class Trial {
     }
     if (value > std::max(std::min(proven, estimate), guess_) + 1e3 * rounding) return;
     const double nothing =
-        std::max(size_of_nothing(at_, bent_), nonnegative ? rounding / evidence_.tol : 0);
+        size_of_nothing(at_, bent_, rounding / (kObjectivePromise * evidence_.tol) * kRoundedZero);
     const auto lower = [&](double& relative, double error) {
       relative = std::min(relative, ratio(std::max(value, error), nothing));
     };

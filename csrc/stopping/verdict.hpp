@@ -35,8 +35,8 @@ struct Verdict {
 struct Evidence {
   double tol;
   double lower_bound = -kInf;  // the best that is known already
-  // If the guess is at most `ripe` and the constraints hold, this much work may go into solving
-  // for duals that cancel.
+  // If the guess is at most `ripe`, or the residuals tol, and the constraints hold, this much work
+  // may go into solving for duals that cancel.
   double effort = 0, ripe = kInf;
   In earlier;  // an x from half to two thirds of the way here, if there is one
 };

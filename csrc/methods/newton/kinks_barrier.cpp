@@ -1,5 +1,5 @@
-// max(lower r, upper r), with r = u - v split into two slacks whose multipliers are upper - y and
-// y - lower. The L1 ball is the same with slopes of -lambda and lambda, where lambda is the
+// max(lower r, upper r), with r = u - v + softness y for two slacks whose multipliers are upper - y
+// and y - lower. The L1 ball is the same with slopes of -lambda and lambda, where lambda is the
 // multiplier of sum (u + v) <= radius.
 #include "kernels/vector.hpp"
 #include "methods/newton/pairs.hpp"
@@ -9,16 +9,21 @@ namespace {
 
 class KinksBarrier : public PairedBarrier {
  public:
-  KinksBarrier(Param lower, Param upper, Index rows, bool summed = false)
-      : PairedBarrier(rows, summed), lower_(std::move(lower)), upper_(std::move(upper)) {
+  KinksBarrier(Param lower, Param upper, Param softness, Index rows, bool summed = false)
+      : PairedBarrier(rows, summed),
+        lower_(std::move(lower)),
+        upper_(std::move(upper)),
+        give_(std::move(softness)) {
     for (Index j = 0; j < m_; ++j) degree_ += 2 * (lower_[j] < upper_[j]);
     degree_ += summed;
   }
 
   double value(In r) const override {
-    return sum(
-        m_, [=](Index j, double l, double u) { return greater(l * r[j], u * r[j]); }, lower_,
-        upper_);
+    const auto term = [=](Index j, double l, double u, double g) {
+      const double y = g > 0 ? clip(r[j] / g, l, u) : r[j] > 0 ? u : l;
+      return y * (r[j] - g * y / 2);
+    };
+    return sum(m_, term, lower_, upper_, give_);
   }
 
   void anchor(In r, Out way) const override {
@@ -38,21 +43,33 @@ class KinksBarrier : public PairedBarrier {
   }
 
   void linearise(In, const Param&, Curvature& W) override {
-    each(m_, [a = first_.view(), b = second_.view(), w = Out(W.diagonal)](Index j) {
-      w[j] = a.z[j] > 0 ? a.z[j] * b.z[j] / (a.s[j] * b.z[j] + b.s[j] * a.z[j]) : 0;
-    });
+    const auto weigh = [a = first_.view(), b = second_.view(), w = Out(W.diagonal)](Index j,
+                                                                                    double g) {
+      const double both = a.z[j] * b.z[j];
+      w[j] = a.z[j] > 0 ? both / (a.s[j] * b.z[j] + b.s[j] * a.z[j] + g * both) : 0;
+    };
+    each(m_, weigh, give_);
   }
 
   void aim(In r, double mu, double correction, Addend& addend) override {
-    each(m_, [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
-              c2 = Out(second_.targets), e = Out(addend.offset)](Index j) {
-      c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
-      e[j] = a.over_z(j, c1[j]) - b.over_z(j, c2[j]) - (r[j] - (a.s[j] - b.s[j]));
-    });
     duals(addend.pull);
+    const auto find = [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
+                       c2 = Out(second_.targets), e = Out(addend.offset),
+                       y = In(addend.pull)](Index j, double g) {
+      c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
+      e[j] = a.over_z(j, c1[j]) - b.over_z(j, c2[j]) - (r[j] - g * y[j] - (a.s[j] - b.s[j]));
+    };
+    each(m_, find, give_);
   }
 
-  StepLengths follow(In, const Addend& addend) override { return split(addend.force, 0); }
+  StepLengths follow(In, const Addend& addend) override {
+    each(m_, [a = first_.view(), b = second_.view(), c1 = In(first_.targets),
+              c2 = In(second_.targets), change = In(addend.force)](Index j) {
+      a.follow(j, -change[j], c1[j]);
+      b.follow(j, change[j], c2[j]);
+    });
+    return inverse_reach();
+  }
 
   // From the nearer slope, so that y is inside them despite rounding.
   void duals(Out y) const override {
@@ -63,29 +80,21 @@ class KinksBarrier : public PairedBarrier {
   }
 
   void residual(In r, Out off) const override {
-    each(m_, [=, a = first_.view(), b = second_.view()](Index j) {
-      off[j] = a.z[j] > 0 ? r[j] - (a.s[j] - b.s[j]) : 0;
-    });
+    duals(off);
+    const auto find = [=, a = first_.view(), b = second_.view()](Index j, double g) {
+      off[j] = a.z[j] > 0 ? r[j] - g * off[j] - (a.s[j] - b.s[j]) : 0;
+    };
+    each(m_, find, give_);
   }
 
  protected:
-  // The change in y, with both slopes also growing by `steepening`.
-  StepLengths split(In change, double steepening) {
-    each(m_, [=, a = first_.view(), b = second_.view(), c1 = In(first_.targets),
-              c2 = In(second_.targets)](Index j) {
-      a.follow(j, steepening - change[j], c1[j]);
-      b.follow(j, steepening + change[j], c2[j]);
-    });
-    return inverse_reach();
-  }
-
-  Param lower_, upper_;
+  Param lower_, upper_, give_;
 };
 
 class L1BallBarrier final : public KinksBarrier {
  public:
   L1BallBarrier(double radius, Index rows)
-      : KinksBarrier(-1.0, 1.0, rows, true), radius_(radius), tilt_(rows), change_(rows) {}
+      : KinksBarrier(-1.0, 1.0, 0.0, rows, true), radius_(radius), tilt_(rows), weights_(rows) {}
 
   double value(In) const override { return 0; }
 
@@ -111,6 +120,7 @@ class L1BallBarrier final : public KinksBarrier {
       tilt_[j] = (A - B) * W.diagonal[j];
       softness_ += 4 * A * B * W.diagonal[j];
     }
+    weights_ = W.diagonal;
     W.clear_corrections();
     for (Index j = 0; j < m_; ++j) W.bumps.add(j, tilt_[j] / std::sqrt(softness_));
     W.bumps.end_row();
@@ -128,10 +138,17 @@ class L1BallBarrier final : public KinksBarrier {
   StepLengths follow(In, const Addend& addend) override {
     double level = excess_;
     for (Index j = 0; j < m_; ++j) level += tilt_[j] * (addend.image[j] - addend.offset[j]);
-    change_ = addend.force;
-    add_scaled(excess_ / softness_, tilt_, change_);
-    total_.view().follow(0, level / softness_, total_.targets[0]);
-    return split(change_, level / softness_);
+    const double steepening = level / softness_;
+    total_.view().follow(0, steepening, total_.targets[0]);
+    // dz is the steepening times 1 -+ tilt, which is written so that it does not cancel.
+    for (Index j = 0; j < m_; ++j) {
+      const double moved = addend.image[j] - addend.offset[j];
+      first_.view().follow(j, weights_[j] * (2 * steepening * second_.s[j] / second_.z[j] - moved),
+                           first_.targets[j]);
+      second_.view().follow(j, weights_[j] * (2 * steepening * first_.s[j] / first_.z[j] + moved),
+                            second_.targets[j]);
+    }
+    return inverse_reach();
   }
 
   void move(StepLengths steps) override {
@@ -153,7 +170,7 @@ class L1BallBarrier final : public KinksBarrier {
   }
 
   double radius_, softness_ = 0, excess_ = 0;
-  Vec tilt_, change_;
+  Vec tilt_, weights_;
 };
 
 }  // namespace
@@ -161,7 +178,7 @@ class L1BallBarrier final : public KinksBarrier {
 std::unique_ptr<Barrier> make_kinks_barrier(const ConicPart& part, Index rows) {
   if (part.kind == ConicPart::Kind::l1_ball)
     return std::make_unique<L1BallBarrier>(part.upper[0], rows);
-  return std::make_unique<KinksBarrier>(part.lower, part.upper, rows);
+  return std::make_unique<KinksBarrier>(part.lower, part.upper, part.softness, rows);
 }
 
 }  // namespace psplit

@@ -10,7 +10,9 @@ namespace {
 // must hold x until the active set is known, or only make a sparse factor exist.
 constexpr double kFirstStiffness = 30, kGuessingSoftness = 1e-3, kSparseSoftness = 1e-9;
 constexpr double kLeastDenseSoftness = 1e-24, kLeastSparseSoftness = 1e-15;
-constexpr double kFirstGive = 1e-8;  // of a constraint, over omega
+constexpr double kLeastNatural = 1e-18;
+constexpr double kOffsetRange = 1e-10;  // the least spread of the data, beside their level
+constexpr double kFirstGive = 1e-8;     // of a constraint, over omega
 
 // A loss that is flat far from its data gets this share of its greatest curvature at first.
 constexpr double kFirstDamping = 1e-5, kLeastDamping = 1e-16;
@@ -101,9 +103,19 @@ void Newton::set_scales(const Point& start) {
   omega_ = std::max(y_size / x_size, kLeastOmega * curvature_);
   if (!(omega_ > 0 && omega_ < kInf)) omega_ = guess_balance(problem_, metric_, x_);
   first_omega_ = omega_;
-  stiffness_ = kFirstStiffness * omega_;
+  // Along weak directions x is far larger than it looks, which the objective knows.
+  double own_size = 0, parts = 0;
+  for (const Piece& piece : pieces_) {
+    if (piece.kind == Piece::Kind::envelope)
+      own_size = std::max(own_size, dual_norm(piece.w, piece.norms));
+  }
+  for (Index i = 0; i < length(problem_.terms) && own_size > 0; ++i)
+    parts += std::abs(problem_.terms[i].op->value_given_gradient(start.p[i], start.y[i]));
+  const double natural =
+      parts > 0 ? clip(square(own_size) / parts, kLeastNatural * omega_, omega_) : omega_;
+  stiffness_ = kFirstStiffness * natural;
   least_size_ = kLeastSize * x_size;
-  if (has_envelopes_) softness_ = (has_barriers_ ? kSparseSoftness : kGuessingSoftness) * omega_;
+  if (has_envelopes_) softness_ = (has_barriers_ ? kSparseSoftness : kGuessingSoftness) * natural;
 }
 
 double Newton::plan(double most) {
@@ -193,7 +205,7 @@ void Newton::find_curvatures() {
     if (W.diagonal.empty()) continue;
     W.clear_corrections();
     if (piece.barrier) {
-      piece.barrier->linearise(piece.a, piece.norms.times(give_ / omega_), W);
+      piece.barrier->linearise(piece.a, piece.norms.times(give_ / firm_omega(omega_)), W);
     } else if (piece.kind == Piece::Kind::envelope) {
       piece.op.as<ProxJacobian>()->envelope_hessian(piece.t, step_of(piece), piece.p, W);
     } else {
@@ -303,6 +315,11 @@ void Newton::relax(double length, double dual_before) {
       !guessing()) {
     softness_ = std::max(softness_ / 100, least_softness());
   }
+}
+
+// Sized by the objective, which unlike x does not grow with an offset in the data.
+double Newton::firm_omega(double least) const {
+  return clip(ratio(square(y_size_), parts_), least, least / kOffsetRange);
 }
 
 double Newton::least_softness() const {

@@ -67,6 +67,7 @@ class Newton {
   double decrement(double& rigid) const;
   double line_search(double limit);
   void relax(double length, double dual_before);
+  double firm_omega(double least) const;
   double least_softness() const;
   bool guessing() const { return has_envelopes_ && !has_barriers_; }
 
@@ -84,6 +85,7 @@ class Newton {
   Progress barrier_step();
   bool enter_barriers();
   StepLengths aim_barriers(double mu, double correction);
+  double given_way() const;
   double products_after(StepLengths steps) const;
 
   const Problem& problem_;

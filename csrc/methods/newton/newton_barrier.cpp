@@ -13,6 +13,8 @@ constexpr double kLeastCentring = 1e-6;                            // of mu, as 
 // A corrector that shortens the step below this share of the predictor's is dropped.
 constexpr double kHarmfulCorrection = 0.3;
 
+constexpr double kShortPredictor = 0.1;  // the corrector of a shorter one is scaled down to it
+
 // Constraints are stiffened by this factor when their give keeps the residual up.
 constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1e-14;
 constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
@@ -51,27 +53,24 @@ bool Newton::enter_barriers() {
   const double omega = omega_;
   evaluate();
 
-  double reach = 0, value = 0;
-  for (const Piece& piece : pieces_) {
+  // How far the fit left each constraint, and how hard it had to pull.
+  double reach = 0;
+  for (Index i = 0; i < length(pieces_); ++i) {
+    const Piece& piece = pieces_[i];
     if (!piece.barrier) continue;
     degree_ += piece.barrier->degree();
-    const double own = piece.barrier->value(piece.a);
-    value += own;
-    if (own > 0) continue;
+    if (has_full_domain(piece.op)) continue;
     const Scratch way(length(piece.a));
+    const In force = system_->addends[i].force;
     piece.barrier->anchor(piece.a, way);
-    for (Index j = 0; j < length(way); ++j) reach = greater(reach, square(way[j]) / piece.norms[j]);
-  }
-  // The moves of the fit tell how large the duals are.
-  for (Index i = 0; i < length(pieces_); ++i) {
-    const Addend& addend = system_->addends[i];
-    if (!pieces_[i].barrier || pieces_[i].barrier->value(pieces_[i].a) > 0) continue;
-    for (Index j = 0; j < addend.rows; ++j)
-      reach = greater(reach, square(addend.force[j] / omega) * pieces_[i].norms[j]);
+    for (Index j = 0; j < length(way); ++j) {
+      reach = std::max(
+          {reach, square(way[j]) / piece.norms[j], square(force[j] / omega) * piece.norms[j]});
+    }
   }
   const double typical = square(kStartLength * std::max(primal_norm(x_, metric_), least_size_)) /
                          static_cast<double>(problem_.n);
-  double mu = std::max(omega * reach, ratio(value, degree_));
+  double mu = std::max(omega * reach, degree_ > 0 ? parts_ / degree_ : 0);
   if (!(mu > 0)) mu = typical > 0 ? omega * typical : 1;
   for (Piece& piece : pieces_) {
     if (!piece.barrier) continue;
@@ -97,10 +96,23 @@ StepLengths Newton::aim_barriers(double mu, double correction) {
     most = {greater(most.primal, own.primal), greater(most.dual, own.dual)};
   }
   // Only in a linear program do the two sides move apart without spoiling each other's residual.
-  const auto flat = [](const Piece& piece) { return piece.barrier || piece.op.traits().linear; };
+  const auto flat = [](const Piece& piece) {
+    const Traits& traits = piece.op.traits();
+    return traits.linear || (piece.barrier && !traits.has_gradient && !piece.op.as<Domain>());
+  };
   if (!std::ranges::all_of(pieces_, flat))
     most.primal = most.dual = greater(most.primal, most.dual);
   return {1 / most.primal, 1 / most.dual};
+}
+
+// The part of the relative primal residual that the give of the constraints leaves after a step.
+double Newton::given_way() const {
+  double total = 0;
+  for (Index i = 0; i < length(pieces_); ++i) {
+    if (pieces_[i].barrier && pieces_[i].op.traits().constraint)
+      total = std::hypot(total, dual_norm(system_->addends[i].force, pieces_[i].norms));
+  }
+  return ratio(total * give_ / firm_omega(omega_), std::max(primal_norm(x_, metric_), least_size_));
 }
 
 double Newton::products_after(StepLengths steps) const {
@@ -127,10 +139,11 @@ Progress Newton::barrier_step() {
   const double mu = clip(fall * fall * fall, kLeastCentring, 1) * ratio(products, degree_);
   StepLengths steps = predicted;
   if (degree_ > 0) {
+    const double reach = std::sqrt(predicted.primal * predicted.dual);
     const double share = clip(1 - fall, kToBoundary, kNearestToBoundary);
-    steps = within(aim_barriers(mu, 1), share);
-    if (steps.primal * steps.dual <
-        square(kHarmfulCorrection) * predicted.primal * predicted.dual) {
+    steps = within(aim_barriers(mu, reach < kShortPredictor ? reach : 1), share);
+    if (steps.primal * steps.dual < square(kHarmfulCorrection * reach) ||
+        products_after(steps) > 2 * products) {
       steps = within(aim_barriers(std::max(mu, kHarmfulCorrection * products / degree_), 0),
                      kToBoundary);
     }
@@ -147,7 +160,8 @@ Progress Newton::barrier_step() {
   const double primal_before = primal_, dual_before = dual_;
   evaluate();
   relax(shortening, dual_before);
-  if (primal_ > std::max(kRoundedPrimal, (1 - length / 2) * primal_before) && length > 0.5) {
+  if (primal_ > std::max(kRoundedPrimal, primal_before / 10) &&
+      3 * length * given_way() > primal_) {
     give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
   }
   const double gap = ratio(products_after({0, 0}), objective_size_ + products_after({0, 0}));

@@ -42,12 +42,9 @@ void Newton::balance_duals() {
 
 void Newton::report(Point& point) {
   balance_duals();
-  // Sized by the objective, which unlike x does not grow with an offset in the data.
   const double plain = std::max(kLeastOmega * curvature_,
                                 ratio(y_size_, std::max(primal_norm(x_, metric_), least_size_)));
-  const double omega = has_barriers_ && plain > 0 && plain < kInf
-                           ? clip(ratio(square(y_size_), parts_), plain, plain / kOmegaRange)
-                           : omega_;
+  const double omega = has_barriers_ && plain > 0 && plain < kInf ? firm_omega(plain) : omega_;
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
     const Piece& piece = *std::ranges::lower_bound(pieces_, i, {}, &Piece::term);

@@ -13,6 +13,9 @@ constexpr double kSpareEntries = 2.5e8, kEntriesPerEntry = 4;
 // The time to list, order and place one entry of a sparse system, and one of its rows.
 constexpr double kSparseEntryCost = 40, kSparseRowCost = 150;
 
+// Below this cost a dense factor, which resolves weaker directions, is taken without more ado.
+constexpr double kTrivialCost = 5e4;
+
 // Floors under the time of each factorisation, with the listing that it needs.
 struct Floors {
   double dense, sparse, entries = 0;
@@ -93,7 +96,7 @@ double NormalSystem::plan(double most, bool dense_only) {
   Listing listing(addends, columns_);
   const double dense =
       floors.dense <= most && floors.dense < kInf ? dense_price(addends, columns_, listing) : kInf;
-  if (!dense_only && floors.sparse < std::min(most, dense)) {
+  if (!dense_only && dense > kTrivialCost && floors.sparse < std::min(most, dense)) {
     work_ += floors.sparse;
     solver_ = sparse_factorisation(addends, columns_, listing, std::min(most, dense),
                                    kSpareEntries + kEntriesPerEntry * floors.entries);
