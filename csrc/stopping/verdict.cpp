@@ -21,6 +21,9 @@ constexpr double kZeroOfWay = 1e-10;
 constexpr double kRoundedZero = 10;  // times its rounding, up to which an objective is zero
 constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at the origin is sized
 
+// Duals are let into their domains by rounding, so a bound stays this many roundings further down.
+constexpr double kBoundMargin = 64;
+
 // The guess takes x over this, or this many times its drift, for the distance to a solution.
 constexpr double kGuessDivisor = 30, kGuessDrift = 3;
 
@@ -52,6 +55,22 @@ double curvature_at(const Evaluation& at, bool may_probe) {
                   scaling.firm_curvature + ratio(kMostBending * bendable, square(at.x_size)));
 }
 
+// A loss that climbs again beyond the fit has a floor, and the higher its degree, the less of its
+// value at `unfitted` is nothing. One that keeps falling never reaches its floor.
+double share_of_loss(const Operator& op, const Evaluation::PerTerm& here, In unfitted,
+                     double value) {
+  const auto value_at = [&](double way) {
+    const Scratch there(length(unfitted));
+    each(length(there), [=, out = there.view(), a = here.a](Index j) {
+      out[j] = a[j] + way * (unfitted[j] - a[j]);
+    });
+    return op.value(there);
+  };
+  if (value_at(-1) <= here.value) return kZeroOfLosses;
+  const double degree = greater(std::log2(value / value_at(0.5)), 1.0);
+  return std::min(kZeroOfLosses, kZeroOfSquares * std::pow(kZeroOfWay, degree - 2));
+}
+
 // What a nonnegative term counts as nothing, from its value where nothing is fitted: at the origin
 // or, if that is less, at the mean of its argument, so that a level in the data plays no part.
 double nothing_of(const Evaluation& at, Index i) {
@@ -61,9 +80,10 @@ double nothing_of(const Evaluation& at, Index i) {
   const double at_origin = at.yardsticks.value_at_origin(i);
   fill(unfitted, sum(length(a), [=](Index j) { return a[j]; }) / static_cast<double>(a.size()));
   const double value = std::min(at_origin, op.value(unfitted));
-  if (op.traits().has_gradient)
-    return std::isfinite(value) ? (op.traits().affine ? kZeroOfSquares : kZeroOfLosses) * value : 0;
+  if (!std::isfinite(value) && op.traits().has_gradient) return 0;
+  if (op.traits().affine) return kZeroOfSquares * value;
   if (value == at_origin) fill(unfitted, 0);
+  if (op.traits().has_gradient) return share_of_loss(op, at.terms[i], unfitted, value) * value;
   if (value == 0) {
     fill_noise(unfitted);
     scale(kNearby * at.x_size / primal_norm(unfitted, at.yardsticks.rows(i)), unfitted);
@@ -198,7 +218,8 @@ class Trial {
     if (provable_) {
       verdict_.lower_bound =
           std::max({evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
-                    at_.objective() - gap_.amount - rounding});
+                    at_.objective() - gap_.amount - rounding -
+                        std::min(kBoundMargin * rounding, kCancelled * size_)});
     }
     // Broken constraints may have put the objective below the optimum.
     const auto both_ways = [&](double above) { return std::max(std::abs(above), price_); };
@@ -222,7 +243,7 @@ class Trial {
           verdict_.dual = 0;
       return;
     }
-    if (value > std::max(std::min(proven, estimate), guess_) + 1e3 * rounding) return;
+    if (value > std::min(2 * proven, std::max(estimate, guess_)) + 1e3 * rounding) return;
     const double nothing =
         size_of_nothing(at_, bent_, rounding / (kObjectivePromise * evidence_.tol) * kRoundedZero);
     const auto lower = [&](double& relative, double error) {
