@@ -158,19 +158,8 @@ def _scs(qp: workloads.QP) -> tuple[Array, bool]:
 
 def _piqp(qp: workloads.QP) -> tuple[Array | None, bool]:
     """PIQP has no time limit, so an answer that comes late is dropped."""
-    import piqp
-
-    def run() -> tuple[Any, Array]:
-        solver, equal = piqp.SparseSolver(), qp.lower == qp.upper
-        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-            setattr(solver.settings, name, 1e-6)
-        rows = ~equal & (np.isfinite(qp.lower) | np.isfinite(qp.upper))
-        A, G = qp.A[equal], qp.A[rows]
-        solver.setup(qp.P, qp.q, A, qp.upper[equal], G, qp.lower[rows], qp.upper[rows])
-        return solver.solve(), solver.result.x.copy()
-
-    seconds, (status, x) = timed(run)
-    claims = (piqp.PIQP_SOLVED, piqp.PIQP_PRIMAL_INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE)
+    seconds, (x, status) = timed(lambda: peers.piqp(qp, 1e-6))
+    claims = ("PIQP_SOLVED", "PIQP_PRIMAL_INFEASIBLE", "PIQP_DUAL_INFEASIBLE")
     return (x, status in claims) if seconds <= 1 else (None, False)
 
 

@@ -1,5 +1,5 @@
-"""The peers, each at its best settings. A function returns the time, or None if it never met the
-accuracy."""
+"""The peers, each at its best settings. Most functions return the time, or None if the peer never
+met the accuracy."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bench.timing import Run, first_right, loosest, median_time
-from bench.workloads import Array, Denoising, Portfolio, SparseGroup
+from bench.workloads import QP, Array, Denoising, Portfolio, SparseGroup
 from tests import reference
 
 ACCURACY = 1e-5
@@ -123,3 +123,17 @@ def cvxpy(
         if best := loosest(run, lambda x: x is not None and right(x)):
             times[solver] = median_time(best)
     return min(times.items(), key=lambda item: item[1])
+
+
+def piqp(qp: QP, tol: float) -> tuple[Array, str]:
+    """Return x, and the name of PIQP's status."""
+    from piqp import SparseSolver
+
+    solver, equal = SparseSolver(), qp.lower == qp.upper
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, tol)
+    rows = ~equal & (np.isfinite(qp.lower) | np.isfinite(qp.upper))
+    A, G = qp.A[equal], qp.A[rows]
+    solver.setup(qp.P, qp.q, A, qp.upper[equal], G, qp.lower[rows], qp.upper[rows])
+    status = solver.solve()
+    return solver.result.x.copy(), status.name

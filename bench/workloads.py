@@ -247,25 +247,37 @@ class QP:
     def problem(self) -> ps.Problem:
         return ps.Quadratic(self.P, self.q) + ps.Box(self.lower, self.upper) @ self.A
 
+    def objective(self, x: Array) -> float:
+        return x @ (self.P @ x) / 2 + self.q @ x + self.r
+
     def is_right(self, x: Array) -> bool:
         if x is None or not np.isfinite(np.asarray(x, dtype=float)).all():
             return False
         Ax = self.A @ x
-        error = abs(x @ (self.P @ x) / 2 + self.q @ x + self.r - self.optimum)
+        error = abs(self.objective(x) - self.optimum)
         violation = np.maximum(self.lower - Ax, Ax - self.upper).max(initial=0)
         close = error <= 1e-4 * max(1, abs(self.optimum), abs(self.r) / 100)
         return bool(close and violation <= 1e-5 * max(1, np.abs(Ax).max()))
+
+
+def _read_qp(path: Path, optimum: float = np.nan) -> QP:
+    data = scipy.io.loadmat(path)
+    q, r, lower, upper = (data[key].astype(float).ravel() for key in "qrlu")
+    lower[lower <= -1e19], upper[upper >= 1e19] = -np.inf, np.inf
+    P, A = (scipy.sparse.csc_matrix(data[key], dtype=float) for key in "PA")
+    return QP(path.stem, P, q, r[0], A, lower, upper, optimum)
 
 
 def maros_meszaros() -> Iterator[QP]:
     with data_path("maros_meszaros/optima.csv").open() as file:
         optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
     for name, optimum in optima.items():
-        data = scipy.io.loadmat(data_path(f"maros_meszaros/{name}.mat"))
-        q, r, lower, upper = (data[key].astype(float).ravel() for key in "qrlu")
-        lower[lower <= -1e19], upper[upper >= 1e19] = -np.inf, np.inf
-        P, A = (scipy.sparse.csc_matrix(data[key], dtype=float) for key in "PA")
-        yield QP(name, P, q, r[0], A, lower, upper, optimum)
+        yield _read_qp(data_path(f"maros_meszaros/{name}.mat"), optimum)
+
+
+def large_qps() -> list[QP]:
+    """Return the Maros-Meszaros problems of over 1,000 variables, without their optima."""
+    return [_read_qp(path) for path in sorted(data_path("large_qps").glob("*.mat"))]
 
 
 def independent_batch(
