@@ -5,9 +5,20 @@ from __future__ import annotations
 import argparse
 
 from bench import batches, defaults, extensions, growth, method, parts
+from bench.field import FIRST, MORE, qps, race
 from bench.workloads import MissingDataError
 
+
+def first_set() -> None:
+    race.race_all(FIRST.values())
+
+
+def second_set() -> None:
+    race.race_all(MORE.values())
+
+
 SUITES = {
+    "field": (first_set, second_set, qps.large_qps),
     "method": (method.published, method.blocks),
     "defaults": (
         defaults.portfolio,
