@@ -16,8 +16,8 @@ constexpr double kPinning = 1e5;  // of omega: a sharp room this large holds its
 constexpr Index kFewestKrylovSteps = 50, kStepsPerUnknown = 50, kStiffSteps = 4;
 
 // Of the duals: a remainder that is surely rounding, and one that an estimate may ignore. Along a
-// direction 1e8 times weaker than the rest, the second hides an error of 1% at most.
-constexpr double kSettled = 1e-16, kNegligible = 1e-9;
+// direction 1e8 times weaker than the rest, the second hides an error of about 1e-4.
+constexpr double kSettled = 1e-16, kNegligible = 1e-11;
 constexpr double kShareOfBending =
     1e-4;  // of curvature times x, which stands in for duals that vanish
 
@@ -29,15 +29,22 @@ enum class Scope { uncovered, unpinned };
 
 // Before they cancel in G' y. A gradient on x itself has cancelled already.
 double size_of_duals(const Evaluation& at, double curvature) {
-  double size = at.y_size;
+  double size = 0, least_share = 1;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Operator& op = *at.problem.terms[i].op;
-    size = std::max(size, dual_norm(at.terms[i].y, at.yardsticks.rows(i)));
+    const double given = dual_norm(at.terms[i].y, at.yardsticks.rows(i));
+    const Scratch y(length(at.terms[i].y));
+    copy(at.terms[i].y, y);
+    // A dual far outside its domain is no measure of anything.
+    if (op.as<Conjugable>() && has_full_domain(op)) op.as<Conjugable>()->restrain(y);
+    const double own = dual_norm(y, at.yardsticks.rows(i));
+    if (given > 0) least_share = std::min(least_share, own / given);
+    size = std::max(size, own);
     if (matrix_of(op))
       size = std::max(size, kShareOfBending * std::sqrt(curvature * bending_of(op, at.terms[i].a)));
     if (op.traits().opaque) size = std::max(size, kShareOfBending * curvature * at.x_size);
   }
-  return size;
+  return std::max(size, least_share * at.y_size);
 }
 
 class Repairer {

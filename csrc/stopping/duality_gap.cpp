@@ -235,16 +235,17 @@ Gap duality_gap(const Evaluation& at, const Duals& duals, double enough) {
   return best;
 }
 
-double rounding_in_gap(const Evaluation& at, In distance, double enough) {
+Rounding rounding_in_gap(const Evaluation& at, In distance, double enough) {
   const Index n = at.problem.n;
   const auto over_x = [&, x = In(at.point.x)](In sizes) {
     return kEps * sum(n, [=](Index j) { return sizes[j] * std::abs(x[j]); }) +
            kEps * sum(length(distance), [=](Index j) { return sizes[j] * std::abs(distance[j]); });
   };
-  double total = kSumRounding * (at.parts + std::abs(at.problem.constant));
+  Rounding rounding{kSumRounding * (at.parts + std::abs(at.problem.constant)), 0};
   for (Index i = 0; i < length(at.terms); ++i) {
     const Term& term = at.problem.terms[i];
     const In y = at.terms[i].y;
+    double& total = term.op->traits().constraint ? rounding.of_constraints : rounding.of_objective;
     const double rough =
         matrix_of(*term.op) || !term.map ? kInf : max_abs(y) * over_x(at.yardsticks.columns(i));
     if (rough <= enough) {
@@ -256,7 +257,7 @@ double rounding_in_gap(const Evaluation& at, In distance, double enough) {
     add_parts_of_pull(at, i, y, false, parts);
     total += over_x(parts);
   }
-  return total;
+  return rounding;
 }
 
 }  // namespace psplit

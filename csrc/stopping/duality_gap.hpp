@@ -32,7 +32,10 @@ Gap duality_gap(const Evaluation& at, const Duals& duals, double enough);
 
 // The error that rounding may have put into the objective and the gap, for a solution about
 // `distance` from x in each coordinate. A result below `enough` need not be sharp.
-double rounding_in_gap(const Evaluation& at, In distance, double enough);
+struct Rounding {
+  double of_objective, of_constraints;
+};
+Rounding rounding_in_gap(const Evaluation& at, In distance, double enough);
 
 // Whether restraining y, which gave `kept`, moved it by more than rounding.
 bool was_outside(const Operator& op, In y, In kept);

@@ -7,6 +7,8 @@ namespace psplit {
 namespace {
 
 constexpr double kReduction = 1e-11;  // of the residual, beyond which the steps follow rounding
+constexpr double kMended = 1e-6;      // of the squared breach
+constexpr double kLeastEffort = 1e6;
 constexpr Index kSpareSteps = 20, kStepsPerVariable = 2;
 
 // Holds the active rows still, and moves the broken ones back.
@@ -26,6 +28,17 @@ Addend restoring(const Evaluation& at, Index i) {
   op.prox(t, {1.0, metric}, p);
   op.as<ProxJacobian>()->envelope_hessian(t, {1.0, metric}, p, addend.W);
   return addend;
+}
+
+bool leaves_a_breach(const NormalSystem& system) {
+  double before = 0, after = 0;
+  for (const Addend& addend : system.addends) {
+    for (Index j = 0; j < addend.rows; ++j) {
+      before += addend.W.diagonal[j] * square(addend.offset[j]);
+      after += addend.force[j] * (addend.image[j] - addend.offset[j]);
+    }
+  }
+  return after > kMended * before;
 }
 
 }  // namespace
@@ -49,6 +62,12 @@ double price_of_restoring(const Evaluation& at, double effort) {
   fill(x, 0);
   if (!system.factor(x)) return 0;
   system.balance({}, x);
+  // Krylov's methods miss the narrowest angles.
+  if (leaves_a_breach(system) && system.plan(std::max(effort, kLeastEffort), true) < kInf) {
+    fill(x, 0);
+    if (!system.factor(x)) return 0;
+    system.balance({}, x);
+  }
   add_scaled(1, at.point.x, x);
   double rise = 0;
   for (Index i = 0; i < length(at.terms); ++i) {

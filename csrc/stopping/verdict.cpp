@@ -160,7 +160,8 @@ class Trial {
       conclude();
     }
     if (evidence_.tol > 0 && verdict_.keeps_promise(evidence_.tol) &&
-        price_ > kNarrowestAngle * enough_ && valued_) {
+        (price_ > kNarrowestAngle * enough_ || (price_ == 0 && verdict_.violation > 0)) &&
+        valued_) {
       price_ = std::max(price_, price_of_restoring(at_, kRestoringShare * evidence_.effort));
       conclude();
     }
@@ -212,7 +213,11 @@ class Trial {
 
   void conclude() {
     const double goal = kObjectivePromise * evidence_.tol;
-    const double rounding = rounding_in_gap(at_, repair_.move, 1e-3 * enough_);
+    const Rounding roundings = rounding_in_gap(at_, repair_.move, 1e-3 * enough_);
+    const double rounding = roundings.of_objective + roundings.of_constraints;
+    // Constraints whose huge duals cancel would make any objective look like rounding.
+    blurred_ = roundings.of_objective +
+               std::min(roundings.of_constraints, kEps * at_.objective_slope * at_.x_size);
     const double gap = std::min(gap_.amount, best_known());
     const bool nonnegative = problem_.all(&Traits::nonnegative);
     if (provable_) {
@@ -243,9 +248,11 @@ class Trial {
           verdict_.dual = 0;
       return;
     }
-    if (value > std::min(2 * proven, std::max(estimate, guess_)) + 1e3 * rounding) return;
+    if (value >
+        std::min(2 * proven, std::max(estimate, guess_)) + 1e3 * blurred_ + kRoundedZero * rounding)
+      return;
     const double nothing =
-        size_of_nothing(at_, bent_, rounding / (kObjectivePromise * evidence_.tol) * kRoundedZero);
+        size_of_nothing(at_, bent_, blurred_ / (kObjectivePromise * evidence_.tol) * kRoundedZero);
     const auto lower = [&](double& relative, double error) {
       relative = std::min(relative, ratio(std::max(value, error), nothing));
     };
@@ -265,7 +272,7 @@ class Trial {
   double curvature_, bent_;
   double own_size_, size_,
       enough_;  // of the objective; with its parts; a gap that needs no improving
-  double price_ = 0, blur_ = 0, guess_ = kInf;
+  double price_ = 0, blur_ = 0, blurred_ = 0, guess_ = kInf;
   Gap gap_;
   Repair repair_;
   Verdict verdict_;
