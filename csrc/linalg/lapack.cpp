@@ -9,6 +9,7 @@
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/workspace.hpp"
 
 namespace psplit::lapack {
 namespace {
@@ -16,18 +17,7 @@ namespace {
 constexpr Index kPanelledFrom = 3 * blas::kPanel;  // a smaller order is factored in one call
 
 Fortran dtrsm("dtrsm"), dtrsv("dtrsv"), dpotrf("dpotrf"), dsyevd("dsyevd"), dgesdd("dgesdd"),
-    dpstrf("dpstrf");
-
-// Runs routine(work, size, info) once to ask for the size and once in earnest.
-template <class Routine>
-bool with_workspace(const Routine& routine) {
-  double wanted = 0;
-  Index info = 0;
-  routine(&wanted, Index{-1}, &info);
-  const Scratch work(static_cast<Index>(wanted) + 1);
-  routine(work.data(), length(work), &info);
-  return info == 0;
-}
+    dpstrf("dpstrf"), dgeqrf("dgeqrf");
 
 }  // namespace
 
@@ -82,15 +72,28 @@ void eigen(Index n, double* A, Out values, bool vectors) {
   if (!done) fill(values, std::nan(""));
 }
 
-void svd(Index m, Index n, double* A, double* U, Out s, double* Vt) {
+void svd(Index m, Index n, double* A, double* U, Out s, double* Vt, bool complete) {
   const Index rank = std::min(m, n);
   const ScratchOf<Index> integers(8 * rank);
   const bool done =
       all_finite(In(A, m * n)) && with_workspace([&](double* work, Index size, Index* info) {
-        dgesdd(U ? 'S' : 'N', m, n, A, m, s.data(), U, m, Vt, rank, work, size, integers.data(),
+        dgesdd(!U         ? 'N'
+               : complete ? 'A'
+                          : 'S',
+               m, n, A, m, s.data(), U, m, Vt, complete ? n : rank, work, size, integers.data(),
                info);
       });
   if (!done) fill(s, std::nan(""));
+}
+
+void keep_triangular_factor(Index m, Index n, double* A) {
+  const Scratch factors(n);
+  with_workspace([&](double* work, Index size, Index* info) {
+    dgeqrf(m, n, A, m, factors.data(), work, size, info);
+  });
+  for (Index j = 0; j < n; ++j) {
+    for (Index i = 0; i < n; ++i) A[j * n + i] = i <= j ? A[j * m + i] : 0;
+  }
 }
 
 }  // namespace psplit::lapack

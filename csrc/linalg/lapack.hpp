@@ -20,7 +20,10 @@ void divide_by_lower(Index m, Index n, const double* L, Index ldl, double* B, In
 void eigen(Index n, double* A, Out values, bool vectors = true);
 
 // A = U diag(s) Vt, with min(m, n) values that descend. A is destroyed. A null U asks for
-// the values alone.
-void svd(Index m, Index n, double* A, double* U, Out s, double* Vt);
+// the values alone; `complete` asks for a square U and Vt.
+void svd(Index m, Index n, double* A, double* U, Out s, double* Vt, bool complete = false);
+
+// Overwrites A, with m >= n, by the n x n matrix R of A = Q R.
+void keep_triangular_factor(Index m, Index n, double* A);
 
 }  // namespace psplit::lapack
