@@ -96,6 +96,10 @@ inline bool is_second_order(const Operator& op) {
                                   : op.as<ProxJacobian>() != nullptr;
 }
 
+// A function of a square matrix whose prox and envelope_hessian also accept a metric of the form
+// d_ij = s_i^2 s_j^2, which the change of variable X = S Y S makes uniform.
+struct Congruent {};
+
 // For working sets.
 struct Restrictable {
   // This operator on the coordinates `keep` (ascending) with the others at zero, or null.

@@ -13,7 +13,7 @@ using OperatorPtr = std::shared_ptr<const Operator>;
 using Operators = Registry<Operator>;
 
 // The step of coordinate j is rho * metric[j]. Unless an operator has the trait
-// `diagonal_steps`, it is only ever given a uniform metric.
+// `diagonal_steps`, it is only ever given a uniform metric, or one that `Congruent` allows.
 struct Step {
   double rho;
   const Param& metric = kOnes;
@@ -50,9 +50,11 @@ struct Hessian;
 struct ProxJacobian;
 struct Restrictable;
 struct Polyhedral;
+struct Congruent;
 
-class Operator : public Offering<Conjugable, Conic, Domain, Measurable, Sparsifying, Curved,
-                                 MatrixForm, Hessian, ProxJacobian, Restrictable, Polyhedral> {
+class Operator
+    : public Offering<Conjugable, Conic, Domain, Measurable, Sparsifying, Curved, MatrixForm,
+                      Hessian, ProxJacobian, Restrictable, Polyhedral, Congruent> {
  public:
   virtual ~Operator() = default;
 

@@ -8,13 +8,13 @@ namespace {
 
 class Scaled final
     : public OperatorWith<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian,
-                          ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic> {
+                          ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic, Congruent> {
  public:
   Scaled(double c, OperatorPtr f) : OperatorWith(f->traits()), c_(c), f_(std::move(f)) {
     require(c > 0, "the factor is not positive");
     adopt_size(*f_);
     offer_as_does<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian, ProxJacobian,
-                  Restrictable, Polyhedral, Conjugable, Conic>(*f_);
+                  Restrictable, Polyhedral, Conjugable, Conic, Congruent>(*f_);
   }
 
   double value(In v) const override { return c_ * f_->value(v); }

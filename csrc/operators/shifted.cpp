@@ -7,11 +7,12 @@ namespace psplit {
 namespace {
 
 class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian,
-                                          ProxJacobian, Conjugable, Conic> {
+                                          ProxJacobian, Conjugable, Conic, Congruent> {
  public:
   Shifted(Param c, OperatorPtr f) : OperatorWith(f->traits()), c_(std::move(c)), f_(std::move(f)) {
     adopt_size(*f_);
-    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic>(*f_);
+    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic, Congruent>(
+        *f_);
     offer_only_if<Measurable>(!has_full_domain(*f_));
     fix_sizes(c_);
     require(c_.uniform() || f_->accepts(c_.size()), "the offset has the wrong length");
