@@ -1,36 +1,28 @@
 // -w log det of a symmetric positive definite matrix.
 #include "kernels/scalar.hpp"
+#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/positive.hpp"
-#include "operators/spectral.hpp"
+#include "linalg/lapack.hpp"
+#include "operators/spectral_symmetric.hpp"
 
 namespace psplit {
 namespace {
 
-class NegLogDet final : public Implements<Spectral, Domain, Conjugable> {
+constexpr double kSymmetrySlack = 1e-9;  // of the largest entry: put down to rounding
+
+class NegLogDet final : public Implements<OfEigenvalues, Domain> {
  public:
-  NegLogDet(Index n, double weight)
-      : Implements(Traits{}, Of::eigenvalues, n, n), weight_(weight) {}
+  NegLogDet(Index n, double weight) : Implements(Traits{}, n, weight) {}
 
   double value(In v) const override {
-    double total = kInf;
-    const auto add_logs = [&](Out values) {
-      if (values[0] <= 0) return;
-      total = 0;
-      for (const double value : values) total -= weight_ * std::log(value);
-    };
-    if (is_symmetric(v)) transform(v, add_logs);
+    const Scratch pivots(order());
+    if (!is_symmetric(v) || !find_pivots(v, 1, pivots)) return kInf;
+    double total = 0;
+    for (const double pivot : pivots) total -= weight() * std::log(pivot);
     return total;
   }
 
-  void prox(In t, Step step, Out x) const override {
-    const auto lift = [k = step[0] * weight_](Out values) {
-      for (double& value : values) value = positive_root(value, k);
-    };
-    transform(t, lift, x);
-  }
-
-  void project_domain(In v, Out p) const override { transform(v, drop_negatives, p); }
+  void project_domain(In v, Out p) const override { project(v, p); }
 
   OperatorPtr closure() const override {
     return Operators::make("psd_cone", Arguments({static_cast<double>(order())}));
@@ -40,17 +32,33 @@ class NegLogDet final : public Implements<Spectral, Domain, Conjugable> {
   void restrain(Out) const override {}
 
   double minorant(In y, In v) const override {
-    double total = -kInf;
-    transform(y, [&](Out values) {
-      if (!(values.back() < 0)) return;
-      total = dot(y, v);
-      for (const double value : values) total += weight_ - relative_entropy(weight_, -value);
-    });
+    const Scratch pivots(order());
+    if (!find_pivots(y, -1, pivots)) return -kInf;
+    double total = dot(y, v);
+    for (const double pivot : pivots) total += weight() - relative_entropy(weight(), pivot);
     return total;
   }
 
  private:
-  double weight_;
+  // Their product is the determinant of the symmetric part of sign * v. False unless it is
+  // definite.
+  bool find_pivots(In v, double sign, Out pivots) const {
+    const Index n = order();
+    const Scratch factor(n * n);
+    symmetric_part(v, sign, factor);
+    if (!lapack::cholesky(n, factor.data())) return false;
+    for (Index i = 0; i < n; ++i) pivots[i] = square(factor[i * (n + 1)]);
+    return all_finite(pivots);
+  }
+
+  bool is_symmetric(In v) const {
+    const Index n = order();
+    double worst = 0;
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = 0; j < i; ++j) worst = greater(worst, std::abs(v[i * n + j] - v[j * n + i]));
+    }
+    return worst <= kSymmetrySlack * max_abs(v);
+  }
 };
 
 const bool log_det_registered = Operators::add("log_det", [](const Arguments& a) -> OperatorPtr {

@@ -1,41 +1,45 @@
 // The sum of the singular values is at most the radius.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/spectral.hpp"
+#include "operators/spectral_singular.hpp"
 
 namespace psplit {
 namespace {
 
-class NuclearBall final : public Implements<Spectral, Measurable, Conjugable> {
+class NuclearBall final : public Implements<OfSingularValues, Measurable> {
  public:
   NuclearBall(Index rows, Index cols, double radius)
-      : Implements(Traits{.constraint = true, .nonnegative = true}, Of::singular_values, rows,
-                   cols),
+      : Implements(Traits{.constraint = true, .nonnegative = true}, rows, cols),
         radius_(radius),
-        ball_(Operators::make("l1_ball", Arguments({radius}))) {}
+        ball_(Operators::make("l1_ball", Arguments({radius}))),
+        project_([this](In s, Out lowered) {
+          psplit::project_domain(*ball_, s, lowered);
+          return s[0] - lowered[0];
+        }) {}
 
-  void prox(In t, Step, Out x) const override {
-    const auto project = [this](Out s) {
-      const Scratch before(length(s));
-      copy(s, before);
-      psplit::project_domain(*ball_, before, s);
-    };
-    transform(t, project, x);
+  void prox(In t, Step, Out x) const override { shrink_singular_values(matrix(t), project_, x); }
+
+  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
+    shrinking_hessian(t, step[0], project_, true, W);
   }
 
   Violation violation(In v) const override {
-    Violation result{kInf, 0};
-    transform(v, [&](Out s) { result = psplit::violation(*ball_, s); });
-    return result;
+    if (!all_finite(v)) return {kInf, 0};
+    const Scratch s(rank());
+    singular_values(matrix(v), s);
+    return psplit::violation(*ball_, s);
   }
 
   void restrain(Out) const override {}
 
-  double minorant(In y, In v) const override { return dot(y, v) - radius_ * spectral_norm(y); }
+  double minorant(In y, In v) const override {
+    return dot(y, v) - radius_ * spectral_norm(matrix(y));
+  }
 
  private:
   double radius_;
   OperatorPtr ball_;  // of the singular values
+  ShrinkRule project_;
 };
 
 const bool nuclear_ball_registered =

@@ -1,32 +1,35 @@
 // w times the sum of the singular values.
 #include <numeric>
 
+#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "operators/spectral.hpp"
+#include "operators/spectral_singular.hpp"
 
 namespace psplit {
 namespace {
 
-class NuclearNorm final : public Implements<Spectral, Conjugable> {
+class NuclearNorm final : public OfSingularValues {
  public:
   NuclearNorm(Index rows, Index cols, double weight)
-      : Implements(Traits{.nonnegative = true}, Of::singular_values, rows, cols), weight_(weight) {}
+      : OfSingularValues({.nonnegative = true}, rows, cols), weight_(weight) {}
 
   double value(In v) const override {
-    double total = kInf;
-    transform(v, [&](Out s) { total = weight_ * std::accumulate(s.begin(), s.end(), 0.0); });
-    return total;
+    if (!all_finite(v)) return kInf;
+    const Scratch s(rank());
+    singular_values(matrix(v), s);
+    return weight_ * std::accumulate(s.begin(), s.end(), 0.0);
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto shrink = [k = step[0] * weight_](Out s) {
-      for (double& value : s) value = greater(value - k, 0);
-    };
-    transform(t, shrink, x);
+    shrink_singular_values(matrix(t), step[0] * weight_, x);
+  }
+
+  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
+    shrinking_hessian(t, step[0], shrink_by(step[0] * weight_), false, W);
   }
 
   void restrain(Out y) const override {
-    const double size = spectral_norm(y);
+    const double size = spectral_norm(matrix(y));
     if (size > weight_) scale(weight_ / size, y);
   }
 

@@ -1,16 +1,13 @@
 // The matrix is symmetric and positive semidefinite.
 #include "kernels/vector.hpp"
-#include "operators/spectral.hpp"
+#include "operators/spectral_symmetric.hpp"
 
 namespace psplit {
 namespace {
 
-class PsdCone final : public Implements<Spectral, Conjugable> {
+class PsdCone final : public OfEigenvalues {
  public:
-  explicit PsdCone(Index n)
-      : Implements(Traits{.constraint = true, .nonnegative = true}, Of::eigenvalues, n, n) {}
-
-  void prox(In t, Step, Out x) const override { transform(t, drop_negatives, x); }
+  explicit PsdCone(Index n) : OfEigenvalues({.constraint = true, .nonnegative = true}, n, 0) {}
 
   void restrain(Out y) const override { project_on_polar(*this, y); }
 

@@ -1,42 +1,20 @@
-// The base of functions of a matrix, stored by rows, that depend only on its spectrum.
+// What functions of a matrix's spectrum share: the form of their second derivatives.
 #pragma once
-
-#include <functional>
 
 #include "operators/interfaces.hpp"
 
 namespace psplit {
 
-class Spectral : public Operator {
- public:
-  double cost(Index n) const final {
-    return 4 * static_cast<double>(n * (std::min(rows_, cols_) + 50));
+// There is about one dense bump for each entry, so a Newton step costs the cube of their number.
+inline constexpr Index kMostCurvedEntries = 1100;
+
+// Adds the bump along * u v' + across * p q', for a matrix stored by rows.
+inline void add_matrix_bump(double along, In u, In v, double across, In p, In q, Curvature& W) {
+  for (Index i = 0; i < length(u); ++i) {
+    for (Index j = 0; j < length(v); ++j)
+      W.bumps.add(i * length(v) + j, along * u[i] * v[j] + across * p[i] * q[j]);
   }
-
- protected:
-  enum class Of { singular_values, eigenvalues };
-  using Change = std::function<void(Out)>;
-
-  Spectral(const Traits& traits, Of kind, Index rows, Index cols);
-
-  // Hands the spectrum of t to `change`, and rebuilds the matrix in x unless that is empty.
-  // Eigenvalues are those of the symmetric part, and must not come back negative.
-  void transform(In t, const Change& change, Out x = {}) const;
-
-  Index order() const { return rows_; }
-  double spectral_norm(In v) const;
-  bool is_symmetric(In v) const;
-
-  static void drop_negatives(Out values) {
-    for (double& value : values) value = greater(value, 0);
-  }
-
- private:
-  void transform_singular_values(In t, const Change& change, Out x) const;
-  void transform_eigenvalues(In t, const Change& change, Out x) const;
-
-  Of kind_;
-  Index rows_, cols_;
-};
+  W.bumps.end_row();
+}
 
 }  // namespace psplit

@@ -1,0 +1,30 @@
+// The base of functions of a matrix, stored by rows, whose prox lowers all its singular values by
+// one amount.
+#pragma once
+
+#include "linalg/singular_values.hpp"
+#include "operators/spectral.hpp"
+
+namespace psplit {
+
+class OfSingularValues : public OperatorWith<ProxJacobian, Conjugable> {
+ public:
+  double cost(Index) const final { return shrinking_cost(rank(), std::max(rows_, cols_)); }
+
+ protected:
+  OfSingularValues(const Traits& traits, Index rows, Index cols);
+
+  Index rank() const { return std::min(rows_, cols_); }
+
+  // LAPACK sees the transpose, which has the same singular values.
+  Oblong matrix(In v) const { return Oblong::of(v, cols_, rows_); }
+
+  // The envelope's Hessian for a prox that follows `rule`, which may hold the sum of the values.
+  void shrinking_hessian(In t, double step, const ShrinkRule& rule, bool holds_sum,
+                         Curvature& W) const;
+
+ private:
+  Index rows_, cols_;
+};
+
+}  // namespace psplit

@@ -1,0 +1,34 @@
+// The base of -w log det X on symmetric matrices, and of its limit at w = 0, the semidefinite cone.
+#pragma once
+
+#include "operators/spectral.hpp"
+
+namespace psplit {
+
+class OfEigenvalues : public OperatorWith<ProxJacobian, Conjugable, Congruent> {
+ public:
+  void prox(In t, Step step, Out x) const final;
+  void envelope_hessian(In t, Step step, In x, Curvature& W) const final;
+  double cost(Index) const final;
+
+ protected:
+  OfEigenvalues(const Traits& traits, Index order, double weight);
+
+  Index order() const { return order_; }
+  double weight() const { return weight_; }
+
+  // Y = factor * (v + v') / 2.
+  void symmetric_part(In v, double factor, Out Y) const;
+
+  // The nearest semidefinite matrix.
+  void project(In v, Out p) const;
+
+ private:
+  void project_symmetric(Out Y, Out x) const;
+  void lift_symmetric(Out Y, double k, Out x) const;
+
+  Index order_;
+  double weight_;
+};
+
+}  // namespace psplit
