@@ -96,6 +96,30 @@ void find_load(const Problem& problem, In h, In d, Out load) {
   }
 }
 
+// -log det X + <C, X> is least at the inverse of C, so X_ij is about 1 / sqrt(c_ii c_jj).
+std::optional<Param> correlation_metric(const Problem& problem) {
+  const auto is_log_det = [](const Term& term) {
+    return !term.map && term.op->as<Congruent>() && !term.op->traits().constraint;
+  };
+  if (std::ranges::none_of(problem.terms, is_log_det)) return {};
+  const Index order = std::llround(std::sqrt(static_cast<double>(problem.n)));
+  const Scratch origin(problem.n), slope(problem.n), variances(order);
+  fill(origin, 0);
+  fill(variances, 0);
+  for (const Term& term : problem.terms) {
+    if (term.map || !term.op->traits().linear) continue;
+    term.op->gradient(origin, slope);
+    for (Index i = 0; i < order; ++i) variances[i] += slope[i * (order + 1)];
+  }
+  const auto usable = [](double c) { return c > 0 && std::isnormal(1 / (c * c)); };
+  if (!std::ranges::all_of(variances, usable) || spread_of(variances).even()) return {};
+  Vec metric(problem.n);
+  for (Index i = 0; i < order; ++i) {
+    for (Index j = 0; j < order; ++j) metric[i * order + j] = 1 / (variances[i] * variances[j]);
+  }
+  return Param(std::move(metric));
+}
+
 }  // namespace
 
 Scaling equilibrate(const Problem& problem) {
@@ -111,7 +135,10 @@ Scaling equilibrate(const Problem& problem) {
   add_all(true);
   copy(scaling.diagonal, firm);
   add_all(false);
-  if (scaling.curvature_known) {
+  if (std::optional<Param> metric = correlation_metric(problem)) {
+    scaling.metric = std::move(*metric);
+    scaling.congruent = true;
+  } else if (scaling.curvature_known) {
     const Scratch steps(problem.n), loads(problem.n);
     const Out d = steps, load = loads;
     fill(d, 1);

@@ -15,6 +15,7 @@ struct Scaling {
   double curvature = 0;
   bool curvature_known = true;
   double firm_curvature = 0;  // the part of it that holds everywhere: that of the quadratics
+  bool congruent = false;     // the metric has the form that a `Congruent` operator accepts
 
   // For a prox that needs one step for all coordinates.
   Scaling flattened() const;
