@@ -52,10 +52,11 @@ class Shifted(_Derived):
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         pieces = []
-        for op, role, G, to_dual, _ in self.term._expand(n, rewrite):
+        for op, role, G, to_dual, _, formula in self.term._expand(n, rewrite):
             offset = self.offset if G is None else G.matvec(np.broadcast_to(self.offset, n))
             shifted = _core.make_operator("shifted", offset, op)
-            pieces.append(Piece(shifted, role & _SURVIVE_A_SHIFT, G, to_dual))
+            moved = formula and formula.shifted(offset)
+            pieces.append(Piece(shifted, role & _SURVIVE_A_SHIFT, G, to_dual, None, moved))
         return tuple(pieces)
 
     def _dual_size(self, n: int) -> int:
@@ -143,7 +144,8 @@ class SeparableSum(Term):
         for selection, term in self._selections(n):
             for piece in term._expand(selection.shape[0], False):
                 G = compose(piece.map, selection)
-                pieces.append(Piece(piece.op, piece.role, G, None if G is None else G.rmatvec))
+                to_dual = None if G is None else G.rmatvec
+                pieces.append(Piece(piece.op, piece.role, G, to_dual, None, piece.formula))
         return tuple(pieces)
 
     def prox(self, t: Any, rho: float = 1.0) -> Vector:

@@ -12,7 +12,7 @@ from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._maps.linear_map import LinearMap
 from psplit._maps.structured import Gradient, Selection
-from psplit._terms.pieces import Piece, Role
+from psplit._terms.pieces import Piece, Role, make_piece
 from psplit._terms.term import Term
 
 _L1 = Role.L1 | Role.CONIC
@@ -64,8 +64,7 @@ class L2(Term):
         self._number("weight", weight, least=0)
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
-        op = _core.make_operator("group_l2", np.array([0, n]), np.arange(n), self.weight)
-        return (Piece(op, Role.GROUPS),)
+        return (make_piece(Role.GROUPS, "group_l2", np.array([0, n]), np.arange(n), self.weight),)
 
 
 class LInf(Term):

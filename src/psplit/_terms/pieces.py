@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from psplit import _core
-from psplit._inputs.arrays import Vector
+from psplit._inputs.arrays import Values, Vector
 from psplit._maps.linear_map import LinearMap
 
 
@@ -27,6 +27,21 @@ class Role:
     CONIC = 1 << 10  # its subgradients at x also hold at c x, for every c >= 0
 
 
+class Formula(NamedTuple):
+    """What an operator was made from: it is `factor * name(*arguments)` at `v - offset`."""
+
+    name: str
+    arguments: tuple[Any, ...]
+    factor: float = 1.0
+    offset: Values = 0.0
+
+    def scaled(self, factor: float) -> Formula:
+        return Formula(self.name, self.arguments, factor * self.factor, self.offset)
+
+    def shifted(self, offset: Values) -> Formula:
+        return Formula(self.name, self.arguments, self.factor, self.offset + offset)
+
+
 class Piece(NamedTuple):
     """One C++ operator behind one map."""
 
@@ -37,6 +52,7 @@ class Piece(NamedTuple):
     to_dual: Callable[[Vector], Vector] | None = None
     # The same constraint behind a map, for when it cannot be fused.
     unfused: Callable[[], Piece] | None = None
+    formula: Formula | None = None  # without one, a piece is never stacked
 
     def converted(self, outer: Callable[[Vector], Vector]) -> Piece:
         """Return this piece with one more conversion of its dual."""
@@ -45,3 +61,9 @@ class Piece(NamedTuple):
             to_dual=outer if inner is None else lambda y: outer(inner(y)),
             unfused=unfused and (lambda: unfused().converted(outer)),
         )
+
+
+def make_piece(role: int, operator: str, *arguments: Any) -> Piece:
+    """Return a built-in operator, with no map."""
+    op = _core.make_operator(operator, *arguments)
+    return Piece(op, role, None, None, None, Formula(operator, arguments))

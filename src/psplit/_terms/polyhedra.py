@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs.arrays import Values, Vector
 from psplit._maps.linear_map import LinearMap, Matrix
-from psplit._terms.pieces import Piece, Role
+from psplit._terms.pieces import Formula, Piece, Role
 from psplit._terms.term import Term
 
 _BOX = Role.SET | Role.BOX
@@ -32,7 +32,8 @@ def _row(normal: Values, low: float, high: float) -> Piece:
         return Piece(_core.make_operator("box", low, high), _BOX, row, lambda y: y * normal)
 
     slab = _core.make_operator("slab", normal, low, high)
-    return Piece(slab, _ROW, None, None, None if isinstance(normal, float) else unfused)
+    formula = Formula("slab", (normal, low, high))
+    return Piece(slab, _ROW, None, None, None if isinstance(normal, float) else unfused, formula)
 
 
 def _row_behind(G: LinearMap, a: Vector, low: float, high: float) -> Piece | None:

@@ -14,7 +14,7 @@ from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Values, Vector
 from psplit._inputs.labels import Labels, labels_of, order_to_match
 from psplit._maps.linear_map import LinearMap, Matrix, as_map, compose
-from psplit._terms.pieces import Piece, Role
+from psplit._terms.pieces import Piece, Role, make_piece
 from psplit._terms.problem import Summand
 from psplit._threads import threads_for
 
@@ -72,7 +72,9 @@ class Term(Summand):
     def _number(
         self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
     ) -> float:
-        if type(value) is not float:
+        if isinstance(value, float):  # NumPy's too, which is what a loop over an array yields
+            value = float(value)
+        else:
             value = arrays.number(value, f"{self._name}: {name}", infinite=True)
         self._values(name, value, least, infinite)
         return float(value)
@@ -96,7 +98,7 @@ class Term(Summand):
         self.__dict__["_size"] = size
 
     def _define(self, role: int, operator: str, *arguments: Any) -> None:
-        self.__dict__["_pieces"] = (Piece(_core.make_operator(operator, *arguments), role),)
+        self.__dict__["_pieces"] = (make_piece(role, operator, *arguments),)
 
     # The planner's view.
 
@@ -238,7 +240,9 @@ class Composed(Term):
             term, G = self._arguments.values()
             better = term._rewritten_behind(G) if rewrite else None
             expansions[rewrite] = better or tuple(
-                Piece(piece.op, piece.role, compose(piece.map, G), piece.to_dual)
+                Piece(
+                    piece.op, piece.role, compose(piece.map, G), piece.to_dual, None, piece.formula
+                )
                 for piece in (term._expand(G.shape[0], False) if G.shape[0] else ())
             )
         return expansions[rewrite]
@@ -275,7 +279,10 @@ class Scaled(Term):
         return tuple(
             piece
             if piece.role & Role.SET
-            else piece._replace(op=_core.make_operator("scaled", factor, piece.op))
+            else piece._replace(
+                op=_core.make_operator("scaled", factor, piece.op),
+                formula=piece.formula and piece.formula.scaled(factor),
+            )
             for piece in pieces
             if factor > 0 or piece.role & Role.SET
         )
