@@ -10,6 +10,7 @@ from psplit._options import Options
 from psplit._planning.blocks import Block, as_sum, lay_out_blocks
 from psplit._planning.layout import lay_out
 from psplit._planning.legend import Form, Legend
+from psplit._planning.stacking import MANY, stack
 from psplit._planning.variable import aligned, length_of_variable
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.problem import Problem
@@ -42,9 +43,21 @@ def _read(problem: Any) -> tuple[Problem | Term, Sequence[Block] | None]:
     )
 
 
+def _stack_terms(terms: Sequence[Term], n: int) -> tuple[list[Piece], Form] | None:
+    """Plan with stacks, if there are any. Their form holds data, so it is not remembered."""
+    expansions, stacked, stacks = stack(terms, n)
+    if not stacks:
+        return None
+    flat = [piece for pieces in expansions for piece in pieces] + stacked
+    blocks, unfused = lay_out(flat, n, fusing=True, by_kind=True)
+    return flat, Form(terms, expansions, blocks, unfused, stacks)
+
+
 def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
     auto = options.method == "auto"
     fusing = auto and "fusion" not in options.disable
+    if fusing and len(terms) >= MANY and (found := _stack_terms(terms, n)):
+        return found
     key: list[Any] = [auto, fusing]
     flat: list[Piece] = []
     expansions = []
@@ -53,10 +66,13 @@ def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list
         expansions.append(pieces := term._expand(n, fusing))
         flat += pieces
         key.append(term._name)
-        for _, role, G, _, unfused in pieces:
+        for _, role, G, _, unfused, _ in pieces:
             key.append(4 * role + 2 * (G is None) + (unfused is None))
             if G is not None and G._picked is not None:
                 lasting = False  # whether selections overlap is not in the key
+    # A few terms, such as a SeparableSum, can also make many pieces.
+    if fusing and len(terms) < MANY <= len(flat) and (found := _stack_terms(terms, n)):
+        return found
     form = _forms.get(tuple(key)) if lasting else None
     if form is None:
         form = Form(terms, expansions, *lay_out(flat, n, fusing=fusing, by_kind=auto))
@@ -104,5 +120,5 @@ def make_plan(
     legend = form.last_legend
     if legend is None or legend[1:] != (n, sizes, conversions):
         legend = Legend(form, n, sizes, conversions)
-        form.last_legend = None if any(conversions) else legend
+        form.last_legend = None if form.stacks or any(conversions) else legend
     return Plan(_core.Problem(n, pieces, form.layout, constant, verbatim), legend)

@@ -126,7 +126,12 @@ class Result(Stored):
             return f"{self.status}: {type(self.error).__name__}: {self.error}"
         reason, culprits, _ = self._outcome.explanation()
         if reason:
-            return f"{self.status}: {reason.replace('{}', self._legend.form.name(culprits))}"
+            form = self._legend.form
+            if form.stacks and self.status is Status.infeasible:
+                names = form.blame(culprits, self._outcome.duals())
+            else:
+                names = form.name(culprits)
+            return f"{self.status}: {reason.replace('{}', names)}"
         residuals = self.primal_residual, self.dual_residual
         return describe(
             self.status, self.iterations, residuals, Evidence(*self._outcome.evidence())
