@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,7 @@ from psplit._inputs.arrays import IndexArray, Values, Vector
 from psplit._maps.linear_map import LinearMap, Matrix
 from psplit._maps.rows import Rows, SparseRows, join, row_behind, row_norms, rows_of
 from psplit._maps.structured import Selection
-from psplit._terms.pieces import Formula, Piece, Role, make_piece
+from psplit._terms.pieces import Formula, Outline, Piece, Role, make_piece
 from psplit._terms.term import Term
 
 MANY = 8  # pieces of one kind: fewer cost little as they are, and may fuse with others
@@ -45,7 +46,7 @@ Conversion = Callable[[Vector], Vector] | None
 class _Member(NamedTuple):
     owner: int
     place: int  # among the pieces of its term
-    piece: Piece
+    piece: Piece | Outline
     formula: Formula
     size: int  # its rows in the stack
     rows: Any  # `Rows`; in a stack of selections, the indices
@@ -80,7 +81,7 @@ class Stack(NamedTuple):
         return [self.owners[k] for k in np.flatnonzero(pulls > _SHARE_OF_BLAME * pulls.max())]
 
 
-def _kind(piece: Piece, n: int) -> tuple[Any, ...] | None:
+def _kind(piece: Piece | Outline, n: int) -> tuple[Any, ...] | None:
     """Return what pieces must share to be stacked: the operator, and the sort of map.
 
     Selections are kept apart from matrices, since only they can be fused into the last block.
@@ -103,7 +104,7 @@ def _kind(piece: Piece, n: int) -> tuple[Any, ...] | None:
     return None if G.shape[0] > _LONGEST_PICK else (name, "selection", *exponent)
 
 
-def _member(owner: int, place: int, piece: Piece, sort: str, n: int) -> _Member | None:
+def _member(owner: int, place: int, piece: Piece | Outline, sort: str, n: int) -> _Member | None:
     formula, G = piece.formula, piece.map
     assert formula is not None
     size = n if G is None else G.shape[0]
@@ -120,6 +121,10 @@ def _member(owner: int, place: int, piece: Piece, sort: str, n: int) -> _Member 
     return None if rows is None else _Member(owner, place, piece, formula, 1, rows, normal)
 
 
+def _is_budget(normal: Values, low: float, high: float) -> bool:
+    return low == high or isinstance(normal, float)
+
+
 def _without_fusible(members: list[_Member], sort: str) -> list[_Member]:
     """Leave out what the last block would take, so that the answer keeps its exact features."""
     if sort == "none":
@@ -127,9 +132,7 @@ def _without_fusible(members: list[_Member], sort: str) -> list[_Member]:
     budgets = {
         k
         for k, m in enumerate(members)
-        if m.piece.role & Role.ROW
-        and m.piece.map is None
-        and (m.piece.unfused is None or m.formula.arguments[1] == m.formula.arguments[2])
+        if m.piece.role & Role.ROW and m.piece.map is None and _is_budget(*m.formula.arguments)
     }
     if 0 < len(budgets) <= _FUSED_ROWS:
         return [m for k, m in enumerate(members) if k not in budgets]
@@ -138,11 +141,11 @@ def _without_fusible(members: list[_Member], sort: str) -> list[_Member]:
 
 def _spread(values: Sequence[Values], sizes: IndexArray) -> Vector:
     """Concatenate parameters, of which each is one number or one for each of its rows."""
-    spread = np.repeat([v if isinstance(v, float) else 0.0 for v in values], sizes)
-    given = np.array([not isinstance(v, float) for v in values])
-    if given.any():
-        vectors = [v for v in values if not isinstance(v, float)]
-        spread[np.repeat(given, sizes)] = np.concatenate(vectors)
+    if np.ndarray not in set(map(type, values)):
+        return np.repeat(np.array(values, dtype=np.float64), sizes)
+    given = [isinstance(v, np.ndarray) for v in values]
+    spread = np.repeat([0.0 if isinstance(v, np.ndarray) else v for v in values], sizes)
+    spread[np.repeat(given, sizes)] = np.concatenate([*itertools.compress(values, given)])
     return spread
 
 
@@ -231,13 +234,14 @@ def stack(
 
     With nothing to stack, all three are empty.
     """
-    # Not yet rewritten, which would turn a row on a few coordinates into a dense one.
-    plain = [term._expand(n, False) for term in terms]
-    kinds = defaultdict(list)
-    for owner, pieces in enumerate(plain):
+    counts, kinds = [], defaultdict(list)
+    for owner, term in enumerate(terms):
+        # Not yet rewritten, which would turn a row on a few coordinates into a dense one.
+        pieces = term._outline(n)
+        counts.append(len(pieces))
         for place, piece in enumerate(pieces):
             kinds[_kind(piece, n)].append((owner, place, piece))
-    merged, taken = [], set()
+    merged, taken = [], []
     for kind, alike in kinds.items():
         if kind is None or len(alike) < MANY:
             continue
@@ -246,11 +250,13 @@ def stack(
         if len(members) >= MANY:
             members = _without_fusible(members, sort)
             merged.append(_merge(name, sort, members, n))
-            taken.update([m[:2] for m in members])
+            taken += members
     if not merged:
         return [], [], []
-    kept = []
-    for owner, pieces in enumerate(plain):
-        rest = tuple([piece for place, piece in enumerate(pieces) if (owner, place) not in taken])
-        kept.append(terms[owner]._expand(n, True) if len(rest) == len(pieces) else rest)
+    left = np.subtract(counts, np.bincount([m.owner for m in taken], minlength=len(terms)))
+    gone = {(m.owner, m.place) for m in taken if counts[m.owner] > 1}
+    kept: list[tuple[Piece, ...]] = [()] * len(terms)
+    for k in np.flatnonzero(left).tolist():
+        own = terms[k]._expand(n, bool(left[k] == counts[k]))  # only a whole term can be rewritten
+        kept[k] = tuple(piece for place, piece in enumerate(own) if (k, place) not in gone)
     return kept, [piece for piece, _ in merged], [key for _, key in merged]

@@ -63,6 +63,15 @@ class Piece(NamedTuple):
         )
 
 
+class Outline(NamedTuple):
+    """A piece without its operator, which need never be made if the piece is stacked."""
+
+    role: int
+    formula: Formula
+    map: None = None
+    to_dual: None = None
+
+
 def make_piece(role: int, operator: str, *arguments: Any) -> Piece:
     """Return a built-in operator, with no map."""
     op = _core.make_operator(operator, *arguments)

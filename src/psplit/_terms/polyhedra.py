@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs.arrays import Values, Vector
 from psplit._maps.linear_map import LinearMap, Matrix
-from psplit._terms.pieces import Formula, Piece, Role
+from psplit._terms.pieces import Formula, Outline, Piece, Role
 from psplit._terms.term import Term
 
 _BOX = Role.SET | Role.BOX
@@ -86,15 +86,26 @@ class Simplex(Term):
 
 
 class _LinearConstraint(Term):
+    _pieces: tuple[Piece, ...] = ()  # made on first use, as rows often come in thousands
+
     def _define_row(self, a: ArrayLike, b: float, equality: bool) -> None:
         normal, level = self._values("a", a), self._number("b", b)
         low = level if equality else -math.inf
         if not low <= 0 <= level and not np.count_nonzero(normal):
             raise ValueError(f"{self._name}: a is zero, so no point can satisfy b = {level:g}")
-        self.__dict__.update(_low=low, _pieces=(_row(normal, low, level),))
+        self.__dict__["_slab"] = normal, low, level
+
+    def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
+        if not self._pieces:
+            self.__dict__["_pieces"] = (_row(*self._slab),)
+        return self._pieces
+
+    def _outline(self, n: int) -> tuple[Piece | Outline, ...]:
+        return (Outline(_ROW, Formula("slab", self._slab)),)
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
-        row = _row_behind(G, np.broadcast_to(self.a, G.shape[0]), self._low, self.b)
+        normal, low, high = self._slab
+        row = _row_behind(G, np.broadcast_to(normal, G.shape[0]), low, high)
         return row and (row,)
 
 

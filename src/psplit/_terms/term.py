@@ -14,7 +14,7 @@ from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Values, Vector
 from psplit._inputs.labels import Labels, labels_of, order_to_match
 from psplit._maps.linear_map import LinearMap, Matrix, as_map, compose
-from psplit._terms.pieces import Piece, Role, make_piece
+from psplit._terms.pieces import Outline, Piece, Role, make_piece
 from psplit._terms.problem import Summand
 from psplit._threads import threads_for
 
@@ -73,11 +73,11 @@ class Term(Summand):
         self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
     ) -> float:
         if isinstance(value, float):  # NumPy's too, which is what a loop over an array yields
-            value = float(value)
+            number = float(value)
         else:
-            value = arrays.number(value, f"{self._name}: {name}", infinite=True)
-        self._values(name, value, least, infinite)
-        return float(value)
+            number = arrays.number(value, f"{self._name}: {name}", infinite=True)
+        self._values(name, number, least, infinite)
+        return number
 
     def _shape(self, value: Any, ndim: int | None = None) -> tuple[int, ...]:
         self._arguments["shape"] = result = arrays.shape(value, f"{self._name}: shape", ndim=ndim)
@@ -105,6 +105,10 @@ class Term(Summand):
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         """Return the pieces for an argument of length n; `rewrite` allows any equivalent ones."""
         return self._pieces
+
+    def _outline(self, n: int) -> tuple[Piece | Outline, ...]:
+        """Return `_expand(n, False)`, or as much of it as stacking reads."""
+        return self._expand(n, False)
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
         """Return pieces for `self @ G` that fuse better than the obvious ones, if there are any."""
