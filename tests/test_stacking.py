@@ -141,6 +141,13 @@ def test_a_budget_stays_fused_with_the_bounds():
     assert x.sum() == pytest.approx(1, abs=1e-13)
 
 
+def test_total_variation_keeps_its_direct_prox():
+    A, _, loss = limits()
+    small = sum(ps.L1(0.01) @ A[k : k + 1] for k in range(K))
+    plan = ps.solve(loss + small + ps.L1() @ ps.linops.Difference(N)).plan
+    assert "10 stacked L1 @ G (terms 1 to 10)" in plan
+
+
 def test_what_is_not_stacked():
     A, b, loss = limits()
     assert "stacked" not in ps.solve(loss + rows(A[:7], b[:7])).plan

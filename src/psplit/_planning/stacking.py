@@ -108,6 +108,8 @@ def _member(owner: int, place: int, piece: Piece | Outline, sort: str, n: int) -
     formula, G = piece.formula, piece.map
     assert formula is not None
     size = n if G is None else G.shape[0]
+    if formula.name == "l1" and G and size >= MANY and G._difference_weights() is not None:
+        return None  # total variation, whose direct prox is worth a block
     rows: Rows | IndexArray | None
     if formula.name not in ("slab", "linear"):
         rows = np.arange(n) if G is None else rows_of(G) if sort == "matrix" else G._picked
