@@ -49,6 +49,12 @@ inline const Indices* selection_of(const MapPtr& G) {
   return G && G->as<Selecting>() ? &G->as<Selecting>()->picked() : nullptr;
 }
 
+// The map is one after another.
+struct Composite {
+  virtual const MapPtr& outer() const = 0;
+  virtual const MapPtr& inner() const = 0;
+};
+
 // The map can serve as the matrix of a quadratic, if it is square.
 struct Square {
   virtual void apply_symmetric(In x, Out y) const = 0;  // may read only one triangle

@@ -18,12 +18,13 @@ struct Entrywise;
 struct NormBounded;
 struct Sliceable;
 struct Selecting;
+struct Composite;
 struct Square;
 struct Batched;
 struct DenseStorage;
 
-class LinearMap
-    : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Square, Batched, DenseStorage> {
+class LinearMap : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Composite, Square,
+                                  Batched, DenseStorage> {
  public:
   LinearMap(Index rows, Index cols) : rows_(rows), cols_(cols) {}
   virtual ~LinearMap() = default;

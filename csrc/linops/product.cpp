@@ -5,7 +5,7 @@
 namespace psplit {
 namespace {
 
-class MapProduct final : public MapWith<Entrywise, Sliceable> {
+class MapProduct final : public MapWith<Composite, Entrywise, Sliceable> {
  public:
   MapProduct(MapPtr outer, MapPtr inner)
       : Implements(outer->rows(), inner->cols()),
@@ -13,6 +13,9 @@ class MapProduct final : public MapWith<Entrywise, Sliceable> {
         inner_(std::move(inner)) {
     require(outer_->cols() == inner_->rows(), "the shapes of a product do not match");
   }
+
+  const MapPtr& outer() const override { return outer_; }
+  const MapPtr& inner() const override { return inner_; }
 
   void apply(In x, Out y) const override {
     const Scratch middle(inner_->rows());

@@ -3,6 +3,7 @@
 #include "methods/baselines/baseline.hpp"
 #include "methods/chambolle_pock/chambolle_pock.hpp"
 #include "methods/forward_backward/working_set.hpp"
+#include "methods/graph_form/promotion.hpp"
 #include "methods/newton/handover.hpp"
 #include "methods/projective/projective.hpp"
 
@@ -15,24 +16,35 @@ std::unique_ptr<Method> on_working_set(const Problem& problem, const Scaling& sc
                      scaling, context);
 }
 
-std::unique_ptr<Method> first_order(const Problem& problem, const Scaling& scaling,
+// The iterations that need no linear system, where the problem has the form for one.
+std::unique_ptr<Method> matrix_free(const Problem& problem, const Scaling& scaling,
                                     const Start& start, Context& context) {
   if (problem.layout->size() == 1 && problem.all(&Traits::potential)) {
     return with_working_set(std::make_unique<ForwardBackward>(problem, scaling, start, context),
                             on_working_set, problem, context);
   }
-  if (context.settings.uses("coupling")) {
-    if (auto method = make_chambolle_pock(problem, scaling, start, context)) return method;
-  }
-  return make_adaptive_projective(problem, scaling, start, context);
+  return context.settings.uses("coupling") ? make_chambolle_pock(problem, scaling, start, context)
+                                           : nullptr;
 }
 
 std::unique_ptr<Method> automatic(const Problem& problem, const Start& start, Context& context) {
-  const bool scaled = context.settings.uses("equilibration");
-  std::optional<Scaling> flat;
-  const Scaling& scaling = scaled ? *context.scaling : flat.emplace(context.scaling->flattened());
-  if (!scaling.metric.uniform()) context.used.insert("equilibration");
-  return with_newton(first_order(problem, scaling, start, context), problem, scaling, context);
+  const auto scaling = context.settings.uses("equilibration")
+                           ? context.scaling
+                           : std::make_shared<Scaling>(context.scaling->flattened());
+  if (!scaling->metric.uniform()) context.used.insert("equilibration");
+  std::unique_ptr<Method> method = matrix_free(problem, *scaling, start, context);
+  // With one block, Newton steps make better use of a factor. So does Chambolle-Pock between two
+  // terms on x, where it is Douglas-Rachford already.
+  const Layout& layout = *problem.layout;
+  const bool stays =
+      method && (layout.size() == 1
+                     ? problem.all(is_second_order) ||
+                           std::ranges::none_of(
+                               problem.terms,
+                               [](const Term& term) { return term.map || matrix_of(*term.op); })
+                     : layout.size() == 2 && !problem.map_of(layout[0]));
+  if (!stays) method = with_graph_form(std::move(method), problem, scaling, start, context);
+  return with_newton(std::move(method), problem, *scaling, context);
 }
 
 }  // namespace

@@ -164,6 +164,8 @@ Scaling Scaling::pick(const Indices& keep) const {
   return part;
 }
 
+Param tidy_metric(In steps) { return tidy(steps); }
+
 Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row) {
   if (!G)
     return per_row || metric.uniform() ? metric : Param(std::sqrt(metric.min() * metric.max()));

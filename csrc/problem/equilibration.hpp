@@ -25,6 +25,9 @@ struct Scaling {
 // Evens out the columns of the Hessian and of the row-normalised maps.
 Scaling equilibrate(const Problem& problem);
 
+// Rounds steps to a metric, which is uniform if they are near enough. A zero says nothing.
+Param tidy_metric(In steps);
+
 // The step metric of G x that matches `metric` of x: the squared row norms.
 Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row);
 

@@ -2,6 +2,7 @@
 
 #include "kernels/vector.hpp"
 #include "methods/newton/newton.hpp"
+#include "methods/outlook.hpp"
 
 namespace psplit {
 namespace {
@@ -37,14 +38,9 @@ class Handover final : public Method {
 
   Progress step(double target) override {
     if (newton_ && (newton_->stuck() || --steps_left_ == 0)) try_next_strategy();
-    if (!newton_ && spent_ >= next_review_) review(target);
+    if (!newton_ && outlook_.spent() >= next_review_) review(target);
     if (newton_) return newton_->step();
-    const double before = context_.work;
-    const Progress progress = method_->step(target);
-    if (progress.provisional) return progress;
-    spent_ += context_.work - before;
-    residual_ = std::min(residual_, progress.worst());
-    return progress;
+    return outlook_.step(*method_, target, context_);
   }
 
   void current(Out x) override { newton_ ? copy(newton_->x(), x) : method_->current(x); }
@@ -52,7 +48,7 @@ class Handover final : public Method {
   double steps(Out rho) const override { return method_->steps(rho); }
 
   Request upcoming() override {
-    return newton_ || spent_ >= next_review_ ? Request{} : method_->upcoming();
+    return newton_ || outlook_.spent() >= next_review_ ? Request{} : method_->upcoming();
   }
 
   void save(State& state) const override {
@@ -65,17 +61,12 @@ class Handover final : public Method {
   enum class Stage { guess, barrier, envelopes, dense, none };
 
   void review(double target) {
-    // Extrapolates the gain since the last review.
-    const double gain = std::log(last_residual_ / residual_);
-    const double needed = std::log(residual_ / std::max(target, kEps));
-    const double left = gain > 0 ? (spent_ - last_spent_) * needed / gain : kInf;
-    last_residual_ = std::exchange(residual_, kInf);
-    last_spent_ = spent_;
-    next_review_ = kReviewGrowth * spent_;
-    const double worth =
-        std::min(spent_ / kEarliestShare, std::max(left, spent_ / kLatestMultiple));
+    const double left = outlook_.review(target);
+    next_review_ = kReviewGrowth * outlook_.spent();
+    const double worth = std::min(outlook_.spent() / kEarliestShare,
+                                  std::max(left, outlook_.spent() / kLatestMultiple));
     if (worth < price_) return;
-    const bool good_guess = last_residual_ < kGoodGuess && scaling_.curvature > 0;
+    const bool good_guess = outlook_.residual() < kGoodGuess && scaling_.curvature > 0;
     began_ = context_.work;
     begin(!problem_.any_is<Conic>() ? Stage::envelopes
           : good_guess              ? Stage::guess
@@ -100,7 +91,7 @@ class Handover final : public Method {
   }
 
   void try_next_strategy() {
-    const double spent = spent_ + context_.work - began_;
+    const double spent = outlook_.spent() + context_.work - began_;
     const auto next = static_cast<Stage>(static_cast<int>(stage_) + 1);
     if (next == Stage::none || (next == Stage::dense && newton_->is_dense())) {
       newton_.reset();
@@ -118,8 +109,8 @@ class Handover final : public Method {
   Stage stage_ = Stage::none;
   Index steps_left_ = 0;
   double price_;  // of finishing by Newton steps; a floor until they have been planned
-  double next_review_, spent_ = 0, last_spent_ = 0, began_ = 0;
-  double residual_ = kInf, last_residual_ = 1;
+  double next_review_, began_ = 0;
+  Outlook outlook_;
 };
 
 }  // namespace

@@ -57,8 +57,4 @@ class Projective : public Method {
 std::unique_ptr<Method> make_fixed_projective(int forward_steps, const Problem&, const Start&,
                                               Context&);
 
-// The same with gamma, alpha and the steps adapted.
-std::unique_ptr<Method> make_adaptive_projective(const Problem&, const Scaling&, const Start&,
-                                                 Context&);
-
 }  // namespace psplit

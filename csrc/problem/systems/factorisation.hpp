@@ -23,6 +23,7 @@ class Factorisation {
   virtual std::span<const Index> own_rows(Index) const { return {}; }
   virtual In own_forces(Index) const { return {}; }
 
+  bool refines = true;
   double price = 0;  // of one call of factor()
   double work = 0;   // spent so far
 };

@@ -50,6 +50,7 @@ class IterativeSolver final : public Factorisation {
     const auto jacobi = [inverse = In(inverse_)](In from, Out to) {
       each(length(to), [=](Index j) { to[j] = inverse[j] * from[j]; });
     };
+    if (effort_.steps == 0) return jacobi(side, r);
     const Index steps = symmetric_ ? conjugate_gradients(product, jacobi, side, r, effort_)
                                    : gmres(product, inverse_, side, r, effort_);
     work += static_cast<double>(steps) * price;

@@ -115,6 +115,21 @@ void NormalSystem::plan_iterative(KrylovEffort effort, bool symmetric) {
   kind_ = Kind::iterative;
 }
 
+void NormalSystem::plan_repeated(double most, KrylovEffort effort) {
+  const auto is_diagonal = [](const Addend& addend) {
+    return addend.idle || (!addend.matrix && (!addend.map || selection_of(addend.map)));
+  };
+  if (std::ranges::all_of(addends, is_diagonal)) {
+    plan_iterative({}, true);
+    kind_ = Kind::diagonal;
+  } else if (plan(most) == kInf) {
+    plan_iterative(effort, true);
+  }
+  solver_->refines = false;
+}
+
+const Indices* NormalSystem::grid_of(Addends) { return nullptr; }
+
 bool NormalSystem::factor(In shift) {
   const Scratch kept(columns_.count);
   columns_.gather(shift, kept);

@@ -49,7 +49,7 @@ class Factorisation;
 
 class NormalSystem {
  public:
-  enum class Kind { none, dense, sparse, iterative };
+  enum class Kind { none, diagonal, dense, sparse, iterative };
 
   NormalSystem(std::vector<Addend> addends, Columns columns);
   ~NormalSystem();
@@ -57,11 +57,17 @@ class NormalSystem {
   // A floor under the time to list the entries and factor once, from the sizes of the maps alone.
   static double least_cost(std::span<const Addend> addends, const Columns& columns);
 
+  // The shape of the array on which every addend is nearly a convolution, if there is one.
+  static const Indices* grid_of(std::span<const Addend> addends);
+
   // Picks the cheaper factorisation for curvatures of the present pattern, unless both cost more
   // than `most` or need too much memory. Returns the time of one.
   double plan(double most, bool dense_only = false);
   // Solves by products instead. `symmetric` says whether every W is.
   void plan_iterative(KrylovEffort effort, bool symmetric);
+  // For many solves with symmetric curvatures that stay diagonal, where later ones correct the
+  // earlier: the cheapest exact way within `most`, and otherwise products.
+  void plan_repeated(double most, KrylovEffort effort);
   Kind kind() const { return kind_; }
 
   // A sparse factorisation needs a positive shift. False if the matrix is not finite.

@@ -61,7 +61,8 @@ class SparseFactorisation final : public Factorisation {
     solution_.assign(side.begin(), side.end());
     factor_->solve(solution_);
     double before = kInf;
-    for (int round = 0; round < kMostRefinements; ++round) {
+    if (!refines) work += factor_->solve_cost();
+    for (int round = 0; refines && round < kMostRefinements; ++round) {
       work += factor_->solve_cost() + kPlacingCost * static_cast<double>(K_.value.size());
       const double error = find_residual(side, rest);
       if (!(error > kBackwardError && error < kRefinementGain * before)) break;
