@@ -8,7 +8,7 @@ namespace {
 
 constexpr Index kMostAxes = 32;
 
-class Gradient final : public MapWith<Entrywise, NormBounded> {
+class Gradient final : public MapWith<Entrywise, NormBounded, Gridded> {
  public:
   explicit Gradient(const Indices& shape)
       : Implements(length(shape) * volume(shape), volume(shape)), shape_(shape), strides_(shape) {
@@ -25,6 +25,7 @@ class Gradient final : public MapWith<Entrywise, NormBounded> {
   double cost() const override { return 3 * static_cast<double>(rows()); }
   double cost_of_entries() const override { return 20 * cost(); }
   double norm_bound() const override { return 2 * std::sqrt(static_cast<double>(shape_.size())); }
+  const Indices& grid() const override { return shape_; }
 
   SparseRows entries() const override {
     SparseRows result;

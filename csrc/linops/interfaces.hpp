@@ -55,6 +55,14 @@ struct Composite {
   virtual const MapPtr& inner() const = 0;
 };
 
+// The input is read as a C-ordered array of this shape.
+struct Gridded {
+  virtual const Indices& grid() const = 0;
+};
+inline const Indices* grid_of(const MapPtr& G) {
+  return G && G->as<Gridded>() ? &G->as<Gridded>()->grid() : nullptr;
+}
+
 // The map can serve as the matrix of a quadratic, if it is square.
 struct Square {
   virtual void apply_symmetric(In x, Out y) const = 0;  // may read only one triangle

@@ -22,9 +22,10 @@ struct Composite;
 struct Square;
 struct Batched;
 struct DenseStorage;
+struct Gridded;
 
 class LinearMap : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Composite, Square,
-                                  Batched, DenseStorage> {
+                                  Batched, DenseStorage, Gridded> {
  public:
   LinearMap(Index rows, Index cols) : rows_(rows), cols_(cols) {}
   virtual ~LinearMap() = default;

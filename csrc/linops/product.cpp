@@ -5,13 +5,14 @@
 namespace psplit {
 namespace {
 
-class MapProduct final : public MapWith<Composite, Entrywise, Sliceable> {
+class MapProduct final : public MapWith<Composite, Entrywise, Sliceable, Gridded> {
  public:
   MapProduct(MapPtr outer, MapPtr inner)
       : Implements(outer->rows(), inner->cols()),
         outer_(std::move(outer)),
         inner_(std::move(inner)) {
     require(outer_->cols() == inner_->rows(), "the shapes of a product do not match");
+    offer_as_does<Gridded>(*inner_);
   }
 
   const MapPtr& outer() const override { return outer_; }
@@ -42,6 +43,7 @@ class MapProduct final : public MapWith<Composite, Entrywise, Sliceable> {
 
   double cost() const override { return outer_->cost() + inner_->cost(); }
   bool calls_python() const override { return outer_->calls_python() || inner_->calls_python(); }
+  const Indices& grid() const override { return *grid_of(inner_); }
 
   MapPtr columns(const Indices& keep) const override {
     const MapPtr narrow = columns_of(*inner_, keep);
