@@ -87,6 +87,35 @@ def test_solves_like_the_matrix(name, rng):
     assert_allclose(free.x, stored.x, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("shape", "extent", "separable"),
+    [
+        ((150, 131), (3, 4), False),  # these slide, in several bands
+        ((150, 131), (13, 9), True),
+        ((40_000,), (9,), False),
+        ((64, 60), (21, 20), False),  # and these are cheaper by FFT
+        ((67, 49), (30, 25), False),
+        ((4001,), (900,), False),
+        ((20, 18, 15), (9, 8, 7), False),
+    ],
+)
+@pytest.mark.parametrize("mode", ["same", "full", "valid"])
+@pytest.mark.parametrize("boundary", ["zero", "wrap", "reflect"])
+def test_large_convolutions(shape, extent, separable, mode, boundary, rng):
+    kernel = np.outer(*map(rng.random, extent)) if separable else rng.standard_normal(extent)
+    G, x = linops.Convolution(kernel, shape, mode, boundary), rng.standard_normal(shape)
+    widths = [
+        {"same": (k // 2, (k - 1) // 2), "full": (k - 1, k - 1)}.get(mode, (0, 0)) for k in extent
+    ]
+    padded = np.pad(
+        x, widths, {"zero": "constant", "wrap": "wrap", "reflect": "symmetric"}[boundary]
+    )
+    expected = scipy.signal.fftconvolve(padded, kernel, "valid").ravel()
+    assert_allclose(G @ x.ravel(), expected, atol=1e-11)
+    y = rng.standard_normal(expected.size)
+    assert_allclose((G.T @ y) @ x.ravel(), y @ expected, atol=1e-8)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (3, 700), (701, 5), (517, 517)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(

@@ -1,8 +1,7 @@
-"""Convolution, as a padding followed by kernels that slide where they fit whole."""
+"""Convolution with a kernel, which the core slides or applies by FFT."""
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, Literal
 
@@ -11,52 +10,9 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs import arrays
-from psplit._inputs.arrays import Vector
 from psplit._maps.linear_map import LinearMap
-from psplit._maps.structured import Selection
 
-_MOST_TAPS = 1024  # beyond which the FFT is faster, though it is called with the GIL
-
-
-def _factors(kernel: Vector) -> list[Vector]:
-    """Split a kernel that is an outer product, as a Gaussian is, into one for each axis."""
-    peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
-    if kernel[peak] == 0 or kernel.size <= 2 * sum(kernel.shape):
-        return [kernel]
-    through = [slice(k, k + 1) for k in peak]
-    lines = [
-        kernel[(*through[:axis], slice(None), *through[axis + 1 :])] for axis in range(kernel.ndim)
-    ]
-    lines[1:] = [line / kernel[peak] for line in lines[1:]]
-    close = np.abs(math.prod(lines) - kernel).max() <= 1e-15 * abs(kernel[peak])
-    return lines if close else [kernel]
-
-
-def _sliding(kernel: Vector, shape: list[int]) -> tuple[_core.Map, list[int]]:
-    places = [extent - width + 1 for extent, width in zip(shape, kernel.shape, strict=True)]
-    flipped = np.flip(kernel).copy()
-    if np.count_nonzero(kernel) <= _MOST_TAPS:
-        return _core.make_map(
-            "stencil", np.array(shape), np.array(kernel.shape), flipped.ravel()
-        ), places
-    from scipy.signal import fftconvolve
-
-    return _core.python_map(
-        math.prod(places),
-        math.prod(shape),
-        lambda x: fftconvolve(x.reshape(shape), kernel, "valid").ravel(),
-        lambda y: fftconvolve(y.reshape(places), flipped, "full").ravel(),
-    ), places
-
-
-def _padding(shape: tuple[int, ...], widths: list[tuple[int, int]], boundary: str) -> _core.Map:
-    at = np.arange(math.prod(shape)).reshape(shape)
-    if boundary == "zero":
-        inside = np.pad(at, widths, constant_values=-1).ravel() >= 0
-        return Selection(inside, inside.size).T._native
-    return Selection(
-        np.pad(at, widths, "wrap" if boundary == "wrap" else "symmetric").ravel(), at.size
-    )._native
+_BOUNDARIES = ("zero", "wrap", "reflect")  # in the order of the core's Boundary
 
 
 class Convolution(LinearMap):
@@ -80,7 +36,7 @@ class Convolution(LinearMap):
         taps = arrays.vector(given.ravel(), "Convolution: kernel").reshape(given.shape or 1)
         shape = arrays.shape(shape, "Convolution: shape", ndim=taps.ndim)
         arrays.choice(mode, "Convolution: mode", ("same", "full", "valid"))
-        arrays.choice(boundary, "Convolution: boundary", ("zero", "wrap", "reflect"))
+        arrays.choice(boundary, "Convolution: boundary", _BOUNDARIES)
         widths = [
             {"same": (k // 2, (k - 1) // 2), "full": (k - 1, k - 1), "valid": (0, 0)}[mode]
             for k in taps.shape
@@ -88,16 +44,20 @@ class Convolution(LinearMap):
         extents = [extent + sum(width) for extent, width in zip(shape, widths, strict=True)]
         if not taps.size or any(np.greater(taps.shape, extents)):
             raise ValueError(f"Convolution: a kernel of shape {taps.shape} does not fit in {shape}")
-        stages = [] if mode == "valid" else [_padding(shape, widths, boundary)]
-        for factor in _factors(taps):
-            stage, extents = _sliding(factor, extents)
-            stages.append(stage)
-        native = functools.reduce(
-            lambda inner, outer: _core.make_map("product", outer, inner), stages
+        before, after = np.array(widths).T.copy()
+        native = _core.make_map(
+            "convolution",
+            np.array(shape),
+            before,
+            after,
+            float(_BOUNDARIES.index(boundary)),
+            np.array(taps.shape),
+            taps.ravel(),
         )
+        places = [extent - k + 1 for extent, k in zip(extents, taps.shape, strict=True)]
         self._define(
             native,
-            math.prod(extents),
+            math.prod(places),
             math.prod(shape),
             kernel=taps,
             shape=shape,
