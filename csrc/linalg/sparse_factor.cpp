@@ -4,6 +4,7 @@
 
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
+#include "linalg/sparse_border.hpp"
 #include "linalg/sparse_numeric.hpp"
 
 namespace psplit {
@@ -13,9 +14,10 @@ namespace {
 // Times in units of 0.25 ns, fitted on one core to bands, grids and Maros-Meszaros systems.
 struct Rates {
   double column, short_entry, short_product, panel, panel_entry, panel_product, panel_update;
+  double border_entry, border_link, border_product;
 };
-constexpr Rates kFactorRates{35, 20, 2.5, 5000, 22, 0.22, 6};
-constexpr Rates kSolveRates{20, 7, 0, 700, 2, 0, 0};
+constexpr Rates kFactorRates{35, 20, 2.5, 5000, 22, 0.22, 6, 12, 5, 0.3};
+constexpr Rates kSolveRates{20, 7, 0, 700, 2, 0, 0, 1.5, 0, 0};
 
 // The most values in a factor (17 GB). The graph has each entry twice, and must fit an Offset too.
 constexpr double kMostIndexed = INT32_MAX;
@@ -32,7 +34,9 @@ double time_at(const Rates& rates, const Layout& L) {
     time += rates.panel + rates.panel_entry * width * (below + width / 2) +
             rates.panel_product * products + rates.panel_update * square(below) / 2;
   }
-  return time;
+  const double dense = L.n - L.shorts, columns = static_cast<double>(L.border.columns.size());
+  return time + dense * (columns * (rates.border_entry + rates.border_product * dense / 2) +
+                         rates.border_link * static_cast<double>(L.border.links.size()));
 }
 
 // Calls body(begin, end) over [0, n), in pieces short enough to interrupt between.
@@ -83,7 +87,9 @@ class Factor final : public SparseFactor {
 
   void solve_in_order(double* x) const {
     forward_shorts(L_, values_.get(), x);
+    forward_border(L_, values_.get(), inverse(), x);
     solve_panels(L_, values_.get(), inverse(), x);
+    backward_border(L_, values_.get(), x);
     backward_shorts(L_, values_.get(), inverse(), x);
   }
 
@@ -100,6 +106,10 @@ std::unique_ptr<SparseFactor> SparseFactor::analyse(const SparseRows& lower, dou
   using namespace sparse_ldl;
   const double n = static_cast<double>(lower.rows());
   most_entries = lesser(most_entries, kMostIndexed);
+  if (auto bordered = lay_out_with_border(lower, most_entries)) {
+    auto factor = std::make_unique<Factor>(std::move(*bordered));
+    if (factor->factor_cost() <= most_cost) return factor;
+  }
   // While counting, all work is priced at the lowest rate, so that nothing affordable is refused.
   const double spare = most_cost - kFactorRates.column * n;
   const double entry_rate = lesser(kFactorRates.short_entry, kFactorRates.panel_entry);

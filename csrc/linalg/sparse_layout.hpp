@@ -1,10 +1,24 @@
 // Where each number of a factor lives. One array holds D, then the short columns of L, which come
-// first in the order, then the panels.
+// first in the order, then the border if there is one, then the panels.
 #pragma once
 
 #include "linalg/sparse_supernodes.hpp"
 
 namespace psplit::sparse_ldl {
+
+// Dense rows under the short columns, which then list only their other rows. The panels are the
+// corner where the dense rows meet.
+struct Border {
+  // An entry of a short column that joins two columns of the block.
+  struct Link {
+    Node from, to;
+    Offset entry;
+  };
+
+  Nodes columns;  // those that have entries here, ascending
+  std::vector<Link> links;
+  Index values = 0, stride = 0;  // where the block starts, and the distance between its rows
+};
 
 struct Layout {
   Node n = 0, shorts = 0;  // all columns, and the short ones
@@ -16,6 +30,8 @@ struct Layout {
   Offsets column_start;
   Nodes row, column;
   Offsets row_start, by_row;
+
+  Border border;
 
   std::vector<Panel> panels;
   Nodes panel_rows;

@@ -34,4 +34,9 @@ void forward_shorts(const Layout& L, const double* values, double* x);
 void solve_panels(const Layout& L, const double* values, const double* inverse, double* x);
 void backward_shorts(const Layout& L, const double* values, const double* inverse, double* x);
 
+// Between the short columns and the panels. `summed` takes the sizes of the terms of each pivot.
+void subtract_border(const Layout& L, double* values, const double* inverse, double* summed);
+void forward_border(const Layout& L, const double* values, const double* inverse, double* x);
+void backward_border(const Layout& L, const double* values, double* x);
+
 }  // namespace psplit::sparse_ldl

@@ -23,16 +23,6 @@ constexpr double kBandFillPerEntry = 0.75, kBandFillPerNode = 2;
 constexpr double kHubDegree = 500, kHubOverMean = 20;
 constexpr double kHubOverRoot = 10;  // or than this multiple of sqrt(n), which is AMD's own rule
 
-Offsets degrees_of(const SparseRows& lower) {
-  Offsets degree(lower.rows() + 1);
-  for (Index i = 0; i < lower.rows(); ++i) {
-    const Index begin = lower.start[i], end = lower.start[i + 1] - 1;
-    degree[i] += static_cast<Offset>(end - begin);
-    for (Index k = begin; k < end; ++k) ++degree[lower.column[k]];
-  }
-  return degree;
-}
-
 std::vector<char> find_hubs(const Offsets& degree, double edges) {
   const double n = static_cast<double>(degree.size() - 1);
   const double most =
@@ -82,6 +72,16 @@ std::optional<Elimination> try_order(const SparseRows& lower, Nodes order, FillL
 }
 
 }  // namespace
+
+Offsets degrees_of(const SparseRows& lower) {
+  Offsets degree(lower.rows() + 1);
+  for (Index i = 0; i < lower.rows(); ++i) {
+    const Index begin = lower.start[i], end = lower.start[i + 1] - 1;
+    degree[i] += static_cast<Offset>(end - begin);
+    for (Index k = begin; k < end; ++k) ++degree[lower.column[k]];
+  }
+  return degree;
+}
 
 std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most) {
   const double n = static_cast<double>(lower.rows());

@@ -13,4 +13,7 @@ struct Elimination {
 // Nothing if no order is found within the limits.
 std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most);
 
+// The neighbours of each node, and then a zero.
+Offsets degrees_of(const SparseRows& lower);
+
 }  // namespace psplit::sparse_ldl

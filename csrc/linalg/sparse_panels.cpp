@@ -46,6 +46,7 @@ class PanelFactoriser {
   }
 
   Index run() {
+    subtract_border(L_, values_, inverse_, summed_.data());
     for (const Panel& panel : L_.panels) {
       const Index below = panel.height - panel.width;
       const Scratch scaled(below * panel.width);  // L D, for the rows below the triangle
