@@ -15,6 +15,9 @@ constexpr Index kLeastSearch = 200, kLastSearch = 3000;
 constexpr double kCheapProduct = 5e6;
 constexpr Index kCheapProbes = 30, kLeastProbes = 12;
 
+// Seconds past the time limit at which a step is abandoned halfway.
+constexpr double kOverrun = 0.1;
+
 }  // namespace
 
 Solve::Solve(const Problem& problem, const Start& start, const Settings& settings,
@@ -41,13 +44,22 @@ void Solve::guarded(const Body& body) {
     outcome_.status = breakdown.status;
     outcome_.reason = std::move(breakdown.reason);
     outcome_.culprits = std::move(breakdown.terms);
-    referee_.answer.x.clear();
+    if (outcome_.status != Status::time_limit) referee_.answer.x.clear();
+    if (!referee_.answer.x.empty()) outcome_.status = Status::solved;
     ended_ = true;
   }
 }
 
 bool Solve::advance() {
-  if (!ended_) guarded([&] { iterate(); });
+  if (ended_) return false;
+  poll_interrupt();
+  std::optional<InterruptScope> deadline;
+  if (settings_.time_limit < kInf)
+    deadline.emplace([this] {
+      if (!ended_ && seconds_since(began_) > settings_.time_limit + kOverrun)
+        throw Breakdown{Status::time_limit, {}, {}};
+    });
+  guarded([&] { iterate(); });
   return !ended_;
 }
 
@@ -58,7 +70,6 @@ Method::Request Solve::upcoming() {
 }
 
 void Solve::iterate() {
-  poll_interrupt();
   const Progress progress = method_->step(referee_.target());
   count_iteration();
   if (!std::isfinite(progress.worst())) {

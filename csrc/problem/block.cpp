@@ -2,6 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "problem/equilibration.hpp"
 
 namespace psplit {
 namespace {
@@ -27,7 +28,12 @@ Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& conte
       x(size),
       y(size),
       b(smooth.empty() ? 0 : size),
-      w(size) {}
+      w(size) {
+  if (G || !context.scaling->congruent) return;
+  const Indices terms = terms_of(spec.prox);
+  prox->diagonal_steps |= terms.size() == 1 && !problem.terms[terms[0]].map &&
+                          problem.terms[terms[0]].op->as<Congruent>();
+}
 
 void Block::complete() {
   const auto subgradient = [t = In(t), x = In(x), y = Out(y), stiffness = 1 / rho_used](

@@ -1,12 +1,18 @@
-// Krylov's methods, preconditioned by the diagonal, for systems that cannot be factored.
+// Krylov's methods, preconditioned by a transform or the diagonal, for systems not worth a factor.
+#include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/grid_preconditioner.hpp"
 #include "problem/systems/factorisation.hpp"
 
 namespace psplit {
 namespace {
 
 constexpr Index kMostBasisEntries = 20'000'000;  // that GMRES may keep
+
+// The misfit of a transform below which it beats the diagonal, and below which it is the inverse.
+constexpr double kUsefulMisfit = 0.5, kExactMisfit = 1e-8;
+constexpr double kFittingProducts = 8;
 
 class IterativeSolver final : public Factorisation {
  public:
@@ -40,6 +46,13 @@ class IterativeSolver final : public Factorisation {
     if (!all_finite(inverse_)) return false;
     for (double& entry : inverse_) entry = entry > 0 ? 1 / entry : 0;
     work += price;
+    if (const Indices* grid =
+            symmetric_ && columns_.all() ? NormalSystem::grid_of(addends_) : nullptr) {
+      const auto product = [this](In from, Out to) { multiply(from, to); };
+      transform_ ? transform_->refit(product) : void(transform_.emplace(*grid, product));
+      work += kFittingProducts * price;
+      if (!(transform_->misfit() < kUsefulMisfit)) transform_.reset();
+    }
     return true;
   }
 
@@ -47,11 +60,13 @@ class IterativeSolver final : public Factorisation {
     const Scratch side(length(r));
     copy(r, side);
     const auto product = [this](In from, Out to) { multiply(from, to); };
-    const auto jacobi = [inverse = In(inverse_)](In from, Out to) {
-      each(length(to), [=](Index j) { to[j] = inverse[j] * from[j]; });
+    const auto precondition = [this](In from, Out to) {
+      if (transform_) return (work += transform_->cost(), transform_->apply(from, to));
+      each(length(to), [=, inverse = In(inverse_)](Index j) { to[j] = inverse[j] * from[j]; });
     };
-    if (effort_.steps == 0) return jacobi(side, r);
-    const Index steps = symmetric_ ? conjugate_gradients(product, jacobi, side, r, effort_)
+    if (effort_.steps == 0 || (transform_ && transform_->misfit() < kExactMisfit))
+      return precondition(side, r);
+    const Index steps = symmetric_ ? conjugate_gradients(product, precondition, side, r, effort_)
                                    : gmres(product, inverse_, side, r, effort_);
     work += static_cast<double>(steps) * price;
   }
@@ -68,6 +83,7 @@ class IterativeSolver final : public Factorisation {
   }
 
   void multiply(In from, Out to) const {
+    poll_interrupt();
     const Scratch d(columns_.n), total(columns_.n), pulled(columns_.n);
     columns_.spread(from, d);
     fill(total, 0);
@@ -86,6 +102,7 @@ class IterativeSolver final : public Factorisation {
   KrylovEffort effort_;
   bool symmetric_;
   Vec inverse_, shift_;
+  std::optional<GridPreconditioner> transform_;
 };
 
 }  // namespace

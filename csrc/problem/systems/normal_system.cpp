@@ -122,13 +122,23 @@ void NormalSystem::plan_repeated(double most, KrylovEffort effort) {
   if (std::ranges::all_of(addends, is_diagonal)) {
     plan_iterative({}, true);
     kind_ = Kind::diagonal;
-  } else if (plan(most) == kInf) {
+  } else if (const Indices* grid = grid_of(addends);
+             (grid && grid->size() > 1) || plan(most) == kInf) {
     plan_iterative(effort, true);
   }
   solver_->refines = false;
 }
 
-const Indices* NormalSystem::grid_of(Addends) { return nullptr; }
+const Indices* NormalSystem::grid_of(Addends addends) {
+  const Indices* shape = nullptr;
+  for (const Addend& addend : addends) {
+    if (addend.idle || (!addend.matrix && (!addend.map || selection_of(addend.map)))) continue;
+    const Indices* own = psplit::grid_of(addend.map);
+    if (!own || addend.matrix || (shape && *own != *shape)) return nullptr;
+    shape = own;
+  }
+  return shape;
+}
 
 bool NormalSystem::factor(In shift) {
   const Scratch kept(columns_.count);

@@ -16,7 +16,7 @@ from psplit._inputs.labels import Labels, labels_of, order_to_match
 from psplit._maps.linear_map import LinearMap, Matrix, as_map, compose
 from psplit._terms.pieces import Outline, Piece, Role, make_piece
 from psplit._terms.problem import Summand
-from psplit._threads import threads_for
+from psplit._threads import BlasLimit, threads_for
 
 
 def _argument(name: str) -> property:
@@ -147,9 +147,10 @@ class Term(Summand):
         if not all(piece.op.has_value() for piece in pieces):
             raise TypeError(f"{self._name} has no value")
         images = (v if piece.map is None else piece.map.matvec(v) for piece in pieces)
-        return math.fsum(
-            p.op.value(image, threads) for p, image in zip(pieces, images, strict=True)
-        )
+        with BlasLimit(1):
+            return math.fsum(
+                p.op.value(image, threads) for p, image in zip(pieces, images, strict=True)
+            )
 
     def grad(self, v: Any) -> Vector:
         """Return the gradient at `v`."""
@@ -171,7 +172,8 @@ class Term(Summand):
         t, pieces, threads = self._evaluate_at(t, "t")
         rho = arrays.positive(rho, f"{self._name}: rho")
         if len(pieces) == 1 and pieces[0].map is None and pieces[0].op.has_prox():
-            return pieces[0].op.prox(t, rho, threads)
+            with BlasLimit(1):  # its idle threads would spin against ours
+                return pieces[0].op.prox(t, rho, threads)
         return Term._solve_prox(self, t, rho)
 
     def __matmul__(self, G: Any) -> Term:
