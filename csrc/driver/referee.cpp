@@ -159,6 +159,7 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   if (residual < 0.99 * best_) best_ = residual, best_at_ = k;
   if (residual < 0.5 * halved_) halved_ = residual, halved_at_ = k;
   if (!answer.x.empty() && is_finished(k, progress, missing)) return Call::solved;
+  if (answer.x.empty() && progress.worst() <= tol_ && !progress.provisional) method.doubt();
   schedule(k, progress, missing);
   if (!answer.x.empty()) return Call::go_on;
   if (k > kStallMultiple * best_at_ + kStallAfter) return Call::stalled;

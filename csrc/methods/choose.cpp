@@ -6,6 +6,7 @@
 #include "methods/graph_form/promotion.hpp"
 #include "methods/newton/handover.hpp"
 #include "methods/projective/projective.hpp"
+#include "methods/tall/tall.hpp"
 
 namespace psplit {
 namespace {
@@ -27,11 +28,8 @@ std::unique_ptr<Method> matrix_free(const Problem& problem, const Scaling& scali
                                            : nullptr;
 }
 
-std::unique_ptr<Method> automatic(const Problem& problem, const Start& start, Context& context) {
-  const auto scaling = context.settings.uses("equilibration")
-                           ? context.scaling
-                           : std::make_shared<Scaling>(context.scaling->flattened());
-  if (!scaling->metric.uniform()) context.used.insert("equilibration");
+std::unique_ptr<Method> ladder(const Problem& problem, const ScalingPtr& scaling,
+                               const Start& start, Context& context) {
   std::unique_ptr<Method> method = matrix_free(problem, *scaling, start, context);
   // With one block, Newton steps make better use of a factor. So does Chambolle-Pock between two
   // terms on x, where it is Douglas-Rachford already.
@@ -45,6 +43,18 @@ std::unique_ptr<Method> automatic(const Problem& problem, const Start& start, Co
                      : layout.size() == 2 && !problem.map_of(layout[0]));
   if (!stays) method = with_graph_form(std::move(method), problem, scaling, start, context);
   return with_newton(std::move(method), problem, *scaling, context);
+}
+
+std::unique_ptr<Method> automatic(const Problem& problem, const Start& start, Context& context) {
+  const ScalingPtr scaling = context.settings.uses("equilibration")
+                                 ? context.scaling
+                                 : std::make_shared<Scaling>(context.scaling->flattened());
+  if (!scaling->metric.uniform()) context.used.insert("equilibration");
+  if (auto method = on_rows_near_kinks(ladder, problem, scaling, start, context)) return method;
+  // A Gram matrix loses weak directions, which Newton steps on the data can still find.
+  if (auto method = on_gram_matrix(ladder, problem, scaling, start, context))
+    return with_newton(std::move(method), problem, *scaling, context);
+  return ladder(problem, scaling, start, context);
 }
 
 }  // namespace

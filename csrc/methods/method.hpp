@@ -29,6 +29,9 @@ class Method {
   // One iteration. The driver will look closely once the residuals are below `target`.
   virtual Progress step(double target) = 0;
 
+  // The residuals have met their target, but the point is not shown to be right.
+  virtual void doubt() {}
+
   virtual void current(Out x) = 0;
   virtual void report(Point& point) = 0;
   virtual void save(State& state) const = 0;

@@ -41,11 +41,12 @@ struct Settings {
 };
 
 struct Scaling;
+using ScalingPtr = std::shared_ptr<const Scaling>;
 
 // What the parts of one solve share.
 struct Context {
   const Settings& settings;
-  std::shared_ptr<const Scaling> scaling;  // of the whole problem
+  ScalingPtr scaling;  // of the whole problem
   std::atomic<Index> forward_evals = 0;
   double work = 0;  // in the unit of LinearMap::cost(); unlike time, the same on every run
   std::set<std::string_view> used;  // the parts of "auto" that have played a part

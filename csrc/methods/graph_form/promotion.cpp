@@ -13,8 +13,8 @@ constexpr double kFirstShare = 0.25, kReviewSpacing = 1.5;
 
 class Promotion final : public Method {
  public:
-  Promotion(std::unique_ptr<Method> method, const Problem& problem,
-            std::shared_ptr<const Scaling> scaling, Context& context)
+  Promotion(std::unique_ptr<Method> method, const Problem& problem, ScalingPtr scaling,
+            Context& context)
       : method_(std::move(method)),
         problem_(problem),
         context_(context),
@@ -60,7 +60,7 @@ class Promotion final : public Method {
   std::unique_ptr<Method> method_;
   const Problem& problem_;
   Context& context_;
-  std::shared_ptr<const Scaling> scaling_;
+  ScalingPtr scaling_;
   Outlook outlook_;
   double next_review_;
 };
@@ -68,8 +68,7 @@ class Promotion final : public Method {
 }  // namespace
 
 std::unique_ptr<Method> with_graph_form(std::unique_ptr<Method> method, const Problem& problem,
-                                        std::shared_ptr<const Scaling> scaling, const Start& start,
-                                        Context& context) {
+                                        ScalingPtr scaling, const Start& start, Context& context) {
   if (!method) {
     const double budget = kFirstBudget * Promotion::pass_of(problem);
     method = make_graph_form(problem, *scaling, start, budget, context);

@@ -6,7 +6,7 @@
 namespace psplit {
 
 // With no method, starts in graph form with what is cheap to factor.
-std::unique_ptr<Method> with_graph_form(std::unique_ptr<Method> method, const Problem&,
-                                        std::shared_ptr<const Scaling>, const Start&, Context&);
+std::unique_ptr<Method> with_graph_form(std::unique_ptr<Method> method, const Problem&, ScalingPtr,
+                                        const Start&, Context&);
 
 }  // namespace psplit

@@ -9,6 +9,14 @@ namespace {
 
 constexpr double kExpectedSteps = 15;
 
+// Newton steps start at once if one costs at most this many iterations of at least this much work.
+constexpr double kCheapStep = 16, kLeastCostlyIteration = 1e5;
+
+// After so many doubts about a point with small residuals, any price up to this many times the
+// work so far is paid.
+constexpr Index kMostDoubts = 2;
+constexpr double kPriceOfDoubt = 30;
+
 // Newton steps start once this share of their price has been spent, if what is left looks dearer
 // than they are; at the latest, after this many times their price.
 constexpr double kEarliestShare = 1.0 / 3, kLatestMultiple = 4;
@@ -29,6 +37,11 @@ class Handover final : public Method {
     std::vector<Addend> addends;
     addends.reserve(problem.terms.size());
     for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
+    const Indices* grid = NormalSystem::grid_of(addends);
+    // The floor knows nothing of the fill on a grid. A lone block that is not smooth is often
+    // quick.
+    hasty_ = !(grid && grid->size() > 1) &&
+             (problem.layout->size() > 1 || problem.all(&Traits::has_gradient));
     price_ = kExpectedSteps * (NormalSystem::least_cost(addends, Columns(problem.n)) +
                                3 * problem.cost() + 8 * overhead(problem.n));
     next_review_ = price_ * kEarliestShare / kReviewGrowth;
@@ -38,9 +51,21 @@ class Handover final : public Method {
 
   Progress step(double target) override {
     if (newton_ && (newton_->stuck() || --steps_left_ == 0)) try_next_strategy();
+    if (const double worth = std::exchange(urgent_worth_, 0); worth >= price_) start(worth);
     if (!newton_ && outlook_.spent() >= next_review_) review(target);
     if (newton_) return newton_->step();
-    return outlook_.step(*method_, target, context_);
+    const Progress progress = outlook_.step(*method_, target, context_);
+    if (!std::isfinite(progress.worst()) && !tried_) return rescue(progress);
+    const double spent = outlook_.spent();
+    if (std::exchange(hasty_, false) && spent > kLeastCostlyIteration &&
+        price_ <= kCheapStep * kExpectedSteps * spent && progress.worst() > kGoodGuess)
+      urgent_worth_ = kCheapStep * kExpectedSteps * spent;
+    return progress;
+  }
+
+  void doubt() override {
+    if (!newton_ && ++doubts_ == kMostDoubts && !tried_)
+      urgent_worth_ = kPriceOfDoubt * context_.work;
   }
 
   void current(Out x) override { newton_ ? copy(newton_->x(), x) : method_->current(x); }
@@ -48,7 +73,8 @@ class Handover final : public Method {
   double steps(Out rho) const override { return method_->steps(rho); }
 
   Request upcoming() override {
-    return newton_ || outlook_.spent() >= next_review_ ? Request{} : method_->upcoming();
+    return newton_ || urgent_worth_ > 0 || outlook_.spent() >= next_review_ ? Request{}
+                                                                            : method_->upcoming();
   }
 
   void save(State& state) const override {
@@ -65,8 +91,18 @@ class Handover final : public Method {
     next_review_ = kReviewGrowth * outlook_.spent();
     const double worth = std::min(outlook_.spent() / kEarliestShare,
                                   std::max(left, outlook_.spent() / kLatestMultiple));
-    if (worth < price_) return;
-    const bool good_guess = outlook_.residual() < kGoodGuess && scaling_.curvature > 0;
+    if (worth >= price_) start(worth);
+  }
+
+  // The iterates overflowed, as an exponential loss on raw columns can make them.
+  Progress rescue(const Progress& failure) {
+    lost_ = true;
+    start(std::max(price_, kPriceOfDoubt * context_.work));
+    return newton_ ? newton_->step() : failure;
+  }
+
+  void start(double worth) {
+    const bool good_guess = !lost_ && outlook_.residual() < kGoodGuess && scaling_.curvature > 0;
     began_ = context_.work;
     begin(!problem_.any_is<Conic>() ? Stage::envelopes
           : good_guess              ? Stage::guess
@@ -78,7 +114,8 @@ class Handover final : public Method {
   void begin(Stage stage, double worth) {
     Point point(problem_);
     if (newton_) newton_->report(point);
-    if (!newton_ || !all_finite(point.x) || stage != Stage::envelopes) method_->report(point);
+    if (!newton_ || !all_finite(point.x) || stage != Stage::envelopes)
+      lost_ ? void(point = Point(problem_)) : method_->report(point);
     const bool barrier = stage == Stage::barrier || stage == Stage::dense;
     newton_ = std::make_unique<Newton>(problem_, scaling_, point,
                                        Newton::Strategy{barrier, stage == Stage::dense}, context_);
@@ -87,6 +124,7 @@ class Handover final : public Method {
     stage_ = stage;
     steps_left_ = stage == Stage::guess ? kMostGuesses : -1;
     if (price > kReviewGrowth * worth) return newton_.reset();
+    tried_ = true;
     context_.used.insert("polish");
   }
 
@@ -107,7 +145,9 @@ class Handover final : public Method {
   Scaling scaling_;
   std::unique_ptr<Newton> newton_;
   Stage stage_ = Stage::none;
-  Index steps_left_ = 0;
+  Index steps_left_ = 0, doubts_ = 0;
+  bool hasty_, tried_ = false, lost_ = false;
+  double urgent_worth_ = 0;
   double price_;  // of finishing by Newton steps; a floor until they have been planned
   double next_review_, began_ = 0;
   Outlook outlook_;
