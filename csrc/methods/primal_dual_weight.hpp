@@ -21,7 +21,8 @@ class PrimalDualWeight {
     if (!adapts_ || !(z_moved + w_moved > 0) || !std::isfinite(z_moved + w_moved)) return;
     const double limit = z_moved > 0 && w_moved > 0 ? kMostImbalance : kStillImbalance;
     const double wanted = clip(w_moved / (z_moved * omega_), 1 / limit, limit);
-    omega_ = clip(omega_ * std::sqrt(wanted), kLeast * first_, kGreatest * first_);
+    omega_ = clip(omega_ * std::pow(wanted, getenv("EX") ? atof(getenv("EX")) : 0.5),
+                  kLeast * first_, kGreatest * first_);
   }
 
  private:

@@ -97,22 +97,29 @@ void find_load(const Problem& problem, In h, In d, Out load) {
 }
 
 // -log det X + <C, X> is least at the inverse of C, so X_ij is about 1 / sqrt(c_ii c_jj).
-std::optional<Param> correlation_metric(const Problem& problem) {
+// These are the c_ii, if the problem has that form.
+Vec variances_of(const Problem& problem) {
   const auto is_log_det = [](const Term& term) {
     return !term.map && term.op->as<Congruent>() && !term.op->traits().constraint;
   };
   if (std::ranges::none_of(problem.terms, is_log_det)) return {};
   const Index order = std::llround(std::sqrt(static_cast<double>(problem.n)));
-  const Scratch origin(problem.n), slope(problem.n), variances(order);
+  const Scratch origin(problem.n), slope(problem.n);
+  Vec variances(order);
   fill(origin, 0);
-  fill(variances, 0);
   for (const Term& term : problem.terms) {
     if (term.map || !term.op->traits().linear) continue;
     term.op->gradient(origin, slope);
     for (Index i = 0; i < order; ++i) variances[i] += slope[i * (order + 1)];
   }
   const auto usable = [](double c) { return c > 0 && std::isnormal(1 / (c * c)); };
-  if (!std::ranges::all_of(variances, usable) || spread_of(variances).even()) return {};
+  return std::ranges::all_of(variances, usable) ? variances : Vec();
+}
+
+std::optional<Param> correlation_metric(const Problem& problem) {
+  const Vec variances = variances_of(problem);
+  if (variances.empty() || spread_of(variances).even()) return {};
+  const Index order = length(variances);
   Vec metric(problem.n);
   for (Index i = 0; i < order; ++i) {
     for (Index j = 0; j < order; ++j) metric[i * order + j] = 1 / (variances[i] * variances[j]);
@@ -198,6 +205,10 @@ double guess_balance(const Problem& problem, const Param& metric, In x) {
       for (double& entry : p) entry = std::abs(entry) < kLargestBound ? entry : 0;
       bounds = std::hypot(bounds, primal_norm(p, rows));
     }
+  }
+  if (const Vec variances = way > 0 ? Vec() : variances_of(problem); !variances.empty()) {
+    for (Index i = 0; i < length(variances); ++i)
+      way = std::hypot(way, 1 / (variances[i] * std::sqrt(metric[i * (length(variances) + 1)])));
   }
   const double x_size = way > 0 ? way : bounds > 0 ? bounds : 1;
 

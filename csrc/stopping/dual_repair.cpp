@@ -25,7 +25,13 @@ constexpr double kShareOfBending =
 // long as the gap of first order is at most this many times what is asked.
 constexpr double kDriftFactor = 3, kMostLag = 300;
 
+// A norm on x can take a small remainder, so a rough solve may do where a factor costs more than
+// this many passes.
+constexpr double kDearFactor = 40, kLeastRoughPass = 1e5;
+constexpr KrylovEffort kRough{40, 3e-3};
+
 enum class Scope { uncovered, unpinned };
+enum class Solver { rough, any, dense };
 
 // Before they cancel in G' y. A gradient on x itself has cancelled already.
 double size_of_duals(const Evaluation& at, double curvature) {
@@ -49,7 +55,8 @@ double size_of_duals(const Evaluation& at, double curvature) {
 
 class Repairer {
  public:
-  Repairer(const Evaluation& at, const RepairBrief& brief, Repair& result, bool dense_only = false)
+  Repairer(const Evaluation& at, const RepairBrief& brief, Repair& result,
+           Solver solver = Solver::any)
       : at_(at),
         problem_(at.problem),
         brief_(brief),
@@ -60,12 +67,12 @@ class Repairer {
         changes_(at.terms.size()),
         v_(problem_.n),
         move_(problem_.n),
-        dense_only_(dense_only) {
+        solver_(solver) {
     if (!(omega_ > 0 && omega_ < kInf)) omega_ = at.point.stiffness * metric_.min();
     for (Index i = 0; i < length(changes_); ++i) changes_[i].y = at.point.y[i];
   }
 
-  bool wants_dense() const { return dense_only_; }
+  bool wants_dense() const { return solver_ == Solver::dense; }
 
   // True if the duals ended inside their domains, so that no other attempt could do much better.
   bool attempt(Scope scope, Rooms rooms) {
@@ -154,7 +161,11 @@ class Repairer {
 
   bool solve(NormalSystem& system, const Columns& columns, bool stiff) {
     const Scratch shift(problem_.n), d(problem_.n), kept(columns.count);
-    const bool factored = system.plan(brief_.effort, dense_only_) < kInf;
+    const bool rough = solver_ == Solver::rough;
+    if (rough && (stiff || NormalSystem::least_cost(system.addends, columns) <
+                               kDearFactor * problem_.cost()))
+      return false;
+    const bool factored = !rough && system.plan(brief_.effort, 1, wants_dense()) < kInf;
     const auto steps = std::max(
         kFewestKrylovSteps,
         static_cast<Index>(std::min(brief_.effort / problem_.cost(),
@@ -162,12 +173,14 @@ class Repairer {
     if (!factored && stiff && steps < kStiffSteps * columns.count)
       return !(result_.too_large = true);
     const double reduction = clip(kSettled * y_size_ / at_.slope, kEps, 1e-3);
-    if (!factored) system.plan_iterative({steps / 2, reduction}, problem_.all(&Traits::potential));
+    if (!factored)
+      system.plan_iterative(rough ? kRough : KrylovEffort{steps / 2, reduction},
+                            problem_.all(&Traits::potential));
     const double softness = system.kind() == NormalSystem::Kind::sparse ? kSparseShift * omega_ : 0;
     for (Index j = 0; j < problem_.n; ++j) shift[j] = softness / metric_[j];
     if (!system.factor(shift)) return false;
     double before = kInf;
-    for (int round = 0; round < (factored ? kMostBalancings : 2); ++round) {
+    for (int round = 0; round < (factored ? kMostBalancings : rough ? 1 : 2); ++round) {
       system.balance({}, d);
       add_scaled(1, d, move_);
       for (Index i = 0; i < length(changes_); ++i) {
@@ -183,8 +196,9 @@ class Repairer {
       if (!(left > kSettled * y_size_ && left < before / 10)) break;
       before = left;
     }
-    dense_only_ |= system.kind() == NormalSystem::Kind::sparse &&
-                   dual_norm(d, metric_) > 1e3 * kSettled * y_size_;
+    if (system.kind() == NormalSystem::Kind::sparse &&
+        dual_norm(d, metric_) > 1e3 * kSettled * y_size_)
+      solver_ = Solver::dense;
     return true;
   }
 
@@ -290,7 +304,7 @@ class Repairer {
   std::vector<Change> changes_;
   std::vector<std::pair<Index, Index>> owners_;  // a term and its row
   Vec v_, move_;
-  bool dense_only_;
+  Solver solver_;
 };
 
 }  // namespace
@@ -299,12 +313,20 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   Repair result;
   if (!at.problem.any(&Traits::opaque))
     Repairer(at, brief, result).attempt(Scope::uncovered, Rooms::sharp);
+  const auto takes_any_remainder = [](const Term& term) {
+    return !term.map && has_full_domain(*term.op) && term.op->as<Conjugable>() &&
+           !term.op->traits().linear;
+  };
+  if (result.gap.amount > brief.enough && at.problem.cost() > kLeastRoughPass &&
+      std::ranges::any_of(at.problem.terms, takes_any_remainder))
+    Repairer(at, brief, result, Solver::rough).attempt(Scope::unpinned, Rooms::sharp);
   for (const Rooms rooms : {Rooms::sharp, Rooms::even}) {
     if (result.gap.amount <= brief.enough) break;
     Repairer repairer(at, brief, result);
     if (repairer.attempt(Scope::unpinned, rooms)) break;
     // A sparse factor that left a remainder has met directions too weak for it.
-    if (repairer.wants_dense() && Repairer(at, brief, result, true).attempt(Scope::unpinned, rooms))
+    if (repairer.wants_dense() &&
+        Repairer(at, brief, result, Solver::dense).attempt(Scope::unpinned, rooms))
       break;
   }
   return result;

@@ -63,7 +63,7 @@ double price_of_restoring(const Evaluation& at, double effort) {
   if (!system.factor(x)) return 0;
   system.balance({}, x);
   // Krylov's methods miss the narrowest angles.
-  if (leaves_a_breach(system) && system.plan(std::max(effort, kLeastEffort), true) < kInf) {
+  if (leaves_a_breach(system) && system.plan(std::max(effort, kLeastEffort), 1, true) < kInf) {
     fill(x, 0);
     if (!system.factor(x)) return 0;
     system.balance({}, x);

@@ -29,8 +29,8 @@ constexpr double kNormMargin = 1.03, kDivergence = 1e3, kNormRaise = 1.1;
 
 // Restarts. The gains are shares of a round's first residual.
 constexpr double kLargeGain = 0.2, kFairGain = 0.8;
-constexpr Index kShortestRound = 8;      // iterations
-constexpr Index kLongRoundPercent = 36;  // of all iterations so far
+Index kShortestRound = getenv("SR") ? atoi(getenv("SR")) : 8;      // iterations
+Index kLongRoundPercent = getenv("LR") ? atoi(getenv("LR")) : 36;  // of all iterations so far
 
 class ChambollePock final : public Method {
  public:

@@ -7,7 +7,7 @@
 namespace psplit {
 namespace {
 
-constexpr double kExpectedSteps = 15;
+constexpr double kExpectedSteps = Newton::kExpectedSteps;
 
 // Newton steps start at once if one costs at most this many iterations of at least this much work.
 constexpr double kCheapStep = 16, kLeastCostlyIteration = 1e5;

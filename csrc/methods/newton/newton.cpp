@@ -125,7 +125,7 @@ double Newton::plan(double most) {
     if (piece.barrier) piece.barrier->start(piece.a, 1, kOnes);
   }
   find_curvatures();
-  const double price = system_->plan(most, strategy_.dense_only);
+  const double price = system_->plan(most, kExpectedSteps, strategy_.dense_only);
   if (!is_dense()) softness_ = std::max(softness_, kSparseSoftness * omega_);
   context_.work += system_->take_work() + products_cost_;
   return price + products_cost_ * (has_barriers_ ? 2 : 1);

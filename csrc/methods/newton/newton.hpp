@@ -14,6 +14,8 @@ namespace psplit {
 
 class Newton {
  public:
+  static constexpr double kExpectedSteps = 15;
+
   struct Strategy {
     bool barrier;     // for the terms that have one
     bool dense_only;  // a dense factor resolves weaker directions than a sparse one

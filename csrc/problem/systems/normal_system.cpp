@@ -13,12 +13,19 @@ constexpr double kSpareEntries = 2.5e8, kEntriesPerEntry = 4;
 // The time to list, order and place one entry of a sparse system, and one of its rows.
 constexpr double kSparseEntryCost = 40, kSparseRowCost = 150;
 
+// What is paid once for each entry of a sparse system: to list and order it, and in a tall map,
+// where the ordering has most to do, for each other entry of its row.
+constexpr double kSetupCost = 600, kTallSetupCost = 150, kTall = 4, kListingCost = 16;
+
 // Below this cost a dense factor, which resolves weaker directions, is taken without more ado.
 constexpr double kTrivialCost = 5e4;
+
+constexpr double kRepeatedUses = 10;  // the factorisations that many solves are worth
 
 // Floors under the time of each factorisation, with the listing that it needs.
 struct Floors {
   double dense, sparse, entries = 0;
+  double setup = 0;  // paid once
 };
 
 Floors floors_of(Addends addends, const Columns& columns) {
@@ -41,12 +48,23 @@ Floors floors_of(Addends addends, const Columns& columns) {
     } else if (addend.map) {
       listing = cost_of_entries(*addend.map);
       floors.sparse += kSparseEntryCost * share * addend.map->cost() / 8;
+      floors.setup += kSetupCost / 3 * share * listing / kListingCost;
     }
     floors.dense += listing + 10 * m;
     floors.sparse += listing + 10 * m;
   }
   if (k * k > kSpareEntries + kEntriesPerEntry * floors.entries) floors.dense = kInf;
   return floors;
+}
+
+double cost_of_tall_ordering(Addends addends, const Columns& columns, Listing& listing) {
+  double total = 0;
+  for (Index i = 0; i < length(addends); ++i) {
+    const auto m = static_cast<double>(addends[i].rows);
+    if (addends[i].W.diagonal.empty() || m < kTall * static_cast<double>(columns.count)) continue;
+    total += kTallSetupCost * square(static_cast<double>(listing.of(i).value.size())) / m;
+  }
+  return total;
 }
 
 }  // namespace
@@ -89,14 +107,20 @@ double NormalSystem::least_cost(Addends addends, const Columns& columns) {
   return std::min(floors.dense, floors.sparse);
 }
 
-double NormalSystem::plan(double most, bool dense_only) {
+double NormalSystem::plan(double most, double uses, bool dense_only) {
   solver_.reset();
   kind_ = Kind::none;
-  const Floors floors = floors_of(addends, columns_);
+  Floors floors = floors_of(addends, columns_);
+  floors.dense += floors.setup / uses;
+  floors.sparse += 3 * floors.setup / uses;
   Listing listing(addends, columns_);
   const double dense =
       floors.dense <= most && floors.dense < kInf ? dense_price(addends, columns_, listing) : kInf;
-  if (!dense_only && dense > kTrivialCost && floors.sparse < std::min(most, dense)) {
+  const auto within_reach = [&] {
+    return !dense_only && dense > kTrivialCost && floors.sparse < std::min(most, dense);
+  };
+  if (within_reach()) floors.sparse += cost_of_tall_ordering(addends, columns_, listing) / uses;
+  if (within_reach()) {
     work_ += floors.sparse;
     solver_ = sparse_factorisation(addends, columns_, listing, std::min(most, dense),
                                    kSpareEntries + kEntriesPerEntry * floors.entries);
@@ -123,7 +147,7 @@ void NormalSystem::plan_repeated(double most, KrylovEffort effort) {
     plan_iterative({}, true);
     kind_ = Kind::diagonal;
   } else if (const Indices* grid = grid_of(addends);
-             (grid && grid->size() > 1) || plan(most) == kInf) {
+             (grid && grid->size() > 1) || plan(most, kRepeatedUses) == kInf) {
     plan_iterative(effort, true);
   }
   solver_->refines = false;

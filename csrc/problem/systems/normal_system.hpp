@@ -62,7 +62,8 @@ class NormalSystem {
 
   // Picks the cheaper factorisation for curvatures of the present pattern, unless both cost more
   // than `most` or need too much memory. Returns the time of one.
-  double plan(double most, bool dense_only = false);
+  // The cost of setting it up is shared among `uses`.
+  double plan(double most, double uses, bool dense_only = false);
   // Solves by products instead. `symmetric` says whether every W is.
   void plan_iterative(KrylovEffort effort, bool symmetric);
   // For many solves with symmetric curvatures that stay diagonal, where later ones correct the
