@@ -81,6 +81,7 @@ void Referee::judge_point(Index k, Method& method, Evidence evidence) {
   judged_at_ = k;
   evidence.lower_bound = verdict.lower_bound;
   evidence.earlier = earlier_;
+  evidence.too_large = verdict.too_large;
   method.report(point);
   const double size = primal_norm(point.x, yardsticks_.scaling.metric);
   peak_ = std::max(peak_, size);

@@ -15,7 +15,7 @@ namespace {
 constexpr double kPatienceForSquares = 16;
 constexpr double kTransformNoise = 1e-14;  // of the largest result
 
-constexpr double kListedTapTime = 20;  // to list and merge an entry, in units of 0.25 ns
+constexpr double kListedTapTime = 24;  // to list and merge an entry, in units of 0.25 ns
 
 struct CorrelationMethod {
   CorrelationMethod() = default;

@@ -16,13 +16,13 @@ class PrimalDualWeight {
   double omega() const { return omega_; }
   void freeze() { adapts_ = false; }
 
-  // Goes halfway there, in the logarithm. A side that stood still is read as far behind.
-  void update(double z_moved, double w_moved) {
+  // Goes this share of the way there, in the logarithm. A side that stood still is read as far
+  // behind.
+  void update(double z_moved, double w_moved, double share = 0.5) {
     if (!adapts_ || !(z_moved + w_moved > 0) || !std::isfinite(z_moved + w_moved)) return;
     const double limit = z_moved > 0 && w_moved > 0 ? kMostImbalance : kStillImbalance;
     const double wanted = clip(w_moved / (z_moved * omega_), 1 / limit, limit);
-    omega_ = clip(omega_ * std::pow(wanted, getenv("EX") ? atof(getenv("EX")) : 0.5),
-                  kLeast * first_, kGreatest * first_);
+    omega_ = clip(omega_ * std::pow(wanted, share), kLeast * first_, kGreatest * first_);
   }
 
  private:

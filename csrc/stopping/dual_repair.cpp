@@ -9,6 +9,7 @@ namespace {
 constexpr int kMostRounds = 5;  // each takes the room from the duals that left their domains
 constexpr int kMostBalancings = 4;
 
+constexpr double kSetupShare = 0.3;     // of the effort, that listing and ordering may take
 constexpr double kSparseShift = 1e-13;  // of omega, so that a sparse factor exists
 constexpr double kPinning = 1e5;  // of omega: a sharp room this large holds its coordinate still
 
@@ -23,7 +24,7 @@ constexpr double kShareOfBending =
 
 // For norms whose bound lags: the distance left is taken as this many times the recent drift, as
 // long as the gap of first order is at most this many times what is asked.
-constexpr double kDriftFactor = 3, kMostLag = 300;
+constexpr double kDriftFactor = 3, kMostLag = 500, kLeastUnfollowable = 5e6;
 
 // A norm on x can take a small remainder, so a rough solve may do where a factor costs more than
 // this many passes.
@@ -51,6 +52,19 @@ double size_of_duals(const Evaluation& at, double curvature) {
     if (op.traits().opaque) size = std::max(size, kShareOfBending * curvature * at.x_size);
   }
   return std::max(size, least_share * at.y_size);
+}
+
+// A gap that lags still shows that no weak direction hides much.
+bool is_nearly_proven(const RepairBrief& brief, const Repair& repair) {
+  return !brief.earlier.empty() &&
+         std::min(brief.gap, repair.gap.amount) <= kMostLag * brief.enough;
+}
+
+double estimate_by_drift(const Evaluation& at, In earlier) {
+  const Scratch drift(length(earlier));
+  copy(earlier, drift);
+  add_scaled(-1, at.point.x, drift);
+  return at.known + kDriftFactor * at.slope * primal_norm(drift, at.yardsticks.scaling.metric);
 }
 
 class Repairer {
@@ -161,16 +175,18 @@ class Repairer {
 
   bool solve(NormalSystem& system, const Columns& columns, bool stiff) {
     const Scratch shift(problem_.n), d(problem_.n), kept(columns.count);
-    const bool rough = solver_ == Solver::rough;
-    if (rough && (stiff || NormalSystem::least_cost(system.addends, columns) <
-                               kDearFactor * problem_.cost()))
+    const bool rough = solver_ == Solver::rough && columns.count > kRough.steps;
+    if (rough && !result_.too_large &&
+        (stiff ||
+         NormalSystem::least_cost(system.addends, columns) < kDearFactor * problem_.cost()))
       return false;
-    const bool factored = !rough && system.plan(brief_.effort, 1, wants_dense()) < kInf;
+    const bool factored = !rough && system.plan(brief_.effort, kSetupShare, wants_dense()) < kInf;
     const auto steps = std::max(
         kFewestKrylovSteps,
         static_cast<Index>(std::min(brief_.effort / problem_.cost(),
                                     kStepsPerUnknown * static_cast<double>(columns.count))));
-    if (!factored && stiff && steps < kStiffSteps * columns.count)
+    if (!factored && !rough && steps < kStiffSteps * columns.count &&
+        (stiff || is_nearly_proven(brief_, result_)))
       return !(result_.too_large = true);
     const double reduction = clip(kSettled * y_size_ / at_.slope, kEps, 1e-3);
     if (!factored)
@@ -310,18 +326,36 @@ class Repairer {
 }  // namespace
 
 Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
-  Repair result;
+  // A large spectral term has no system that follows its active set.
+  const bool unfollowable =
+      at.problem.cost() > kLeastUnfollowable && !at.problem.all(is_second_order);
+  Repair result{.too_large = brief.too_large || unfollowable};
+  if (result.too_large && is_nearly_proven(brief, result))
+    result.estimate = estimate_by_drift(at, brief.earlier);
+  if (brief.effort == 0 || result.estimate <= 2 * brief.enough) return result;
+  result.too_large = false;
   if (!at.problem.any(&Traits::opaque))
     Repairer(at, brief, result).attempt(Scope::uncovered, Rooms::sharp);
   const auto takes_any_remainder = [](const Term& term) {
     return !term.map && has_full_domain(*term.op) && term.op->as<Conjugable>() &&
            !term.op->traits().linear;
   };
-  if (result.gap.amount > brief.enough && at.problem.cost() > kLeastRoughPass &&
-      std::ranges::any_of(at.problem.terms, takes_any_remainder))
+  const bool covered = at.problem.cost() > kLeastRoughPass &&
+                       std::ranges::any_of(at.problem.terms, takes_any_remainder);
+  if (result.gap.amount > brief.enough && covered && at.problem.all(is_second_order))
     Repairer(at, brief, result, Solver::rough).attempt(Scope::unpinned, Rooms::sharp);
   for (const Rooms rooms : {Rooms::sharp, Rooms::even}) {
     if (result.gap.amount <= brief.enough) break;
+    if (result.too_large && covered && !is_nearly_proven(brief, result)) {
+      Repairer rough(at, brief, result, Solver::rough);
+      rough.attempt(Scope::unpinned, rooms);
+      rough.attempt(Scope::uncovered, Rooms::sharp);
+    }
+    if (result.too_large && is_nearly_proven(brief, result)) {
+      result.estimate = estimate_by_drift(at, brief.earlier);
+      break;
+    }
+    if (result.too_large && covered && result.gap.amount < brief.size / 2) break;
     Repairer repairer(at, brief, result);
     if (repairer.attempt(Scope::unpinned, rooms)) break;
     // A sparse factor that left a remainder has met directions too weak for it.

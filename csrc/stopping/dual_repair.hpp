@@ -21,6 +21,8 @@ struct RepairBrief {
   double enough;     // a gap that needs no improving
   double effort;     // the work to allow
   In earlier;        // an x from well before, if there is one
+  double gap;        // as the duals stand
+  bool too_large;    // as the last repair found
 };
 
 Repair repair_duals(const Evaluation& at, const RepairBrief& brief);

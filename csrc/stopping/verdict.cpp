@@ -135,6 +135,7 @@ class Trial {
   }
 
   Verdict verdict() {
+    verdict_.too_large = evidence_.too_large;
     if (valued_) verdict_.objective = at_.objective();
     if (!all_finite(at_.point.x) || !std::isfinite(at_.slope + at_.parts)) return verdict_;
     const Infeasibility infeasibility = measure_infeasibility(at_, evidence_.tol / 1e3);
@@ -148,10 +149,12 @@ class Trial {
         (verdict_.guess <= evidence_.ripe ||
          std::max(verdict_.primal, verdict_.dual) <= evidence_.tol) &&
         (evidence_.ripe == kInf || verdict_.violation <= kConstraintPromise * evidence_.tol);
-    if (evidence_.effort > 0 && ripe && verdict_.uncancelled > kObjectivePromise * evidence_.tol) {
-      repair_ =
-          repair_duals(at_, {size_, curvature_, enough_, evidence_.effort, evidence_.earlier});
+    if ((evidence_.effort > 0 || evidence_.too_large) && ripe &&
+        verdict_.uncancelled > kObjectivePromise * evidence_.tol) {
+      repair_ = repair_duals(at_, {size_, curvature_, enough_, evidence_.effort, evidence_.earlier,
+                                   std::min(gap_.amount, best_known()), evidence_.too_large});
       verdict_.work = repair_.work;
+      verdict_.too_large = repair_.too_large;
       if (repair_.gap.amount < std::min(gap_.amount, best_known())) {
         gap_ = repair_.gap;
       } else {

@@ -23,8 +23,9 @@ struct Verdict {
   double rounding = 0;  // the part of these that no further iteration can remove
   // The error beside the objective itself, where those above are beside parts of it that cancel.
   double uncancelled = kInf;
-  bool tight = false;  // the gap is near the error itself, and does not lag behind it
-  double work = 0;     // spent on repairing the duals
+  bool tight = false;      // the gap is near the error itself, and does not lag behind it
+  bool too_large = false;  // for the duals to be repaired in full
+  double work = 0;         // spent on repairing the duals
 
   double error() const { return std::min(gap, estimate); }
   bool keeps_promise(double tol) const {
@@ -38,7 +39,8 @@ struct Evidence {
   // If the guess is at most `ripe`, or the residuals tol, and the constraints hold, this much work
   // may go into solving for duals that cancel.
   double effort = 0, ripe = kInf;
-  In earlier;  // an x from half to two thirds of the way here, if there is one
+  In earlier;              // an x from half to two thirds of the way here, if there is one
+  bool too_large = false;  // as in an earlier verdict
 };
 
 Verdict judge(const Yardsticks& yardsticks, const Point& point, const Evidence& evidence);

@@ -29,8 +29,13 @@ constexpr double kNormMargin = 1.03, kDivergence = 1e3, kNormRaise = 1.1;
 
 // Restarts. The gains are shares of a round's first residual.
 constexpr double kLargeGain = 0.2, kFairGain = 0.8;
-Index kShortestRound = getenv("SR") ? atoi(getenv("SR")) : 8;      // iterations
-Index kLongRoundPercent = getenv("LR") ? atoi(getenv("LR")) : 36;  // of all iterations so far
+struct Pace {
+  Index shortest_round;      // in iterations
+  Index long_round_percent;  // of all iterations so far
+  double weight_share;       // of the way to each new estimate
+};
+// With no map to ring through, a short round already shows the right weight.
+constexpr Pace kBehindMaps{8, 36, 0.5}, kWithoutMaps{4, 15, 0.8};
 
 class ChambollePock final : public Method {
  public:
@@ -53,6 +58,7 @@ class ChambollePock final : public Method {
             ? 1
             : kNormMargin * stacked_norm(leading(), scaling.metric, problem.n, kNormSteps);
     norm_ = norm > 0 ? std::sqrt(norm) : 1;
+    pace_ = blocks_.size() == 2 && !blocks_[0].G ? kWithoutMaps : kBehindMaps;
     fold_smooth_part(scaling);
 
     const bool constrained = std::ranges::any_of(leading(), [&](const Block& block) {
@@ -226,9 +232,9 @@ class ChambollePock final : public Method {
     const bool diverging = residual > kDivergence * first_residual_ && first_residual_ > 0;
     if (diverging) norm_ *= kNormRaise;  // it was an estimate from below
     const bool stopped = residual <= kFairGain * first_residual_ && residual > last_residual_;
-    restarting_ = since_restart_ >= kShortestRound &&
+    restarting_ = since_restart_ >= pace_.shortest_round &&
                   (residual <= kLargeGain * first_residual_ || stopped || diverging ||
-                   100 * since_restart_ >= kLongRoundPercent * iteration_);
+                   100 * since_restart_ >= pace_.long_round_percent * iteration_);
     last_residual_ = residual;
   }
 
@@ -239,7 +245,7 @@ class ChambollePock final : public Method {
       add_scaled(-1, block.w, block.y);
       w_moved = std::hypot(w_moved, dual_norm(block.y, block.metric));
     }
-    weight_->update(primal_norm(z_anchor_, blocks_.back().metric), w_moved);
+    weight_->update(primal_norm(z_anchor_, blocks_.back().metric), w_moved, pace_.weight_share);
     drop_anchor();
   }
 
@@ -248,6 +254,7 @@ class ChambollePock final : public Method {
   Vec z_, z_anchor_, slope_, ahead_;
   Param diagonal_, folded_metric_;
   std::optional<PrimalDualWeight> weight_;
+  Pace pace_;
   BlockLoop loop_;
   std::vector<Share> shares_;
   double norm_ = 1, convexity_ = 0, slope_size_ = 0, cost_ = 0;

@@ -11,6 +11,18 @@ constexpr KrylovEffort kInexact{50, 0.3};
 constexpr double kReplanGrowth = 3;     // of the budget
 constexpr Index kMovesPerRefresh = 64;  // images and gradients follow by linearity, and drift
 
+// Along a move that is only roughly right.
+double best_length(std::span<const Addend> addends) {
+  double slope = 0, bend = 0;
+  for (const Addend& addend : addends) {
+    const auto [own_slope, own_bend] =
+        sum(addend.rows, [d = In(addend.image), y = In(addend.pull), f = In(addend.force)](
+                             Index j) { return std::array{d[j] * y[j], d[j] * f[j]}; });
+    slope += own_slope, bend += own_bend;
+  }
+  return bend > 0 ? clip(-slope / bend, 0, 2) : 1;
+}
+
 }  // namespace
 
 Graph::Graph(const Problem& problem, std::span<Block* const> blocks, const Indices& absorbed, In x,
@@ -50,6 +62,10 @@ void Graph::refresh() {
   }
 }
 
+bool Graph::may_now_factor(double budget) const {
+  return system_->kind() == NormalSystem::Kind::iterative && budget > kReplanGrowth * planned_for_;
+}
+
 void Graph::weigh(In weights, double drag, const Param& metric, double budget) {
   for (Index i = 0; i < length(blocks_); ++i) {
     const auto weight = [W = Out(system_->addends[i].W.diagonal), omega = weights[i]](
@@ -57,10 +73,10 @@ void Graph::weigh(In weights, double drag, const Param& metric, double budget) {
     each(blocks_[i]->size, weight, blocks_[i]->inverse);
   }
   using enum NormalSystem::Kind;
-  if (system_->kind() == none ||
-      (system_->kind() == iterative && budget > kReplanGrowth * planned_for_)) {
+  if (system_->kind() == none || may_now_factor(budget)) {
     system_->plan_repeated(planned_for_ = budget, kInexact);
-    if (system_->kind() != iterative) context_.used.insert("factorisation");
+    if (system_->kind() == dense || system_->kind() == sparse)
+      context_.used.insert("factorisation");
   }
   context_.work += system_->take_work();
   const Scratch shift(problem_.n);
@@ -81,14 +97,16 @@ void Graph::project(std::span<const In> z) {
   system_->balance({}, move);
   context_.work += system_->take_work();
   context_.forward_evals += curved_;
-  add_scaled(1, move, x_);
+  const double way =
+      system_->kind() == NormalSystem::Kind::iterative ? best_length(system_->addends) : 1;
+  add_scaled(way, move, x_);
   if (++moves_ % kMovesPerRefresh == 0) return refresh();
   for (Index i = 0; i < length(system_->addends); ++i) {
     Addend& addend = system_->addends[i];
     if (i >= length(blocks_)) {
-      if (!addend.idle) add_scaled(1, addend.force, addend.pull);
+      if (!addend.idle) add_scaled(way, addend.force, addend.pull);
     } else if (addend.map) {
-      add_scaled(1, addend.image, images_[i]);
+      add_scaled(way, addend.image, images_[i]);
     }
   }
 }

@@ -15,6 +15,7 @@ class Graph {
   // Block i counts with weights[i] in its own metric, and x is held by `drag` in `metric`.
   // It is factored if that costs at most `budget`, and otherwise left to conjugate gradients.
   void weigh(In weights, double drag, const Param& metric, double budget);
+  bool may_now_factor(double budget) const;
   double price() const { return price_; }  // of weighing again
 
   // Moves to the least of the quadratics plus the weighted squared distances from z_i - w_i /

@@ -3,8 +3,10 @@
 // does not depend on how the maps are conditioned.
 //
 // Each part of the second block has a weight omega of its own, which is part of the metric, and
-// the effective step rho / alpha = 1 / omega. If none takes a forward step, the terms see the
-// graph's new point in place of z, and the projection lands on their points: Douglas-Rachford.
+// the effective step rho / alpha = 1 / omega. The blocks may also go in sequence, where the terms
+// see the graph's new point in place of z and their points become the next z. With backward steps
+// alone that is Douglas-Rachford. With forward steps on gradients it is faster but unproven, and
+// guarded.
 #include "methods/graph_form/graph_form.hpp"
 
 #include "kernels/scratch.hpp"
@@ -119,9 +121,10 @@ class GraphForm final : public Method {
       blocks_.push_back(&part.block);
       costs.push_back(part.block.cost());
       cost_ += costs.back();
-      sequential_ &= part.block.smooth.empty();
+      backward_ &= part.block.smooth.empty();
+      sequential_ &= part.block.smooth.all(&Traits::potential);
     }
-    if (getenv("SEQ")) sequential_ = atoi(getenv("SEQ"));
+    sequential_ &= backward_ || context_.settings.uses("acceleration");
     centres_.resize(active_.size());
     loop_ = {std::move(members), costs, problem_.calls_python()};
   }
@@ -137,12 +140,8 @@ class GraphForm final : public Method {
     for (Index i = 0; fits && i < own_; ++i)
       fits = length(start.state.w[i]) == parts_[i].block.size;
     for (Index i = 0; fits && i < own_; ++i) parts_[i].block.w = start.state.w[i];
+    if (!fits || start.x.empty()) return;
     for (Index i = own_ + 1; i < length(parts_); ++i) parts_[i].block.w = parts_[i].block.b;
-    if (!fits || std::isnan(start.state.gamma)) {
-      if (start.x.empty())
-        for (Index i = own_ + 1; i < length(parts_); ++i) fill(parts_[i].block.w, 0);
-      return;
-    }
     const Scratch buffer(problem_.n);
     const Out total = parts_[own_].block.w;
     graph_->gradient(total);
@@ -168,11 +167,12 @@ class GraphForm final : public Method {
     weigh();
   }
 
+  double budget() const { return std::max(budget_, kFactorShare * (context_.work - began_)); }
+
   void weigh() {
     Vec weights;
     for (const Part* part : active_) weights.push_back(part->omega());
-    graph_->weigh(weights, has_own_ ? 0 : kDrag * common_->omega(), metric_,
-                  std::max(budget_, kFactorShare * (context_.work - began_)));
+    graph_->weigh(weights, has_own_ ? 0 : kDrag * common_->omega(), metric_, budget());
     weighed_at_ = context_.work;
   }
 
@@ -185,16 +185,10 @@ class GraphForm final : public Method {
     }
     common_->update(total.z, total.w);
     double change = 1;
-    const double spread = getenv("SP") ? atof(getenv("SP")) : kWeightSpread;
     for (Part* part : active_)
-      change = std::max(change, adapts_ ? part->propose_weight(common_->omega(), spread) : 1);
-    if (getenv("DBG")) {
-      printf("k=%ld common=%.2e", iteration_, common_->omega());
-      for (Part* part : active_) printf(" om=%.2e al=%.2g", part->omega(), part->block.alpha);
-      printf(" best=%.1e work=%.2e\n", best_, context_.work);
-    }
-    const bool replan = context_.work - began_ > 3 * budget_ && graph_->price() < cost_ * 30;
-    if ((change < kWorthwhileChange && !replan) ||
+      change =
+          std::max(change, adapts_ ? part->propose_weight(common_->omega(), kWeightSpread) : 1);
+    if ((change < kWorthwhileChange && !graph_->may_now_factor(budget())) ||
         graph_->price() > 2 * (context_.work - weighed_at_))
       return;
     for (Part* part : active_) part->adopt_weight();
@@ -208,7 +202,8 @@ class GraphForm final : public Method {
     if (iteration_ != patience(best_iteration_)) return;
     adapts_ = false;
     common_->freeze();
-    for (Part* part : active_) part->give_up_momentum();
+    sequential_ = backward_;
+    for (Part* part : active_) part->become_proven(sequential_);
   }
 
   const Problem& problem_;
@@ -225,7 +220,7 @@ class GraphForm final : public Method {
   Param metric_;
   double budget_, began_, relaxation_, curvature_ = 0, cost_ = 0, weighed_at_ = 0, best_ = kInf;
   Index iteration_ = 0, next_mark_ = kMarkGap, best_iteration_ = 0;
-  bool has_own_ = true, sequential_ = true, adapts_ = true;
+  bool has_own_ = true, backward_ = true, sequential_ = true, adapts_ = true;
 };
 
 }  // namespace

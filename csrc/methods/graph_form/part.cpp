@@ -8,11 +8,13 @@ namespace psplit {
 namespace {
 
 // Once alpha is tiny, x lags z, which then swings more and would drive omega lower still.
-double kLeastAlphaSought = getenv("AL") ? atof(getenv("AL")) : 0.02;
+constexpr double kLeastAlphaSought = 0.02;
 
 constexpr double kLeastAlpha = 1e-4;      // at zero a block would no longer see z
 constexpr double kMostAlpha = 0.5;        // leaves room in the bound rho <= 2 (1 - alpha) / L
 constexpr double kCocoerciveAlpha = 0.3;  // for a B that is no gradient, and so has no momentum
+
+constexpr double kFreeStep = 100;  // of a coordinate without a penalty, over the usual one
 
 // Backtracking: the first step times the curvature, the factors on success and on failure, and
 // the cap over the first step.
@@ -20,6 +22,22 @@ constexpr double kFirstForwardStep = 0.5, kStepGrowth = 1.1, kStepCut = 0.7, kSt
 
 std::unique_ptr<StepRule> proven_rule(const Block& block) {
   return backtracked_step(block, kStepGrowth, kStepCut, kStepCap * block.rho);
+}
+
+// The dual of a coordinate of an L1 term is about its weight, whatever the curvature, and only the
+// size of the coordinate goes by the metric.
+Param metric_of_penalty(const Param& metric, const Param& weight, Index n) {
+  Vec steps(n);
+  double logarithms = 0, count = 0;
+  for (Index j = 0; j < n; ++j) {
+    if (weight[j] == 0) continue;
+    steps[j] = std::sqrt(metric[j]) / weight[j];
+    logarithms += std::log(metric[j] / steps[j]), ++count;
+  }
+  const double level = count > 0 ? std::exp(logarithms / count) : 0;
+  for (Index j = 0; j < n; ++j)
+    steps[j] = weight[j] == 0 ? kFreeStep * metric[j] : level * steps[j];
+  return tidy_metric(steps);
 }
 
 }  // namespace
@@ -30,6 +48,8 @@ void Part::Sums::operator+=(const Sums& other) {
 
 Part::Part(const Problem& problem, const BlockSpec& spec, In x, Context& context)
     : block(problem, spec, context) {
+  if (spec.prox.kind == Recipe::Kind::single)
+    weight_ = facets_of(*problem.terms[spec.prox.terms[0]].op).weight;
   apply_map(block.G, x, block.x);
   if (!block.smooth.empty()) block.smooth.evaluate(block.x, block.b);
 }
@@ -46,13 +66,8 @@ void Part::set_metric(const Scaling& scaling, bool per_row) {
   }
   const bool own = !block.G && block.prox->diagonal_steps;
   block.set_metric(own ? scaling.metric : row_metric(block.G, block.size, scaling.metric, per_row));
-  if (own && getenv("SQ") && block.smooth.empty() && !block.metric.uniform()) {
-    Vec d(block.size);
-    double m = 0;
-    for (Index j = 0; j < block.size; ++j) m += std::log(block.metric[j]) / block.size;
-    for (Index j = 0; j < block.size; ++j) d[j] = std::sqrt(block.metric[j] * std::exp(m));
-    block.set_metric(Param(std::move(d)));
-  }
+  if (own && per_row && block.smooth.empty() && scaling.curvature > 0 && weight_)
+    block.set_metric(metric_of_penalty(block.metric, *weight_, block.size));
 }
 
 double Part::measure_curvature(bool known) {
@@ -86,7 +101,8 @@ void Part::begin(double omega, bool sequential, bool accelerated) {
 
 bool Part::has_momentum() const { return dynamic_cast<const Momentum*>(rule_.get()); }
 
-void Part::give_up_momentum() {
+void Part::become_proven(bool sequential) {
+  if (std::exchange(sequential_, sequential) && !sequential) z_ = block.x;
   if (has_momentum()) rule_ = proven_rule(block);
 }
 
@@ -101,7 +117,9 @@ void Part::set_steps() {
 
 void Part::advance(In on_graph, double relaxation) {
   set_steps();
-  if (sequential_) return advance_in_sequence(on_graph, relaxation);
+  if (sequential_)
+    return block.smooth.empty() ? backward_in_sequence(on_graph, relaxation)
+                                : forward_in_sequence(on_graph, relaxation);
   const auto [phi, x_size, y_size] = rule_->advance(block, z_);
   const auto terms = [=, z = In(z_), x = In(block.x), y = In(block.y), w = In(block.w),
                       omega = omega_](Index j, double d, double inverse) {
@@ -122,26 +140,26 @@ void Part::move(In on_graph, double tau) {
   each(block.size, body, block.metric, block.inverse);
 }
 
+void Part::forward_in_sequence(In on_graph, double relaxation) {
+  const Scratch seen(block.size), last(block.size);
+  const Out z = seen, before = last, w = block.w;
+  each(block.size, [=, x = In(block.x)](Index j) {
+    z[j] = x[j] + relaxation * (on_graph[j] - (before[j] = x[j]));
+  });
+  const Separation sizes = rule_->advance(block, z);
+  const auto terms = [=, x = In(block.x), y = In(block.y), omega = omega_](Index j, double d,
+                                                                           double inverse) {
+    const double v = y[j] - w[j] + omega * inverse * (before[j] - on_graph[j]);
+    w[j] += omega * inverse * (z[j] - x[j]);
+    return std::array{square(on_graph[j] - x[j]) * inverse, square(v) * d};
+  };
+  const auto [u, v] = sum(block.size, terms, block.metric, block.inverse);
+  sums = {0, omega_ * u, v / omega_, omega_ * sizes.x_size, sizes.y_size / omega_};
+}
+
 // The block's y is not otherwise needed, and holds the last x.
-void Part::advance_in_sequence(In on_graph, double relaxation) {
+void Part::backward_in_sequence(In on_graph, double relaxation) {
   const Out t = block.t, w = block.w;
-  if (!block.smooth.empty()) {
-    const Scratch z(block.size), old(block.size);
-    copy(block.x, old);
-    each(block.size, [=, z = z.view(), x = In(block.x)](Index j) {
-      z[j] = x[j] + relaxation * (on_graph[j] - x[j]);
-    });
-    const auto [phi, x_size, y_size] = rule_->advance(block, z);
-    const auto terms = [=, z = z.view(), old = old.view(), x = In(block.x), y = In(block.y),
-                        omega = omega_](Index j, double d, double inverse) {
-      const double v = y[j] - w[j] + omega * inverse * (old[j] - on_graph[j]);
-      w[j] += omega * inverse * (z[j] - x[j]);
-      return std::array{square(on_graph[j] - x[j]) * inverse, square(v) * d};
-    };
-    const auto [u, v] = sum(block.size, terms, block.metric, block.inverse);
-    sums = {0, omega_ * u, v / omega_, omega_ * x_size, y_size / omega_};
-    return;
-  }
   block.x.swap(block.y);
   const In x = block.x, before = block.y;
   const auto aim = [=, rho = block.rho](Index j, double d) {
@@ -151,7 +169,8 @@ void Part::advance_in_sequence(In on_graph, double relaxation) {
   block.resolve();
   const auto terms = [=, omega = omega_](Index j, double d, double inverse) {
     const double y = (t[j] - x[j]) * omega * inverse;
-    const double v = y - std::exchange(w[j], y) + omega * inverse * (before[j] - on_graph[j]);
+    const double v = y - w[j] + omega * inverse * (before[j] - on_graph[j]);
+    w[j] = y;
     return std::array{square(on_graph[j] - x[j]) * inverse, square(v) * d, square(x[j]) * inverse,
                       square(y) * d};
   };

@@ -35,18 +35,20 @@ class alignas(64) Part {
   // Follows that move, within `spread` of the common weight. Returns the factor of the change.
   double propose_weight(double common, double spread);
   void adopt_weight() { omega_ = proposed_; }
-  void give_up_momentum();
+  void become_proven(bool sequential);  // gives up the momentum
 
   Block block;
   Sums sums;
 
  private:
   void set_steps();
-  void advance_in_sequence(In on_graph, double relaxation);
+  void forward_in_sequence(In on_graph, double relaxation);
+  void backward_in_sequence(In on_graph, double relaxation);
   bool has_momentum() const;
 
   std::unique_ptr<StepRule> rule_;
   Vec z_, z_mark_, w_mark_;
+  std::optional<Param> weight_;  // of an L1 term that is alone
   Moved moved_;
   double omega_ = 1, proposed_ = 1, curvature_ = 0;
   bool sequential_ = false;

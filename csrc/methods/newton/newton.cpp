@@ -21,6 +21,9 @@ constexpr double kLeastSize = 1e-3;     // of the first x
 constexpr double kCancellation = 1e-6;  // the objective counts as at least this share of its parts
 constexpr double kRoundedDual = 1e-14;  // a relative dual residual that nothing can reduce
 
+// An image follows x by linearity if its product costs this much for each row, and this in all.
+constexpr double kDearProduct = 20, kLeastDear = 2e5;
+
 // The line search ends at this share of the first slope, or this many times the Newton step.
 constexpr double kFlatSlope = 0.02, kLongestStep = 1e3;
 constexpr int kMostSearchRounds = 60;
@@ -37,6 +40,7 @@ Newton::Newton(const Problem& problem, const Scaling& scaling, const Point& star
       x_(start.x),
       z_(start.x),
       v_(problem.n),
+      known_pull_(problem.n),
       direction_(problem.n),
       shift_(problem.n),
       damping_(kFirstDamping),
@@ -151,22 +155,28 @@ void Newton::evaluate_piece(const Piece& piece, In a, Out t, Out p, Out y) const
   each(length(a), [=](Index j, double d) { y[j] = (t[j] - p[j]) / (rho * d); }, piece.rows);
 }
 
-// The duals at x, and the residuals.
-void Newton::evaluate() {
+// The duals at x, and the residuals. `moved` is how far x has just gone along the direction.
+void Newton::evaluate(double moved) {
   const Scratch buffer(problem_.n);
   const double x_size = std::max(primal_norm(x_, metric_), least_size_);
   double u = 0, objective = problem_.constant;
   y_size_ = parts_ = 0;
   fill(v_, 0);
+  fill(known_pull_, 0);
   for (Index i = 0; i < length(pieces_); ++i) {
     Piece& piece = pieces_[i];
     const MapPtr& G = system_->addends[i].map;
     const Out a = piece.a;
-    apply_map(G, x_, a);
-    if (piece.barrier) each(length(a), [=](Index j, double c) { a[j] -= c; }, piece.center);
+    if (!std::isnan(moved) && cost(G) > kDearProduct * static_cast<double>(a.size()) + kLeastDear) {
+      if (moved != 0) add_scaled(moved, system_->addends[i].image, a);
+    } else {
+      apply_map(G, x_, a);
+      if (piece.barrier) each(length(a), [=](Index j, double c) { a[j] -= c; }, piece.center);
+    }
     evaluate_piece(piece, a, piece.t, piece.p, piece.y);
     const In pulled = adjoint_image(G, piece.y, buffer);
     add_scaled(1, pulled, v_);
+    if (!piece.barrier) add_scaled(1, pulled, known_pull_);
     const bool smooth = piece.kind < Piece::Kind::envelope;
     y_size_ =
         std::max(y_size_, smooth ? dual_norm(pulled, metric_) : dual_norm(piece.y, piece.norms));
@@ -230,15 +240,14 @@ bool Newton::factor() {
   return true;
 }
 
-// Barriers have set their own pulls.
+// Barriers have set their own pulls, and the others were summed when they were evaluated.
 void Newton::find_direction() {
   for (Index i = 0; i < length(pieces_); ++i) {
-    if (!pieces_[i].barrier) copy(pieces_[i].y, system_->addends[i].pull);
+    if (!pieces_[i].barrier) system_->addends[i].pull.clear();
   }
   const Scratch drag(problem_.n);
-  each(problem_.n, [out = drag.view(), k = In(shift_), x = In(x_), z = In(z_)](Index j) {
-    out[j] = k[j] * (x[j] - z[j]);
-  });
+  each(problem_.n, [out = drag.view(), k = In(shift_), x = In(x_), z = In(z_),
+                    v = In(known_pull_)](Index j) { out[j] = v[j] + k[j] * (x[j] - z[j]); });
   system_->balance(drag, direction_);
 }
 

@@ -62,7 +62,7 @@ class Newton {
   void add_pieces(Index term, bool barrier, const Point& start, std::vector<Addend>& addends);
   void set_scales(const Point& start);
   void evaluate_piece(const Piece& piece, In a, Out t, Out p, Out y) const;
-  void evaluate();
+  void evaluate(double moved = std::nan(""));
   void find_curvatures();
   bool factor();
   void find_direction();
@@ -99,7 +99,7 @@ class Newton {
   std::optional<NormalSystem> system_;
   std::unique_ptr<Resolvent> last_prox_;
   std::vector<Curvature> factored_;
-  Vec x_, z_, v_, direction_, shift_, factored_shift_;
+  Vec x_, z_, v_, known_pull_, direction_, shift_, factored_shift_;
 
   double omega_ = 1, first_omega_ = 1;   // the ratio of duals to points
   double stiffness_ = 1, softness_ = 0;  // of the envelopes, and of the proximal term

@@ -40,7 +40,7 @@ Progress Newton::envelope_step() {
     stuck_ = true;
   }
   if (!has_envelopes_) z_ = x_;
-  evaluate();
+  evaluate(length);
   relax(length, dual_before);
   if (!has_envelopes_) {
     // The error after a step is about the square of the decrement before it.
@@ -81,7 +81,7 @@ void Newton::begin_backward_step() {
   for (Piece& piece : pieces_) {
     if (piece.kind == Piece::Kind::envelope) piece.w = piece.y;
   }
-  evaluate();
+  evaluate(0);
 }
 
 // The rows that are furthest off gain the most, so that the system is no worse than it must be.

@@ -23,7 +23,7 @@ void Newton::term_dual(Index term, const std::function<In(Index)>& dual_of, Out 
 // The last factor makes the duals cancel to rounding, which is what a proof needs.
 void Newton::balance_duals() {
   for (Index i = 0; i < length(pieces_); ++i) {
-    copy(pieces_[i].y, system_->addends[i].pull);
+    system_->addends[i].pull = pieces_[i].y;
     fill(system_->addends[i].offset, 0);
     pieces_[i].moved = pieces_[i].kind < Piece::Kind::envelope ? pieces_[i].a : Vec();
   }

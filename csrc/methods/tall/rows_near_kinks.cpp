@@ -10,10 +10,10 @@ namespace psplit {
 namespace {
 
 constexpr Index kFewestRows = 4000, kFewestRowsPerColumn = 60;
-constexpr double kFirstRowsPerColumn = 12, kSampleGrowth = 4;
+constexpr double kFirstRowsPerColumn = 16, kSampleGrowth = 4;
 // A fit to s / 4 rows leaves the side of about this many times sqrt(s n) of s rows in doubt.
-double kDoubtful = getenv("KD") ? atof(getenv("KD")) : 3;
-constexpr double kSampleTarget = 3e-3;  // a sample's own error is larger
+constexpr double kDoubtful = 4;
+constexpr double kSampleTarget = 1e-3;  // a sample's own error is larger
 
 // All rows take over beyond this share of them, or after so many rounds or steps in one.
 constexpr double kMostKeptShare = 0.5;
@@ -164,12 +164,7 @@ class OnRowsNearKinks final : public Method {
       share_ *= kSampleGrowth;
       keep_nearest(off,
                    std::sqrt(share_ * static_cast<double>(G_.rows() * problem_.n)) * kDoubtful);
-    } else if (share_ == 1 && 50 * misplaced < kept && !narrowed_) {
-      narrowed_ = true;
-      keep_nearest(off, static_cast<double>(kept) / 4);
     }
-    if (getenv("DBG"))
-      printf("ROUND share=%g misplaced=%ld kept=%ld steps=%ld\n", share_, misplaced, kept, steps_);
     static_cast<double>(std::ranges::count(sides_, Side::kept)) >
             kMostKeptShare* static_cast<double>(G_.rows())
         ? take_all_rows()
@@ -260,7 +255,6 @@ class OnRowsNearKinks final : public Method {
   std::array<double, 2> jumps_{};  // in slope, summed over the rows below and above
   double share_ = 1;               // of the rows that are in the sample
   Index rounds_ = 0, steps_ = 0;
-  bool narrowed_ = false;
 };
 
 }  // namespace

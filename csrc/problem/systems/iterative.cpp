@@ -10,8 +10,9 @@ namespace {
 
 constexpr Index kMostBasisEntries = 20'000'000;  // that GMRES may keep
 
-// The misfit of a transform below which it beats the diagonal, and below which it is the inverse.
-constexpr double kUsefulMisfit = 0.5, kExactMisfit = 1e-8;
+// The misfit of a transform below which it beats the diagonal, serves alone for a rough solve, and
+// is the inverse.
+constexpr double kUsefulMisfit = 0.5, kSmallMisfit = 0.1, kExactMisfit = 1e-8;
 constexpr double kFittingProducts = 8;
 
 class IterativeSolver final : public Factorisation {
@@ -64,7 +65,8 @@ class IterativeSolver final : public Factorisation {
       if (transform_) return (work += transform_->cost(), transform_->apply(from, to));
       each(length(to), [=, inverse = In(inverse_)](Index j) { to[j] = inverse[j] * from[j]; });
     };
-    if (effort_.steps == 0 || (transform_ && transform_->misfit() < kExactMisfit))
+    if (effort_.steps == 0 ||
+        (transform_ && transform_->misfit() < (refines ? kExactMisfit : kSmallMisfit)))
       return precondition(side, r);
     const Index steps = symmetric_ ? conjugate_gradients(product, precondition, side, r, effort_)
                                    : gmres(product, inverse_, side, r, effort_);
