@@ -97,7 +97,7 @@ class Handover final : public Method {
   // The iterates overflowed, as an exponential loss on raw columns can make them.
   Progress rescue(const Progress& failure) {
     lost_ = true;
-    start(std::max(price_, kPriceOfDoubt * context_.work));
+    start(kPriceOfDoubt * std::max(price_, context_.work));
     return newton_ ? newton_->step() : failure;
   }
 

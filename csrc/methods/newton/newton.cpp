@@ -21,6 +21,8 @@ constexpr double kLeastSize = 1e-3;     // of the first x
 constexpr double kCancellation = 1e-6;  // the objective counts as at least this share of its parts
 constexpr double kRoundedDual = 1e-14;  // a relative dual residual that nothing can reduce
 
+constexpr double kRunaway = 1e25;  // the growth of the duals or of x, with no solution in reach
+
 // An image follows x by linearity if its product costs this much for each row, and this in all.
 constexpr double kDearProduct = 20, kLeastDear = 2e5;
 
@@ -138,6 +140,8 @@ double Newton::plan(double most) {
 Progress Newton::step() {
   const Progress progress = has_barriers_ ? barrier_step() : envelope_step();
   ++steps_;
+  stuck_ |= omega_ > kRunaway * first_omega_ ||
+            (least_size_ > 0 && primal_norm(x_, metric_) > kRunaway * least_size_);
   context_.work += system_->take_work() + products_cost_;
   if (system_->whitened()) context_.used.insert("whitening");
   return progress;
