@@ -4,6 +4,7 @@
 
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
+#include "linalg/sparse_band.hpp"
 #include "linalg/sparse_border.hpp"
 #include "linalg/sparse_numeric.hpp"
 
@@ -116,6 +117,8 @@ std::unique_ptr<SparseFactor> SparseFactor::analyse(const SparseRows& lower, dou
   auto elimination = choose_order(
       lower, {lesser(most_entries - n, spare / entry_rate), spare / kFactorRates.panel_product});
   if (!elimination) return nullptr;
+  if (auto band = band_factor(lower, *elimination, most_entries))
+    return band->factor_cost() > most_cost ? nullptr : std::move(band);
   auto layout = lay_out(lower, std::move(*elimination), most_entries);
   if (!layout) return nullptr;
   auto factor = std::make_unique<Factor>(std::move(*layout));
