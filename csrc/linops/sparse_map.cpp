@@ -1,10 +1,23 @@
 // A sparse matrix, compressed by rows or by columns.
+#include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/sparse_stretches.hpp"
 #include "linops/interfaces.hpp"
 
 namespace psplit {
 namespace {
+
+// Longer lines repay their own loops, and their transposed product is shared among threads.
+constexpr Index kLongestStencil = 6;
+
+bool is_canonical(const SparseRows& M) {
+  bool sorted = true;
+  for (Index i = 0; i < M.rows() && sorted; ++i) {
+    for (Index k = M.start[i] + 1; k < M.start[i + 1]; ++k) sorted &= M.column[k - 1] < M.column[k];
+  }
+  return sorted && count_nonzero(M.value) == length(M.value);
+}
 
 class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
  public:
@@ -14,6 +27,23 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
         transposed_(transposed),
         owner_(std::move(owner)) {
     check_structure(matrix_);
+    if (matrix_.entries() > kLongestStencil * matrix_.rows) return;
+    matrix_.visit([&](const auto*, const auto* columns) {
+      stretches_ = find_stretches(matrix_.rows, matrix_.start.data(), columns);
+    });
+  }
+
+  // Borrowed values may be refilled, so what they are now is relied on only when asked.
+  void fix_values() {
+    matrix_.visit([&](const auto* values, const auto*) {
+      mark_even(stretches_, matrix_.start.data(), values);
+    });
+  }
+
+  MapPtr fixed() const {
+    const auto map = std::make_shared<SparseMap>(matrix_, transposed_, owner_);
+    map->fix_values();
+    return map;
   }
 
   void apply(In x, Out y) const override { product(false, x, y, Entries::plain); }
@@ -46,8 +76,10 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
   }
 
   SparseRows entries() const override {
-    const SparseRows stored = canonical(pick(nullptr, nullptr), matrix_.cols);
-    return transposed_ ? transposed(stored, matrix_.cols) : stored;
+    SparseRows stored = pick(nullptr, nullptr);
+    if (!is_canonical(stored)) stored = canonical(stored, matrix_.cols);
+    if (transposed_) return transposed(stored, matrix_.cols);
+    return stored;
   }
 
   MapPtr columns(const Indices& keep) const override {
@@ -61,8 +93,34 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
 
  private:
   void product(bool adjoint, In x, Out y, Entries entries) const {
-    if (adjoint != transposed_) return multiply_transposed(matrix_, x, y, entries);
-    multiply(matrix_, x, y, entries);
+    const bool across = adjoint != transposed_;
+    if (!stretches_.empty() && entries == Entries::plain) return by_diagonals(across, x, y);
+    across ? multiply_transposed(matrix_, x, y, entries) : multiply(matrix_, x, y, entries);
+  }
+
+  void by_diagonals(bool across, In x, Out y) const {
+    if (across) fill(y, 0);
+    matrix_.visit([&](const auto* values, const auto* columns) {
+      // Stretches share their columns, so a product across them is left to one thread.
+      each_range(length(stretches_), across ? 0 : matrix_.entries(), [&](Range range) {
+        for (Index s = range.begin; s < range.end; ++s) {
+          const auto [first, size, even] = stretches_[s];
+          const Index begin = matrix_.start[first], count = matrix_.start[first + 1] - begin;
+          if (!across) std::fill_n(y.data() + first, size, 0.0);
+          for (Index k = begin; k < begin + count; ++k) {
+            const double* from = x.data() + (across ? first : columns[k]);
+            double* to = y.data() + (across ? columns[k] : first);
+            if (const double value = values[k]; even) {
+              PSPLIT_INDEPENDENT
+              for (Index i = 0; i < size; ++i) to[i] += value * from[i];
+            } else {
+              PSPLIT_INDEPENDENT
+              for (Index i = 0; i < size; ++i) to[i] += values[k + i * count] * from[i];
+            }
+          }
+        }
+      });
+    });
   }
 
   // Some lines of the storage and some positions along them; null keeps all.
@@ -71,6 +129,17 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
     for (Index k = 0; positions && k < length(*positions); ++k) renamed[(*positions)[k]] = k;
     SparseRows result;
     matrix_.visit([&](const auto* values, const auto* columns) {
+      if (!lines && !positions) {
+        const Index count = matrix_.entries();
+        result = {matrix_.start, Indices(columns, columns + count), Vec(values, values + count)};
+        return;
+      }
+      if (!positions) {
+        Index count = 0;
+        for (const Index i : *lines) count += matrix_.start[i + 1] - matrix_.start[i];
+        result.column.reserve(count);
+        result.value.reserve(count);
+      }
       for (Index line = 0; line < (lines ? length(*lines) : matrix_.rows); ++line) {
         const Index i = lines ? (*lines)[line] : line;
         for (Index k = matrix_.start[i]; k < matrix_.start[i + 1]; ++k) {
@@ -84,9 +153,17 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
   }
 
   Sparse matrix_;
+  std::vector<Stretch> stretches_;  // of the stored lines, if they have them
   bool transposed_;
   Owner owner_;
 };
+
+// The same map, with a promise that its values will not change.
+const bool fixed_registered = Maps::add("fixed", [](const Arguments& a) -> MapPtr {
+  const auto* sparse = dynamic_cast<const SparseMap*>(a.get<MapPtr>(0).get());
+  if (!sparse) return a.get<MapPtr>(0);
+  return sparse->fixed();
+});
 
 }  // namespace
 
@@ -97,9 +174,11 @@ MapPtr sparse_map(Sparse matrix, bool transposed, Owner owner) {
 MapPtr sparse_map(SparseRows matrix, Index cols) {
   const auto values = std::make_shared<Vec>(std::move(matrix.value));
   const Index rows = matrix.rows();
-  return sparse_map(
-      {values->data(), false, rows, cols, std::move(matrix.start), std::move(matrix.column)}, false,
-      values);
+  const auto map = std::make_shared<SparseMap>(
+      Sparse{values->data(), false, rows, cols, std::move(matrix.start), std::move(matrix.column)},
+      false, values);
+  map->fix_values();
+  return map;
 }
 
 }  // namespace psplit
