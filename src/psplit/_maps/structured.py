@@ -77,11 +77,18 @@ class Difference(Matrix):
                 f"Difference: shape {shape} has no differences of order {order} along axis {axis}"
             )
         axis %= len(shape)
-        eye, D = scipy.sparse.identity, scipy.sparse.identity(shape[axis], format="csr")
+        n, stride = math.prod(shape), math.prod(shape[axis + 1 :])
+        stencil = np.ones(1)
         for _ in range(order):
-            D = D[1:] - D[:-1]
-        inner = scipy.sparse.kron(D, eye(math.prod(shape[axis + 1 :])), format="csr")
-        super().__init__(scipy.sparse.kron(eye(math.prod(shape[:axis])), inner, format="csr"))
+            stencil = np.convolve(stencil, [-1.0, 1.0])
+        index = np.int32 if n * (order + 1) < 2**31 else np.int64
+        places = np.arange(n, dtype=index).reshape(math.prod(shape[:axis]), shape[axis], stride)
+        firsts = places[:, : shape[axis] - order].ravel()
+        columns = np.stack([firsts + k * stride for k in range(order + 1)], axis=1).ravel()
+        starts = np.arange(0, columns.size + 1, order + 1, dtype=index)
+        entries = np.tile(stencil, firsts.size), columns, starts
+        super().__init__(scipy.sparse.csr_matrix(entries, shape=(firsts.size, n)))
+        self._native = _core.make_map("fixed", self._native)
         self._arguments = {"shape": shape, "axis": axis, "order": order}
 
 
