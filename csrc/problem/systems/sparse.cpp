@@ -3,6 +3,7 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/sparse_factor.hpp"
+#include "linalg/sparse_stretches.hpp"
 #include "problem/systems/factorisation.hpp"
 
 namespace psplit {
@@ -15,6 +16,11 @@ constexpr double kPlacingCost = 8;        // of an entry, in each factorisation
 // A solution is refined while its backward error is above this and falling fast.
 constexpr double kBackwardError = 1e-10, kRefinementGain = 0.3;
 constexpr int kMostRefinements = 4;
+
+// After one refinement has brought an error this low, it goes unchecked for so many solves whose
+// first error is within this factor of that one.
+constexpr double kAmpleError = 1e-13, kTrustedRange = 10;
+constexpr int kTrustedSolves = 7;
 
 class SparseFactorisation final : public Factorisation {
  public:
@@ -44,31 +50,31 @@ class SparseFactorisation final : public Factorisation {
     }
     set_diagonal(shift);
     work += price;
-    if (!all_finite(K_.value)) return false;
+    if (!finite_ || !all_finite(diagonal_)) return false;
     factor_->factor(K_.value);
     return true;
   }
 
   void solve(Out r) override {
-    const Scratch side(K_.rows()), rest(K_.rows());
-    copy(r, side.first(k_));
-    fill(side.subspan(k_), 0);
-    for (Index i = 0; i < length(addends_); ++i) {
-      const Vec& offset = addends_[i].offset;
-      if (!offset.empty() && addends_[i].W.is_diagonal())
-        gather(offset, own_[i].rows, side.subspan(own_[i].first, own_[i].rows.size()));
-    }
-    solution_.assign(side.begin(), side.end());
+    solution_.resize(K_.rows());
+    set_side(r, solution_);
+    const Scratch side(refines ? K_.rows() : 0), rest(length(side));
+    if (refines) copy(solution_, side);
     factor_->solve(solution_);
     double before = kInf;
     if (!refines) work += factor_->solve_cost();
     for (int round = 0; refines && round < kMostRefinements; ++round) {
       work += factor_->solve_cost() + kPlacingCost * static_cast<double>(K_.value.size());
       const double error = find_residual(side, rest);
+      if (round == 1) trust_ = error < kAmpleError ? Trust{before, kTrustedSolves} : Trust{};
       if (!(error > kBackwardError && error < kRefinementGain * before)) break;
       before = error;
       factor_->solve(rest);
       add_scaled(1, rest, solution_);
+      if (round == 0 && error < kTrustedRange * trust_.error && trust_.solves-- > 0) {
+        work += factor_->solve_cost();
+        break;
+      }
     }
     copy(In(solution_).first(k_), r);
   }
@@ -88,7 +94,29 @@ class SparseFactorisation final : public Factorisation {
     Indices rows, folded;
   };
 
-  double& diagonal(Index node) { return K_.value[K_.start[node + 1] - 1]; }
+  struct Trust {
+    double error = 0;
+    int solves = 0;
+  };
+
+  void set_side(In r, Out side) const {
+    copy(r, side.first(k_));
+    Index done = k_;
+    for (Index i = 0; i < length(addends_); ++i) {
+      const Vec& offset = addends_[i].offset;
+      const Own& own = own_[i];
+      if (offset.empty() || own.rows.empty() || !addends_[i].W.is_diagonal()) continue;
+      fill(side.subspan(done, own.first - done), 0);
+      const Out part = side.subspan(own.first, own.rows.size());
+      own.folded.empty() ? copy(offset, part) : gather(offset, own.rows, part);
+      done = own.first + length(part);
+    }
+    fill(side.subspan(done), 0);
+  }
+
+  void set_diagonal_entry(Index node, double value) {
+    diagonal_[node] = K_.value[K_.start[node + 1] - 1] = value;
+  }
   void end_node(double value) {
     K_.add(K_.rows(), value);
     K_.end_row();
@@ -115,6 +143,12 @@ class SparseFactorisation final : public Factorisation {
     for (Index i = 0; i < length(addends_); ++i) {
       if (!addends_[i].W.diagonal.empty()) build_addend(i);
     }
+    finite_ = all_finite(K_.value);
+    stretches_ = find_stretches(K_.rows(), K_.start.data(), K_.column.data());
+    mark_even(stretches_, K_.start.data(), K_.value.data(), 1);
+    diagonal_.resize(K_.rows());
+    for (Index node = 0; node < K_.rows(); ++node)
+      diagonal_[node] = K_.value[K_.start[node + 1] - 1];
   }
 
   void build_addend(Index i) {
@@ -161,18 +195,30 @@ class SparseFactorisation final : public Factorisation {
     for (Index j = 0; j < k_; ++j) sums[j] = given_diagonal_[j] + shift[j];
     for (Index i = 0; i < length(addends_); ++i) {
       const Vec& weight = addends_[i].W.diagonal;
+      if (!addends_[i].map && addends_[i].rows == k_ && length(own_[i].folded) == k_) {
+        add_scaled(1, weight, sums);
+        continue;
+      }
       for (const Index r : own_[i].folded) {
         listing_->along(i, r, [&](Index j, double entry) { sums[j] += weight[r] * square(entry); });
       }
       for (Index node = own_[i].first; const Index r : own_[i].rows)
-        diagonal(node++) = -1 / greater(weight[r], kIdleWeight);
+        set_diagonal_entry(node++, -1 / greater(weight[r], kIdleWeight));
     }
-    for (Index j = 0; j < k_; ++j) diagonal(j) = sums[j] > 0 ? sums[j] : 1;
+    for (Index j = 0; j < k_; ++j) set_diagonal_entry(j, sums[j] > 0 ? sums[j] : 1);
   }
 
   // Returns its largest entry, beside the sizes of what that is made of.
   double find_residual(In side, Out rest) const {
     const Scratch parts(K_.rows());
+    stretches_.empty() ? subtract_by_rows(side, rest, parts)
+                       : vectorised([&](auto) { subtract_by_diagonals(side, rest, parts); });
+    return largest(K_.rows(),
+                   [=, size = parts.view()](Index j) { return ratio(std::abs(rest[j]), size[j]); });
+  }
+
+  // These set rest = side - K solution, and `parts` to the sum of the sizes of its terms.
+  void subtract_by_rows(In side, Out rest, Out parts) const {
     const In x = solution_;
     for (Index i = 0; i < K_.rows(); ++i) {
       const Index last = K_.start[i + 1] - 1;
@@ -186,8 +232,32 @@ class SparseFactorisation final : public Factorisation {
       }
       rest[i] = total, parts[i] = size;
     }
-    return largest(K_.rows(),
-                   [=, size = parts.view()](Index j) { return ratio(std::abs(rest[j]), size[j]); });
+  }
+
+  void subtract_by_diagonals(In side, Out rest, Out parts) const {
+    const In x = solution_;
+    for (const auto [first, size, even] : stretches_) {
+      const Index begin = K_.start[first], count = K_.row_length(first);
+      double entry[kLongestStretch];
+      const auto subtract = [&, n = size](Index row, Index column) {
+        PSPLIT_INDEPENDENT
+        for (Index i = 0; i < n; ++i) {
+          const double term = entry[i] * x[column + i];
+          rest[row + i] -= term, parts[row + i] += std::abs(term);
+        }
+      };
+      PSPLIT_INDEPENDENT
+      for (Index i = 0; i < size; ++i) {
+        const double given = side[first + i], term = diagonal_[first + i] * x[first + i];
+        rest[first + i] = given - term, parts[first + i] = std::abs(given) + std::abs(term);
+      }
+      for (Index p = begin; p < begin + count - 1; ++p) {
+        if (even) std::fill_n(entry, size, K_.value[p]);
+        for (Index i = 0; !even && i < size; ++i) entry[i] = K_.value[p + i * count];
+        subtract(first, K_.column[p]);
+        subtract(K_.column[p], first);
+      }
+    }
   }
 
   Addends addends_;
@@ -195,11 +265,14 @@ class SparseFactorisation final : public Factorisation {
   Listing* listing_;  // the planner's until the analysis succeeds
   std::optional<Listing> kept_listing_;
   SparseRows constant_, K_;
+  std::vector<Stretch> stretches_;  // of K, if it has them
   std::vector<Own> own_;
   std::vector<std::pair<bool, double>> accumulator_;
-  Vec given_diagonal_, solution_;
+  Vec given_diagonal_, diagonal_, solution_;
   std::unique_ptr<SparseFactor> factor_;
   double most_entries_ = 0;
+  Trust trust_;
+  bool finite_ = true;      // K, as it was built
   bool corrected_ = false;  // K has bumps or slides, whose entries change
 };
 
