@@ -173,14 +173,16 @@ bool NormalSystem::factor(In shift) {
 bool NormalSystem::whitened() const { return solver_ && solver_->whitened(); }
 
 void NormalSystem::balance(In extra, Out d) {
-  const Scratch r(columns_.count), buffer(columns_.n);
-  extra.empty() ? fill(d, 0) : copy(extra, d);
+  const Scratch buffer(columns_.n);
+  // Where the solver takes every offset and finds every force, W is not needed.
+  const auto all_own = [&](Index i) { return length(solver_->own_rows(i)) == addends[i].rows; };
+  extra.empty() ? fill(d, 0) : each(length(d), [=](Index j) { d[j] = -extra[j]; });
   for (Index i = 0; i < length(addends); ++i) {
     Addend& addend = addends[i];
     addend.image.resize(addend.rows);
     addend.force.resize(addend.rows);
     In load = addend.pull;
-    if (!addend.offset.empty()) {
+    if (!addend.offset.empty() && !all_own(i)) {
       const Out net = addend.force;
       addend.apply(addend.offset, net);
       for (const Index row : solver_->own_rows(i)) net[row] = 0;
@@ -188,23 +190,30 @@ void NormalSystem::balance(In extra, Out d) {
                    : each(addend.rows, [=](Index j) { net[j] = load[j] - net[j]; });
       load = net;
     }
-    if (!load.empty()) add_scaled(1, adjoint_image(addend.map, load, buffer), d);
+    if (!load.empty()) add_scaled(-1, adjoint_image(addend.map, load, buffer), d);
   }
-  columns_.gather(d, r);
-  scale(-1, r);
-  solver_->solve(r);
-  columns_.spread(r, d);
+  if (columns_.all()) {
+    solver_->solve(d);
+  } else {
+    const Out r = buffer.first(columns_.count);
+    columns_.gather(d, r);
+    solver_->solve(r);
+    columns_.spread(r, d);
+  }
   for (Index i = 0; i < length(addends); ++i) {
     Addend& addend = addends[i];
     apply_map(addend.map, d, addend.image);
-    const Scratch moved(addend.offset.empty() ? 0 : addend.rows);
-    each(length(moved), [out = moved.view(), a = In(addend.image), e = In(addend.offset)](Index j) {
-      out[j] = a[j] - e[j];
-    });
-    addend.apply(moved.empty() ? In(addend.image) : moved, addend.force);
-    const std::span<const Index> rows = solver_->own_rows(i);
     const In forces = solver_->own_forces(i);
-    for (Index k = 0; k < length(rows); ++k) addend.force[rows[k]] = forces[k];
+    if (all_own(i)) {
+      copy(forces, addend.force);
+    } else {
+      const Scratch moved(addend.offset.empty() ? 0 : addend.rows);
+      each(length(moved), [out = moved.view(), a = In(addend.image),
+                           e = In(addend.offset)](Index j) { out[j] = a[j] - e[j]; });
+      addend.apply(moved.empty() ? In(addend.image) : moved, addend.force);
+      const std::span<const Index> rows = solver_->own_rows(i);
+      for (Index k = 0; k < length(rows); ++k) addend.force[rows[k]] = forces[k];
+    }
     work_ +=
         2 * cost(addend.map) + cost(addend.matrix) + 10 * static_cast<double>(addend.rows) + 500;
   }
