@@ -7,6 +7,8 @@
 namespace psplit {
 namespace {
 
+constexpr double kHugeRatio = 1e100;  // its square swamps 1, and that of a larger may overflow
+
 class KinksBarrier : public PairedBarrier {
  public:
   KinksBarrier(Param lower, Param upper, Param softness, Index rows, bool summed = false)
@@ -35,8 +37,8 @@ class KinksBarrier : public PairedBarrier {
     for (Index j = 0; j < m_; ++j) {
       if (lower_[j] == upper_[j]) continue;
       const double unit = mu / (upper_[j] - lower_[j]), k = std::abs(r[j]) / (2 * unit);
-      const double root = k + std::hypot(1, k), near = unit * (1 + 1 / root),
-                   far = unit * (1 + root);
+      const double root = k + (k < kHugeRatio ? std::sqrt(1 + k * k) : k),
+                   near = unit * (1 + 1 / root), far = unit * (1 + root);
       first_.z[j] = mu / (first_.s[j] = r[j] > 0 ? far : near);
       second_.z[j] = mu / (second_.s[j] = r[j] > 0 ? near : far);
     }
@@ -63,12 +65,15 @@ class KinksBarrier : public PairedBarrier {
   }
 
   StepLengths follow(In, const Addend& addend) override {
-    each(m_, [a = first_.view(), b = second_.view(), c1 = In(first_.targets),
-              c2 = In(second_.targets), change = In(addend.force)](Index j) {
+    const auto find = [a = first_.view(), b = second_.view(), c1 = In(first_.targets),
+                       c2 = In(second_.targets), change = In(addend.force)](Index j) {
       a.follow(j, -change[j], c1[j]);
       b.follow(j, change[j], c2[j]);
-    });
-    return inverse_reach();
+      const auto of_a = a.inverse_reach(j), of_b = b.inverse_reach(j);
+      return std::array{greater(of_a[0], of_b[0]), greater(of_a[1], of_b[1])};
+    };
+    const auto [primal, dual] = largest(m_, find);
+    return {primal, dual};
   }
 
   // From the nearer slope, so that y is inside them despite rounding.

@@ -138,19 +138,22 @@ Progress Newton::barrier_step() {
   const double fall = ratio(products_after(predicted), products);
   const double mu = clip(fall * fall * fall, kLeastCentring, 1) * ratio(products, degree_);
   StepLengths steps = predicted;
+  std::optional<double> known;  // the products after `steps`
   if (degree_ > 0) {
     const double reach = std::sqrt(predicted.primal * predicted.dual);
     const double share = clip(1 - fall, kToBoundary, kNearestToBoundary);
     steps = within(aim_barriers(mu, reach < kShortPredictor ? reach : 1), share);
     if (steps.primal * steps.dual < square(kHarmfulCorrection * reach) ||
-        products_after(steps) > 2 * products) {
+        known.emplace(products_after(steps)) > 2 * products) {
+      known.reset();
       steps = within(aim_barriers(std::max(mu, kHarmfulCorrection * products / degree_), 0),
                      kToBoundary);
     }
   }
   const double length = line_search(steps.primal), shortening = length / steps.primal;
   steps = {length, shortening * steps.dual};
-  if (!all_finite(direction_) || !(products_after(steps) < kInf)) return give_up();
+  const double left = known && shortening == 1 ? *known : products_after(steps);
+  if (!all_finite(direction_) || !(left < kInf)) return give_up();
 
   add_scaled(length, direction_, x_);
   z_ = x_;
@@ -164,7 +167,7 @@ Progress Newton::barrier_step() {
       3 * length * given_way() > primal_) {
     give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
   }
-  const double gap = ratio(products_after({0, 0}), objective_size_ + products_after({0, 0}));
+  const double gap = ratio(left, objective_size_ + left);
   if (has_envelopes_ && shortening > 0.5) {
     for (Piece& piece : pieces_) {
       if (piece.kind == Piece::Kind::envelope) piece.w = piece.y;
@@ -174,9 +177,9 @@ Progress Newton::barrier_step() {
     evaluate();
   }
 
-  const bool gained = products_after({0, 0}) < kBarrierGain * least_products_ ||
-                      std::max(primal_, dual_) < kBarrierGain * best_;
-  least_products_ = std::min(least_products_, products_after({0, 0}));
+  const bool gained =
+      left < kBarrierGain * least_products_ || std::max(primal_, dual_) < kBarrierGain * best_;
+  least_products_ = std::min(least_products_, left);
   best_ = std::min(best_, std::max(primal_, dual_));
   idle_rounds_ = gained ? 0 : idle_rounds_ + 1;
   stuck_ = idle_rounds_ > kMostIdleBarrierSteps || steps_ >= kMostBarrierSteps ||

@@ -22,6 +22,11 @@ struct Pairs {
       dz[j] = z[j] > 0 ? change : 0;
       ds[j] = over_z(j, target - s[j] * change);
     }
+
+    // The inverses of the longest steps that keep s and z positive.
+    std::array<double, 2> inverse_reach(Index j) const {
+      return {-ds[j] / s[j], over_z(j, -dz[j])};
+    }
   };
 
   explicit Pairs(Index n) : s(n, 1.0), z(n), ds(n), dz(n), targets(n) {}
@@ -32,9 +37,8 @@ struct Pairs {
   }
 
   StepLengths inverse_reach() const {
-    const auto [primal, dual] = largest(length(s), [p = view()](Index j) {
-      return std::array{-p.ds[j] / p.s[j], p.over_z(j, -p.dz[j])};
-    });
+    const auto [primal, dual] =
+        largest(length(s), [p = view()](Index j) { return p.inverse_reach(j); });
     return {primal, dual};
   }
 
