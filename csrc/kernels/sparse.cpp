@@ -48,8 +48,13 @@ void multiply(const Sparse& M, In x, Out y, Entries entries) {
     run_tasks(shards, [&](Index s) {
       const Range range = balanced_shard(M, shards, s);
       for (Index i = range.begin; i < range.end; ++i) {
+        const auto term = [&](Index k) { return value(k) * x[columns[k]]; };
+        const Index end = M.start[i + 1];
+        Index k = M.start[i];
         double sum = 0;
-        for (Index k = M.start[i]; k < M.start[i + 1]; ++k) sum += value(k) * x[columns[k]];
+        // In fours, so that the additions need not wait for each other.
+        for (; k + 4 <= end; k += 4) sum += (term(k) + term(k + 1)) + (term(k + 2) + term(k + 3));
+        for (; k < end; ++k) sum += term(k);
         y[i] = sum;
       }
     });
@@ -90,6 +95,8 @@ SparseRows transposed(const SparseRows& M, Index cols) {
 SparseRows canonical(const SparseRows& M, Index cols) {
   const SparseRows sorted = transposed(transposed(M, cols), M.rows());
   SparseRows merged;
+  merged.column.reserve(M.column.size());
+  merged.value.reserve(M.value.size());
   for (Index i = 0; i < sorted.rows(); ++i) {
     for (Index k = sorted.start[i]; k < sorted.start[i + 1];) {
       const Index j = sorted.column[k];
