@@ -45,7 +45,7 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
   }
 
   void hessian(In v, Curvature& W) const override {
-    for (Index j = 0; j < length(v); ++j) W.diagonal[j] = mean(weight_[j], v[j]);
+    each(length(v), [=, h = Out(W.diagonal)](Index j, double w) { h[j] = mean(w, v[j]); }, weight_);
   }
 
   void restrain(Out y) const override {
@@ -64,7 +64,10 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
   }
 
  private:
-  static double mean(double w, double v) { return w > 0 ? w * std::exp(v) : 0; }
+  static double mean(double w, double v) {
+    const double e = exp_negative(-std::abs(v));
+    return w > 0 ? w * (v > 0 ? 1 / e : e) : 0;
+  }
 
   Param y_, weight_;
 };
