@@ -33,7 +33,8 @@ def test_iterations_allocate_nothing(counter):
     count = ctypes.c_long.in_dll(ctypes.CDLL(None), "allocations")
     def allocations(problem, method, iterations):
         before = count.value
-        options = dict(tol=0, max_iter=iterations, disable=["polish", "working_set"], threads=2)
+        changes_of_method = ["polish", "working_set", "factorisation"]
+        options = dict(tol=0, max_iter=iterations, disable=changes_of_method, threads=2)
         assert ps.solve(problem, method=method, **options).iterations == iterations
         return count.value - before
     image = ps.SquaredError(A[:20].ravel()) + ps.TotalVariation((20, 600))

@@ -16,7 +16,7 @@ constexpr double kTightGap = 9.9;
 constexpr double kUsualGuess = 5;
 // The same for the residuals of a costly solve that is held to them: they lag under slow
 // convergence.
-constexpr double kCostlyResidual = 30;
+constexpr double kCostlyResidual = 15;
 
 // With the promise kept, the work may still grow by the first factor for a gap that is tight or
 // beside parts that cancel, and by the second for a bound that lags by no more than the third.

@@ -50,9 +50,13 @@ class Variation1d final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
       for (; first <= last && left.at(knots[first].position) < -w; ++first) {
         left = {left.slope + knots[first].change.slope, left.offset + knots[first].change.offset};
       }
+      // Past the last knot the line is known, and a sum may have lost a light mass in a heavy one.
+      if (first > last) left = right;
       for (; first <= last && right.at(knots[last].position) > w; --last) {
         right = {right.slope - knots[last].change.slope, right.offset - knots[last].change.offset};
       }
+      if (first > last) right = left;
+      left.slope = greater(left.slope, mass), right.slope = greater(right.slope, mass);
       knots[--first] = {low[k] = left.reaches(-w), {left.slope, left.offset + w}};
       knots[++last] = {high[k] = right.reaches(w), {-right.slope, w - right.offset}};
       before = w;

@@ -18,6 +18,7 @@ PARTS = (
     "adaptation",
     "acceleration",
     "coupling",
+    "factorisation",
     "working_set",
     "sketch",
     "polish",

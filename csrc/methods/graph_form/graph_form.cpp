@@ -60,6 +60,7 @@ class GraphForm final : public Method {
   std::string_view name() const override { return "projective splitting"; }
 
   Progress step(double) override {
+    if (alone_) return step_alone();
     for (Index i = 0; i < length(active_); ++i) centres_[i] = active_[i]->z();
     graph_->project(centres_);
     loop_.run([&](Index i) { active_[i]->advance(graph_->image(i), relaxation_); });
@@ -92,7 +93,8 @@ class GraphForm final : public Method {
   }
 
   void save(State& state) const override {
-    state.z.assign(graph_->x().begin(), graph_->x().end());
+    const In z = alone_ ? parts_[own_].z() : graph_->x();
+    state.z.assign(z.begin(), z.end());
     state.gamma = square(common_->omega());
     for (Index i = 0; i <= own_; ++i) {
       const Block& block = parts_[i].block;
@@ -108,6 +110,20 @@ class GraphForm final : public Method {
   }
 
  private:
+  // With nothing to agree with, the graph is the whole space and w stays zero.
+  Progress step_alone() {
+    Part& part = parts_[own_];
+    part.advance_alone(relaxation_);
+    context_.work += cost_;
+    const double y_size =
+        std::max(part.sums.y_size,
+                 square(part.block.alpha / (part.block.rho * part.omega())) * part.sums.x_size);
+    const Progress progress{.dual = std::sqrt(ratio(part.sums.v, y_size + part.sums.v))};
+    ++iteration_;
+    guard(progress.worst());
+    return progress;
+  }
+
   void gather_parts() {
     const Block& own = parts_[own_].block;
     has_own_ =
@@ -125,6 +141,8 @@ class GraphForm final : public Method {
       sequential_ &= part.block.smooth.all(&Traits::potential);
     }
     sequential_ &= backward_ || context_.settings.uses("acceleration");
+    alone_ = parts_.size() == 1 && lifting_.absorbed.empty();
+    sequential_ &= !alone_;
     centres_.resize(active_.size());
     loop_ = {std::move(members), costs, problem_.calls_python()};
   }
@@ -167,11 +185,15 @@ class GraphForm final : public Method {
     weigh();
   }
 
-  double budget() const { return std::max(budget_, kFactorShare * (context_.work - began_)); }
+  double budget() const {
+    return context_.settings.uses("factorisation")
+               ? std::max(budget_, kFactorShare * (context_.work - began_))
+               : 0;
+  }
 
   void weigh() {
-    Vec weights;
-    for (const Part* part : active_) weights.push_back(part->omega());
+    const Scratch weights(length(active_));
+    for (Index i = 0; i < length(active_); ++i) weights[i] = active_[i]->omega();
     graph_->weigh(weights, has_own_ ? 0 : kDrag * common_->omega(), metric_, budget());
     weighed_at_ = context_.work;
   }
@@ -202,7 +224,7 @@ class GraphForm final : public Method {
     if (iteration_ != patience(best_iteration_)) return;
     adapts_ = false;
     common_->freeze();
-    sequential_ = backward_;
+    sequential_ &= backward_;
     for (Part* part : active_) part->become_proven(sequential_);
   }
 
@@ -220,7 +242,7 @@ class GraphForm final : public Method {
   Param metric_;
   double budget_, began_, relaxation_, curvature_ = 0, cost_ = 0, weighed_at_ = 0, best_ = kInf;
   Index iteration_ = 0, next_mark_ = kMarkGap, best_iteration_ = 0;
-  bool has_own_ = true, backward_ = true, sequential_ = true, adapts_ = true;
+  bool has_own_ = true, alone_ = false, backward_ = true, sequential_ = true, adapts_ = true;
 };
 
 }  // namespace

@@ -49,6 +49,8 @@ Lifting lift(const Problem& problem, double budget) {
   for (const BlockSpec& block : lifting.blocks)
     addends.emplace_back(problem.map_of(block), problem.n);
   lifting.least_cost = NormalSystem::least_cost(addends, columns);
+  // Operators that are no gradients leave a lone block nothing to gain from a second.
+  if (last == 0 && !problem.all(&Traits::potential)) return lifting;
   const auto admits = [&](const Term& term) {
     addends.emplace_back(term, problem.n);
     const double cost = NormalSystem::least_cost(addends, columns);

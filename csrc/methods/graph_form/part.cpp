@@ -140,6 +140,17 @@ void Part::move(In on_graph, double tau) {
   each(block.size, body, block.metric, block.inverse);
 }
 
+void Part::advance_alone(double relaxation) {
+  set_steps();
+  const auto [phi, x_size, y_size] = rule_->advance(block, z_);
+  const double v = square(dual_norm(block.y, block.metric));
+  sums = {phi, 0, v / omega_, omega_ * x_size, y_size / omega_};
+  if (v == 0) return copy(block.x, z_);
+  const auto body = [z = Out(z_), y = In(block.y), step = relaxation * std::max(phi, 0.0) / v](
+                        Index j, double d) { z[j] -= step * d * y[j]; };
+  each(block.size, body, block.metric);
+}
+
 void Part::forward_in_sequence(In on_graph, double relaxation) {
   const Scratch seen(block.size), last(block.size);
   const Out z = seen, before = last, w = block.w;

@@ -30,6 +30,7 @@ class alignas(64) Part {
   // `on_graph` is the graph's new point. In sequence, that completes the iteration.
   void advance(In on_graph, double relaxation);
   void move(In on_graph, double tau);
+  void advance_alone(double relaxation);  // as the only block, with the projection
 
   Moved measure_move();  // since the last call
   // Follows that move, within `spread` of the common weight. Returns the factor of the change.

@@ -69,6 +69,8 @@ class Promotion final : public Method {
 
 std::unique_ptr<Method> with_graph_form(std::unique_ptr<Method> method, const Problem& problem,
                                         ScalingPtr scaling, const Start& start, Context& context) {
+  if (!context.settings.uses("factorisation"))
+    return method ? std::move(method) : make_graph_form(problem, *scaling, start, 0, context);
   if (!method) {
     const double budget = kFirstBudget * Promotion::pass_of(problem);
     method = make_graph_form(problem, *scaling, start, budget, context);

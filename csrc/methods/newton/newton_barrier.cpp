@@ -13,6 +13,7 @@ constexpr double kLeastCentring = 1e-6;                            // of mu, as 
 // A corrector that shortens the step below this share of the predictor's is dropped.
 constexpr double kHarmfulCorrection = 0.3;
 
+constexpr double kWideGap = 1e-5;        // of the objective
 constexpr double kShortPredictor = 0.1;  // the corrector of a shorter one is scaled down to it
 
 // Constraints are stiffened by this factor when their give keeps the residual up.
@@ -134,7 +135,10 @@ Progress Newton::barrier_step() {
   find_curvatures();
   if (!factor()) return give_up();
   const double products = products_after({0, 0});
+  // While the gap is wide, the predictor only sets targets and need not be exact.
+  system_->set_refining(!(products > kWideGap * objective_size_));
   const StepLengths predicted = within(aim_barriers(0, 0), 1);
+  system_->set_refining(true);
   const double fall = ratio(products_after(predicted), products);
   const double mu = clip(fall * fall * fall, kLeastCentring, 1) * ratio(products, degree_);
   StepLengths steps = predicted;

@@ -104,7 +104,8 @@ std::unique_ptr<Method> on_gram_matrix(MethodMaker make, const Problem& problem,
                                        const ScalingPtr& scaling, const Start& start,
                                        Context& context) {
   const auto worth_it = [&](Index i) { return is_worth_condensing(problem.terms[i], problem.n); };
-  if (problem.verbatim || std::ranges::none_of(problem.layout->back().smooth, worth_it))
+  if (problem.verbatim || !context.settings.uses("factorisation") ||
+      std::ranges::none_of(problem.layout->back().smooth, worth_it))
     return nullptr;
   return std::make_unique<OnGramMatrix>(make, problem, scaling, start, context);
 }

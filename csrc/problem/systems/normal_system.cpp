@@ -170,6 +170,8 @@ bool NormalSystem::factor(In shift) {
   return solver_->factor(kept);
 }
 
+void NormalSystem::set_refining(bool refines) { solver_->refines = refines; }
+
 bool NormalSystem::whitened() const { return solver_ && solver_->whitened(); }
 
 void NormalSystem::balance(In extra, Out d) {

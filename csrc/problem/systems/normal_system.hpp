@@ -78,6 +78,9 @@ class NormalSystem {
   // Finds d, and each image and force, so that sum G'(pull + force) + shift d + extra = 0.
   void balance(In extra, Out d);
 
+  // Whether later solves are refined, where the factorisation would do that.
+  void set_refining(bool refines);
+
   // The time spent since the last call.
   double take_work();
 
