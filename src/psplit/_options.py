@@ -47,7 +47,7 @@ class Options:
     method: "auto", or one of the published methods, which are not tuned for you.
     tol: the relative tolerance. With 0, the solve runs to `max_iter`.
     max_iter: the most iterations.
-    time_limit: the most seconds.
+    time_limit: the most seconds. A long step is abandoned soon after them.
     threads: the most threads. By default, the cores that this process may use.
     callback: called with an `Info` after each iteration; returning true stops the solve.
     verbose: print the plan and a log.
