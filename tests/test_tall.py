@@ -95,7 +95,8 @@ def optimum_of(A, center, lower, upper, C=None, d=()):
         np.r_[center, d],
         A_eq=(A if C is None else np.vstack([A, C])).T,
         b_eq=np.zeros(A.shape[1]),
-        bounds=[*zip(lower, upper, strict=True)] + [(0, None)] * len(d),
+        bounds=np.vstack([np.c_[lower, upper], np.tile([0, np.inf], (len(d), 1))]),
+        method="highs-ipm",
         options={"presolve": False},
     )
     assert found.success
