@@ -56,10 +56,10 @@ def test_a_timestamp_column(rng):
 
 
 def test_a_fused_lasso_on_four_timestamps():
-    """The intercept is not fused, and the slope is too small for its penalty to matter."""
+    """The intercept is not fused. The penalty adds its weight times the slope of 0.8 / 600."""
     A = np.c_[UNIX_TIME + 600 * np.arange(4), np.ones(4)]
     fusion = ps.L1([0.0]) @ ps.linops.Difference(2)
-    assert_solves(ps.SquaredError([1, 3, 2, 4]) @ A + ps.L1([0.005, 0]) + fusion, 0.9)
+    assert_solves(ps.SquaredError([1, 3, 2, 4]) @ A + ps.L1([0.005, 0]) + fusion, 0.9 + 0.004 / 600)
 
 
 def test_a_cubic_in_the_year(rng):

@@ -145,6 +145,11 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());
   remember(k);
+  // Constraints at a narrow angle can hold an answer below a bound that is found later.
+  if (verdict.lower_bound - answer.verdict.objective >
+          kObjectivePromise * tol_ * std::abs(verdict.lower_bound) &&
+      answer.verdict.violation > 0 && verdict.lower_bound != 0)
+    answer = {};
   const double missing = shortfall();
   if (verdict.keeps_promise(progress.exact ? std::max(tol_, kRoundedExact) : tol_) ||
       (progress.exact && tol_ == 0)) {

@@ -254,6 +254,8 @@ class Trial {
     if (value >
         std::min(2 * proven, std::max(estimate, guess_)) + 1e3 * blurred_ + kRoundedZero * rounding)
       return;
+    // Slopes that were taken far from x say nothing of its sizes.
+    if (!nonnegative && at_.primal > kNearby) return;
     const double nothing =
         size_of_nothing(at_, bent_, blurred_ / (kObjectivePromise * evidence_.tol) * kRoundedZero);
     const auto lower = [&](double& relative, double error) {

@@ -218,7 +218,8 @@ class GraphForm final : public Method {
   }
 
   // If progress stops, every parameter is fixed and Algorithm 2 takes over: from then on the
-  // iteration is the one that the paper proves convergent.
+  // iteration is the one that the paper proves convergent, but for the error of an inexact graph
+  // step.
   void guard(double residual) {
     if (residual < kNewBest * best_) best_ = residual, best_iteration_ = iteration_;
     if (iteration_ != patience(best_iteration_)) return;

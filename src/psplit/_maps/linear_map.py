@@ -136,7 +136,12 @@ class Foreign(LinearMap):
         arrays.check_real(np.dtype(getattr(operator, "dtype", None)), what)
 
         def checked(name: str, size: int) -> Callable[[Vector], Vector]:
-            return lambda x: arrays.returned(getattr(operator, name)(x), f"{what}: {name}", size)
+            def product(x: Vector) -> Vector:
+                if not np.isfinite(x).all():  # the solver's overflow is not the map's fault
+                    return np.full(size, np.nan)
+                return arrays.returned(getattr(operator, name)(x), f"{what}: {name}", size)
+
+            return product
 
         apply, adjoint = (
             checked("matvec", rows),
