@@ -10,6 +10,9 @@ namespace {
 // The search for a certificate gets this many iterations beyond those of the solve.
 constexpr Index kLeastSearch = 200, kLastSearch = 3000;
 
+// Newton steps often look slow just before they finish.
+constexpr Index kNewtonGrace = 160;
+
 // Products that look for negative curvature: if one costs less than the first, and after a solve
 // too short to have met it.
 constexpr double kCheapProduct = 5e6;
@@ -100,7 +103,8 @@ void Solve::count_iteration() {
 void Solve::look(const Progress& progress) {
   using enum Referee::Call;
   const Referee::Call call = referee_.look(k_, progress, *method_);
-  if (call == slow && 2 * k_ >= 3 * examined_at_) examine(kLeastSearch);
+  if (call == slow && 2 * k_ >= 3 * examined_at_ && (!progress.superlinear || k_ >= kNewtonGrace))
+    examine(kLeastSearch);
   if (call == solved || call == stalled) end(call == solved ? Status::solved : Status::stalled);
 }
 

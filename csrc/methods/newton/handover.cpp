@@ -12,6 +12,8 @@ constexpr double kExpectedSteps = Newton::kExpectedSteps;
 // Newton steps start at once if one costs at most this many iterations of at least this much work.
 constexpr double kCheapStep = 16, kLeastCostlyIteration = 1e5;
 
+constexpr Index kSizingIterations = 20;
+
 // After so many doubts about a point with small residuals, any price up to this many times the
 // work so far is paid.
 constexpr Index kMostDoubts = 2;
@@ -56,7 +58,9 @@ class Handover final : public Method {
     if (newton_) return newton_->step();
     const Progress progress = outlook_.step(*method_, target, context_);
     if (!std::isfinite(progress.worst()) && !tried_) return rescue(progress);
-    const double spent = outlook_.spent();
+    const double spent = outlook_.spent() / static_cast<double>(++iterations_);
+    // The duals of constraints need a few iterations to show their size.
+    if (iterations_ < (problem_.any(&Traits::constraint) ? kSizingIterations : 1)) return progress;
     if (std::exchange(hasty_, false) && spent > kLeastCostlyIteration &&
         price_ <= kCheapStep * kExpectedSteps * spent && progress.worst() > kGoodGuess)
       urgent_worth_ = kCheapStep * kExpectedSteps * spent;
@@ -145,7 +149,7 @@ class Handover final : public Method {
   Scaling scaling_;
   std::unique_ptr<Newton> newton_;
   Stage stage_ = Stage::none;
-  Index steps_left_ = 0, doubts_ = 0;
+  Index iterations_ = 0, steps_left_ = 0, doubts_ = 0;
   bool hasty_, tried_ = false, lost_ = false;
   double urgent_worth_ = 0;
   double price_;  // of finishing by Newton steps; a floor until they have been planned

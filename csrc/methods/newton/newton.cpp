@@ -202,6 +202,7 @@ void Newton::evaluate(double moved) {
   objective_size_ = std::max(std::abs(objective), kCancellation * parts_);
   const double curved = std::max(y_size_, curvature_ * x_size);
   if (curved > 0 && x_size > 0) omega_ = std::max(curved / x_size, kOmegaRange * first_omega_);
+
   const double y_scale = std::max(curved, omega_ * x_size);
   primal_ = ratio(std::sqrt(u), x_size + std::sqrt(u));
   dual_ = ratio(dual_norm(v_, metric_), y_scale);

@@ -20,6 +20,8 @@ constexpr double kShortPredictor = 0.1;  // the corrector of a shorter one is sc
 constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1e-14;
 constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
 
+constexpr double kSofteningOnError = 30, kSafeSoftness = 1e-10, kMostSoftness = 1e-6;
+
 constexpr double kStartLength =
     1e-3;  // of the typical entry of x: the least length of a first slack
 
@@ -167,6 +169,10 @@ Progress Newton::barrier_step() {
   const double primal_before = primal_, dual_before = dual_;
   evaluate();
   relax(shortening, dual_before);
+  // A sparse factor has no pivoting. Where it has lost its accuracy, the residual does not fall.
+  if (!is_dense() && primal_ > std::max(kRoundedPrimal * 1e2, (1 - length / 2) * primal_before) &&
+      3 * length * given_way() < primal_)
+    softness_ = clip(kSofteningOnError * softness_, kSafeSoftness * omega_, kMostSoftness * omega_);
   if (primal_ > std::max(kRoundedPrimal, primal_before / 10) &&
       3 * length * given_way() > primal_) {
     give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
@@ -183,8 +189,8 @@ Progress Newton::barrier_step() {
 
   const bool gained =
       left < kBarrierGain * least_products_ || std::max(primal_, dual_) < kBarrierGain * best_;
-  least_products_ = std::min(least_products_, left);
-  best_ = std::min(best_, std::max(primal_, dual_));
+  if (gained) least_products_ = std::min(least_products_, left);
+  if (gained) best_ = std::min(best_, std::max(primal_, dual_));
   idle_rounds_ = gained ? 0 : idle_rounds_ + 1;
   stuck_ = idle_rounds_ > kMostIdleBarrierSteps || steps_ >= kMostBarrierSteps ||
            (degree_ > 0 && gap < kRoundedGap) || !std::isfinite(primal_ + dual_);
