@@ -20,7 +20,9 @@ constexpr double kShortPredictor = 0.1;  // the corrector of a shorter one is sc
 constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1e-14;
 constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
 
-constexpr double kSofteningOnError = 30, kSafeSoftness = 1e-10, kMostSoftness = 1e-6;
+constexpr double kSofteningOnError = 30, kSafeSoftness = 1e-10, kMostSoftness = 1e-8,
+                 kMostGive = 1e-5;
+constexpr double kInaccurate = 1e-12;  // a relative residual that rounding does not explain
 
 constexpr double kStartLength =
     1e-3;  // of the typical entry of x: the least length of a first slack
@@ -169,10 +171,20 @@ Progress Newton::barrier_step() {
   const double primal_before = primal_, dual_before = dual_;
   evaluate();
   relax(shortening, dual_before);
-  // A sparse factor has no pivoting. Where it has lost its accuracy, the residual does not fall.
-  if (!is_dense() && primal_ > std::max(kRoundedPrimal * 1e2, (1 - length / 2) * primal_before) &&
-      3 * length * given_way() < primal_)
+  // A sparse factor has no pivoting. Where it has lost its accuracy, a residual does not fall.
+  const auto stayed = [](double now, double before, double way) {
+    return now > std::max(kInaccurate, (1 - way / 2) * before);
+  };
+  const double drag = length * softness_ * primal_norm(direction_, metric_);
+  const bool linear = std::ranges::all_of(pieces_, [](const Piece& piece) {
+    return piece.barrier || piece.kind == Piece::Kind::affine;
+  });
+  if (!is_dense() &&
+      ((stayed(primal_, primal_before, length) && 3 * length * given_way() < primal_) ||
+       (linear && stayed(dual_, dual_before, steps.dual) && 3 * drag < dual_norm(v_, metric_)))) {
     softness_ = clip(kSofteningOnError * softness_, kSafeSoftness * omega_, kMostSoftness * omega_);
+    give_ = std::min(kSofteningOnError * give_, kMostGive);
+  }
   if (primal_ > std::max(kRoundedPrimal, primal_before / 10) &&
       3 * length * given_way() > primal_) {
     give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
