@@ -30,6 +30,9 @@ constexpr Index kLongestBonus = 100;  // from this length on, even the test for 
 // waits for this many times what it took, and for this growth of the whole.
 constexpr double kLeastEffort = 2e7, kRepairSpacing = 2, kRepairGrowth = 1.08;
 
+// A gap that is falling and within this many times tol is cheaper to wait for than to repair.
+constexpr double kHopefulGap = 1e3;
+
 constexpr Index kCheckpointSpacing = 20, kCostlySpacing = 8, kCheckpointGrowth = 8;
 constexpr Index kProvisionalGrace = 500;  // iterations on a part of the problem without a look
 
@@ -137,10 +140,13 @@ bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
 Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
   const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
-  judge_point(k, method,
-              {.tol = tol_,
-               .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
-               .ripe = ripe});
+  judge_point(
+      k, method,
+      {.tol = tol_,
+       .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
+       .ripe = ripe,
+       .hopeful =
+           costly() || progress.exact ? 0 : std::min(kHopefulGap * tol_, verdict.uncancelled / 2)});
   if (verdict.work > 0)
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());

@@ -150,6 +150,7 @@ class Trial {
          std::max(verdict_.primal, verdict_.dual) <= evidence_.tol) &&
         (evidence_.ripe == kInf || verdict_.violation <= kConstraintPromise * evidence_.tol);
     if ((evidence_.effort > 0 || evidence_.too_large) && ripe &&
+        !(verdict_.uncancelled < evidence_.hopeful) &&
         verdict_.uncancelled > kObjectivePromise * evidence_.tol) {
       repair_ = repair_duals(at_, {size_, curvature_, enough_, evidence_.effort, evidence_.earlier,
                                    std::min(gap_.amount, best_known()), evidence_.too_large});

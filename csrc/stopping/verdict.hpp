@@ -39,6 +39,7 @@ struct Evidence {
   // If the guess is at most `ripe`, or the residuals tol, and the constraints hold, this much work
   // may go into solving for duals that cancel.
   double effort = 0, ripe = kInf;
+  double hopeful = 0;      // a gap up to this is left to close by itself
   In earlier;              // an x from half to two thirds of the way here, if there is one
   bool too_large = false;  // as in an earlier verdict
 };

@@ -6,7 +6,7 @@
 namespace psplit {
 namespace {
 
-constexpr double kFirstBudget = 20;  // passes over the terms
+constexpr double kFirstBudget = 8;  // passes over the terms
 // What finishing in graph form is expected to take: factorisations, and passes.
 constexpr double kExpectedFactors = 4, kExpectedPasses = 400;
 constexpr double kFirstShare = 0.25, kReviewSpacing = 1.5;

@@ -88,7 +88,7 @@ class Handover final : public Method {
 
  private:
   // What is tried in turn, each from where the last one stopped.
-  enum class Stage { guess, barrier, envelopes, dense, none };
+  enum class Stage { guess, barrier, dense, envelopes, last_dense, none };
 
   void review(double target) {
     const double left = outlook_.review(target);
@@ -114,33 +114,40 @@ class Handover final : public Method {
           worth);
   }
 
-  // Leaves no Newton method if it would cost more than `worth` in all.
-  void begin(Stage stage, double worth) {
+  // False, and nothing is changed, if it would cost more than `worth` in all.
+  bool begin(Stage stage, double worth) {
     Point point(problem_);
     if (newton_) newton_->report(point);
     if (!newton_ || !all_finite(point.x) || stage != Stage::envelopes)
       lost_ ? void(point = Point(problem_)) : method_->report(point);
-    const bool barrier = stage == Stage::barrier || stage == Stage::dense;
-    newton_ = std::make_unique<Newton>(problem_, scaling_, point,
-                                       Newton::Strategy{barrier, stage == Stage::dense}, context_);
-    const double price = kExpectedSteps * newton_->plan(kLatestMultiple * worth / kExpectedSteps);
-    price_ = std::min(price, kLatestMultiple * worth);
+    const bool barrier = stage != Stage::guess && stage != Stage::envelopes;
+    const bool dense = stage == Stage::dense || stage == Stage::last_dense;
+    auto next = std::make_unique<Newton>(problem_, scaling_, point,
+                                         Newton::Strategy{barrier, dense}, context_);
+    const double price = kExpectedSteps * next->plan(kLatestMultiple * worth / kExpectedSteps);
+    if (!newton_) price_ = std::min(price, kLatestMultiple * worth);
+    if (price > kReviewGrowth * worth) return false;
+    newton_ = std::move(next);
+    tried_dense_ |= newton_->is_dense() && barrier;
     stage_ = stage;
     steps_left_ = stage == Stage::guess ? kMostGuesses : -1;
-    if (price > kReviewGrowth * worth) return newton_.reset();
+
     tried_ = true;
     context_.used.insert("polish");
+    return true;
   }
 
   void try_next_strategy() {
     const double spent = outlook_.spent() + context_.work - began_;
-    const auto next = static_cast<Stage>(static_cast<int>(stage_) + 1);
-    if (next == Stage::none || (next == Stage::dense && newton_->is_dense())) {
-      newton_.reset();
-    } else {
-      begin(next, kLatestMultiple * std::max(spent, price_));
-    }
     next_review_ = kLatestMultiple * spent;
+    for (Stage next = stage_;
+         (next = static_cast<Stage>(static_cast<int>(next) + 1)) != Stage::none;) {
+      const bool dense = next == Stage::dense || next == Stage::last_dense;
+      if (dense && (tried_dense_ || newton_->is_dense())) continue;
+      if (begin(next, kLatestMultiple * std::max(spent, price_))) return;
+    }
+    newton_.reset();
+    tried_dense_ = false;
   }
 
   std::unique_ptr<Method> method_;
@@ -150,7 +157,7 @@ class Handover final : public Method {
   std::unique_ptr<Newton> newton_;
   Stage stage_ = Stage::none;
   Index iterations_ = 0, steps_left_ = 0, doubts_ = 0;
-  bool hasty_, tried_ = false, lost_ = false;
+  bool hasty_, tried_ = false, tried_dense_ = false, lost_ = false;
   double urgent_worth_ = 0;
   double price_;  // of finishing by Newton steps; a floor until they have been planned
   double next_review_, began_ = 0;

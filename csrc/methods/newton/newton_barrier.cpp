@@ -21,7 +21,7 @@ constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1
 constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
 
 constexpr double kSofteningOnError = 30, kSafeSoftness = 1e-10, kMostSoftness = 1e-8,
-                 kMostGive = 1e-5;
+                 kMostGive = 1e-4;
 constexpr double kInaccurate = 1e-12;  // a relative residual that rounding does not explain
 
 constexpr double kStartLength =
