@@ -41,6 +41,12 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
 
 template <class Body>
 void Solve::guarded(const Body& body) {
+  std::optional<InterruptScope> deadline;
+  if (settings_.time_limit < kInf)
+    deadline.emplace([this] {
+      if (!ended_ && seconds_since(began_) > settings_.time_limit + kOverrun)
+        throw Breakdown{Status::time_limit, {}, {}};
+    });
   try {
     body();
   } catch (Breakdown& breakdown) {
@@ -56,12 +62,6 @@ void Solve::guarded(const Body& body) {
 bool Solve::advance() {
   if (ended_) return false;
   poll_interrupt();
-  std::optional<InterruptScope> deadline;
-  if (settings_.time_limit < kInf)
-    deadline.emplace([this] {
-      if (!ended_ && seconds_since(began_) > settings_.time_limit + kOverrun)
-        throw Breakdown{Status::time_limit, {}, {}};
-    });
   guarded([&] { iterate(); });
   return !ended_;
 }

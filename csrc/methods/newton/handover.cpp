@@ -14,6 +14,8 @@ constexpr double kCheapStep = 16, kLeastCostlyIteration = 1e5;
 
 constexpr Index kSizingIterations = 20;
 
+constexpr double kLeastSecondTry = 2e9;  // half a second, which beats a stall
+
 // After so many doubts about a point with small residuals, any price up to this many times the
 // work so far is paid.
 constexpr Index kMostDoubts = 2;
@@ -144,7 +146,7 @@ class Handover final : public Method {
          (next = static_cast<Stage>(static_cast<int>(next) + 1)) != Stage::none;) {
       const bool dense = next == Stage::dense || next == Stage::last_dense;
       if (dense && (tried_dense_ || newton_->is_dense())) continue;
-      if (begin(next, kLatestMultiple * std::max(spent, price_))) return;
+      if (begin(next, std::max(kLatestMultiple * std::max(spent, price_), kLeastSecondTry))) return;
     }
     newton_.reset();
     tried_dense_ = false;
