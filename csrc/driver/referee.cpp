@@ -33,6 +33,8 @@ constexpr double kLeastEffort = 2e7, kRepairSpacing = 2, kRepairGrowth = 1.08;
 // A gap that is falling and within this many times tol is cheaper to wait for than to repair.
 constexpr double kHopefulGap = 1e3;
 
+constexpr double kFairResidual = 500;  // times tol
+
 constexpr Index kCheckpointSpacing = 20, kCostlySpacing = 8, kCheckpointGrowth = 8;
 constexpr Index kProvisionalGrace = 500;  // iterations on a part of the problem without a look
 
@@ -121,6 +123,19 @@ double Referee::shortfall() const {
   return std::isnan(promise + sharp + usual) ? kInf : std::max({promise, sharp, usual});
 }
 
+// A proof may rest on repaired duals, but the user gets those of the point.
+bool Referee::has_fair_duals() const {
+  return costly() || std::max(verdict.primal, verdict.dual) <= kFairResidual * tol_;
+}
+
+// Constraints at a narrow angle can hold an answer below the optimum, which may only show later.
+bool Referee::contradicts_answer() const {
+  if (answer.x.empty() || answer.verdict.violation == 0) return false;
+  const double value = answer.verdict.objective, slack = kObjectivePromise * tol_ * std::abs(value);
+  return (verdict.lower_bound != 0 && verdict.lower_bound > value + slack) ||
+         (verdict.narrow && verdict.objective > value - slack);
+}
+
 bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
   const double work = context_.work;
   if (progress.exact || k > kSettledMultiple * best_at_ + kSettledAfter) return true;
@@ -151,13 +166,10 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());
   remember(k);
-  // Constraints at a narrow angle can hold an answer below a bound that is found later.
-  if (verdict.lower_bound - answer.verdict.objective >
-          kObjectivePromise * tol_ * std::abs(verdict.lower_bound) &&
-      answer.verdict.violation > 0 && verdict.lower_bound != 0)
-    answer = {};
+  if (contradicts_answer()) answer = {};
   const double missing = shortfall();
-  if (verdict.keeps_promise(progress.exact ? std::max(tol_, kRoundedExact) : tol_) ||
+  if ((verdict.keeps_promise(progress.exact ? std::max(tol_, kRoundedExact) : tol_) &&
+       (has_fair_duals() || progress.exact)) ||
       (progress.exact && tol_ == 0)) {
     if (answer.x.empty()) accepted_work_ = context_.work;
     const bool newly_proven = verdict.gap <= kObjectivePromise * tol_ &&
@@ -204,11 +216,11 @@ void Referee::remember(Index k) {
   remembered_at_ = k;
 }
 
-void Referee::last_look(Index k, Method& method, bool thorough) {
+void Referee::last_look(Index k, Method& method, bool thorough, bool stalled) {
   if (judged_at_ == k && !thorough) return;
   const double effort = thorough ? std::max(kLeastEffort, context_.work) : 0;
   judge_point(k, method, {.tol = tol_, .effort = effort});
-  if (thorough && verdict.keeps_promise(tol_) && answer.x.empty())
+  if (thorough && verdict.keeps_promise(tol_) && (stalled || has_fair_duals()) && answer.x.empty())
     answer = {point.x, point.y, verdict};
 }
 

@@ -18,7 +18,7 @@ class Referee {
   Call look(Index k, const Progress& progress, Method& method);
 
   // Judges the point of a solve that ends for another reason, with work to spare or without.
-  void last_look(Index k, Method& method, bool thorough);
+  void last_look(Index k, Method& method, bool thorough, bool stalled);
 
   bool has_judged(Index k) const { return judged_at_ == k; }
 
@@ -38,6 +38,8 @@ class Referee {
   bool promise_is_enough() const;
   void judge_point(Index k, Method& method, Evidence evidence);
   double shortfall() const;
+  bool has_fair_duals() const;
+  bool contradicts_answer() const;
   bool is_finished(Index k, const Progress& progress, double shortfall);
   void schedule(Index k, const Progress& progress, double shortfall);
   void remember(Index k);

@@ -167,7 +167,7 @@ void Solve::end(Status status) {
   if (referee_.answer.x.empty()) {
     const bool thorough =
         settings_.tol > 0 && (status == Status::max_iter || status == Status::stalled);
-    referee_.last_look(k_, *method_, thorough);
+    referee_.last_look(k_, *method_, thorough, status == Status::stalled);
   }
   if (!referee_.answer.x.empty()) {
     outcome_.status = Status::solved;

@@ -15,14 +15,16 @@ constexpr double kCancelled = 1e-9, kFullyCancelled = 1e-12;
 // An optimum of zero has no size of its own. An objective and its error then both count beside
 // these shares: of a loss at the origin, if it is a square and if not; of linear terms times x; and
 // of curvature times x squared, for a matrix, for a user's function, and at the least.
-constexpr double kZeroOfSquares = 1e-14, kZeroOfLosses = 1e-6, kZeroOfSlopes = 1e-7;
-constexpr double kZeroOfMatrix = 1e-8, kZeroOfOpaque = 1e-14, kZeroOfRounding = 1e-23;
+constexpr double kZeroOfSquares = 1e-14, kZeroOfLosses = 1e-6, kZeroOfSlopes = 3e-9;
+constexpr double kZeroOfMatrix = 1e-8, kZeroOfOpaque = 1e-16, kZeroOfRounding = 1e-23;
 constexpr double kZeroOfWay = 1e-10;
 constexpr double kRoundedZero = 10;  // times its rounding, up to which an objective is zero
 constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at the origin is sized
 
 // Duals are let into their domains by rounding, so a bound stays this many roundings further down.
-constexpr double kBoundMargin = 64;
+constexpr double kBoundMargin = 64, kMostMargin = 1e-6;
+// Duals this many times the slope of the objective hide it in their rounding.
+constexpr double kSwamping = 1e12;
 
 // The guess takes x over this, or this many times its drift, for the distance to a solution.
 constexpr double kGuessDivisor = 30, kGuessDrift = 3;
@@ -68,7 +70,7 @@ double share_of_loss(const Operator& op, const Evaluation::PerTerm& here, In unf
   };
   if (value_at(-1) <= here.value) return kZeroOfLosses;
   const double degree = greater(std::log2(value / value_at(0.5)), 1.0);
-  return std::min(kZeroOfLosses, kZeroOfSquares * std::pow(kZeroOfWay, degree - 2));
+  return kZeroOfSquares * std::pow(degree > 2 ? kZeroOfWay : kZeroOfLosses, degree - 2);
 }
 
 // What a nonnegative term counts as nothing, from its value where nothing is fitted: at the origin
@@ -129,7 +131,7 @@ class Trial {
         bent_(curvature_ * square(at_.x_size)) {
     const double parts = at_.parts + std::abs(problem_.constant);
     own_size_ = valued_ ? std::max(std::abs(at_.objective()), kFullyCancelled * parts)
-                        : std::max(at_.y_size * at_.x_size, kZeroOfOpaque * bent_);
+                        : std::max(at_.y_size * at_.x_size, kZeroOfSquares * bent_);
     size_ = std::max(own_size_, kCancelled * (valued_ ? parts : bent_));
     enough_ = kObjectivePromise * evidence.tol * own_size_ / 2;
   }
@@ -167,6 +169,7 @@ class Trial {
         (price_ > kNarrowestAngle * enough_ || (price_ == 0 && verdict_.violation > 0)) &&
         valued_) {
       price_ = std::max(price_, price_of_restoring(at_, kRestoringShare * evidence_.effort));
+      verdict_.narrow = price_ > 2 * enough_;
       conclude();
     }
     return verdict_;
@@ -222,13 +225,16 @@ class Trial {
     // Constraints whose huge duals cancel would make any objective look like rounding.
     blurred_ = roundings.of_objective +
                std::min(roundings.of_constraints, kEps * at_.objective_slope * at_.x_size);
-    const double gap = std::min(gap_.amount, best_known());
+    // So would slopes that were taken far from x.
+    if (at_.known > kRoundedZero * (at_.parts + roundings.of_objective)) blurred_ = 0;
     const bool nonnegative = problem_.all(&Traits::nonnegative);
+    if (at_.objective_slope > 0 && at_.y_size > kSwamping * at_.objective_slope) gap_.amount = kInf;
+    const double gap = std::min(gap_.amount, best_known());
     if (provable_) {
       verdict_.lower_bound =
           std::max({evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
                     at_.objective() - gap_.amount - rounding -
-                        std::min(kBoundMargin * rounding, kCancelled * size_)});
+                        std::min(kBoundMargin * rounding, kMostMargin * size_)});
     }
     // Broken constraints may have put the objective below the optimum.
     const auto both_ways = [&](double above) { return std::max(std::abs(above), price_); };

@@ -24,6 +24,7 @@ struct Verdict {
   // The error beside the objective itself, where those above are beside parts of it that cancel.
   double uncancelled = kInf;
   bool tight = false;      // the gap is near the error itself, and does not lag behind it
+  bool narrow = false;     // mending the constraints would cost more than the promise allows
   bool too_large = false;  // for the duals to be repaired in full
   double work = 0;         // spent on repairing the duals
 
