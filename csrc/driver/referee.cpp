@@ -33,6 +33,8 @@ constexpr double kLeastEffort = 2e7, kRepairSpacing = 2, kRepairGrowth = 1.08;
 // A gap that is falling and within this many times tol is cheaper to wait for than to repair.
 constexpr double kHopefulGap = 1e3;
 
+constexpr double kRoundedBreach = 1e-14;
+constexpr double kRefutingFall = 10;   // of the objective, in multiples of its estimated error
 constexpr double kFairResidual = 500;  // times tol
 
 constexpr Index kCheckpointSpacing = 20, kCostlySpacing = 8, kCheckpointGrowth = 8;
@@ -128,12 +130,29 @@ bool Referee::has_fair_duals() const {
   return costly() || std::max(verdict.primal, verdict.dual) <= kFairResidual * tol_;
 }
 
-// Constraints at a narrow angle can hold an answer below the optimum, which may only show later.
-bool Referee::contradicts_answer() const {
-  if (answer.x.empty() || answer.verdict.violation == 0) return false;
-  const double value = answer.verdict.objective, slack = kObjectivePromise * tol_ * std::abs(value);
-  return (verdict.lower_bound != 0 && verdict.lower_bound > value + slack) ||
-         (verdict.narrow && verdict.objective > value - slack);
+// A verdict knows one point. What other points have shown can overrule it, or the answer.
+void Referee::weigh_history() {
+  const double goal = kObjectivePromise * tol_, size = std::abs(verdict.objective);
+  // Constraints at a narrow angle make a small breach dear, and stay at that angle.
+  if (verdict.narrow)
+    narrow_ = {verdict.violation * goal / verdict.error(), verdict.objective + goal * size};
+  const auto is_down_the_wedge = [&](const Verdict& judged) {
+    return judged.violation > std::max(narrow_.violation, kRoundedBreach) &&
+           judged.objective < narrow_.objective;
+  };
+  const Verdict& held = answer.verdict;
+  if (!answer.x.empty() && !costly() && held.gap > goal && held.gap < 1 &&
+      verdict.violation <= kRoundedExact) {
+    const double fall = held.objective - verdict.objective;
+    estimates_refuted_ |= fall > std::max(kRefutingFall * held.estimate, tol_) * size;
+  }
+  const bool below_bound = held.violation > 0 && verdict.lower_bound != 0 &&
+                           verdict.lower_bound > held.objective + goal * size;
+  if (!answer.x.empty() &&
+      (below_bound || is_down_the_wedge(held) || (estimates_refuted_ && held.gap > goal)))
+    answer = {};
+  if (estimates_refuted_) verdict.estimate = kInf;
+  if (is_down_the_wedge(verdict) && verdict.error() <= goal) verdict.gap = verdict.estimate = kInf;
 }
 
 bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
@@ -166,7 +185,7 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());
   remember(k);
-  if (contradicts_answer()) answer = {};
+  weigh_history();
   const double missing = shortfall();
   if ((verdict.keeps_promise(progress.exact ? std::max(tol_, kRoundedExact) : tol_) &&
        (has_fair_duals() || progress.exact)) ||
@@ -220,6 +239,7 @@ void Referee::last_look(Index k, Method& method, bool thorough, bool stalled) {
   if (judged_at_ == k && !thorough) return;
   const double effort = thorough ? std::max(kLeastEffort, context_.work) : 0;
   judge_point(k, method, {.tol = tol_, .effort = effort});
+  weigh_history();
   if (thorough && verdict.keeps_promise(tol_) && (stalled || has_fair_duals()) && answer.x.empty())
     answer = {point.x, point.y, verdict};
 }

@@ -39,10 +39,16 @@ class Referee {
   void judge_point(Index k, Method& method, Evidence evidence);
   double shortfall() const;
   bool has_fair_duals() const;
-  bool contradicts_answer() const;
+  void weigh_history();
   bool is_finished(Index k, const Progress& progress, double shortfall);
   void schedule(Index k, const Progress& progress, double shortfall);
   void remember(Index k);
+
+  // The breach that a narrow angle allows, below this objective.
+  struct {
+    double violation = kInf, objective = -kInf;
+  } narrow_;
+  bool estimates_refuted_ = false;
 
   const Yardsticks& yardsticks_;
   Context& context_;

@@ -23,6 +23,8 @@ constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at th
 
 // Duals are let into their domains by rounding, so a bound stays this many roundings further down.
 constexpr double kBoundMargin = 64, kMostMargin = 1e-6;
+// Beyond this share of the objective in rounding, x may have run along a ray that looks flat.
+constexpr double kMostRounding = 1e-2;
 // Duals this many times the slope of the objective hide it in their rounding.
 constexpr double kSwamping = 1e12;
 
@@ -233,8 +235,10 @@ class Trial {
     if (provable_) {
       verdict_.lower_bound =
           std::max({evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
-                    at_.objective() - gap_.amount - rounding -
-                        std::min(kBoundMargin * rounding, kMostMargin * size_)});
+                    rounding > kMostRounding * size_
+                        ? -kInf
+                        : at_.objective() - gap_.amount - rounding -
+                              std::min(kBoundMargin * rounding, kMostMargin * size_)});
     }
     // Broken constraints may have put the objective below the optimum.
     const auto both_ways = [&](double above) { return std::max(std::abs(above), price_); };
