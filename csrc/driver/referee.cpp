@@ -140,6 +140,10 @@ void Referee::weigh_history() {
     return judged.violation > std::max(narrow_.violation, kRoundedBreach) &&
            judged.objective < narrow_.objective;
   };
+  // A bound takes a remainder for rounding, which far enough along a weak direction it may not be.
+  if (verdict.violation <= kRoundedBreach &&
+      verdict.objective < verdict.lower_bound - (goal + verdict.rounding) * size)
+    verdict.lower_bound = -kInf;
   const Verdict& held = answer.verdict;
   if (!answer.x.empty() && !costly() && held.gap > goal && held.gap < 1 &&
       verdict.violation <= kRoundedExact) {

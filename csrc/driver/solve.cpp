@@ -11,7 +11,8 @@ namespace {
 constexpr Index kLeastSearch = 200, kLastSearch = 3000;
 
 // Newton steps often look slow just before they finish.
-constexpr Index kNewtonGrace = 160;
+constexpr Index kNewtonGrace = 160, kLongNewtonGrace = 800;
+constexpr double kLongSolve = 1e8;  // of work, beyond which a search is dear too
 
 // Products that look for negative curvature: if one costs less than the first, and after a solve
 // too short to have met it.
@@ -103,7 +104,8 @@ void Solve::count_iteration() {
 void Solve::look(const Progress& progress) {
   using enum Referee::Call;
   const Referee::Call call = referee_.look(k_, progress, *method_);
-  if (call == slow && 2 * k_ >= 3 * examined_at_ && (!progress.superlinear || k_ >= kNewtonGrace))
+  const Index grace = context_.work > kLongSolve ? kLongNewtonGrace : kNewtonGrace;
+  if (call == slow && 2 * k_ >= 3 * examined_at_ && (!progress.superlinear || k_ >= grace))
     examine(kLeastSearch);
   if (call == solved || call == stalled) end(call == solved ? Status::solved : Status::stalled);
 }

@@ -146,7 +146,11 @@ class Handover final : public Method {
          (next = static_cast<Stage>(static_cast<int>(next) + 1)) != Stage::none;) {
       const bool dense = next == Stage::dense || next == Stage::last_dense;
       if (dense && (tried_dense_ || newton_->is_dense())) continue;
-      if (begin(next, std::max(kLatestMultiple * std::max(spent, price_), kLeastSecondTry))) return;
+      const double worth =
+          next == Stage::dense
+              ? std::max(spent, price_)
+              : std::max(kLatestMultiple * std::max(spent, price_), kLeastSecondTry);
+      if (begin(next, worth)) return;
     }
     newton_.reset();
     tried_dense_ = false;
