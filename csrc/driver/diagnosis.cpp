@@ -77,7 +77,21 @@ Diagnosis::Diagnosis(const Yardsticks& yardsticks, double tol, std::function<boo
 
 Diagnosis::~Diagnosis() = default;
 
-bool Diagnosis::is_feasible(const Point& point, Index effort) {
+// The ways out of each set, from the point that is nearest to all, show which rows are at odds.
+void Diagnosis::blame_rows(Point& point) const {
+  for (Index i = 0; i < length(point.y); ++i) {
+    const Term& term = yardsticks_.problem.terms[i];
+    if (!term.op->traits().constraint || !term.op->traits().separable) continue;
+    const Scratch buffer(length(point.y[i]));
+    const In a = image(term.map, nearest_->point.x, buffer);
+    project_domain(*term.op, a, point.y[i]);
+    each(
+        length(a), [=, y = Out(point.y[i])](Index j, double d) { y[j] = (a[j] - y[j]) / d; },
+        yardsticks_.rows(i));
+  }
+}
+
+bool Diagnosis::is_feasible(Point& point, Index effort) {
   const Problem& problem = yardsticks_.problem;
   if (feasible_ || problem.all(has_full_domain)) return true;
   if (!nearest_) {
@@ -91,6 +105,7 @@ bool Diagnosis::is_feasible(const Point& point, Index effort) {
                                std::max(kLeastProofWork, nearest_->work()), kRipeSearch);
     return !at_odds.empty();
   });
+  if (!at_odds.empty()) blame_rows(point);
   if (!feasible_ && at_odds.empty()) {
     if (const std::optional<Point> guess = duals_as_distances(*distances_, point)) {
       at_odds = prove_infeasible(*distances_, nearest_->yardsticks(), *guess,
@@ -120,7 +135,7 @@ bool Diagnosis::has_ray(const Point& point, Index effort) {
   return found;
 }
 
-void Diagnosis::examine(const Point& point, const Verdict& verdict, Index effort) {
+void Diagnosis::examine(Point& point, const Verdict& verdict, Index effort) {
   const Problem& problem = yardsticks_.problem;
   if (!(verdict.violation <= tol_)) is_feasible(point, effort);
   if (verdict.lower_bound > -kInf || problem.all(&Traits::nonnegative) ||

@@ -16,12 +16,13 @@ class Diagnosis {
   ~Diagnosis();
 
   // Throws a Breakdown if it finds a certificate, within about `effort` iterations of its own.
-  void examine(const Point& point, const Verdict& verdict, Index effort);
+  void examine(Point& point, const Verdict& verdict, Index effort);
 
  private:
   class Search;
 
-  bool is_feasible(const Point& point, Index effort);
+  void blame_rows(Point& point) const;
+  bool is_feasible(Point& point, Index effort);
   bool has_ray(const Point& point, Index effort);
 
   const Yardsticks& yardsticks_;
