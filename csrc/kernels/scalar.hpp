@@ -32,27 +32,53 @@ inline double exp_negative(double x) {
   return x < kLeastExponent ? 0 : series * power;
 }
 
+// log(x), within two units in the last place.
+inline double logarithm(double x) {
+  constexpr std::uint64_t kRootHalf = 0x3fe6a09e667f3bcd, kOne = 0x3ff0000000000000;
+  constexpr std::uint64_t kWholeNumbers = 0x4330000000000000;  // 2^52, whose low bits count units
+  const bool tiny = x < std::numeric_limits<double>::min();
+  const auto bits = std::bit_cast<std::uint64_t>(tiny ? x * 0x1p54 : x);
+  // x = m 2^k, with m between the roots of a half and of two.
+  const std::uint64_t exponent = (bits + (kOne - kRootHalf)) >> 52;
+  const double m = std::bit_cast<double>(bits - (exponent << 52) + kOne);
+  const double k = std::bit_cast<double>(kWholeNumbers | exponent) - 0x1p52 - (tiny ? 1077 : 1023);
+  const double z = (m - 1) / (m + 1), zz = z * z;
+  double series = 0;
+#pragma GCC unroll 10
+  for (int degree = 21; degree > 1; degree -= 2) series = zz * (series + 2.0 / degree);
+  const double result =
+      k * 0x1.62e42fee00000p-1 + (2 * z + (z * series + k * 0x1.a39ef35793c76p-33));
+  return x == 0 ? -kInf : x < 0 ? std::numeric_limits<double>::quiet_NaN() : x < kInf ? result : x;
+}
+
+// log(1 + exp(x)). The quotient restores what the sum with one has rounded away.
+inline double softplus(double x) {
+  const double e = exp_negative(-std::abs(x)), u = 1 + e;
+  return greater(x, 0) + logarithm(u) + (e - (u - 1)) / u;
+}
+
 inline double sigmoid(double x) {
   const double e = exp_negative(-std::abs(x));
   return (x >= 0 ? 1 : e) / (1 + e);
 }
 
 // a log(a / b), which is zero at a = 0.
-inline double relative_entropy(double a, double b) { return a > 0 ? a * std::log(a / b) : 0; }
+inline double relative_entropy(double a, double b) { return a > 0 ? a * logarithm(a / b) : 0; }
 
-// The w > 0 with w + log w = z (Wright's omega), by Newton's method.
+// The w > 0 with w + log w = z (Wright's omega), by Fritsch's iteration, which is of fourth order.
 inline double wright_omega(double z) {
   constexpr double kExponentialBelow = -40;  // w is lost in the rounding of z
   constexpr double kGuessDivisor = 1.3;      // about log(1 + e): the two guesses meet at z = 1
-  constexpr int kMostRounds = 20;
-  if (z < kExponentialBelow) return std::exp(z);
-  double w = z < 1 ? std::log1p(std::exp(z)) / kGuessDivisor : z - std::log(z);
-  for (int round = 0; round < kMostRounds; ++round) {
-    const double change = (z - w - std::log(w)) / (1 + w);
-    w += w * change;
-    if (!(std::abs(change) > kLastNewtonStep)) break;
+  constexpr double kIdentityAbove = 1e30;    // log w is lost in the rounding of w
+  const double e = exp_negative(-std::abs(z)), grown = z < 0 ? e : 1 / e;
+  const double first = logarithm(z < 1 ? 1 + grown : z);
+  double w = z < -1 ? grown / (1 + grown) : z < 1 ? first / kGuessDivisor : z - first;
+#pragma GCC unroll 3
+  for (int round = 0; round < 3; ++round) {
+    const double r = z - w - logarithm(w), t = r / (1 + w), s = 2 + 2 * w + r * (4.0 / 3);
+    w += w * t * (s - t) / (s - 2 * t);
   }
-  return w;
+  return z < kExponentialBelow ? e : z > kIdentityAbove ? z : w;
 }
 
 // The curvature of the Moreau envelope of a function of curvature h, which may be 0 or infinite.

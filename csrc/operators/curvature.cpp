@@ -11,9 +11,10 @@ double Curvature::stiffness_of(Index k) const {
 void Curvature::apply(In v, Out product) const {
   each(length(v), [=, d = In(diagonal)](Index j) { product[j] = d[j] * v[j]; });
   for (Index k = 0; k < slides.rows(); ++k) {
-    double pull = 0;
-    slides.along(k, [&](Index j, double s) { pull += s * product[j]; });
-    const double moved = ratio(pull, stiffness_of(k) + friction_of(k));
+    double pull = 0, stiffness = 0;
+    slides.along(
+        k, [&](Index j, double s) { pull += s * product[j], stiffness += diagonal[j] * s * s; });
+    const double moved = ratio(pull, stiffness + friction_of(k));
     slides.along(k, [&](Index j, double s) { product[j] = diagonal[j] * (v[j] - moved * s); });
   }
   for (Index k = 0; k < bumps.rows(); ++k) {

@@ -13,27 +13,27 @@ class NegEntropy final : public OnPositives {
 
   double value(In v) const override {
     const auto term = [=](Index j, double w) {
-      return v[j] < 0 ? kInf : v[j] > 0 ? w * v[j] * std::log(v[j]) : 0;
+      return v[j] < 0 ? kInf : v[j] > 0 ? w * v[j] * logarithm(v[j]) : 0;
     };
     return sum(length(v), term, weight_);
   }
 
   void gradient(In v, Out g) const override {
     each(
-        length(v), [=](Index j, double w) { g[j] = w > 0 ? w * (1 + std::log(v[j])) : 0; },
+        length(v), [=](Index j, double w) { g[j] = w > 0 ? w * (1 + logarithm(v[j])) : 0; },
         weight_);
   }
 
   // x + k (1 + log x) = t.
   void prox(In t, Step step, Out x) const override {
-    for (Index j = 0; j < length(t); ++j) {
-      const double k = step[j] * weight_[j];
-      x[j] = k > kNegligibleStep * std::abs(t[j]) ? k * wright_omega(t[j] / k - 1 - std::log(k))
-                                                  : greater(t[j], 0);
-    }
+    const auto pull = [=, rho = step.rho](Index j, double d, double w) {
+      const double k = rho * d * w, inside = k * wright_omega(t[j] / k - 1 - logarithm(k));
+      x[j] = k > kNegligibleStep * std::abs(t[j]) ? inside : greater(t[j], 0);
+    };
+    each(length(t), pull, step.metric, weight_);
   }
 
-  double cost(Index n) const override { return 300 * static_cast<double>(n); }
+  double cost(Index n) const override { return 80 * static_cast<double>(n); }
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
     for (Index j = 0; j < length(x); ++j) {

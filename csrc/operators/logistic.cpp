@@ -16,9 +16,7 @@ class Logistic final : public OperatorWith<Curved, Hessian, Conjugable> {
   }
 
   double value(In v) const override {
-    const auto term = [=](Index j, double y, double w) {
-      return w * (greater(-y * v[j], 0) + std::log1p(exp_negative(-std::abs(v[j]))));
-    };
+    const auto term = [=](Index j, double y, double w) { return w * softplus(-y * v[j]); };
     return sum(length(v), term, y_, weight_);
   }
 

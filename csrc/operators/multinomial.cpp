@@ -1,4 +1,6 @@
 // sum_i w_i (log sum_c exp(v_ic) - v_iy), where row i of v holds the scores of sample i.
+#include <numeric>
+
 #include "kernels/scalar.hpp"
 #include "kernels/vector.hpp"
 #include "operators/interfaces.hpp"
@@ -33,12 +35,8 @@ class Multinomial final : public OperatorWith<Curved, Hessian, Conjugable> {
   }
 
   void gradient(In v, Out g) const override {
-    each_range(samples(), 8 * length(v), [=, this](Range range) {
-      for (Index i = range.begin; i < range.end; ++i) {
-        weighted_softmax(row(v, i), weight_[i], row(g, i));
-        row(g, i)[labels_[i]] -= weight_[i];
-      }
-    });
+    weighted_softmax(v, g);
+    for (Index i = 0; i < samples(); ++i) row(g, i)[labels_[i]] -= weight_[i];
   }
 
   void prox(In t, Step step, Out x) const override {
@@ -62,8 +60,8 @@ class Multinomial final : public OperatorWith<Curved, Hessian, Conjugable> {
 
   // diag(p) - p p': adding the same to every score changes nothing.
   void hessian(In v, Curvature& W) const override {
+    weighted_softmax(v, W.diagonal);
     for (Index i = 0; i < samples(); ++i) {
-      weighted_softmax(row(v, i), weight_[i], row(Out(W.diagonal), i));
       for (Index c = 0; c < classes_; ++c) W.slides.add(i * classes_ + c, 1);
       W.slides.end_row();
     }
@@ -98,11 +96,20 @@ class Multinomial final : public OperatorWith<Curved, Hessian, Conjugable> {
     return v.subspan(i * classes_, classes_);
   }
 
-  static void weighted_softmax(In scores, double weight, Out p) {
-    const double top = std::ranges::max(scores);
-    double total = 0;
-    for (Index c = 0; c < length(p); ++c) total += p[c] = exp_negative(scores[c] - top);
-    for (double& entry : p) entry *= weight / total;
+  // The exponentials have a loop of their own, since one row is too short for vectors.
+  void weighted_softmax(In v, Out p) const {
+    each_range(samples(), 4 * length(v), [=, this](Range range) {
+      for (Index i = range.begin; i < range.end; ++i) {
+        const double top = std::ranges::max(row(v, i));
+        for (Index j = i * classes_; j < (i + 1) * classes_; ++j) p[j] = v[j] - top;
+      }
+      for (double& entry : p.subspan(range.begin * classes_, range.size() * classes_))
+        entry = exp_negative(entry);
+      for (Index i = range.begin; i < range.end; ++i) {
+        const double factor = weight_[i] / std::reduce(row(p, i).begin(), row(p, i).end());
+        for (double& entry : row(p, i)) entry *= factor;
+      }
+    });
   }
 
   // Solves x + k softmax(x) = s in place. The pulls k p_c are omega(s_c - top + shift), and sum to

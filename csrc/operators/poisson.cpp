@@ -26,11 +26,11 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
 
   // x + k exp(x) = t + k y. Of the two forms of its root, each cancels where the other does not.
   void prox(In t, Step step, Out x) const override {
-    for (Index j = 0; j < length(t); ++j) {
-      const double k = step[j] * weight_[j], s = t[j] + k * y_[j];
-      const double pull = wright_omega(s + std::log(k));
-      x[j] = pull > 1 ? std::log(pull / k) : s - pull;
-    }
+    const auto solve = [=, rho = step.rho](Index j, double d, double y, double w) {
+      const double k = rho * d * w, s = t[j] + k * y, pull = wright_omega(s + logarithm(k));
+      x[j] = pull > 1 ? logarithm(pull / k) : s - pull;
+    };
+    each(length(t), solve, step.metric, y_, weight_);
   }
 
   double cost(Index n) const override { return 40 * static_cast<double>(n); }
@@ -66,7 +66,8 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
  private:
   static double mean(double w, double v) {
     const double e = exp_negative(-std::abs(v));
-    return w > 0 ? w * (v > 0 ? 1 / e : e) : 0;
+    const double grown = w * ((v > 0 ? 1 : e) / (v > 0 ? e : 1));
+    return w > 0 ? grown : 0;
   }
 
   Param y_, weight_;

@@ -13,7 +13,7 @@ class PoissonMean final : public OnPositives {
 
   double value(In v) const override {
     const auto term = [=](Index j, double y, double w) {
-      return v[j] < 0 ? kInf : w * v[j] - (w * y > 0 ? w * y * std::log(v[j]) : 0);
+      return v[j] < 0 ? kInf : w * v[j] - (w * y > 0 ? w * y * logarithm(v[j]) : 0);
     };
     return sum(length(v), term, y_, weight_);
   }
