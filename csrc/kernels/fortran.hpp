@@ -5,6 +5,7 @@
 #include <cstring>
 #include <functional>
 
+#include "kernels/isa.hpp"
 #include "kernels/types.hpp"
 
 namespace psplit {
@@ -32,6 +33,7 @@ class Fortran {
   // Fortran takes every argument by address.
   template <class... Args>
   void operator()(Args... args) const {
+    [[maybe_unused]] const WithoutSubnormals fast;
     reinterpret_cast<void (*)(decltype(address(args))...)>(routine_)(address(args)...);
   }
 

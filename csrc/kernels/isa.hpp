@@ -22,6 +22,20 @@ enum class Isa { baseline, avx2, avx512 };
 extern const Isa kIsa;
 const char* isa_name();
 
+// For one scope, numbers below 1e-308 count as zero. Products of the tails of a Gaussian kernel
+// land there, and take some x86 processors a hundred times as long.
+class WithoutSubnormals {
+#ifdef __SSE2__
+ public:
+  WithoutSubnormals() { __builtin_ia32_ldmxcsr(outer_ | kFlushResults | kFlushOperands); }
+  ~WithoutSubnormals() { __builtin_ia32_ldmxcsr(outer_); }
+
+ private:
+  static constexpr unsigned kFlushResults = 0x8000, kFlushOperands = 0x40;
+  unsigned outer_ = __builtin_ia32_stmxcsr();
+#endif
+};
+
 // How many doubles a register holds.
 template <int Count>
 using Lanes = std::integral_constant<int, Count>;
