@@ -92,6 +92,55 @@ SparseRows transposed(const SparseRows& M, Index cols) {
   return T;
 }
 
+SparseRows product_of(const SparseRows& A, const SparseRows& B, Index cols) {
+  const Index shards = shard_count(length(A.value), std::max(kSparseGrain, cols));
+  std::vector<SparseRows> parts(shards);
+  run_tasks(shards, [&](Index s) {
+    // A bit for each column, and one for each word of those, give the row back in order.
+    const Scratch sums(cols);
+    std::vector<std::uint64_t> words(cols / 64 + 1), pages(cols / 4096 + 1);
+    const auto take_bits = [](std::uint64_t& word, Index at, const auto& body) {
+      for (; word != 0; word &= word - 1) body(64 * at + std::countr_zero(word));
+    };
+    std::ranges::fill(sums, 0.0);
+    SparseRows part;
+    const Range range = shard(A.rows(), shards, s);
+    for (Index i = range.begin; i < range.end; ++i) {
+      A.along(i, [&](Index k, double factor) {
+        B.along(k, [&](Index j, double entry) {
+          sums[j] += factor * entry;
+          words[j >> 6] |= 1ULL << (j & 63), pages[j >> 12] |= 1ULL << (j >> 6 & 63);
+        });
+      });
+      for (Index page = 0; page < length(pages); ++page) {
+        take_bits(pages[page], page, [&](Index word) {
+          take_bits(words[word], word, [&](Index j) {
+            if (const double entry = std::exchange(sums[j], 0); entry != 0) part.add(j, entry);
+          });
+        });
+      }
+      part.end_row();
+    }
+    parts[s] = std::move(part);
+  });
+  return stacked(parts);
+}
+
+SparseRows stacked(std::span<const SparseRows> parts) {
+  Index entries = 0;
+  for (const SparseRows& part : parts) entries += length(part.value);
+  SparseRows whole;
+  whole.column.reserve(entries);
+  whole.value.reserve(entries);
+  for (const SparseRows& part : parts) {
+    for (Index i = 1; i <= part.rows(); ++i)
+      whole.start.push_back(length(whole.value) + part.start[i]);
+    whole.column.insert(whole.column.end(), part.column.begin(), part.column.end());
+    whole.value.insert(whole.value.end(), part.value.begin(), part.value.end());
+  }
+  return whole;
+}
+
 SparseRows canonical(const SparseRows& M, Index cols) {
   const SparseRows sorted = transposed(transposed(M, cols), M.rows());
   SparseRows merged;

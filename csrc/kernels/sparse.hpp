@@ -66,6 +66,12 @@ struct SparseRows {
 
 SparseRows transposed(const SparseRows& M, Index cols);
 
+// The rows of each part in turn.
+SparseRows stacked(std::span<const SparseRows> parts);
+
+// A B, with sorted rows and no zeros.
+SparseRows product_of(const SparseRows& A, const SparseRows& B, Index cols);
+
 // Sums repeated entries and drops zeros. Rows come out sorted.
 SparseRows canonical(const SparseRows& M, Index cols);
 

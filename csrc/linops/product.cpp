@@ -52,16 +52,7 @@ class MapProduct final : public MapWith<Composite, Entrywise, Sliceable, Gridded
 
   SparseRows entries() const override {
     if (cost_of_merging() > cost_of_probing(*this)) return probe_entries(*this);
-    const SparseRows A = entries_of(*outer_), B = entries_of(*inner_);
-    SparseRows result;
-    for (Index i = 0; i < A.rows(); ++i) {
-      for (Index p = A.start[i]; p < A.start[i + 1]; ++p) {
-        for (Index q = B.start[A.column[p]]; q < B.start[A.column[p] + 1]; ++q)
-          result.add(B.column[q], A.value[p] * B.value[q]);
-      }
-      result.end_row();
-    }
-    return canonical(result, cols());
+    return product_of(entries_of(*outer_), entries_of(*inner_), cols());
   }
 
   double cost_of_entries() const override {

@@ -62,6 +62,7 @@ class Rows {
     return !view_ &&
            (!listed_ || direct_row_cost(listed_->row_length(r)) < blocked_row_cost(columns_.count));
   }
+  bool is_listed() const { return listed_; }
   double cost(Index r) const {
     return !is_short(r) ? blocked_row_cost(columns_.count)
            : listed_    ? direct_row_cost(listed_->row_length(r))
@@ -78,12 +79,14 @@ class Rows {
     if (columns_.slot(r) >= 0) out[columns_.slot(r)] += factor;
   }
 
-  void add_outer_product(Index r, double weight, Out H) const {
+  // Only to the lines of H whose number is `lane`, modulo `lanes`, a power of two.
+  void add_outer_product(Index r, double weight, Out H, Index lane = 0, Index lanes = 1) const {
     const Index k = columns_.count;
     if (!listed_) return void(columns_.slot(r) >= 0 && (H[columns_.slot(r) * (k + 1)] += weight));
     const Index* column = listed_->column.data();
     const double* value = listed_->value.data();
     for (Index p = listed_->start[r], end = listed_->start[r + 1]; p < end; ++p) {
+      if ((column[p] & (lanes - 1)) != lane) continue;
       double* line = &H[column[p] * k];
       const double factor = weight * value[p];
       for (Index q = p; q < end; ++q) line[column[q]] += factor * value[q];
@@ -115,14 +118,20 @@ double diagonal_price(const Rows& rows, In weights) {
   return total;
 }
 
-void add_weighted_rows(const Rows& rows, In weights, Range range, Index k, Out H) {
+// With several lanes, each thread adds the short rows to lines of H of its own.
+void add_weighted_rows(const Rows& rows, In weights, Range range, Index k, Index lanes, Out H) {
   Panel panel(k, range.size(), 1, H);
   for (Index r = range.begin; r < range.end; ++r) {
-    if (weights[r] == 0) continue;
-    rows.is_short(r) ? rows.add_outer_product(r, weights[r], H)
-                     : rows.write(r, std::sqrt(weights[r]), true, panel.next());
+    if (weights[r] != 0 && !rows.is_short(r))
+      rows.write(r, std::sqrt(weights[r]), true, panel.next());
   }
   panel.flush();
+  run_tasks(lanes, [&](Index lane) {
+    for (Index r = range.begin; r < range.end; ++r) {
+      if (weights[r] != 0 && rows.is_short(r))
+        rows.add_outer_product(r, weights[r], H, lane, lanes);
+    }
+  });
 }
 
 // Adds the outer product of G' (factor(c, r) * vectors[c]) for each c.
@@ -156,11 +165,14 @@ void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing
   const auto work = static_cast<Index>(diagonal_price(rows, W.diagonal));
   const Index shards = k > kWidestSharded ? 1 : shard_count(work, std::max(kGramGrain, 20 * k * k));
   if (shards == 1) {
-    add_weighted_rows(rows, W.diagonal, {0, m}, k, H);
+    // Each entry of H gets its terms in the same order, however many lanes there are.
+    const bool shared = rows.is_listed() && work > kGramGrain;
+    add_weighted_rows(rows, W.diagonal, {0, m}, k,
+                      shared ? std::bit_floor<unsigned>(Team::size()) : 1, H);
   } else {
     const Scratch total(k * k);
     sum_shards(shards, 0, total, [&](Index s, Out own) {
-      add_weighted_rows(rows, W.diagonal, shard(m, shards, s), k, own);
+      add_weighted_rows(rows, W.diagonal, shard(m, shards, s), k, 1, own);
     });
     add_scaled(1, total, H);
   }
