@@ -1,4 +1,6 @@
 // The Kronecker product of A and B: X -> A X B', with both matrices stored by rows.
+#include <ranges>
+
 #include "kernels/scratch.hpp"
 #include "linops/interfaces.hpp"
 
@@ -13,6 +15,11 @@ void transpose(In from, Index rows, Index cols, Out to) {
         to[j * rows + i] = from[i * cols + j];
     }
   }
+}
+
+bool is_identity(const MapPtr& G) {
+  const Indices* picked = selection_of(G);
+  return picked && std::ranges::equal(*picked, std::views::iota(Index{0}, G->cols()));
 }
 
 class Kronecker final : public MapWith<Entrywise> {
@@ -58,6 +65,7 @@ class Kronecker final : public MapWith<Entrywise> {
   static void pass(const MapPtr& G, Side side, Entries entries, Index count, In X, Out Y) {
     const Index inputs = side == Side::plain ? G->cols() : G->rows(),
                 outputs = G->rows() + G->cols() - inputs;
+    if (is_identity(G)) return transpose(X, count, outputs, Y);
     const Scratch images(count * outputs);
     if (entries == Entries::plain) apply_many(*G, side, count, X, images);
     for (Index k = 0; entries == Entries::squared && k < count; ++k) {
