@@ -34,21 +34,6 @@ Spread spread_of(In values) {
   return {1 / inverse, most};
 }
 
-// Keeps three bits of each entry relative to the largest, so that entries equal but for rounding
-// become equal, whatever the units. Zeros, which say nothing, take the middle of the range.
-Param tidy(In values) {
-  const Spread spread = spread_of(values);
-  if (!(spread.most > 0 && spread.most < kInf)) return kOnes;
-  if (spread.even()) return spread.most;
-  Vec rounded(values.size());
-  const double top = spread.most, middle = std::sqrt(spread.least / top);
-  each(length(values), [=, out = Out(rounded)](Index j) {
-    const auto bits = std::bit_cast<std::uint64_t>(values[j] > 0 ? values[j] / top : middle);
-    out[j] = top * std::bit_cast<double>((bits + (1ULL << 49)) >> 50 << 50);
-  });
-  return Param(std::move(rounded));
-}
-
 bool add_curvature(const Problem& problem, const Term& term, Out h) {
   const Scratch own(problem.size_of(term)), pulled(problem.n);
   if (!curvature_bound(*term.op, own)) return false;
@@ -79,7 +64,7 @@ void find_load(const Problem& problem, In h, In d, Out load) {
   fill(columns, 0);
   add_share(1, h, d, load);
   for (const Term& term : problem.terms) {
-    if (term.op->traits().has_gradient || !term.map || selection_of(term.map)) continue;
+    if (term.op->traits().has_gradient || is_direct(term)) continue;
     add_columns(term.map, d, columns);
   }
   add_share(1, columns, d, load);
@@ -154,7 +139,7 @@ Scaling equilibrate(const Problem& problem) {
       if (spread_of(load).even()) break;
       each(problem.n, [=](Index j) { d[j] = load[j] > 0 ? d[j] / load[j] : 0; });
     }
-    if (!spread_of(d).even()) scaling.metric = tidy(d);
+    if (!spread_of(d).even()) scaling.metric = tidy_metric(d);
   }
   scaling.curvature = mean_product(scaling.diagonal, scaling.metric);
   scaling.firm_curvature = mean_product(firm, scaling.metric);
@@ -171,7 +156,20 @@ Scaling Scaling::pick(const Indices& keep) const {
   return part;
 }
 
-Param tidy_metric(In steps) { return tidy(steps); }
+// Keeps three bits of each entry relative to the largest, so that entries equal but for rounding
+// become equal, whatever the units. Zeros, which say nothing, take the middle of the range.
+Param tidy_metric(In values) {
+  const Spread spread = spread_of(values);
+  if (!(spread.most > 0 && spread.most < kInf)) return kOnes;
+  if (spread.even()) return spread.most;
+  Vec rounded(values.size());
+  const double top = spread.most, middle = std::sqrt(spread.least / top);
+  each(length(values), [=, out = Out(rounded)](Index j) {
+    const auto bits = std::bit_cast<std::uint64_t>(values[j] > 0 ? values[j] / top : middle);
+    out[j] = top * std::bit_cast<double>((bits + (1ULL << 49)) >> 50 << 50);
+  });
+  return Param(std::move(rounded));
+}
 
 Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row) {
   if (!G)
@@ -180,7 +178,7 @@ Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row)
   const Scratch d(G->cols()), norms(rows);
   each(G->cols(), [d = d.view()](Index j, double value) { d[j] = value; }, metric);
   apply_squared(G, d, norms);
-  if (per_row) return tidy(norms);
+  if (per_row) return tidy_metric(norms);
   const double mean = mean_product(norms, kOnes);
   return mean > 0 ? mean : 1;
 }

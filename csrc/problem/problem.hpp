@@ -11,6 +11,9 @@ struct Term {
   MapPtr map;
 };
 
+// Whether the term acts on x itself or on some of its entries.
+inline bool is_direct(const Term& term) { return !term.map || selection_of(term.map); }
+
 // How the prox of a block is made from those of its terms.
 struct Recipe {
   enum class Kind {

@@ -28,7 +28,4 @@ class Yardsticks {
   mutable std::map<Index, double> origins_;
 };
 
-// Whether the term acts on x itself or on some of its entries.
-inline bool is_direct(const Term& term) { return !term.map || selection_of(term.map); }
-
 }  // namespace psplit

@@ -266,8 +266,7 @@ class ChambollePock final : public Method {
 
 bool folds_into_a_prox(const Term& term) {
   const Traits& traits = term.op->traits();
-  return traits.linear ||
-         (traits.affine && traits.separable && (!term.map || selection_of(term.map)));
+  return traits.linear || (traits.affine && traits.separable && is_direct(term));
 }
 
 }  // namespace

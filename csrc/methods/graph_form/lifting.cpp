@@ -54,9 +54,7 @@ Lifting lift(const Problem& problem, double budget) {
   const auto admits = [&](const Term& term) {
     addends.emplace_back(term, problem.n);
     const double cost = NormalSystem::least_cost(addends, columns);
-    const bool free =
-        addends.back().idle || (!addends.back().matrix && (!term.map || selection_of(term.map)));
-    if (free || cost <= budget || NormalSystem::grid_of(addends))
+    if (addends.back().is_diagonal() || cost <= budget || NormalSystem::grid_of(addends))
       return (lifting.least_cost = cost, true);
     addends.pop_back();
     return lifting.complete = false;
@@ -67,8 +65,7 @@ Lifting lift(const Problem& problem, double budget) {
     const bool known = traits.potential && !traits.opaque;
     if (known && traits.affine && admits(term)) {
       lifting.absorbed.push_back(i);
-    } else if (traits.potential && !traits.affine && term.map && !selection_of(term.map) &&
-               admits(term)) {
+    } else if (traits.potential && !traits.affine && !is_direct(term) && admits(term)) {
       lifting.blocks.push_back(block_of_loss(problem, i));
     } else if (!share_block(problem, i, lifting.blocks)) {
       lifting.blocks[last].smooth.push_back(i);

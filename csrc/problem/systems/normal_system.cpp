@@ -140,10 +140,7 @@ void NormalSystem::plan_iterative(KrylovEffort effort, bool symmetric) {
 }
 
 void NormalSystem::plan_repeated(double most, KrylovEffort effort) {
-  const auto is_diagonal = [](const Addend& addend) {
-    return addend.idle || (!addend.matrix && (!addend.map || selection_of(addend.map)));
-  };
-  if (std::ranges::all_of(addends, is_diagonal)) {
+  if (std::ranges::all_of(addends, &Addend::is_diagonal)) {
     plan_iterative({}, true);
     kind_ = Kind::diagonal;
   } else if (const Indices* grid = grid_of(addends);
@@ -156,7 +153,7 @@ void NormalSystem::plan_repeated(double most, KrylovEffort effort) {
 const Indices* NormalSystem::grid_of(Addends addends) {
   const Indices* shape = nullptr;
   for (const Addend& addend : addends) {
-    if (addend.idle || (!addend.matrix && (!addend.map || selection_of(addend.map)))) continue;
+    if (addend.is_diagonal()) continue;
     const Indices* own = psplit::grid_of(addend.map);
     if (!own || addend.matrix || (shape && *own != *shape)) return nullptr;
     shape = own;

@@ -28,6 +28,8 @@ struct Addend {
   Vec image, force;  // G d, and what it adds to the pull
 
   void apply(In v, Out bent) const;
+  // Whether G' W G is diagonal, as long as W is.
+  bool is_diagonal() const { return idle || (!matrix && (!map || selection_of(map))); }
 };
 
 // The coordinates that may move. Factorisations number only these.
