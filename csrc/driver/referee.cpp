@@ -38,6 +38,14 @@ constexpr double kRefutingFall = 10;   // of the objective, in multiples of its 
 constexpr double kFairResidual = 500;  // times tol
 
 constexpr Index kCheckpointSpacing = 20, kCostlySpacing = 8, kCheckpointGrowth = 8;
+// A costly solve waits longer the further it is from its goal: at this factor, as long again.
+constexpr double kFarFromGoal = 1e4;
+// An iteration of this much work is not looked at among the first so many, above this residual.
+constexpr double kDearIteration = 5e6, kHopelessResidual = 1e-2;
+// While Newton steps cut their residual by this factor, and above the second, the next is cheaper
+// than a repair of duals that already prove a gap below the third.
+constexpr double kBriskGain = 4, kLeastBrisk = 1e-11, kBriskGap = 0.3;
+
 constexpr Index kProvisionalGrace = 500;  // iterations on a part of the problem without a look
 
 // Iterations without a gain of 1%, beyond a multiple of those before, after which nothing more is
@@ -70,6 +78,9 @@ bool Referee::promise_is_enough() const {
 bool Referee::wants_a_look(Index k, const Progress& progress) {
   if (progress.exact) return true;
   if (tol_ == 0) return false;
+  brisk_ = progress.superlinear && costly() && progress.worst() > kLeastBrisk &&
+           kBriskGain * progress.worst() < last_residual_;
+  last_residual_ = progress.worst();
   const bool changed =
       std::exchange(was_superlinear_, progress.superlinear) != progress.superlinear;
   if (changed || (costly() && !std::exchange(was_costly_, true))) {
@@ -80,6 +91,9 @@ bool Referee::wants_a_look(Index k, const Progress& progress) {
   }
   if (progress.provisional) return k >= 2 * next_checkpoint_ + kProvisionalGrace;
   if (bonus_until_ >= 0 && context_.work >= bonus_until_) return true;
+  if (k < kCheckpointSpacing && progress.worst() > std::max(kHopelessResidual, target_) &&
+      context_.work > kDearIteration * static_cast<double>(k))
+    return false;
   return k >= next_checkpoint_ || (progress.worst() <= target_ && k >= earliest_look_);
 }
 
@@ -178,13 +192,13 @@ bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
 Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
   const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
-  judge_point(
-      k, method,
-      {.tol = tol_,
-       .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
-       .ripe = ripe,
-       .hopeful =
-           costly() || progress.exact ? 0 : std::min(kHopefulGap * tol_, verdict.uncancelled / 2)});
+  judge_point(k, method,
+              {.tol = tol_,
+               .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
+               .ripe = ripe,
+               .hopeful = progress.exact ? 0
+                          : costly()     ? brisk_ * kBriskGap
+                                         : std::min(kHopefulGap * tol_, verdict.uncancelled / 2)});
   if (verdict.work > 0)
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());
@@ -227,8 +241,11 @@ void Referee::schedule(Index k, const Progress& progress, double shortfall) {
   }
   futile_looks_ += called;
   earliest_look_ = k + std::min(futile_looks_ / (progress.superlinear ? 8 : 4), kCheckpointSpacing);
-  next_checkpoint_ = k + std::min(k, std::max(costly() ? kCostlySpacing : kCheckpointSpacing,
-                                              k / kCheckpointGrowth));
+  const double far = std::min(verdict.error(), verdict.guess) / (kObjectivePromise * tol_);
+  const double share = costly() && far > 1 ? std::log(far) / std::log(kFarFromGoal) : 0;
+  const auto wait = static_cast<Index>(lesser(share, 1) * static_cast<double>(k));
+  next_checkpoint_ = k + std::min(k, std::max({costly() ? kCostlySpacing : kCheckpointSpacing,
+                                               k / kCheckpointGrowth, wait}));
 }
 
 // Keeps an x from between a half and two thirds of the way here.

@@ -55,10 +55,11 @@ class Referee {
   const double tol_;
   double target_, peak_ = 0;
   double next_repair_ = 0, accepted_work_ = 0, bonus_until_ = -1;
-  double best_ = kInf, halved_ = kInf, answer_shortfall_ = kInf;
+  double last_residual_ = kInf, best_ = kInf, halved_ = kInf, answer_shortfall_ = kInf;
   Index judged_at_ = -1, next_checkpoint_, earliest_look_ = 0, futile_looks_ = 0;
   Index best_at_ = 0, halved_at_ = 0, remembered_at_ = 0;
   Vec recent_, earlier_;
+  bool brisk_ = false;
   bool was_costly_ = false, was_superlinear_ = false;
 };
 
