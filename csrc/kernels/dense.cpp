@@ -196,6 +196,7 @@ void sweep_triangle(const T* data, Index stride, Range range, In x, Out y) {
 void multiply(const Dense& M, In x, Out y, Entries entries) {
   M.visit([&](const auto* data) {
     if (entries == Entries::squared) return dot_rows<kSquared>(data, M, x, y);
+    if (M.cols < kShortestSkipped && M.rows > M.cols && count_nonzero(x) == 0) return fill(y, 0);
     if (M.cols >= kShortestSkipped && count_nonzero(x) * kColumnsPerNonzero < M.cols)
       return dot_rows_sparsely(data, M, x, y);
     dot_rows<0>(data, M, x, y);

@@ -18,6 +18,13 @@ inline constexpr int kMostBisections = 2200;   // enough to cross the whole rang
 // Moves t towards zero by k; the zeros are exact.
 constexpr double shrink(double t, double k) { return t - clip(t, -k, k); }
 
+// A number in [0, 1) for each index. Multiples of the golden ratio spread evenly, so a sample drawn
+// by them does not suffer from the order of the data.
+inline double evenly_spread(Index k) {
+  const std::uint64_t turn = static_cast<std::uint64_t>(k) * 0x9E3779B97F4A7C15ULL;
+  return std::bit_cast<double>(turn >> 12 | 0x3ff0000000000000) - 1;
+}
+
 // exp(x) for x <= 0, within two units in the last place; zero below kLeastExponent.
 inline double exp_negative(double x) {
   constexpr double kRound = 0x1.8p52;  // adding this leaves the nearest integer in the low bits

@@ -55,6 +55,12 @@ struct Composite {
   virtual const MapPtr& inner() const = 0;
 };
 
+// The input is a C-ordered matrix, and one map is applied to each of its columns.
+struct Repeating {
+  virtual const MapPtr& repeated() const = 0;
+  virtual Index copies() const = 0;
+};
+
 // The input is read as a C-ordered array of this shape.
 struct Gridded {
   virtual const Indices& grid() const = 0;

@@ -22,14 +22,18 @@ bool is_identity(const MapPtr& G) {
   return picked && std::ranges::equal(*picked, std::views::iota(Index{0}, G->cols()));
 }
 
-class Kronecker final : public MapWith<Entrywise> {
+class Kronecker final : public MapWith<Entrywise, Repeating> {
  public:
   Kronecker(MapPtr A, MapPtr B)
       : Implements(volume({A->rows(), B->rows()}), volume({A->cols(), B->cols()})),
         A_(std::move(A)),
         B_(std::move(B)) {
     volume({A_->cols() + A_->rows(), B_->rows() + B_->cols()});
+    offer_only_if<Repeating>(is_identity(B_) && B_->cols() > 0);
   }
+
+  const MapPtr& repeated() const override { return A_; }
+  Index copies() const override { return B_->cols(); }
 
   void apply(In x, Out y) const override { both(Side::plain, Entries::plain, x, y); }
   void adjoint(In y, Out x) const override { both(Side::adjoint, Entries::plain, y, x); }

@@ -23,9 +23,10 @@ struct Square;
 struct Batched;
 struct DenseStorage;
 struct Gridded;
+struct Repeating;
 
 class LinearMap : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Composite, Square,
-                                  Batched, DenseStorage, Gridded> {
+                                  Batched, DenseStorage, Gridded, Repeating> {
  public:
   LinearMap(Index rows, Index cols) : rows_(rows), cols_(cols) {}
   virtual ~LinearMap() = default;

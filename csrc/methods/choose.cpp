@@ -28,8 +28,8 @@ std::unique_ptr<Method> matrix_free(const Problem& problem, const Scaling& scali
                                            : nullptr;
 }
 
-std::unique_ptr<Method> ladder(const Problem& problem, const ScalingPtr& scaling,
-                               const Start& start, Context& context) {
+std::unique_ptr<Method> first_order(const Problem& problem, const ScalingPtr& scaling,
+                                    const Start& start, Context& context) {
   std::unique_ptr<Method> method = matrix_free(problem, *scaling, start, context);
   // With one block, Newton steps make better use of a factor. So does Chambolle-Pock between two
   // terms on x, where it is Douglas-Rachford already.
@@ -41,8 +41,16 @@ std::unique_ptr<Method> ladder(const Problem& problem, const ScalingPtr& scaling
                                problem.terms,
                                [](const Term& term) { return term.map || matrix_of(*term.op); })
                      : layout.size() == 2 && !problem.map_of(layout[0]));
-  if (!stays) method = with_graph_form(std::move(method), problem, scaling, start, context);
-  return with_newton(std::move(method), problem, *scaling, context);
+  if (stays) return method;
+  return with_graph_form(std::move(method), problem, scaling, start, context);
+}
+
+std::unique_ptr<Method> ladder(const Problem& problem, const ScalingPtr& scaling,
+                               const Start& start, Context& context) {
+  const auto make = [=, &problem, &context](const Start& from) {
+    return first_order(problem, scaling, from, context);
+  };
+  return with_newton(make, problem, *scaling, start, context);
 }
 
 std::unique_ptr<Method> automatic(const Problem& problem, const Start& start, Context& context) {

@@ -1,6 +1,7 @@
 #include "stopping/dual_repair.hpp"
 
 #include "kernels/vector.hpp"
+#include "problem/systems/sampling.hpp"
 #include "stopping/rooms.hpp"
 
 namespace psplit {
@@ -32,7 +33,7 @@ constexpr double kDearFactor = 40, kLeastRoughPass = 1e5;
 constexpr KrylovEffort kRough{40, 3e-3};
 
 enum class Scope { uncovered, unpinned };
-enum class Solver { rough, any, dense };
+enum class Solver { rough, sampled, any, dense };
 
 // Before they cancel in G' y. A gradient on x itself has cancelled already.
 double size_of_duals(const Evaluation& at, double curvature) {
@@ -100,7 +101,8 @@ class Repairer {
         if (scope == Scope::uncovered && excess == Excess::of_constraints) continue;
         return false;
       }
-      if (excess == Excess::none || (excess == Excess::of_norms && result_.too_large))
+      if (solver_ != Solver::sampled &&
+          (excess == Excess::none || (excess == Excess::of_norms && result_.too_large)))
         result_.estimate = std::min(result_.estimate, estimate());
       if (excess == Excess::none || (excess == Excess::of_norms && rooms == Rooms::even))
         return true;
@@ -152,6 +154,7 @@ class Repairer {
       Addend& addend = addends.emplace_back(room_of(at_, i, rooms, omega_));
       for (const Index row : changes_[i].exhausted) addend.W.diagonal[row] = 0;
       addend.pull = changes_[i].y;
+      if (solver_ == Solver::sampled) sample_room(at_, i, brief_.enough, addend);
     }
     Indices free = choose_columns(scope, addends, rooms);
     if (scope == Scope::uncovered && (free.empty() || length(free) == problem_.n)) return false;
@@ -344,6 +347,9 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
                        std::ranges::any_of(at.problem.terms, takes_any_remainder);
   if (result.gap.amount > brief.enough && covered && at.problem.all(is_second_order))
     Repairer(at, brief, result, Solver::rough).attempt(Scope::unpinned, Rooms::sharp);
+  const auto can_be_sampled = [&](const Term& term) { return can_sample_room(term, at.problem.n); };
+  if (result.gap.amount > brief.enough && std::ranges::any_of(at.problem.terms, can_be_sampled))
+    Repairer(at, brief, result, Solver::sampled).attempt(Scope::unpinned, Rooms::sharp);
   for (const Rooms rooms : {Rooms::sharp, Rooms::even}) {
     if (result.gap.amount <= brief.enough) break;
     if (result.too_large && covered && !is_nearly_proven(brief, result)) {

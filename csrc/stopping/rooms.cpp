@@ -1,10 +1,12 @@
 #include "stopping/rooms.hpp"
 
 #include "kernels/vector.hpp"
+#include "problem/systems/sampling.hpp"
 
 namespace psplit {
 namespace {
 
+constexpr double kRoomSample = 4;        // times the least, since a gap grows as its sample shrinks
 constexpr double kSharpStiffness = 1e6;  // of an active row, over omega
 constexpr double kDifferenceStep =
     1e-6;  // of the point: small beside it, and large beside rounding
@@ -82,6 +84,31 @@ Addend room_of(const Evaluation& at, Index i, Rooms rooms, double omega) {
     for (Index j = 0; j < m; ++j) diagonal[j] = typical / rows[j];
   }
   return addend;
+}
+
+bool can_sample_room(const Term& term, Index n) {
+  const Traits& traits = term.op->traits();
+  return traits.has_gradient && traits.separable && term.op->as<Conjugable>() &&
+         least_sample(Addend(term, n)) < 1;
+}
+
+void sample_room(const Evaluation& at, Index i, double gap, Addend& room) {
+  const Term& term = at.problem.terms[i];
+  if (!can_sample_room(term, at.problem.n) || room.idle) return;
+  const Out W = room.W.diagonal;
+  const In y = room.pull;
+  const double total = sum(room.rows, [=](Index r) { return W[r]; });
+  keep_sample(std::min(kRoomSample * least_sample(room), kLargestSample), room);
+  const Scratch moved(room.rows), kept(room.rows);
+  for (const double sign : {-1.0, 1.0}) {
+    each(room.rows, [=, out = moved.view(), way = sign * std::sqrt(ratio(gap, total))](Index r) {
+      out[r] = y[r] + way * W[r];
+    });
+    copy(moved, kept);
+    term.op->as<Conjugable>()->restrain(kept);
+    each(room.rows,
+         [=, a = moved.view(), b = kept.view()](Index r) { W[r] = a[r] == b[r] ? W[r] : 0; });
+  }
 }
 
 double probe_unknown_curvature(const Evaluation& at) {

@@ -16,4 +16,9 @@ Addend room_of(const Evaluation& at, Index term, Rooms rooms, double omega);
 // The typical curvature of the smooth terms that state none, measured near the point.
 double probe_unknown_curvature(const Evaluation& at);
 
+// Any room gives a valid bound, so a tall loss may leave its own to a sample of the rows. Those
+// that a move worth `gap` would take out of their domain get none.
+bool can_sample_room(const Term& term, Index n);
+void sample_room(const Evaluation& at, Index term, double gap, Addend& room);
+
 }  // namespace psplit

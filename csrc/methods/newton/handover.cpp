@@ -1,20 +1,15 @@
 #include "methods/newton/handover.hpp"
 
 #include "kernels/vector.hpp"
-#include "methods/newton/newton.hpp"
+#include "methods/newton/strategies.hpp"
 #include "methods/outlook.hpp"
 
 namespace psplit {
 namespace {
 
-constexpr double kExpectedSteps = Newton::kExpectedSteps;
-
-// Newton steps start at once if one costs at most this many iterations of at least this much work.
+// Newton steps start early if one costs at most this many iterations of at least this much work.
 constexpr double kCheapStep = 16, kLeastCostlyIteration = 1e5;
-
-constexpr Index kSizingIterations = 20;
-
-constexpr double kLeastSecondTry = 2e9;  // half a second, which beats a stall
+constexpr Index kSizingIterations = 20;  // in which the duals of constraints show their size
 
 // After so many doubts about a point with small residuals, any price up to this many times the
 // work so far is paid.
@@ -26,9 +21,7 @@ constexpr double kPriceOfDoubt = 30;
 constexpr double kEarliestShare = 1.0 / 3, kLatestMultiple = 4;
 constexpr double kReviewGrowth = 1.5;  // of the work, from one review to the next
 
-// Below this residual the active set is worth guessing, for so many steps before the barrier.
-constexpr double kGoodGuess = 1e-3;
-constexpr Index kMostGuesses = 12;
+constexpr double kGoodGuess = 1e-3;  // a residual below which the active set is worth guessing
 
 class Handover final : public Method {
  public:
@@ -37,145 +30,142 @@ class Handover final : public Method {
       : method_(std::move(method)),
         problem_(problem),
         context_(context),
-        scaling_{scaling.metric, {}, scaling.curvature} {
-    std::vector<Addend> addends;
-    addends.reserve(problem.terms.size());
-    for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
-    const Indices* grid = NormalSystem::grid_of(addends);
+        newton_(
+            problem, scaling, [this](Point& point) { find_origin(point); }, context),
+        price_(Newton::kExpectedSteps * Newton::least_step_cost(problem)),
+        next_review_(price_ * kEarliestShare / kReviewGrowth) {
     // The floor knows nothing of the fill on a grid. A lone block that is not smooth is often
     // quick.
-    hasty_ = !(grid && grid->size() > 1) &&
-             (problem.layout->size() > 1 || problem.all(&Traits::has_gradient));
-    price_ = kExpectedSteps * (NormalSystem::least_cost(addends, Columns(problem.n)) +
-                               3 * problem.cost() + 8 * overhead(problem.n));
-    next_review_ = price_ * kEarliestShare / kReviewGrowth;
+    if (!Newton::is_on_grid(problem) &&
+        (problem.layout->size() > 1 || problem.all(&Traits::has_gradient)))
+      early_at_ = problem.any(&Traits::constraint) ? kSizingIterations : 1;
   }
 
-  std::string_view name() const override { return newton_ ? "Newton" : method_->name(); }
+  Handover(FirstOrder make, const Problem& problem, const Scaling& scaling, const Start& start,
+           Context& context)
+      : Handover(nullptr, problem, scaling, context) {
+    make_ = std::move(make);
+    if (early_at_ == 1 && start.x.empty()) start_if_cheap(problem.cost() + overhead(problem.n));
+    if (!newton_.running()) method_ = make_(start);
+  }
+
+  std::string_view name() const override { return newton_.running() ? "Newton" : method_->name(); }
 
   Progress step(double target) override {
-    if (newton_ && (newton_->stuck() || --steps_left_ == 0)) try_next_strategy();
-    if (const double worth = std::exchange(urgent_worth_, 0); worth >= price_) start(worth);
-    if (!newton_ && outlook_.spent() >= next_review_) review(target);
-    if (newton_) return newton_->step();
+    if (newton_.running()) {
+      const double spent = outlook_.spent() + context_.work - began_;
+      newton_.move_on_if_stuck(std::max(spent, price_));
+      next_review_ = kLatestMultiple * spent;
+    } else if (is_due()) {
+      review(target);
+    }
+    if (newton_.running()) return newton_.running()->step();
+    if (!method_) method_ = make_({});
     const Progress progress = outlook_.step(*method_, target, context_);
-    if (!std::isfinite(progress.worst()) && !tried_) return rescue(progress);
-    const double spent = outlook_.spent() / static_cast<double>(++iterations_);
-    // The duals of constraints need a few iterations to show their size.
-    if (iterations_ < (problem_.any(&Traits::constraint) ? kSizingIterations : 1)) return progress;
-    if (std::exchange(hasty_, false) && spent > kLeastCostlyIteration &&
-        price_ <= kCheapStep * kExpectedSteps * spent && progress.worst() > kGoodGuess)
-      urgent_worth_ = kCheapStep * kExpectedSteps * spent;
-    return progress;
+    if (++iterations_ == early_at_ / 2) halfway_ = progress.worst();
+    if (iterations_ == early_at_ && is_quick(progress.worst(), target)) early_at_ = -1;
+    return std::isfinite(progress.worst()) || began_ >= 0 ? progress : rescue(progress);
   }
 
-  void doubt() override {
-    if (!newton_ && ++doubts_ == kMostDoubts && !tried_)
-      urgent_worth_ = kPriceOfDoubt * context_.work;
-  }
+  void doubt() override { doubts_ += began_ < 0; }
 
-  void current(Out x) override { newton_ ? copy(newton_->x(), x) : method_->current(x); }
-  void report(Point& point) override { newton_ ? newton_->report(point) : method_->report(point); }
-  double steps(Out rho) const override { return method_->steps(rho); }
+  void current(Out x) override {
+    newton_.running() ? copy(newton_.running()->x(), x) : method_->current(x);
+  }
+  void report(Point& point) override {
+    newton_.running() ? newton_.running()->report(point) : method_->report(point);
+  }
+  double steps(Out rho) const override {
+    return method_ ? method_->steps(rho) : (fill(rho, std::nan("")), std::nan(""));
+  }
 
   Request upcoming() override {
-    return newton_ || urgent_worth_ > 0 || outlook_.spent() >= next_review_ ? Request{}
-                                                                            : method_->upcoming();
+    return newton_.running() || is_due() ? Request{} : method_->upcoming();
   }
 
   void save(State& state) const override {
-    method_->save(state);
-    if (newton_) newton_->save(state);
+    if (method_) method_->save(state);
+    if (newton_.running()) newton_.running()->save(state);
   }
 
  private:
-  // What is tried in turn, each from where the last one stopped.
-  enum class Stage { guess, barrier, dense, envelopes, last_dense, none };
+  bool is_due() const {
+    return doubts_ == kMostDoubts || iterations_ == early_at_ || outlook_.spent() >= next_review_;
+  }
+
+  double iteration_cost() const { return outlook_.spent() / static_cast<double>(iterations_); }
+
+  // Whether the first iterations promise to finish for less than Newton steps would.
+  bool is_quick(double residual, double target) const {
+    const double halves =
+        std::log(residual / std::max(target, kEps)) / std::log(halfway_ / residual);
+    return residual <= kGoodGuess ||
+           (halfway_ > residual && halves * outlook_.spent() / 2 < price_);
+  }
 
   void review(double target) {
+    if (doubts_ == kMostDoubts) ++doubts_, start(kPriceOfDoubt * context_.work);
+    if (iterations_ == early_at_) early_at_ = -1, start_if_cheap(iteration_cost());
+    if (newton_.running() || outlook_.spent() < next_review_) return;
     const double left = outlook_.review(target);
     next_review_ = kReviewGrowth * outlook_.spent();
-    const double worth = std::min(outlook_.spent() / kEarliestShare,
-                                  std::max(left, outlook_.spent() / kLatestMultiple));
-    if (worth >= price_) start(worth);
+    start(std::min(outlook_.spent() / kEarliestShare,
+                   std::max(left, outlook_.spent() / kLatestMultiple)));
+  }
+
+  void start_if_cheap(double iteration) {
+    if (iteration > kLeastCostlyIteration) start(kCheapStep * Newton::kExpectedSteps * iteration);
+  }
+
+  void start(double worth) {
+    if (worth < price_ || newton_.running()) return;
+    const double work = context_.work;
+    price_ = newton_.start(!lost_ && outlook_.residual() < kGoodGuess, worth);
+    if (newton_.running()) began_ = work, early_at_ = -1;
   }
 
   // The iterates overflowed, as an exponential loss on raw columns can make them.
   Progress rescue(const Progress& failure) {
     lost_ = true;
     start(kPriceOfDoubt * std::max(price_, context_.work));
-    return newton_ ? newton_->step() : failure;
+    return newton_.running() ? newton_.running()->step() : failure;
   }
 
-  void start(double worth) {
-    const bool good_guess = !lost_ && outlook_.residual() < kGoodGuess && scaling_.curvature > 0;
-    began_ = context_.work;
-    begin(!problem_.any_is<Conic>() ? Stage::envelopes
-          : good_guess              ? Stage::guess
-                                    : Stage::barrier,
-          worth);
+  void find_origin(Point& point) {
+    method_ && !lost_ ? method_->report(point) : void(point = Point(problem_));
   }
 
-  // False, and nothing is changed, if it would cost more than `worth` in all.
-  bool begin(Stage stage, double worth) {
-    Point point(problem_);
-    if (newton_) newton_->report(point);
-    if (!newton_ || !all_finite(point.x) || stage != Stage::envelopes)
-      lost_ ? void(point = Point(problem_)) : method_->report(point);
-    const bool barrier = stage != Stage::guess && stage != Stage::envelopes;
-    const bool dense = stage == Stage::dense || stage == Stage::last_dense;
-    auto next = std::make_unique<Newton>(problem_, scaling_, point,
-                                         Newton::Strategy{barrier, dense}, context_);
-    const double price = kExpectedSteps * next->plan(kLatestMultiple * worth / kExpectedSteps);
-    if (!newton_) price_ = std::min(price, kLatestMultiple * worth);
-    if (price > kReviewGrowth * worth) return false;
-    newton_ = std::move(next);
-    tried_dense_ |= newton_->is_dense() && barrier;
-    stage_ = stage;
-    steps_left_ = stage == Stage::guess ? kMostGuesses : -1;
-
-    tried_ = true;
-    context_.used.insert("polish");
-    return true;
-  }
-
-  void try_next_strategy() {
-    const double spent = outlook_.spent() + context_.work - began_;
-    next_review_ = kLatestMultiple * spent;
-    for (Stage next = stage_;
-         (next = static_cast<Stage>(static_cast<int>(next) + 1)) != Stage::none;) {
-      const bool dense = next == Stage::dense || next == Stage::last_dense;
-      if (dense && (tried_dense_ || newton_->is_dense())) continue;
-      const double worth =
-          next == Stage::dense
-              ? std::max(spent, price_)
-              : std::max(kLatestMultiple * std::max(spent, price_), kLeastSecondTry);
-      if (begin(next, worth)) return;
-    }
-    newton_.reset();
-    tried_dense_ = false;
-  }
-
+  FirstOrder make_;
   std::unique_ptr<Method> method_;
   const Problem& problem_;
   Context& context_;
-  Scaling scaling_;
-  std::unique_ptr<Newton> newton_;
-  Stage stage_ = Stage::none;
-  Index iterations_ = 0, steps_left_ = 0, doubts_ = 0;
-  bool hasty_, tried_ = false, tried_dense_ = false, lost_ = false;
-  double urgent_worth_ = 0;
-  double price_;  // of finishing by Newton steps; a floor until they have been planned
-  double next_review_, began_ = 0;
+  Strategies newton_;
   Outlook outlook_;
+  double price_;  // of finishing by Newton steps; a floor until they have been planned
+  double next_review_;
+  double began_ = -1;   // the work at which Newton steps last began, if they have
+  double halfway_ = 0;  // the residual halfway to `early_at_`
+  Index iterations_ = 0, doubts_ = 0;
+  Index early_at_ = -1;  // the iteration after which cheap Newton steps start
+  bool lost_ = false;
 };
+
+bool allows_newton(const Problem& problem, const Context& context) {
+  return problem.all(is_second_order) && context.settings.uses("polish");
+}
 
 }  // namespace
 
 std::unique_ptr<Method> with_newton(std::unique_ptr<Method> method, const Problem& problem,
                                     const Scaling& scaling, Context& context) {
-  if (!problem.all(is_second_order) || !context.settings.uses("polish")) return method;
+  if (!allows_newton(problem, context)) return method;
   return std::make_unique<Handover>(std::move(method), problem, scaling, context);
+}
+
+std::unique_ptr<Method> with_newton(FirstOrder make, const Problem& problem, const Scaling& scaling,
+                                    const Start& start, Context& context) {
+  if (!allows_newton(problem, context)) return make(start);
+  return std::make_unique<Handover>(std::move(make), problem, scaling, start, context);
 }
 
 }  // namespace psplit

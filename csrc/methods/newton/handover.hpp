@@ -11,4 +11,11 @@ namespace psplit {
 std::unique_ptr<Method> with_newton(std::unique_ptr<Method> method, const Problem&, const Scaling&,
                                     Context&);
 
+using FirstOrder = std::function<std::unique_ptr<Method>(const Start&)>;
+
+// The same, but from a cold start cheap Newton steps go first, and the method is made only if
+// needed.
+std::unique_ptr<Method> with_newton(FirstOrder, const Problem&, const Scaling&, const Start& start,
+                                    Context&);
+
 }  // namespace psplit

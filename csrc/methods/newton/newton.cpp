@@ -2,6 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "problem/systems/sampling.hpp"
 
 namespace psplit {
 namespace {
@@ -30,7 +31,39 @@ constexpr double kDearProduct = 20, kLeastDear = 2e5;
 constexpr double kFlatSlope = 0.02, kLongestStep = 1e3;
 constexpr int kMostSearchRounds = 60;
 
+// With smooth terms alone, a rough step gains as much as an exact one until late. So a tall map is
+// sampled, twice as densely at each step. And a factor that costs over so many passes makes way for
+// conjugate gradients, which take about the second number of passes for a step.
+constexpr double kDearNewtonFactor = 25, kKrylovPasses = 10, kLeastKrylovPass = 1e5;
+constexpr KrylovEffort kForcing{200, 0.1};
+
+std::vector<Addend> addends_of(const Problem& problem) {
+  std::vector<Addend> addends;
+  addends.reserve(problem.terms.size());
+  for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
+  return addends;
+}
+
+bool is_dear(double factor, const Problem& problem) {
+  return problem.cost() > kLeastKrylovPass && factor > kDearNewtonFactor * problem.cost();
+}
+
 }  // namespace
+
+double Newton::least_step_cost(const Problem& problem) {
+  const std::vector<Addend> addends = addends_of(problem);
+  double factor = NormalSystem::least_cost(addends, Columns(problem.n));
+  if (problem.all(&Traits::has_gradient)) {
+    factor *= least_sample(addends);
+    if (is_dear(factor, problem)) factor = kKrylovPasses * problem.cost();
+  }
+  return factor + 3 * problem.cost() + 8 * overhead(problem.n);
+}
+
+bool Newton::is_on_grid(const Problem& problem) {
+  const Indices* grid = NormalSystem::grid_of(addends_of(problem));
+  return grid && grid->size() > 1;
+}
 
 Newton::Newton(const Problem& problem, const Scaling& scaling, const Point& start,
                Strategy strategy, Context& context)
@@ -107,6 +140,7 @@ void Newton::set_scales(const Point& start) {
     x_size = std::max(x_size, primal_norm(start.p[piece.term], piece.norms));
   }
   omega_ = std::max(y_size / x_size, kLeastOmega * curvature_);
+  if (!(omega_ > 0 && omega_ < kInf) && is_smooth()) omega_ = curvature_;
   if (!(omega_ > 0 && omega_ < kInf)) omega_ = guess_balance(problem_, metric_, x_);
   first_omega_ = omega_;
   // Along weak directions x is far larger than it looks, which the objective knows.
@@ -131,7 +165,21 @@ double Newton::plan(double most) {
     if (piece.barrier) piece.barrier->start(piece.a, 1, kOnes);
   }
   find_curvatures();
-  const double price = system_->plan(most, kExpectedSteps, strategy_.dense_only);
+  const bool may_be_rough = is_smooth() && !strategy_.dense_only;
+  if (may_be_rough && (sample_ = least_sample(system_->addends)) < 1) find_curvatures();
+  const bool may_iterate = may_be_rough && is_dear(kInf, problem_);
+  if (may_iterate) {
+    const auto repeats = [](const Term& term) { return term.map && term.map->as<Repeating>(); };
+    most = std::ranges::any_of(problem_.terms, repeats)
+               ? 0
+               : kDearNewtonFactor * problem_.cost() / sample_;
+  }
+  double price = system_->plan(most, kExpectedSteps, strategy_.dense_only);
+  if (may_iterate && price == kInf) {
+    sample_ = 1;
+    system_->plan_recycled(kForcing);
+    price = kKrylovPasses * problem_.cost();
+  }
   if (!is_dense()) softness_ = std::max(softness_, kSparseSoftness * omega_);
   context_.work += system_->take_work() + products_cost_;
   return price + products_cost_ * (has_barriers_ ? 2 : 1);
@@ -140,6 +188,7 @@ double Newton::plan(double most) {
 Progress Newton::step() {
   const Progress progress = has_barriers_ ? barrier_step() : envelope_step();
   ++steps_;
+
   stuck_ |= omega_ > kRunaway * first_omega_ ||
             (least_size_ > 0 && primal_norm(x_, metric_) > kRunaway * least_size_);
   context_.work += system_->take_work() + products_cost_;
@@ -226,6 +275,7 @@ void Newton::find_curvatures() {
     } else {
       hessian(piece.op, piece.a, W);
       add_scaled(damping_, piece.bound, W.diagonal);
+      keep_sample(sample_, system_->addends[i]);
     }
   }
 }
@@ -235,7 +285,7 @@ bool Newton::factor() {
   each(
       problem_.n, [k = softness_, out = Out(shift_)](Index j, double d) { out[j] = k / d; },
       metric_);
-  if (has_barriers_) return system_->factor(shift_);
+  if (has_barriers_ || is_rough()) return system_->factor(shift_);
   if (shift_ == factored_shift_ && std::ranges::equal(system_->addends, factored_, {}, &Addend::W))
     return true;
   factored_.clear();

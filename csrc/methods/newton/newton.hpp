@@ -24,6 +24,10 @@ class Newton {
   Newton(const Problem& problem, const Scaling& scaling, const Point& start, Strategy strategy,
          Context& context);
 
+  // A floor under the time of one step, from the sizes of the maps alone.
+  static double least_step_cost(const Problem& problem);
+  static bool is_on_grid(const Problem& problem);
+
   // The time of one step, or infinity if that is over `most`. Call it once, before the first.
   double plan(double most);
   bool is_dense() const { return system_->kind() == NormalSystem::Kind::dense; }
@@ -71,6 +75,8 @@ class Newton {
   void relax(double length, double dual_before);
   double firm_omega(double least) const;
   double least_softness() const;
+  bool is_smooth() const { return !has_envelopes_ && !has_barriers_; }
+  bool is_rough() const { return sample_ < 1 || system_->kind() == NormalSystem::Kind::iterative; }
   bool guessing() const { return has_envelopes_ && !has_barriers_; }
 
   // newton_report.cpp
@@ -104,6 +110,7 @@ class Newton {
   double omega_ = 1, first_omega_ = 1;   // the ratio of duals to points
   double stiffness_ = 1, softness_ = 0;  // of the envelopes, and of the proximal term
   double damping_, give_;
+  double sample_ = 1;  // the share of a tall map's rows that give their curvature
   double primal_ = 0, dual_ = 0, inner_ = 0;  // relative residuals
   double least_size_ = 0;                     // of x, for measuring: the solution may be zero
   double y_size_ = 0, objective_size_ = 0, parts_ = 0, decrement_ = 0, degree_ = 0;

@@ -3,6 +3,7 @@
 // however sharp the angles between constraints.
 #include "kernels/vector.hpp"
 #include "methods/newton/newton.hpp"
+#include "problem/systems/sampling.hpp"
 
 namespace psplit {
 namespace {
@@ -10,6 +11,8 @@ namespace {
 // Bounds on the curvature of the envelopes, relative to omega, and on its ratio to the softness
 // unless the dual residual needs more.
 constexpr double kGreatestStiffness = 1e7, kGreatestRowStiffness = 1e9, kUsualCondition = 1e13;
+
+constexpr double kRoughGain = 0.03;  // the share of its decrement that a rough step leaves
 
 constexpr Index kMostInnerSteps = 60;
 constexpr double kInnerShare = 0.1;  // of the outer residuals, at which a backward step is done
@@ -32,6 +35,7 @@ Progress Newton::envelope_step() {
   if (settled_) begin_backward_step();
   const double inner_before = inner_, dual_before = dual_;
   double length = 0;
+  if (steps_ > 0) sample_ = 2 * sample_ > kLargestSample ? 1 : 2 * sample_;
   find_curvatures();
   if (factor()) {
     find_direction();
@@ -43,11 +47,12 @@ Progress Newton::envelope_step() {
   evaluate(length);
   relax(length, dual_before);
   if (!has_envelopes_) {
-    // The error after a step is about the square of the decrement before it.
+    // The error after an exact step is about the square of the decrement before it.
+    const double fall = ratio(decrement_, objective_size_);
     idle_rounds_ = decrement_ < kRoundGain * best_ || length > 2 ? 0 : idle_rounds_ + 1;
     best_ = length > 2 ? kInf : std::min(best_, decrement_);
-    stuck_ |= idle_rounds_ > kMostIdleSteps || length == 0;
-    return {.dual = std::min(dual_, square(ratio(decrement_, objective_size_))),
+    stuck_ |= idle_rounds_ > kMostIdleSteps || (length == 0 && sample_ == 1);
+    return {.dual = std::min(dual_, fall * (is_rough() ? std::max(fall, kRoughGain) : fall)),
             .superlinear = true};
   }
   const bool at_rounding = length == 0 || (inner_ > inner_before / 2 &&

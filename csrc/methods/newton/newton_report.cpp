@@ -28,7 +28,17 @@ void Newton::balance_duals() {
     pieces_[i].moved = pieces_[i].kind < Piece::Kind::envelope ? pieces_[i].a : Vec();
   }
   const Scratch d(problem_.n);
-  for (int round = stuck_ || steps_ == 0 ? 2 : dual_ < kNearlyBalanced; round < 2; ++round) {
+  // A strongly convex term on x takes what one round leaves, and what restraining the duals adds.
+  const bool covered =
+      is_smooth() && std::ranges::any_of(problem_.terms, [](const Term& term) {
+        const Traits& traits = term.op->traits();
+        return !term.map && traits.affine && !traits.linear && term.op->as<Conjugable>();
+      });
+  // Without one, a rough system is left to the stopping test's own repair.
+  const bool useless = stuck_ || steps_ == 0 || system_->kind() == NormalSystem::Kind::iterative ||
+                       (is_rough() && !covered);
+  const int rounds = useless ? 0 : dual_ < kNearlyBalanced || is_rough() ? 1 : 2;
+  for (int round = 0; round < rounds; ++round) {
     system_->balance({}, d);
     if (!all_finite(d)) break;
     for (Index i = 0; i < length(pieces_); ++i) {
@@ -36,6 +46,9 @@ void Newton::balance_duals() {
       add_scaled(1, addend.force, addend.pull);
       if (!pieces_[i].moved.empty()) add_scaled(1, addend.image, pieces_[i].moved);
     }
+  }
+  for (Index i = 0; covered && i < length(pieces_); ++i) {
+    if (const auto* own = pieces_[i].op.as<Conjugable>()) own->restrain(system_->addends[i].pull);
   }
   context_.work += system_->take_work();
 }
@@ -80,6 +93,11 @@ void Newton::report(Point& point) {
 void Newton::save(State& state) const {
   state.z = x_;
   state.x.clear();
+  const Layout& layout = *problem_.layout;
+  for (Index i = length(state.w); i + 1 < length(layout); ++i) {
+    const MapPtr G = problem_.map_of(layout[i]);
+    state.w.emplace_back(G ? G->rows() : problem_.n);
+  }
   for (Index i = 0; i < length(state.w); ++i) {
     const Scratch y(length(state.w[i]));
     fill(state.w[i], 0);

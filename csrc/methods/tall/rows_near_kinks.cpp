@@ -1,6 +1,7 @@
 // Most rows of a piecewise linear loss lie far from their kinks, and sum to one linear term. Which
 // ones is learnt from samples of growing size, and checked on all rows. As in Portnoy and Koenker,
 // the rows on each side also keep one kink between them, which holds the small problem bounded.
+#include "kernels/scalar.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/tall/tall.hpp"
@@ -137,12 +138,7 @@ class OnRowsNearKinks final : public Method {
   double slope(Index r, bool above) const { return above ? kinks_.upper[r] : kinks_.lower[r]; }
   double jump(Index r) const { return kinks_.upper[r] - kinks_.lower[r]; }
 
-  // Multiples of the golden ratio spread evenly, whatever the order of the rows.
-  bool is_sampled(Index r) const {
-    return static_cast<double>(static_cast<std::uint64_t>(r) * 0x9E3779B97F4A7C15ULL) <
-               share_ * 0x1p64 ||
-           share_ == 1;
-  }
+  bool is_sampled(Index r) const { return evenly_spread(r) < share_; }
 
   // Sorts the rows by the present fit. False if that solves the whole problem.
   bool revise() {

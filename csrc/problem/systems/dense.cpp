@@ -169,7 +169,7 @@ class DenseFactorisation final : public Factorisation {
 
 double dense_price(Addends addends, const Columns& columns, Listing& listing) {
   const auto k = static_cast<double>(columns.count);
-  double price = kDenseFlopCost * k * k * k / 3 + 4 * k * k + 2000;
+  double price = cholesky_cost(columns.count) + 4 * k * k + 2000;
   for (Index i = 0; i < length(addends); ++i) {
     if (!addends[i].W.diagonal.empty()) price += gram_price(addends, i, columns, listing);
   }

@@ -10,6 +10,11 @@ using Addends = std::span<const Addend>;
 // Blocked dense arithmetic is this much cheaper than that of a product with a vector.
 inline constexpr double kDenseFlopCost = 0.12;
 
+inline double cholesky_cost(Index order) {
+  const auto k = static_cast<double>(order);
+  return kDenseFlopCost * k * k * k / 3;
+}
+
 class Factorisation {
  public:
   virtual ~Factorisation() = default;
@@ -59,8 +64,10 @@ std::unique_ptr<Factorisation> dense_factorisation(Addends, const Columns&, List
 std::unique_ptr<Factorisation> sparse_factorisation(Addends, const Columns&, Listing&, double most,
                                                     double most_entries);
 
+// Gives a factorisation to precondition with, or null if that would cost more than its argument.
+using FactorPlanner = std::function<std::unique_ptr<Factorisation>(double)>;
 std::unique_ptr<Factorisation> iterative_solver(Addends, const Columns&, KrylovEffort,
-                                                bool symmetric);
+                                                bool symmetric, FactorPlanner = {});
 
 inline bool has_dense_matrix(const Addend& addend) {
   return addend.matrix && !addend.map && dense_view(*addend.matrix);

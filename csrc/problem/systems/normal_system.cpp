@@ -30,7 +30,7 @@ struct Floors {
 
 Floors floors_of(Addends addends, const Columns& columns) {
   const auto k = static_cast<double>(columns.count), share = k / static_cast<double>(columns.n);
-  Floors floors{kDenseFlopCost * k * k * k / 3 + 3 * k * k, kSparseRowCost * k};
+  Floors floors{cholesky_cost(columns.count) + 3 * k * k, kSparseRowCost * k};
   for (const Addend& addend : addends) {
     if (addend.product) return {kInf, kInf};
     if (addend.idle) continue;
@@ -110,6 +110,12 @@ double NormalSystem::least_cost(Addends addends, const Columns& columns) {
 double NormalSystem::plan(double most, double uses, bool dense_only) {
   solver_.reset();
   kind_ = Kind::none;
+  solver_ = cheapest_factor(most, uses, dense_only, kind_);
+  return solver_ ? solver_->price : kInf;
+}
+
+std::unique_ptr<Factorisation> NormalSystem::cheapest_factor(double most, double uses,
+                                                             bool dense_only, Kind& kind) {
   Floors floors = floors_of(addends, columns_);
   floors.dense += floors.setup / uses;
   floors.sparse += 3 * floors.setup / uses;
@@ -122,16 +128,24 @@ double NormalSystem::plan(double most, double uses, bool dense_only) {
   if (within_reach()) floors.sparse += cost_of_tall_ordering(addends, columns_, listing) / uses;
   if (within_reach()) {
     work_ += floors.sparse;
-    solver_ = sparse_factorisation(addends, columns_, listing, std::min(most, dense),
-                                   kSpareEntries + kEntriesPerEntry * floors.entries);
-    if (solver_) kind_ = Kind::sparse;
+    auto sparse = sparse_factorisation(addends, columns_, listing, std::min(most, dense),
+                                       kSpareEntries + kEntriesPerEntry * floors.entries);
+    if (sparse) return (kind = Kind::sparse, std::move(sparse));
   }
-  if (!solver_ && dense <= most && dense < kInf) {
-    solver_ = dense_factorisation(addends, columns_, std::move(listing));
-    solver_->price = dense;
-    kind_ = Kind::dense;
-  }
-  return solver_ ? solver_->price : kInf;
+  if (!(dense <= most && dense < kInf)) return nullptr;
+  auto factor = dense_factorisation(addends, columns_, std::move(listing));
+  factor->price = dense;
+  kind = Kind::dense;
+  return factor;
+}
+
+void NormalSystem::plan_recycled(KrylovEffort effort) {
+  const auto plan_factor = [this](double most) {
+    Kind kind{};
+    return cheapest_factor(most, kRepeatedUses, false, kind);
+  };
+  solver_ = iterative_solver(addends, columns_, effort, true, plan_factor);
+  kind_ = Kind::iterative;
 }
 
 void NormalSystem::plan_iterative(KrylovEffort effort, bool symmetric) {

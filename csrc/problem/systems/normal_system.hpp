@@ -68,6 +68,9 @@ class NormalSystem {
   double plan(double most, double uses, bool dense_only = false);
   // Solves by products instead. `symmetric` says whether every W is.
   void plan_iterative(KrylovEffort effort, bool symmetric);
+  // For symmetric curvatures that change slowly: products, preconditioned by a factor that is made,
+  // and renewed, each time that they have cost as much as it does.
+  void plan_recycled(KrylovEffort effort);
   // For many solves with symmetric curvatures that stay diagonal, where later ones correct the
   // earlier: the cheapest exact way within `most`, and otherwise products.
   void plan_repeated(double most, KrylovEffort effort);
@@ -89,6 +92,9 @@ class NormalSystem {
   std::vector<Addend> addends;
 
  private:
+  std::unique_ptr<Factorisation> cheapest_factor(double most, double uses, bool dense_only,
+                                                 Kind& kind);
+
   Columns columns_;
   Kind kind_ = Kind::none;
   std::unique_ptr<Factorisation> solver_;

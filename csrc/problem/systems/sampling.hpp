@@ -1,0 +1,17 @@
+// A few rows of a tall map tell its curvature nearly as well as all of them.
+#pragma once
+
+#include "problem/systems/normal_system.hpp"
+
+namespace psplit {
+
+inline constexpr double kLargestSample = 0.3;  // a larger share saves too little
+
+// The least useful share of the rows; one if the map is not dense and tall enough to sample.
+double least_sample(const Addend& addend);
+double least_sample(std::span<const Addend> addends);
+
+// Leaves the curvature to this share of the rows, if the addend can be sampled.
+void keep_sample(double share, Addend& addend);
+
+}  // namespace psplit
