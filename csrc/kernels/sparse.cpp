@@ -9,6 +9,9 @@ namespace {
 
 constexpr Index kSparseGrain = 1 << 13;  // entries per shard
 
+constexpr Index kTransposedRun =
+    16;  // entries of a column per shard, lest shards share cache lines
+
 // Rows that hold an equal share of the entries.
 Range balanced_shard(const Sparse& M, Index count, Index index) {
   const auto edge = [&](Index k) -> Index {
@@ -21,9 +24,10 @@ Range balanced_shard(const Sparse& M, Index count, Index index) {
 template <class Body>
 void visit_entries(const Sparse& M, Entries entries, const Body& body) {
   M.visit([&](const auto* values, const auto* columns) {
+    const auto ahead = [=](Index k) { prefetch_ahead(values + k), prefetch_ahead(columns + k); };
     if (entries == Entries::squared)
-      return body([=](Index k) { return square(values[k]); }, columns);
-    body([=](Index k) { return double{values[k]}; }, columns);
+      return body([=](Index k) { return square(values[k]); }, columns, ahead);
+    body([=](Index k) { return double{values[k]}; }, columns, ahead);
   });
 }
 
@@ -42,9 +46,51 @@ void check_structure(const Sparse& M) {
       M.column);
 }
 
+bool has_sorted_lines(const Sparse& M) {
+  bool sorted = true;
+  M.visit([&](const auto*, const auto* columns) {
+    for (Index i = 0; i < M.rows && sorted; ++i) {
+      for (Index k = M.start[i] + 1; k < M.start[i + 1]; ++k) sorted &= columns[k - 1] < columns[k];
+    }
+  });
+  return sorted;
+}
+
+Sparse transposed(const Sparse& M, Vec& values) {
+  values.resize(M.entries());
+  Sparse T{values.data(), false, M.cols, M.rows, Indices(M.cols + 1), {}};
+  if (M.rows > INT32_MAX) T.column = Indices();
+  // Each shard of rows counts its entries in each column, and then knows where its own go.
+  const Index shards = shard_count(M.entries(), std::max(kSparseGrain, kTransposedRun * M.cols));
+  std::vector<Indices> next(shards, Indices(M.cols));
+  M.visit([&](const auto* given, const auto* columns) {
+    run_tasks(shards, [&](Index s) {
+      const Range range = balanced_shard(M, shards, s);
+      for (Index k = M.start[range.begin]; k < M.start[range.end]; ++k) ++next[s][columns[k]];
+    });
+    for (Index j = 0, total = 0; j < M.cols; T.start[++j] = total) {
+      for (Indices& own : next) total += std::exchange(own[j], total);
+    }
+    const auto place = [&]<class Integer>(std::vector<Integer>& rows) {
+      rows.resize(M.entries());
+      run_tasks(shards, [&](Index s) {
+        const Range range = balanced_shard(M, shards, s);
+        for (Index i = range.begin; i < range.end; ++i) {
+          for (Index k = M.start[i]; k < M.start[i + 1]; ++k) {
+            const Index slot = next[s][columns[k]]++;
+            rows[slot] = static_cast<Integer>(i), values[slot] = given[k];
+          }
+        }
+      });
+    };
+    std::visit(place, T.column);
+  });
+  return T;
+}
+
 void multiply(const Sparse& M, In x, Out y, Entries entries) {
   const Index shards = shard_count(M.entries(), kSparseGrain);
-  visit_entries(M, entries, [&](auto value, const auto* columns) {
+  visit_entries(M, entries, [&](auto value, const auto* columns, auto ahead) {
     run_tasks(shards, [&](Index s) {
       const Range range = balanced_shard(M, shards, s);
       for (Index i = range.begin; i < range.end; ++i) {
@@ -53,7 +99,10 @@ void multiply(const Sparse& M, In x, Out y, Entries entries) {
         Index k = M.start[i];
         double sum = 0;
         // In fours, so that the additions need not wait for each other.
-        for (; k + 4 <= end; k += 4) sum += (term(k) + term(k + 1)) + (term(k + 2) + term(k + 3));
+        for (; k + 4 <= end; k += 4) {
+          ahead(k);
+          sum += (term(k) + term(k + 1)) + (term(k + 2) + term(k + 3));
+        }
         for (; k < end; ++k) sum += term(k);
         y[i] = sum;
       }
@@ -64,14 +113,17 @@ void multiply(const Sparse& M, In x, Out y, Entries entries) {
 void multiply_transposed(const Sparse& M, In x, Out y, Entries entries) {
   // Each shard fills a vector of its own, so it needs more entries than that is long.
   const Index shards = shard_count(M.entries(), std::max(kSparseGrain, 2 * M.cols));
-  visit_entries(M, entries, [&](auto value, const auto* columns) {
+  visit_entries(M, entries, [&](auto value, const auto* columns, auto ahead) {
     sum_shards(shards, M.entries(), y, [&](Index s, Out partial) {
       const Range range = balanced_shard(M, shards, s);
       for (Index i = range.begin; i < range.end; ++i) {
         const double factor = x[i];
         if (factor == 0) continue;
-        for (Index k = M.start[i]; k < M.start[i + 1]; ++k)
-          partial[columns[k]] += value(k) * factor;
+        const auto add = [&](Index k) { partial[columns[k]] += value(k) * factor; };
+        const Index end = M.start[i + 1];
+        Index k = M.start[i];
+        for (; k + 4 <= end; k += 4) ahead(k), add(k), add(k + 1), add(k + 2), add(k + 3);
+        for (; k < end; ++k) add(k);
       }
     });
   });

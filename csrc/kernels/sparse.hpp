@@ -30,8 +30,19 @@ struct Sparse {
   }
 };
 
+// Among scattered reads the processor does not run far enough ahead of the one stream.
+inline void prefetch_ahead(const void* at) {
+  constexpr std::uintptr_t kBytes = 2048;
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(at) + kBytes));
+}
+
 // Throws unless every offset and index is in range.
 void check_structure(const Sparse& M);
+
+// Strictly, so that no entry is repeated.
+bool has_sorted_lines(const Sparse& M);
+// The result borrows `values`.
+Sparse transposed(const Sparse& M, Vec& values);
 
 void multiply(const Sparse& M, In x, Out y, Entries = Entries::plain);
 void multiply_transposed(const Sparse& M, In x, Out y, Entries = Entries::plain);
