@@ -108,6 +108,13 @@ inline const DenseStorage::View* dense_view(const LinearMap& G) {
   return G.as<DenseStorage>() ? &G.as<DenseStorage>()->view() : nullptr;
 }
 
+// The map is a compressed sparse matrix.
+struct SparseStorage {
+  virtual const Sparse& matrix() const = 0;  // by rows or by columns
+  // The same map, held by columns with no entry repeated.
+  virtual MapPtr by_columns() const = 0;
+};
+
 // `owner` keeps borrowed memory alive.
 using Owner = std::shared_ptr<const void>;
 MapPtr dense_map(DenseStorage::View view, Owner owner);

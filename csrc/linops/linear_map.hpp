@@ -22,11 +22,12 @@ struct Composite;
 struct Square;
 struct Batched;
 struct DenseStorage;
+struct SparseStorage;
 struct Gridded;
 struct Repeating;
 
 class LinearMap : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Composite, Square,
-                                  Batched, DenseStorage, Gridded, Repeating> {
+                                  Batched, DenseStorage, SparseStorage, Gridded, Repeating> {
  public:
   LinearMap(Index rows, Index cols) : rows_(rows), cols_(cols) {}
   virtual ~LinearMap() = default;

@@ -19,7 +19,8 @@ bool is_canonical(const SparseRows& M) {
   return sorted && count_nonzero(M.value) == length(M.value);
 }
 
-class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
+class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStorage>,
+                        public std::enable_shared_from_this<SparseMap> {
  public:
   SparseMap(Sparse matrix, bool transposed, Owner owner)
       : Implements(transposed ? matrix.cols : matrix.rows, transposed ? matrix.rows : matrix.cols),
@@ -85,6 +86,16 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square> {
   MapPtr columns(const Indices& keep) const override {
     if (!transposed_) return sparse_map(pick(nullptr, &keep), length(keep));
     return sparse_map(transposed(pick(&keep, nullptr), rows()), length(keep));
+  }
+
+  const Sparse& matrix() const override { return matrix_; }
+
+  MapPtr by_columns() const override {
+    if (!has_sorted_lines(matrix_))
+      return sparse_map(entries(), cols())->as<SparseStorage>()->by_columns();
+    if (transposed_) return shared_from_this();
+    const auto values = std::make_shared<Vec>();
+    return sparse_map(transposed(matrix_, *values), true, values);
   }
 
   MapPtr submatrix(const Indices& keep) const override {

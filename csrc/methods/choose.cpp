@@ -5,6 +5,7 @@
 #include "methods/forward_backward/working_set.hpp"
 #include "methods/graph_form/promotion.hpp"
 #include "methods/newton/handover.hpp"
+#include "methods/newton/proximal/proximal_newton.hpp"
 #include "methods/projective/projective.hpp"
 #include "methods/tall/tall.hpp"
 
@@ -28,8 +29,9 @@ std::unique_ptr<Method> matrix_free(const Problem& problem, const Scaling& scali
                                            : nullptr;
 }
 
-std::unique_ptr<Method> first_order(const Problem& problem, const ScalingPtr& scaling,
-                                    const Start& start, Context& context) {
+std::unique_ptr<Method> without_barriers(const Problem& problem, const ScalingPtr& scaling,
+                                         const Start& start, Context& context) {
+  if (auto method = make_proximal_newton(problem, *scaling, start, context)) return method;
   std::unique_ptr<Method> method = matrix_free(problem, *scaling, start, context);
   // With one block, Newton steps make better use of a factor. So does Chambolle-Pock between two
   // terms on x, where it is Douglas-Rachford already.
@@ -48,7 +50,7 @@ std::unique_ptr<Method> first_order(const Problem& problem, const ScalingPtr& sc
 std::unique_ptr<Method> ladder(const Problem& problem, const ScalingPtr& scaling,
                                const Start& start, Context& context) {
   const auto make = [=, &problem, &context](const Start& from) {
-    return first_order(problem, scaling, from, context);
+    return without_barriers(problem, scaling, from, context);
   };
   return with_newton(make, problem, *scaling, start, context);
 }

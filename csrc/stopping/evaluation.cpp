@@ -5,6 +5,13 @@
 namespace psplit {
 namespace {
 
+// An image that a method has followed by linearity differs from a fresh one by this share of it.
+constexpr double kFollowedImage = 1e-14;
+
+bool is_rounding_of(In p, In a) {
+  return a.size() > kVectorGrain && distance(p, a) <= kFollowedImage * norm(a);
+}
+
 Index mapped_rows(const Problem& problem) {
   Index total = 0;
   for (const Term& term : problem.terms) total += term.map ? term.map->rows() : 0;
@@ -74,7 +81,8 @@ Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
     value += terms[i].value;
     parts += std::abs(terms[i].value);
     known += terms[i].known;
-    if (std::ranges::equal(p, a)) continue;
+    if (std::ranges::equal(p, a) || (term.op->traits().has_gradient && is_rounding_of(p, a)))
+      continue;
     const auto squares = [=](Index j, double d) {
       return std::array{square(p[j] - a[j]) / d, square(p[j]) / d};
     };

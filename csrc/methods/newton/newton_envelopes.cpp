@@ -35,7 +35,7 @@ Progress Newton::envelope_step() {
   if (settled_) begin_backward_step();
   const double inner_before = inner_, dual_before = dual_;
   double length = 0;
-  if (steps_ > 0) sample_ = 2 * sample_ > kLargestSample ? 1 : 2 * sample_;
+  if (steps_ > 0) sample_ = grown_sample(sample_);
   find_curvatures();
   if (factor()) {
     find_direction();

@@ -1,10 +1,14 @@
 #include "problem/systems/by_outputs.hpp"
 
+#include <numeric>
+
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 
 namespace psplit {
 namespace {
+
+constexpr double kNegligibleRow = 0.1;  // of the mean weight: all such rows hold at most this share
 
 class ByOutputs final : public Factorisation {
  public:
@@ -38,6 +42,10 @@ class ByOutputs final : public Factorisation {
     run_tasks(count_, [&](Index c) {
       const Scratch own(columns_.n);
       take(weights, c, parts_[c].W.diagonal);
+      const Out kept = parts_[c].W.diagonal;
+      const double least =
+          kNegligibleRow * std::reduce(kept.begin(), kept.end()) / static_cast<double>(kept.size());
+      for (double& weight : kept) weight *= weight > least;
       take(shift, c, own);
       if (!factors_[c]->factor(own)) finite = false;
     });

@@ -59,7 +59,7 @@ class DenseFactorisation final : public Factorisation {
     for (Index j = 0; j < k_; ++j)
       constant_.along(j, [&](Index l, double entry) { H_[l * k_ + j] += entry; });
     for (const Addend& addend : addends_) {
-      if (has_dense_matrix(addend)) add_matrix(dense_view(*addend.matrix)->matrix, addend.factor);
+      if (has_dense_matrix(addend)) add_matrix(addend, columns_, H_);
     }
     given_diagonal_.resize(k_);
     for (Index j = 0; j < k_; ++j) given_diagonal_[j] = H_[j * (k_ + 1)];
@@ -76,15 +76,6 @@ class DenseFactorisation final : public Factorisation {
       H_[j * (k_ + 1)] = 1;  // also for an empty column, which its unit of zero holds still
     }
     return true;
-  }
-
-  void add_matrix(const Dense& P, double factor) {
-    P.visit([&](const auto* data) {
-      for (Index j = 0; j < k_; ++j) {
-        const auto* row = data + columns_[j] * P.stride;
-        for (Index l = j; l < k_; ++l) H_[j * k_ + l] += factor * row[columns_[l]];
-      }
-    });
   }
 
   bool has_plain_factor() {

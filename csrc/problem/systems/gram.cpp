@@ -158,6 +158,17 @@ double gram_price(Addends addends, Index i, const Columns& columns, Listing& lis
          static_cast<double>(W.bumps.rows() + W.slides.rows()) * blocked_row_cost(columns.count);
 }
 
+void add_matrix(const Addend& addend, const Columns& columns, Out H) {
+  const Dense& P = dense_view(*addend.matrix)->matrix;
+  const Index k = columns.count;
+  P.visit([&, factor = addend.factor](const auto* data) {
+    for (Index j = 0; j < k; ++j) {
+      const auto* row = data + columns[j] * P.stride;
+      for (Index l = j; l < k; ++l) H[j * k + l] += factor * row[columns[l]];
+    }
+  });
+}
+
 void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing, Out H) {
   const Curvature& W = addends[i].W;
   const Rows rows(addends, i, columns, listing);

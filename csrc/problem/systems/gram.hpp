@@ -7,5 +7,7 @@ namespace psplit {
 
 double gram_price(Addends addends, Index i, const Columns& columns, Listing& listing);
 void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing, Out H);
+// The same where W is a dense matrix, and G the identity.
+void add_matrix(const Addend& addend, const Columns& columns, Out H);
 
 }  // namespace psplit

@@ -7,6 +7,9 @@ namespace psplit {
 
 inline constexpr double kLargestSample = 0.3;  // a larger share saves too little
 
+// For the next of a sequence of steps, which must end with all rows.
+inline double grown_sample(double share) { return 2 * share > kLargestSample ? 1 : 2 * share; }
+
 // The least useful share of the rows; one if the map is not dense and tall enough to sample.
 double least_sample(const Addend& addend);
 double least_sample(std::span<const Addend> addends);
