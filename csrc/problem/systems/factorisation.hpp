@@ -29,8 +29,9 @@ class Factorisation {
   virtual In own_forces(Index) const { return {}; }
 
   bool refines = true;
-  double price = 0;  // of one call of factor()
-  double work = 0;   // spent so far
+  bool lost_pivots = false;  // to rounding, in the last call of factor()
+  double price = 0;          // of one call of factor()
+  double work = 0;           // spent so far
 };
 
 // The entries of each map in the kept columns, listed when first asked for.

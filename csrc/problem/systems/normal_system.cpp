@@ -185,6 +185,8 @@ void NormalSystem::set_refining(bool refines) { solver_->refines = refines; }
 
 bool NormalSystem::whitened() const { return solver_ && solver_->whitened(); }
 
+bool NormalSystem::lost_pivots() const { return solver_->lost_pivots; }
+
 void NormalSystem::balance(In extra, Out d) {
   const Scratch buffer(columns_.n);
   // Where the solver takes every offset and finds every force, W is not needed.

@@ -79,6 +79,8 @@ class NormalSystem {
   // A sparse factorisation needs a positive shift. False if the matrix is not finite.
   bool factor(In shift);
   bool whitened() const;
+  // A sparse factor has no pivoting, so too small a shift or too large a W can ruin it.
+  bool lost_pivots() const;
 
   // Finds d, and each image and force, so that sum G'(pull + force) + shift d + extra = 0.
   void balance(In extra, Out d);

@@ -22,6 +22,8 @@ constexpr int kMostRefinements = 4;
 constexpr double kAmpleError = 1e-13, kTrustedRange = 10;
 constexpr int kTrustedSolves = 7;
 
+constexpr Index kShortestRun = 16;  // of columns in a row, that repays a loop of vectors
+
 class SparseFactorisation final : public Factorisation {
  public:
   SparseFactorisation(Addends addends, const Columns& columns, Listing& listing)
@@ -41,8 +43,7 @@ class SparseFactorisation final : public Factorisation {
   }
 
   bool factor(In shift) override {
-    if (!std::ranges::all_of(addends_, [](const Addend& a) { return a.W.is_diagonal(); }) ||
-        corrected_) {
+    if (!refill_bumps()) {
       const SparseRows before = std::exchange(K_, {});
       build();
       work += 4 * kPlacingCost * static_cast<double>(K_.value.size());
@@ -51,7 +52,7 @@ class SparseFactorisation final : public Factorisation {
     set_diagonal(shift);
     work += price;
     if (!finite_ || !all_finite(diagonal_)) return false;
-    factor_->factor(K_.value);
+    lost_pivots = factor_->factor(K_.value) > 0;
     return true;
   }
 
@@ -92,6 +93,8 @@ class SparseFactorisation final : public Factorisation {
   struct Own {
     Index first = 0;
     Indices rows, folded;
+    Index bumps = 0;  // which follow the rows
+    bool slides = false;
   };
 
   struct Trust {
@@ -114,9 +117,6 @@ class SparseFactorisation final : public Factorisation {
     fill(side.subspan(done), 0);
   }
 
-  void set_diagonal_entry(Index node, double value) {
-    diagonal_[node] = K_.value[K_.start[node + 1] - 1] = value;
-  }
   void end_node(double value) {
     K_.add(K_.rows(), value);
     K_.end_row();
@@ -139,7 +139,6 @@ class SparseFactorisation final : public Factorisation {
       });
       end_node(1);
     }
-    corrected_ = false;
     for (Index i = 0; i < length(addends_); ++i) {
       if (!addends_[i].W.diagonal.empty()) build_addend(i);
     }
@@ -147,15 +146,22 @@ class SparseFactorisation final : public Factorisation {
     stretches_ = find_stretches(K_.rows(), K_.start.data(), K_.column.data());
     mark_even(stretches_, K_.start.data(), K_.value.data(), 1);
     diagonal_.resize(K_.rows());
-    for (Index node = 0; node < K_.rows(); ++node)
+    is_run_.resize(K_.rows());
+    for (Index node = 0; node < K_.rows(); ++node) {
+      const auto first = K_.column.begin() + K_.start[node],
+                 last = K_.column.begin() + K_.start[node + 1] - 1;
       diagonal_[node] = K_.value[K_.start[node + 1] - 1];
+      is_run_[node] =
+          last - first >= kShortestRun &&
+          std::adjacent_find(first, last, [](Index a, Index b) { return b != a + 1; }) == last;
+    }
   }
 
   void build_addend(Index i) {
     const Addend& addend = addends_[i];
     const Curvature& W = addend.W;
     const SparseRows& G = listing_->of(i);
-    corrected_ |= !W.is_diagonal();
+
     const ScratchOf<std::pair<Index, double>> slide_of(W.slides.rows() > 0 ? addend.rows : 0);
     std::ranges::fill(slide_of, std::pair{Index{-1}, 0.0});
     for (Index c = 0; c < W.slides.rows(); ++c) {
@@ -163,7 +169,8 @@ class SparseFactorisation final : public Factorisation {
       const double stiffness = W.stiffness_of(c);
       end_node(stiffness > 0 ? greater(W.friction_of(c), kLeastFriction * stiffness) : 1);
     }
-    Own& own = own_[i] = {K_.rows()};
+    Own& own =
+        own_[i] = {.first = K_.rows(), .bumps = W.bumps.rows(), .slides = W.slides.rows() > 0};
     for (Index r = 0; r < addend.rows; ++r) {
       const bool slides = !slide_of.empty() && slide_of[r].first >= 0;
       if (!slides && (!addend.map || G.row_length(r) <= 1)) {
@@ -175,10 +182,15 @@ class SparseFactorisation final : public Factorisation {
       if (slides) K_.add(slide_of[r].first, -slide_of[r].second);
       end_node(-1);
     }
-    for (Index c = 0; c < W.bumps.rows(); ++c) add_bump(i, c);
+    for (Index c = 0; c < W.bumps.rows(); ++c) {
+      along_bump(i, c, [&](Index j, double entry) { K_.add(j, entry); });
+      end_node(-1);
+    }
   }
 
-  void add_bump(Index i, Index c) {
+  // Calls body(column, entry) along G' times the bump.
+  template <class Body>
+  void along_bump(Index i, Index c, const Body& body) {
     Indices touched;
     addends_[i].W.bumps.along(c, [&](Index r, double factor) {
       listing_->along(i, r, [&](Index j, double entry) {
@@ -186,8 +198,28 @@ class SparseFactorisation final : public Factorisation {
         accumulator_[j].second += factor * entry;
       });
     });
-    for (const Index j : touched) K_.add(j, std::exchange(accumulator_[j], {}).second);
-    end_node(-1);
+    for (const Index j : touched) body(j, std::exchange(accumulator_[j], {}).second);
+  }
+
+  // Brings K up to date in place. False if its pattern may have changed.
+  bool refill_bumps() {
+    bool same = factor_ != nullptr, changed = false;
+    for (Index i = 0; i < length(addends_) && same; ++i) {
+      const Curvature& W = addends_[i].W;
+      same = !own_[i].slides && W.slides.rows() == 0 && W.bumps.rows() == own_[i].bumps;
+      for (Index c = 0; c < own_[i].bumps && same; ++c, changed = true) {
+        const Index node = own_[i].first + length(own_[i].rows) + c, last = K_.start[node + 1] - 1;
+        Index p = K_.start[node];
+        along_bump(i, c, [&](Index j, double entry) {
+          if ((same &= p < last && K_.column[p] == j && std::isfinite(entry)))
+            K_.value[p++] = entry;
+          work += kPlacingCost;
+        });
+        same &= p == last;
+      }
+    }
+    if (same && changed) mark_even(stretches_, K_.start.data(), K_.value.data(), 1);
+    return same && finite_;
   }
 
   void set_diagonal(In shift) {
@@ -202,61 +234,89 @@ class SparseFactorisation final : public Factorisation {
       for (const Index r : own_[i].folded) {
         listing_->along(i, r, [&](Index j, double entry) { sums[j] += weight[r] * square(entry); });
       }
-      for (Index node = own_[i].first; const Index r : own_[i].rows)
-        set_diagonal_entry(node++, -1 / greater(weight[r], kIdleWeight));
+      const Out pivots = Out(diagonal_).subspan(own_[i].first, own_[i].rows.size());
+      if (!own_[i].folded.empty()) gather(weight, own_[i].rows, pivots);
+      each(length(pivots), [=, w = own_[i].folded.empty() ? In(weight) : pivots](Index r) {
+        pivots[r] = -1 / greater(w[r], kIdleWeight);
+      });
     }
-    for (Index j = 0; j < k_; ++j) set_diagonal_entry(j, sums[j] > 0 ? sums[j] : 1);
+    each(k_, [out = Out(diagonal_), s = sums.view()](Index j) { out[j] = s[j] > 0 ? s[j] : 1; });
+    each_range(K_.rows(), K_.rows(), [this](Range nodes) {
+      for (Index node = nodes.begin; node < nodes.end; ++node)
+        K_.value[K_.start[node + 1] - 1] = diagonal_[node];
+    });
   }
 
   // Returns its largest entry, beside the sizes of what that is made of.
   double find_residual(In side, Out rest) const {
     const Scratch parts(K_.rows());
-    stretches_.empty() ? subtract_by_rows(side, rest, parts)
-                       : vectorised([&](auto) { subtract_by_diagonals(side, rest, parts); });
+    vectorised([&](auto lanes) {
+      if (stretches_.empty()) subtract_by_rows<lanes()>({0, K_.rows()}, side, rest, parts);
+      for (const Stretch& stretch : stretches_) {
+        stretch.size < lanes()
+            ? subtract_by_rows<lanes()>({stretch.first, stretch.first + stretch.size}, side, rest,
+                                        parts)
+            : subtract_by_diagonals(stretch, side, rest, parts);
+      }
+    });
     return largest(K_.rows(),
                    [=, size = parts.view()](Index j) { return ratio(std::abs(rest[j]), size[j]); });
   }
 
   // These set rest = side - K solution, and `parts` to the sum of the sizes of its terms.
-  void subtract_by_rows(In side, Out rest, Out parts) const {
+  template <int W>
+  void subtract_by_rows(Range rows, In side, Out rest, Out parts) const {
     const In x = solution_;
-    for (Index i = 0; i < K_.rows(); ++i) {
+    const auto absolute = [](const auto& a) { return a < 0 ? -a : a; };
+    for (Index i = rows.begin; i < rows.end; ++i) {
       const Index last = K_.start[i + 1] - 1;
-      double total = side[i] - K_.value[last] * x[i],
-             size = std::abs(side[i]) + std::abs(K_.value[last] * x[i]);
-      for (Index p = K_.start[i]; p < last; ++p) {
+      const double own = x[i];
+      double left = side[i] - K_.value[last] * own,
+             size = std::abs(side[i]) + std::abs(K_.value[last] * own);
+      Index p = K_.start[i];
+      // A dense row, as of a budget or a factor, goes by vectors.
+      if (is_run_[i]) {
+        Pack<double, W> lefts{}, sizes{};
+        for (Index j = K_.column[p]; p + W <= last; p += W, j += W) {
+          const auto entries = load<W>(&K_.value[p]), along = entries * load<W>(&x[j]);
+          lefts += along, sizes += absolute(along);
+          store(&rest[j], load<W>(&rest[j]) - entries * own);
+          store(&parts[j], load<W>(&parts[j]) + absolute(entries * own));
+        }
+        left -= total(lefts), size += total(sizes);
+      }
+      for (; p < last; ++p) {
         const Index j = K_.column[p];
-        const double along = K_.value[p] * x[j], across = K_.value[p] * x[i];
-        total -= along, size += std::abs(along);
+        const double along = K_.value[p] * x[j], across = K_.value[p] * own;
+        left -= along, size += std::abs(along);
         rest[j] -= across, parts[j] += std::abs(across);
       }
-      rest[i] = total, parts[i] = size;
+      rest[i] = left, parts[i] = size;
     }
   }
 
-  void subtract_by_diagonals(In side, Out rest, Out parts) const {
+  void subtract_by_diagonals(const Stretch& stretch, In side, Out rest, Out parts) const {
     const In x = solution_;
-    for (const auto [first, size, even] : stretches_) {
-      const Index begin = K_.start[first], count = K_.row_length(first);
-      double entry[kLongestStretch];
-      const auto subtract = [&, n = size](Index row, Index column) {
-        PSPLIT_INDEPENDENT
-        for (Index i = 0; i < n; ++i) {
-          const double term = entry[i] * x[column + i];
-          rest[row + i] -= term, parts[row + i] += std::abs(term);
-        }
-      };
+    const Index first = stretch.first, size = stretch.size;
+    const Index begin = K_.start[first], count = K_.row_length(first);
+    double entry[kLongestStretch];
+    const auto subtract = [&](Index row, Index column) {
       PSPLIT_INDEPENDENT
       for (Index i = 0; i < size; ++i) {
-        const double given = side[first + i], term = diagonal_[first + i] * x[first + i];
-        rest[first + i] = given - term, parts[first + i] = std::abs(given) + std::abs(term);
+        const double term = entry[i] * x[column + i];
+        rest[row + i] -= term, parts[row + i] += std::abs(term);
       }
-      for (Index p = begin; p < begin + count - 1; ++p) {
-        if (even) std::fill_n(entry, size, K_.value[p]);
-        for (Index i = 0; !even && i < size; ++i) entry[i] = K_.value[p + i * count];
-        subtract(first, K_.column[p]);
-        subtract(K_.column[p], first);
-      }
+    };
+    PSPLIT_INDEPENDENT
+    for (Index i = 0; i < size; ++i) {
+      const double given = side[first + i], term = diagonal_[first + i] * x[first + i];
+      rest[first + i] = given - term, parts[first + i] = std::abs(given) + std::abs(term);
+    }
+    for (Index p = begin; p < begin + count - 1; ++p) {
+      if (stretch.even) std::fill_n(entry, size, K_.value[p]);
+      for (Index i = 0; !stretch.even && i < size; ++i) entry[i] = K_.value[p + i * count];
+      subtract(first, K_.column[p]);
+      subtract(K_.column[p], first);
     }
   }
 
@@ -266,14 +326,14 @@ class SparseFactorisation final : public Factorisation {
   std::optional<Listing> kept_listing_;
   SparseRows constant_, K_;
   std::vector<Stretch> stretches_;  // of K, if it has them
+  std::vector<char> is_run_;        // whether a row's columns follow each other
   std::vector<Own> own_;
   std::vector<std::pair<bool, double>> accumulator_;
   Vec given_diagonal_, diagonal_, solution_;
   std::unique_ptr<SparseFactor> factor_;
   double most_entries_ = 0;
   Trust trust_;
-  bool finite_ = true;      // K, as it was built
-  bool corrected_ = false;  // K has bumps or slides, whose entries change
+  bool finite_ = true;  // K, as it was built
 };
 
 }  // namespace
