@@ -271,14 +271,19 @@ bool folds_into_a_prox(const Term& term) {
 
 }  // namespace
 
-std::unique_ptr<Method> make_chambolle_pock(const Problem& problem, const Scaling& scaling,
-                                            const Start& start, Context& context) {
+bool suits_chambolle_pock(const Problem& problem) {
   const Layout& layout = *problem.layout;
   for (const BlockSpec& spec : layout) {
     for (const Index i : spec.smooth) {
-      if (&spec != &layout.back() || !folds_into_a_prox(problem.terms[i])) return nullptr;
+      if (&spec != &layout.back() || !folds_into_a_prox(problem.terms[i])) return false;
     }
   }
+  return true;
+}
+
+std::unique_ptr<Method> make_chambolle_pock(const Problem& problem, const Scaling& scaling,
+                                            const Start& start, Context& context) {
+  if (!suits_chambolle_pock(problem)) return nullptr;
   std::vector<Block> blocks = make_blocks(problem, context);
   if (blocks.back().prox->diagonal_steps) {
     return std::make_unique<ChambollePock>(problem, std::move(blocks), scaling, start, context);

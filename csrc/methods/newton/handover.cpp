@@ -1,6 +1,7 @@
 #include "methods/newton/handover.hpp"
 
 #include "kernels/vector.hpp"
+#include "methods/chambolle_pock/chambolle_pock.hpp"
 #include "methods/newton/strategies.hpp"
 #include "methods/outlook.hpp"
 
@@ -45,7 +46,10 @@ class Handover final : public Method {
            Context& context)
       : Handover(nullptr, problem, scaling, context) {
     make_ = std::move(make);
-    if (early_at_ == 1 && start.x.empty()) start_if_cheap(problem.cost() + overhead(problem.n));
+    // Constraints are worth sizing by iterations that need no factor, which may also finish.
+    const bool sizes = early_at_ > 1 && suits_chambolle_pock(problem);
+    if (early_at_ > 0 && !sizes && start.x.empty())
+      start_if_cheap(problem.cost() + overhead(problem.n));
     if (!newton_.running()) method_ = make_(start);
   }
 

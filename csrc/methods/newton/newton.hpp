@@ -92,6 +92,7 @@ class Newton {
   // newton_barrier.cpp
   Progress barrier_step();
   bool enter_barriers();
+  bool factor_soundly();
   StepLengths aim_barriers(double mu, double correction);
   double given_way() const;
   double products_after(StepLengths steps) const;

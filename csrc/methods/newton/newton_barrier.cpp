@@ -8,21 +8,21 @@ namespace psplit {
 namespace {
 
 constexpr double kToBoundary = 0.99, kNearestToBoundary = 0.9999;  // shares of the longest step
-constexpr double kLeastCentring = 1e-6;                            // of mu, as its next target
+constexpr double kLeastCentring = 1e-6, kMostCentring = 0.5;       // of mu, as its next target
 
 // A corrector that shortens the step below this share of the predictor's is dropped.
 constexpr double kHarmfulCorrection = 0.3;
 
 constexpr double kWideGap = 1e-5;        // of the objective
-constexpr double kShortPredictor = 0.1;  // the corrector of a shorter one is scaled down to it
+constexpr double kShortPredictor = 0.5;  // the corrector of a shorter one is scaled down to it
 
 // Constraints are stiffened by this factor when their give keeps the residual up.
 constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1e-14;
 constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
 
-constexpr double kSofteningOnError = 30, kSafeSoftness = 1e-10, kMostSoftness = 1e-8,
-                 kMostGive = 1e-4;
-constexpr double kInaccurate = 1e-12;  // a relative residual that rounding does not explain
+// After a lost pivot the system is softened by this factor, up to these shares of omega.
+constexpr double kSoftening = 10, kMostSoftness = 1e-8, kMostGive = 1e-4;
+constexpr int kMostSoftenings = 3;  // in one step
 
 constexpr double kStartLength =
     1e-3;  // of the typical entry of x: the least length of a first slack
@@ -87,6 +87,19 @@ bool Newton::enter_barriers() {
   return std::isfinite(mu);
 }
 
+// Softens the proximal term and the constraints until no pivot is lost.
+bool Newton::factor_soundly() {
+  for (int round = 0;; ++round) {
+    find_curvatures();
+    if (!factor()) return false;
+    if (!system_->lost_pivots() || round == kMostSoftenings) return true;
+    const bool softens = softness_ < kMostSoftness * omega_, gives = give_ < kMostGive;
+    if (!softens && !gives) return true;
+    if (softens) softness_ *= kSoftening;
+    if (gives) give_ *= kSoftening;
+  }
+}
+
 // Returns the longest steps that stay inside.
 StepLengths Newton::aim_barriers(double mu, double correction) {
   for (Index i = 0; i < length(pieces_); ++i) {
@@ -100,12 +113,12 @@ StepLengths Newton::aim_barriers(double mu, double correction) {
     const StepLengths own = pieces_[i].barrier->follow(pieces_[i].a, system_->addends[i]);
     most = {greater(most.primal, own.primal), greater(most.dual, own.dual)};
   }
-  // Only in a linear program do the two sides move apart without spoiling each other's residual.
-  const auto flat = [](const Piece& piece) {
+  // Beside quadratics, what the two sides spoil by moving apart is mended by the next full step.
+  const auto plain = [](const Piece& piece) {
     const Traits& traits = piece.op.traits();
-    return traits.linear || (piece.barrier && !traits.has_gradient && !piece.op.as<Domain>());
+    return traits.affine || (piece.barrier && !traits.has_gradient && !piece.op.as<Domain>());
   };
-  if (!std::ranges::all_of(pieces_, flat))
+  if (!std::ranges::all_of(pieces_, plain))
     most.primal = most.dual = greater(most.primal, most.dual);
   return {1 / most.primal, 1 / most.dual};
 }
@@ -136,15 +149,15 @@ Progress Newton::barrier_step() {
     return Progress{.primal = 1, .superlinear = true};
   };
   if (steps_ == 0 && !enter_barriers()) return give_up();
-  find_curvatures();
-  if (!factor()) return give_up();
+  if (!factor_soundly()) return give_up();
   const double products = products_after({0, 0});
   // While the gap is wide, the predictor only sets targets and need not be exact.
   system_->set_refining(!(products > kWideGap * objective_size_));
   const StepLengths predicted = within(aim_barriers(0, 0), 1);
   system_->set_refining(true);
   const double fall = ratio(products_after(predicted), products);
-  const double mu = clip(fall * fall * fall, kLeastCentring, 1) * ratio(products, degree_);
+  const double mu =
+      clip(fall * fall * fall, kLeastCentring, kMostCentring) * ratio(products, degree_);
   StepLengths steps = predicted;
   std::optional<double> known;  // the products after `steps`
   if (degree_ > 0) {
@@ -171,20 +184,6 @@ Progress Newton::barrier_step() {
   const double primal_before = primal_, dual_before = dual_;
   evaluate();
   relax(shortening, dual_before);
-  // A sparse factor has no pivoting. Where it has lost its accuracy, a residual does not fall.
-  const auto stayed = [](double now, double before, double way) {
-    return now > std::max(kInaccurate, (1 - way / 2) * before);
-  };
-  const double drag = length * softness_ * primal_norm(direction_, metric_);
-  const bool linear = std::ranges::all_of(pieces_, [](const Piece& piece) {
-    return piece.barrier || piece.kind == Piece::Kind::affine;
-  });
-  if (!is_dense() &&
-      ((stayed(primal_, primal_before, length) && 3 * length * given_way() < primal_) ||
-       (linear && stayed(dual_, dual_before, steps.dual) && 3 * drag < dual_norm(v_, metric_)))) {
-    softness_ = clip(kSofteningOnError * softness_, kSafeSoftness * omega_, kMostSoftness * omega_);
-    give_ = std::min(kSofteningOnError * give_, kMostGive);
-  }
   if (primal_ > std::max(kRoundedPrimal, primal_before / 10) &&
       3 * length * given_way() > primal_) {
     give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
