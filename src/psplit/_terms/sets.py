@@ -17,6 +17,8 @@ from psplit._terms.polyhedra import Box
 from psplit._terms.term import Term
 
 _MOST_FACTOR_FLOPS = 1e10
+_LONG_ROWS = 50  # columns for each row
+_LEAST_SQUARED_SPREAD = 1e-8
 
 
 class L1Ball(Term):
@@ -87,11 +89,25 @@ class AffineSet(Term):
         return AffineSet(self.A.toarray()[:, order], self.b)
 
 
+def _decomposition(A: Vector) -> tuple[Vector, Vector, Vector]:
+    """Return the thin SVD. A few long rows, far from dependent, take it from their Gram matrix."""
+    if _LONG_ROWS * len(A) <= A.shape[1]:
+        squares, U = np.linalg.eigh(A @ A.T)
+        if squares[0] > _LEAST_SQUARED_SPREAD * squares[-1]:
+            # Squaring left these rows not quite orthonormal; a second round is exact.
+            near = (U / np.sqrt(squares)).T @ A
+            L = np.linalg.cholesky(near @ near.T)
+            U, s, turn = np.linalg.svd((U * np.sqrt(squares)) @ L)
+            return U, s, (turn @ np.linalg.inv(L)) @ near
+    U, s, Vt = scipy.linalg.svd(A, full_matrices=False)
+    return U, s, Vt
+
+
 def _projection(A: Vector, b: Vector) -> tuple[Piece, ...]:
     """Return nothing if the equations disagree, which the solver then finds and reports."""
     norms = np.linalg.norm(A, axis=1)
     norms[norms == 0] = 1
-    U, s, Vt = scipy.linalg.svd(A / norms[:, None], full_matrices=False)
+    U, s, Vt = _decomposition(A / norms[:, None])
     kept = s > max(A.shape) * np.finfo(float).eps * s[0]
     levels = U[:, kept].T @ (b / norms)
     if not kept.any() or np.linalg.norm(U[:, kept] @ levels - b / norms) > 1e-9 * np.linalg.norm(
