@@ -32,6 +32,7 @@ constexpr double kLeastEffort = 2e7, kRepairSpacing = 2, kRepairGrowth = 1.08;
 
 // A gap that is falling and within this many times tol is cheaper to wait for than to repair.
 constexpr double kHopefulGap = 1e3;
+constexpr double kCostlyHopefulGap = 1e-2;  // the same for a costly solve, whatever its tol
 
 constexpr double kRoundedBreach = 1e-14;
 constexpr double kRefutingFall = 10;   // of the objective, in multiples of its estimated error
@@ -189,6 +190,13 @@ bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
   return shortfall <= kBonusFactor || work * (1 + 1 / static_cast<double>(k)) >= bonus_until_;
 }
 
+double Referee::hopeful_gap() const {
+  if (brisk_) return kBriskGap;
+  // Between several blocks the gap of a large problem falls too slowly.
+  if (costly() && yardsticks_.problem.layout->size() > 1) return 0;
+  return std::min(costly() ? kCostlyHopefulGap : kHopefulGap * tol_, verdict.uncancelled / 2);
+}
+
 Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
   const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
@@ -196,9 +204,7 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
               {.tol = tol_,
                .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
                .ripe = ripe,
-               .hopeful = progress.exact ? 0
-                          : costly()     ? brisk_ * kBriskGap
-                                         : std::min(kHopefulGap * tol_, verdict.uncancelled / 2)});
+               .hopeful = progress.exact ? 0 : hopeful_gap()});
   if (verdict.work > 0)
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());

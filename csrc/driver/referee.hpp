@@ -38,6 +38,7 @@ class Referee {
   bool promise_is_enough() const;
   void judge_point(Index k, Method& method, Evidence evidence);
   double shortfall() const;
+  double hopeful_gap() const;
   bool has_fair_duals() const;
   void weigh_history();
   bool is_finished(Index k, const Progress& progress, double shortfall);

@@ -39,6 +39,11 @@ inline double exp_negative(double x) {
   return x < kLeastExponent ? 0 : series * power;
 }
 
+inline double exponential(double x) {
+  const double e = exp_negative(-std::abs(x));
+  return (x > 0 ? 1 : e) / (x > 0 ? e : 1);
+}
+
 // log(x), within two units in the last place.
 inline double logarithm(double x) {
   constexpr std::uint64_t kRootHalf = 0x3fe6a09e667f3bcd, kOne = 0x3ff0000000000000;

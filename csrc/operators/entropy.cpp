@@ -47,7 +47,7 @@ class NegEntropy final : public OnPositives {
 
   double minorant(In y, In v) const override {
     const auto term = [=](Index j, double w) {
-      return y[j] * v[j] - (w > 0 ? w * std::exp(y[j] / w - 1) : 0);
+      return y[j] * v[j] - (w > 0 ? w * exponential(y[j] / w - 1) : 0);
     };
     return sum(length(y), term, weight_);
   }

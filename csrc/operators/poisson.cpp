@@ -65,8 +65,7 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
 
  private:
   static double mean(double w, double v) {
-    const double e = exp_negative(-std::abs(v));
-    const double grown = w * ((v > 0 ? 1 : e) / (v > 0 ? e : 1));
+    const double grown = w * exponential(v);
     return w > 0 ? grown : 0;
   }
 

@@ -11,6 +11,7 @@ constexpr int kMostRounds = 5;  // each takes the room from the duals that left 
 constexpr int kMostBalancings = 4;
 
 constexpr double kSetupShare = 0.3;     // of the effort, that listing and ordering may take
+constexpr double kLateShare = 0.15;     // of the effort, for a stiff factor once the gap is small
 constexpr double kSparseShift = 1e-13;  // of omega, so that a sparse factor exists
 constexpr double kPinning = 1e5;  // of omega: a sharp room this large holds its coordinate still
 
@@ -183,7 +184,9 @@ class Repairer {
         (stiff ||
          NormalSystem::least_cost(system.addends, columns) < kDearFactor * problem_.cost()))
       return false;
-    const bool factored = !rough && system.plan(brief_.effort, kSetupShare, wants_dense()) < kInf;
+    const double worth =
+        brief_.effort * (stiff && is_nearly_proven(brief_, result_) ? kLateShare : 1);
+    const bool factored = !rough && system.plan(worth, kSetupShare, wants_dense()) < kInf;
     const auto steps = std::max(
         kFewestKrylovSteps,
         static_cast<Index>(std::min(brief_.effort / problem_.cost(),

@@ -11,8 +11,9 @@ namespace {
 constexpr Index kSmallestProblem = 64;
 constexpr Index kFewestNewcomers = 12;
 
-// The copy that a working set makes of the data: at most this share of it, or this many entries.
-constexpr double kLargeShare = 0.08, kSmallCopy = 4e6;
+// The copy that a working set makes of the data: at most this share of it, or this much work in a
+// step. A quadratic's is held lower, since its sketch already saves as much.
+constexpr double kLargeShare = 0.08, kSmallCopy = 6e7, kSmallQuadraticCopy = 4e6;
 
 constexpr double kLargestSetShare = 0.4;  // of the coordinates: a larger set saves too little
 constexpr double kLeastCostOverOverhead = 2;
@@ -103,7 +104,8 @@ class WorkingSet final : public Method {
         std::ranges::all_of(problem_.terms, [](const Term& t) { return !t.map; });
     const double copied = quadratic ? square(share) : share;
     return size > 0 && share <= kLargestSetShare &&
-           (copied <= kLargeShare || copied * whole_->cost() <= kSmallCopy);
+           (copied <= kLargeShare ||
+            copied * whole_->cost() <= (quadratic ? kSmallQuadraticCopy : kSmallCopy));
   }
 
   // Renews the working set, or drops it. True if no coordinate outside it wanted to move.

@@ -35,10 +35,8 @@ class Handover final : public Method {
             problem, scaling, [this](Point& point) { find_origin(point); }, context),
         price_(Newton::kExpectedSteps * Newton::least_step_cost(problem)),
         next_review_(price_ * kEarliestShare / kReviewGrowth) {
-    // The floor knows nothing of the fill on a grid. A lone block that is not smooth is often
-    // quick.
-    if (!Newton::is_on_grid(problem) &&
-        (problem.layout->size() > 1 || problem.all(&Traits::has_gradient)))
+    // A lone block that is not smooth is often quick.
+    if (problem.layout->size() > 1 || problem.all(&Traits::has_gradient))
       early_at_ = problem.any(&Traits::constraint) ? kSizingIterations : 1;
   }
 

@@ -37,13 +37,6 @@ constexpr int kMostSearchRounds = 60;
 constexpr double kDearNewtonFactor = 25, kKrylovPasses = 10, kLeastKrylovPass = 1e5;
 constexpr KrylovEffort kForcing{200, 0.1};
 
-std::vector<Addend> addends_of(const Problem& problem) {
-  std::vector<Addend> addends;
-  addends.reserve(problem.terms.size());
-  for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
-  return addends;
-}
-
 bool is_dear(double factor, const Problem& problem) {
   return problem.cost() > kLeastKrylovPass && factor > kDearNewtonFactor * problem.cost();
 }
@@ -51,18 +44,15 @@ bool is_dear(double factor, const Problem& problem) {
 }  // namespace
 
 double Newton::least_step_cost(const Problem& problem) {
-  const std::vector<Addend> addends = addends_of(problem);
+  std::vector<Addend> addends;
+  addends.reserve(problem.terms.size());
+  for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
   double factor = NormalSystem::least_cost(addends, Columns(problem.n));
   if (problem.all(&Traits::has_gradient)) {
     factor *= least_sample(addends);
     if (is_dear(factor, problem)) factor = kKrylovPasses * problem.cost();
   }
   return factor + 3 * problem.cost() + 8 * overhead(problem.n);
-}
-
-bool Newton::is_on_grid(const Problem& problem) {
-  const Indices* grid = NormalSystem::grid_of(addends_of(problem));
-  return grid && grid->size() > 1;
 }
 
 Newton::Newton(const Problem& problem, const Scaling& scaling, const Point& start,

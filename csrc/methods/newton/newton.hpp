@@ -26,7 +26,6 @@ class Newton {
 
   // A floor under the time of one step, from the sizes of the maps alone.
   static double least_step_cost(const Problem& problem);
-  static bool is_on_grid(const Problem& problem);
 
   // The time of one step, or infinity if that is over `most`. Call it once, before the first.
   double plan(double most);

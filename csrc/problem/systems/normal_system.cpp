@@ -20,6 +20,9 @@ constexpr double kSetupCost = 600, kTallSetupCost = 150, kTall = 4, kListingCost
 // Below this cost a dense factor, which resolves weaker directions, is taken without more ado.
 constexpr double kTrivialCost = 5e4;
 
+// On a grid: for each point and level of cuts, and times the cube of the first cut.
+constexpr double kGridEntryCost = 300, kGridCutCost = 2;
+
 constexpr double kRepeatedUses = 10;  // the factorisations that many solves are worth
 
 // Floors under the time of each factorisation, with the listing that it needs.
@@ -27,6 +30,14 @@ struct Floors {
   double dense, sparse, entries = 0;
   double setup = 0;  // paid once
 };
+
+// No order does much better on a grid than cutting it across its longest side, again and again.
+double cost_of_fill(const Indices& grid) {
+  double points = 1;
+  for (const Index side : grid) points *= static_cast<double>(side);
+  const double cut = points / static_cast<double>(std::ranges::max(grid));
+  return kGridEntryCost * points * std::log2(cut) + kGridCutCost * cut * cut * cut;
+}
 
 Floors floors_of(Addends addends, const Columns& columns) {
   const auto k = static_cast<double>(columns.count), share = k / static_cast<double>(columns.n);
@@ -53,6 +64,8 @@ Floors floors_of(Addends addends, const Columns& columns) {
     floors.dense += listing + 10 * m;
     floors.sparse += listing + 10 * m;
   }
+  if (const Indices* grid = NormalSystem::grid_of(addends))
+    floors.sparse += share * cost_of_fill(*grid);
   if (k * k > kSpareEntries + kEntriesPerEntry * floors.entries) floors.dense = kInf;
   return floors;
 }
