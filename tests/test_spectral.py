@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
@@ -111,3 +112,17 @@ def test_bound_is_tight_and_below_the_optimum(term):
     result = ps.solve(ps.SquaredError(t) + term, tol=1e-9)
     assert_allclose(result.x, x, atol=1e-6)
     assert best - 1e-6 * abs(best) <= result.lower_bound <= best + 1e-13 * abs(best)
+
+
+def test_the_nearest_correlation_matrix_needs_few_decompositions(rng):
+    n = 120
+    F = rng.standard_normal((n, 30))
+    F /= np.linalg.norm(F, axis=1, keepdims=True)
+    outside = scipy.linalg.null_space(F.T)
+    # Less a semidefinite matrix that is orthogonal to it, and any diagonal, F F' is still nearest.
+    given = F @ F.T - (outside * rng.random(n - 30)) @ outside.T + np.diag(rng.standard_normal(n))
+    free = np.where(np.eye(n) > 0, 0, np.inf).ravel()
+    problem = ps.SquaredError(given.ravel()) + ps.PSDCone(n) + ps.Box(1 - free, 1 + free)
+    fast, plain = ps.solve(problem), ps.solve(problem, disable="acceleration")
+    assert fast.objective == pytest.approx(np.sum((F @ F.T - given) ** 2) / 2, rel=1e-4)
+    assert fast.iterations < plain.iterations

@@ -54,6 +54,10 @@ constexpr Index kProvisionalGrace = 500;  // iterations on a part of the problem
 constexpr Index kStallAfter = 3000, kStallMultiple = 5, kSettledAfter = 200, kSettledMultiple = 2;
 constexpr Index kSlowAfter = 15;  // the same for a gain of half, with a multiple of 3 / 2
 
+// From this length, a solve whose gap is tight keeps no copy of an earlier point: the gap needs no
+// drift, and later points keep the promise too.
+constexpr Index kLargeVariable = 100'000;
+
 constexpr double kNearOrigin = 1e-2;    // of the largest x so far
 constexpr double kRunaway = 1e100;      // an objective on its way to overflowing
 constexpr double kRoundedExact = 1e-9;  // the tol that a point with pi = 0 is held to at the least
@@ -68,6 +72,7 @@ Referee::Referee(const Yardsticks& yardsticks, Context& context)
       target_(tol_),
       next_checkpoint_(yardsticks.problem.layout->size() > 1 ? 1 : kCheckpointSpacing) {}
 
+bool Referee::is_large() const { return yardsticks_.problem.n >= kLargeVariable; }
 bool Referee::costly() const { return context_.work > kCostlyWork; }
 
 // The published methods are held to their residuals, and so is a problem with no objective.
@@ -190,6 +195,11 @@ bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
   return shortfall <= kBonusFactor || work * (1 + 1 / static_cast<double>(k)) >= bonus_until_;
 }
 
+void Referee::drop_answer() {
+  if (std::exchange(lent_, false)) point.x = std::move(answer.x), point.y = std::move(answer.y);
+  answer = {};
+}
+
 double Referee::hopeful_gap() const {
   if (brisk_) return kBriskGap;
   // Between several blocks the gap of a large problem falls too slowly.
@@ -198,6 +208,8 @@ double Referee::hopeful_gap() const {
 }
 
 Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
+  const bool lent = lent_;
+  if (lent) drop_answer();
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
   const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
   judge_point(k, method,
@@ -214,11 +226,15 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   if ((verdict.keeps_promise(progress.exact ? std::max(tol_, kRoundedExact) : tol_) &&
        (has_fair_duals() || progress.exact)) ||
       (progress.exact && tol_ == 0)) {
-    if (answer.x.empty()) accepted_work_ = context_.work;
+    if (answer.x.empty() && !lent) accepted_work_ = context_.work;
     const bool newly_proven = verdict.gap <= kObjectivePromise * tol_ &&
                               !(answer.verdict.gap <= kObjectivePromise * tol_) && missing <= 1;
     if (missing <= answer_shortfall_ || promise_is_enough() || newly_proven || answer.x.empty()) {
-      answer.x = point.x, answer.y = point.y, answer.verdict = verdict;
+      if ((lent_ = verdict.tight && is_large() && answer.x.empty())) {
+        answer = {std::move(point.x), std::move(point.y), verdict};
+      } else {
+        answer.x = point.x, answer.y = point.y, answer.verdict = verdict;
+      }
       answer_shortfall_ = missing;
     }
   }
@@ -256,7 +272,7 @@ void Referee::schedule(Index k, const Progress& progress, double shortfall) {
 
 // Keeps an x from between a half and two thirds of the way here.
 void Referee::remember(Index k) {
-  if (!costly() || 5 * k < 7 * remembered_at_) return;
+  if (!costly() || (verdict.tight && is_large()) || 5 * k < 7 * remembered_at_) return;
   earlier_.swap(recent_);
   recent_ = point.x;
   remembered_at_ = k;

@@ -20,9 +20,13 @@ class Referee {
   // Judges the point of a solve that ends for another reason, with work to spare or without.
   void last_look(Index k, Method& method, bool thorough, bool stalled);
 
+  void drop_answer();
+
   bool has_judged(Index k) const { return judged_at_ == k; }
 
-  // Of the last look.
+  In judged_x() const { return lent_ ? answer.x : point.x; }
+
+  // Of the last look. The x and y of a large one may have moved to the answer.
   Point point;
   Verdict verdict;
 
@@ -35,6 +39,7 @@ class Referee {
 
  private:
   bool costly() const;
+  bool is_large() const;
   bool promise_is_enough() const;
   void judge_point(Index k, Method& method, Evidence evidence);
   double shortfall() const;
@@ -61,6 +66,7 @@ class Referee {
   Index best_at_ = 0, halved_at_ = 0, remembered_at_ = 0;
   Vec recent_, earlier_;
   bool brisk_ = false;
+  bool lent_ = false;  // the answer holds the point's own x and y, until the next look
   bool was_costly_ = false, was_superlinear_ = false;
 };
 

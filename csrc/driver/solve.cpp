@@ -54,7 +54,7 @@ void Solve::guarded(const Body& body) {
     outcome_.status = breakdown.status;
     outcome_.reason = std::move(breakdown.reason);
     outcome_.culprits = std::move(breakdown.terms);
-    if (outcome_.status != Status::time_limit) referee_.answer.x.clear();
+    if (outcome_.status != Status::time_limit) referee_.drop_answer();
     if (!referee_.answer.x.empty()) outcome_.status = Status::solved;
     ended_ = true;
   }
@@ -77,6 +77,7 @@ void Solve::iterate() {
   const Progress progress = method_->step(referee_.target());
   count_iteration();
   if (!std::isfinite(progress.worst())) {
+    referee_.drop_answer();
     if (referee_.verdict.primal < kInf) examine(kLastSearch);
     throw Breakdown{Status::numerical_error, "the iterates overflowed or became NaN", {}};
   }
@@ -123,7 +124,7 @@ bool Solve::observe(const Progress& progress) {
   const double arrived = seconds_since(began_);
   const bool fresh = referee_.has_judged(k_);
   const Scratch x(problem_.n);
-  fresh ? copy(referee_.point.x, x) : method_->current(x);
+  fresh ? copy(referee_.judged_x(), x) : method_->current(x);
   const Snapshot now{k_,
                      context_.forward_evals,
                      x,
@@ -165,7 +166,7 @@ void Solve::check_convexity(Index products) const {
 void Solve::end(Status status) {
   ended_ = true;
   outcome_.status = status;
-  if (status == Status::stopped) referee_.answer.x.clear();
+  if (status == Status::stopped) referee_.drop_answer();
   if (referee_.answer.x.empty()) {
     const bool thorough =
         settings_.tol > 0 && (status == Status::max_iter || status == Status::stalled);
@@ -211,6 +212,7 @@ Outcome Solve::finish() {
   outcome_.duals = std::move(answer.y);
   outcome_.verdict = answer.verdict;
   outcome_.verdict.lower_bound = bound;
+  referee_.point.p.clear();
   if (method_) method_->save(outcome_.state);
   outcome_.used = std::move(context_.used);
   outcome_.iterations = k_;

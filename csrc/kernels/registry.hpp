@@ -11,7 +11,7 @@ namespace psplit {
 
 inline constexpr Index kVolumeLimit = 1LL << 53;  // below this, a double counts exactly
 
-// Positional arguments from Python: double, Vec, Indices, a map or an operator.
+// Positional arguments from Python: double, Vec, Borrowed, Indices, a map or an operator.
 class Arguments {
  public:
   explicit Arguments(std::vector<std::any> values) : values_(std::move(values)) {}
@@ -30,11 +30,21 @@ class Arguments {
     return static_cast<Index>(number(k));
   }
   Param param(Index k) const {
-    const bool scalar = k < size() && values_[k].type() == typeid(double);
-    return scalar ? Param(number(k)) : Param(get<Vec>(k));
+    return holds<double>(k) ? Param(number(k))
+           : holds<Vec>(k)  ? Param(get<Vec>(k))
+                            : Param(get<Borrowed>(k));
+  }
+  Vec vector(Index k) const {
+    const In values = holds<Vec>(k) ? get<Vec>(k) : get<Borrowed>(k).values;
+    return {values.begin(), values.end()};
   }
 
  private:
+  template <class T>
+  bool holds(Index k) const {
+    return k < size() && values_[k].type() == typeid(T);
+  }
+
   std::vector<std::any> values_;
 };
 

@@ -108,7 +108,7 @@ const bool convolution_registered = Maps::add("convolution", [](const Arguments&
   require(a.count(3) <= static_cast<Index>(Boundary::reflect), "there is no such boundary");
   Correlation c{a.get<Indices>(0), a.get<Indices>(1),
                 a.get<Indices>(2), static_cast<Boundary>(a.count(3)),
-                a.get<Indices>(4), a.get<Vec>(5)};
+                a.get<Indices>(4), a.vector(5)};
   require(c.axes() > 0 && length(c.extent) == c.axes() && length(c.before) == c.axes() &&
               length(c.after) == c.axes(),
           "the kernel has the wrong number of axes");

@@ -115,8 +115,6 @@ struct SparseStorage {
   virtual MapPtr by_columns() const = 0;
 };
 
-// `owner` keeps borrowed memory alive.
-using Owner = std::shared_ptr<const void>;
 MapPtr dense_map(DenseStorage::View view, Owner owner);
 MapPtr compose(MapPtr outer, MapPtr inner);  // either may be the identity
 MapPtr sketch_map(const Dense& symmetric);

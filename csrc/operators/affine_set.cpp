@@ -58,7 +58,7 @@ class AffineSet final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
 
 const bool affine_set_registered =
     Operators::add("affine_set", [](const Arguments& a) -> OperatorPtr {
-      return std::make_shared<AffineSet>(a.get<MapPtr>(0), a.get<Vec>(1));
+      return std::make_shared<AffineSet>(a.get<MapPtr>(0), a.vector(1));
     });
 
 }  // namespace

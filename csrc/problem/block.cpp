@@ -18,17 +18,17 @@ constexpr double kUneven = 1.5;  // the greatest cost over the mean, from which 
 
 }  // namespace
 
-Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& context)
+Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& context, Vectors vectors)
     : spec(block_spec),
       G(problem.map_of(spec)),
       size(G ? G->rows() : problem.n),
       prox(make_resolvent(problem, spec.prox, size)),
       smooth(problem, spec, size, context),
-      t(size),
-      x(size),
-      y(size),
-      b(smooth.empty() ? 0 : size),
-      w(size) {
+      t(vectors == Vectors::all ? size : 0),
+      x(t.size()),
+      y(t.size()),
+      b(smooth.empty() ? 0 : t.size()),
+      w(t.size()) {
   if (G || !context.scaling->congruent) return;
   const Indices terms = terms_of(spec.prox);
   prox->diagonal_steps |= terms.size() == 1 && !problem.terms[terms[0]].map &&
@@ -49,10 +49,11 @@ void Block::report(Point& point) const {
   smooth.report(point);
 }
 
-std::vector<Block> make_blocks(const Problem& problem, Context& context) {
+std::vector<Block> make_blocks(const Problem& problem, Context& context, Block::Vectors vectors) {
   std::vector<Block> blocks;
   blocks.reserve(problem.layout->size());
-  for (const BlockSpec& spec : *problem.layout) blocks.emplace_back(problem, spec, context);
+  for (const BlockSpec& spec : *problem.layout)
+    blocks.emplace_back(problem, spec, context, vectors);
   return blocks;
 }
 

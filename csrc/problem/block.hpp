@@ -7,7 +7,10 @@
 namespace psplit {
 
 struct Block {
-  Block(const Problem& problem, const BlockSpec& spec, Context& context);
+  enum class Vectors { all, none };  // of t, x, y, b and w: which start out at their length
+
+  Block(const Problem& problem, const BlockSpec& spec, Context& context,
+        Vectors vectors = Vectors::all);
 
   const BlockSpec& spec;
   MapPtr G;
@@ -39,7 +42,8 @@ struct Block {
   void report(Point& point) const;
 };
 
-std::vector<Block> make_blocks(const Problem& problem, Context& context);
+std::vector<Block> make_blocks(const Problem& problem, Context& context,
+                               Block::Vectors vectors = Block::Vectors::all);
 
 // Sets each w_i (i < n) from a start, if its state has the same blocks.
 void load_duals(std::span<Block> blocks, const Start& start);

@@ -21,6 +21,12 @@ double mean_product(In a, const Param& b) {
          static_cast<double>(a.size());
 }
 
+double mean_product(Index n, const Param& a, const Param& b) {
+  return sum(
+             n, [](Index, double first, double second) { return first * second; }, a, b) /
+         static_cast<double>(n);
+}
+
 struct Spread {
   double least, most;  // of the positive entries
   bool even() const { return most <= kEvenEnough * least; }
@@ -43,8 +49,8 @@ bool add_curvature(const Problem& problem, const Term& term, Out h) {
 }
 
 // The squared column norms of G once its rows have norm one.
-void add_columns(const MapPtr& G, In d, Out columns) {
-  const Scratch rows(G->rows()), pulled(G->cols());
+void add_columns(const MapPtr& G, In d, Out columns, Out pulled) {
+  const Scratch rows(G->rows());
   apply_squared(G, d, rows);
   each(length(rows), [r = rows.view()](Index i) { r[i] = r[i] > 0 ? 1 / r[i] : 0; });
   adjoint_squared(G, rows, pulled);
@@ -60,13 +66,13 @@ void add_share(double share, In part, In d, Out load) {
 // How hard the terms hold each coordinate, under the steps d. Zero where nothing is known.
 void find_load(const Problem& problem, In h, In d, Out load) {
   const Scratch columns(problem.n);
-  fill(load, 0);
   fill(columns, 0);
-  add_share(1, h, d, load);
   for (const Term& term : problem.terms) {
     if (term.op->traits().has_gradient || is_direct(term)) continue;
-    add_columns(term.map, d, columns);
+    add_columns(term.map, d, columns, load);
   }
+  fill(load, 0);
+  add_share(1, h, d, load);
   add_share(1, columns, d, load);
   // A small share for a linear row, lest a flat coordinate's long step swamp its root search.
   for (const Term& term : problem.terms) {
@@ -115,17 +121,18 @@ std::optional<Param> correlation_metric(const Problem& problem) {
 }  // namespace
 
 Scaling equilibrate(const Problem& problem) {
-  Scaling scaling{kOnes, Vec(problem.n)};
+  Scaling scaling{kOnes};
+  const Scratch diagonal(problem.n);
   const auto add_all = [&](bool affine) {
     for (const Term& term : problem.terms) {
       const Traits& traits = term.op->traits();
       if (!traits.has_gradient || traits.linear || traits.affine != affine) continue;
-      scaling.curvature_known &= add_curvature(problem, term, scaling.diagonal);
+      scaling.curvature_known &= add_curvature(problem, term, diagonal);
     }
   };
-  const Scratch firm(problem.n);
+  fill(diagonal, 0);
   add_all(true);
-  copy(scaling.diagonal, firm);
+  const Param firm = Param::compact(diagonal);
   add_all(false);
   if (std::optional<Param> metric = correlation_metric(problem)) {
     scaling.metric = std::move(*metric);
@@ -135,25 +142,25 @@ Scaling equilibrate(const Problem& problem) {
     const Out d = steps, load = loads;
     fill(d, 1);
     for (int round = 0; round < kRounds; ++round) {
-      find_load(problem, scaling.diagonal, d, load);
+      find_load(problem, diagonal, d, load);
       if (spread_of(load).even()) break;
       each(problem.n, [=](Index j) { d[j] = load[j] > 0 ? d[j] / load[j] : 0; });
     }
     if (!spread_of(d).even()) scaling.metric = tidy_metric(d);
   }
-  scaling.curvature = mean_product(scaling.diagonal, scaling.metric);
-  scaling.firm_curvature = mean_product(firm, scaling.metric);
+  scaling.diagonal = Param::compact(diagonal);
+  scaling.curvature = mean_product(diagonal, scaling.metric);
+  scaling.firm_curvature = mean_product(problem.n, firm, scaling.metric);
   return scaling;
 }
 
 Scaling Scaling::flattened() const {
-  return {kOnes, diagonal, mean_product(diagonal, kOnes), curvature_known};
+  const double mean = mean_product(std::max<Index>(diagonal.size(), 1), diagonal, kOnes);
+  return {kOnes, diagonal, mean, curvature_known};
 }
 
 Scaling Scaling::pick(const Indices& keep) const {
-  Scaling part{metric.pick(keep), Vec(keep.size()), curvature, curvature_known};
-  gather(diagonal, keep, part.diagonal);
-  return part;
+  return {metric.pick(keep), diagonal.pick(keep), curvature, curvature_known};
 }
 
 // Keeps three bits of each entry relative to the largest, so that entries equal but for rounding

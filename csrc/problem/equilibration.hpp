@@ -11,7 +11,7 @@ struct Scaling {
   // The step metric of x: coordinate j is about sqrt(metric[j]) times as free as a typical one.
   Param metric;
   // The diagonal of the known bound on the Hessian, and its mean in the metric.
-  Vec diagonal;
+  Param diagonal = kZeros;
   double curvature = 0;
   bool curvature_known = true;
   double firm_curvature = 0;  // the part of it that holds everywhere: that of the quadratics

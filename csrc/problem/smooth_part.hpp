@@ -18,6 +18,9 @@ class SmoothPart {
   // b = B x: one forward evaluation.
   void evaluate(In x, Out b);
 
+  // For a method that will evaluate no more.
+  void free_buffers() { pieces_.clear(), linear_.clear(), offset_ = Vec(), point_ = Vec(); }
+
   // The value at, and the graph points of, the last evaluation.
   double value() const;
   void report(Point& point) const;

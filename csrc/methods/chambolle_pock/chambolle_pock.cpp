@@ -4,11 +4,13 @@
 // usual cut is then M (p - q), where q = (x_n, y_1, ...) and M is the metric with G off its
 // diagonal. So the projection in that metric lands on q itself, and needs no further product.
 // This is the Chambolle-Pock iteration, and it takes either of their accelerations: shrinking
-// steps under strong convexity, and otherwise restarted Halpern averaging.
+// steps under strong convexity, and otherwise restarted Halpern averaging. Between two terms on x
+// it is Douglas-Rachford, which takes Anderson's first if a prox is dear.
 #include "methods/chambolle_pock/chambolle_pock.hpp"
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "methods/chambolle_pock/anderson.hpp"
 #include "methods/primal_dual_weight.hpp"
 #include "problem/block_metrics.hpp"
 
@@ -37,29 +39,48 @@ struct Pace {
 // With no map to ring through, a short round already shows the right weight.
 constexpr Pace kBehindMaps{8, 36, 0.5}, kWithoutMaps{4, 15, 0.8};
 
+// A prox is dear from this much work, in all and for each entry. Its point is then kept for the
+// report, where a cheap one is found again, and saves the memory.
+constexpr double kDearProx = 1e6, kDearProxPerEntry = 60;
+
+// Anderson's steps have no proof, so they make way after so many iterations or setbacks. They start
+// afresh with each weight, and so take only one that has changed by the factor.
+constexpr Index kLongestAnderson = 500, kMostSetbacks = 12;
+constexpr double kNewWeight = 1.8;
+
+bool has_dear_prox(const Block& block) {
+  return block.prox->cost >
+         std::max(kDearProx, kDearProxPerEntry * static_cast<double>(block.size));
+}
+
 class ChambollePock final : public Method {
  public:
   ChambollePock(const Problem& problem, std::vector<Block> blocks, const Scaling& scaling,
                 const Start& start, Context& context)
-      : context_(context),
+      : problem_(problem),
+        context_(context),
         blocks_(std::move(blocks)),
         z_(start.x),
-        slope_(problem.n),
-        ahead_(problem.n) {
+        slope_(problem.n) {
     const Settings& settings = context.settings;
     context.used.insert("coupling");
     Block& last = blocks_.back();
     z_.resize(problem.n);
-    load_duals(blocks_, start);
     set_metrics(blocks_, scaling.metric, settings.uses("equilibration"));
+    const bool pair = blocks_.size() == 2,
+               even = blocks_[0].metric.uniform() && scaling.metric.uniform();
+    const bool reflects =
+        pair && !blocks_[0].G &&
+        (even || (blocks_[0].prox->diagonal_steps && settings.uses("equilibration")));
     const double norm =
-        blocks_.size() == 2 && blocks_[0].metric.uniform() && scaling.metric.uniform() &&
-                (!blocks_[0].G || norm_bound(*blocks_[0].G) < kInf)
+        reflects || (pair && even && norm_bound(*blocks_[0].G) < kInf)
             ? 1
             : kNormMargin * stacked_norm(leading(), scaling.metric, problem.n, kNormSteps);
     norm_ = norm > 0 ? std::sqrt(norm) : 1;
     pace_ = blocks_.size() == 2 && !blocks_[0].G ? kWithoutMaps : kBehindMaps;
     fold_smooth_part(scaling);
+    make_vectors();
+    load_duals(blocks_, start);
 
     const bool constrained = std::ranges::any_of(leading(), [&](const Block& block) {
       return std::ranges::any_of(terms_of(block.spec.prox),
@@ -68,11 +89,13 @@ class ChambollePock final : public Method {
     const bool fixed = !std::isnan(settings.gamma) || !settings.uses("adaptation");
     accelerated_ = settings.uses("acceleration");
     shrinking_ = convexity_ > 0 && !constrained && !fixed && accelerated_;
+    if (reflects && accelerated_ && !shrinking_ && std::ranges::any_of(blocks_, has_dear_prox))
+      anderson_.emplace(problem.n);
     const double guess =
         convexity_ > 0 ? scaling.curvature : guess_balance(problem, last.metric, z_);
     const double omega =
         std::sqrt(given_or(settings.gamma, given_or(start.state.gamma, square(guess))));
-    weight_.emplace(omega, !fixed);
+    weight_.emplace(omega_ = omega, !fixed);
     shrunk_ = std::max(guess, omega / kResumedWeightCut);
 
     Indices members;
@@ -90,12 +113,14 @@ class ChambollePock final : public Method {
   std::string_view name() const override { return "Chambolle-Pock"; }
 
   Progress step(double) override {
-    const double omega = shrinking_ ? shrunk_ : weight_->omega();
+    const double omega = shrinking_ ? shrunk_ : omega_;
     const double rho = 1 / (omega * norm_);
     const double theta = shrinking_ ? 1 / std::sqrt(1 + kShrinkingRate * convexity_ * rho) : 1;
+    if (anderson_) extrapolate(rho);
     const Blend blend = next_blend();
-    step_last_block(rho, theta, blend);
-    loop_.run([&](Index i) { step_block(i, norm_ * theta / omega, blend); });
+    const Scratch ahead(length(z_));
+    step_last_block(rho, theta, blend, ahead);
+    loop_.run([&](Index i) { step_block(i, norm_ * theta / omega, blend, ahead); });
 
     Share duals;
     for (Index i = 0; i + 1 < length(shares_); ++i) {
@@ -117,16 +142,27 @@ class ChambollePock final : public Method {
   void report(Point& point) override {
     Block& last = blocks_.back();
     current(point.x);
-    point.stiffness = weight_->omega() / last.metric.max();
-    for (const Block& block : leading()) block.report(point);
+    point.stiffness = omega_ / last.metric.max();
+    for (Block& block : std::span(blocks_).first(blocks_.size() - 1)) {
+      if (has_dear_prox(block)) {
+        block.report(point);
+        continue;
+      }
+      const Scratch t(block.size), x(block.size);
+      resolve(block, last.x, t, x);
+      block.prox->report(t, {block.rho_used, block.metric}, x, point);
+    }
     last.prox->report(last.t, {last.rho_used, folded_metric_}, last.x, point);
-    if (!last.smooth.empty()) last.smooth.evaluate(last.x, last.b);
-    last.smooth.report(point);
+    for (const Index i : last.spec.smooth) {
+      apply_map(problem_.terms[i].map, last.x, point.p[i]);
+      problem_.terms[i].op->gradient(point.p[i], point.y[i]);
+    }
+    context_.forward_evals += !last.spec.smooth.empty();
   }
 
   void save(State& state) const override {
     state.z = z_;
-    state.gamma = square(shrinking_ ? shrunk_ : weight_->omega());
+    state.gamma = square(shrinking_ ? shrunk_ : omega_);
     for (const Block& block : leading()) state.w.push_back(block.w);
     for (const Block& block : blocks_) state.steps.push_back(block.rho_used);
   }
@@ -151,22 +187,53 @@ class ChambollePock final : public Method {
   // The smooth terms amount to sum h x^2 / 2 + slope'x.
   void fold_smooth_part(const Scaling& scaling) {
     Block& last = blocks_.back();
+    last.x.resize(last.size);
     last.smooth.evaluate(last.x, slope_);
     slope_size_ = square(dual_norm(slope_, last.metric));
-    const auto [least, most] = std::ranges::minmax(scaling.diagonal);
-    diagonal_ = least == most ? Param(most) : Param(scaling.diagonal);
+    last.smooth.free_buffers();
+    diagonal_ = scaling.diagonal;
     folded_metric_ = diagonal_.uniform() && last.metric.uniform() ? kOnes : Param(Vec(last.size));
     const auto softness = [](Index, double d, double h) { return 1 / (d * h); };
-    convexity_ = least > 0 ? 1 / largest(last.size, softness, last.metric, diagonal_) : 0;
+    convexity_ = diagonal_.min() > 0 ? 1 / largest(last.size, softness, last.metric, diagonal_) : 0;
+  }
+
+  // Only those that are used: on an image, they are most of the memory.
+  void make_vectors() {
+    for (Block& block : blocks_) {
+      const bool last = &block == &blocks_.back(), kept = last || has_dear_prox(block);
+      if (!last) block.w.resize(block.size);
+      if (kept) block.x.resize(block.size);
+      if (kept && block.spec.prox.kind != Recipe::Kind::none) block.t.resize(block.size);
+    }
+  }
+
+  // All that the next step sees of z and w is z - rho w.
+  void extrapolate(double rho) {
+    const Block& last = blocks_.back();
+    const Scratch seen(last.size);
+    const auto shift = [&, w = In(blocks_[0].w)](In from, double step, Out to) {
+      each(last.size, [=](Index j, double d) { to[j] = from[j] + step * d * w[j]; }, last.metric);
+    };
+    shift(z_, -rho, seen);
+    if (seen_.empty() || rho != last.rho_used) {
+      anderson_->clear();
+    } else {
+      setbacks_ += !anderson_->extrapolate(seen_, last.inverse, seen);
+      shift(seen, rho, z_);
+    }
+    seen_.assign(seen.begin(), seen.end());
+    if (iteration_ < kLongestAnderson && setbacks_ < kMostSetbacks) return;
+    anderson_.reset();
+    drop_anchor();
   }
 
   Blend next_blend() const {
     if (shrinking_) return {kShrinkingRelaxation, 0};
-    if (restarting_ || !accelerated_) return {1, 0};
+    if (restarting_ || !accelerated_ || anderson_) return {1, 0};
     return {2, 1 / static_cast<double>(since_restart_ + 2)};
   }
 
-  void step_last_block(double rho, double theta, Blend blend) {
+  void step_last_block(double rho, double theta, Blend blend, Out ahead) {
     Block& last = blocks_.back();
     if (std::exchange(last.rho_used, rho) != rho || iteration_ == 0) {
       const Out folded = folded_metric_.storage();
@@ -174,7 +241,7 @@ class ChambollePock final : public Method {
       each(length(folded), fold, last.metric, diagonal_);
     }
     const bool free = last.spec.prox.kind == Recipe::Kind::none;
-    const Out z = z_, ahead = ahead_, t = free ? last.x : last.t;
+    const Out z = z_, t = free ? last.x : last.t;
     sum_adjoints(blocks_, &Block::w, ahead);
     const auto aim = [=, c = In(slope_)](Index j, double folded, double h) {
       t[j] = z[j] - rho * folded * (ahead[j] + c[j] + h * z[j]);
@@ -193,14 +260,23 @@ class ChambollePock final : public Method {
     shares_.back() = {moved, size};
   }
 
-  void step_block(Index i, double rho, Blend blend) {
+  static void resolve(Block& block, In point, Out t, Out x) {
+    const In Gx = image(block.G, point, t), w = block.w;
+    each(
+        block.size, [=, rho = block.rho_used](Index j, double d) { t[j] = Gx[j] + rho * d * w[j]; },
+        block.metric);
+    block.prox->apply(t, {block.rho_used, block.metric}, x);
+  }
+
+  void step_block(Index i, double rho, Blend blend, In ahead) {
     Block& block = blocks_[i];
-    const Out t = block.t, w = block.w;
-    const In Gx = image(block.G, ahead_, t);
-    each(block.size, [=](Index j, double d) { t[j] = Gx[j] + rho * d * w[j]; }, block.metric);
-    block.rho = rho;
-    block.resolve();
-    const In x = block.x, anchor = blend.pull > 0 ? In(block.y) : x;
+    const bool kept = has_dear_prox(block);
+    const Scratch own_t(kept ? 0 : block.size), own_x(length(own_t));
+    const Out t = kept ? Out(block.t) : own_t.view(), x = kept ? Out(block.x) : own_x.view(),
+              w = block.w;
+    block.rho_used = rho;
+    resolve(block, ahead, t, x);
+    const In anchor = blend.pull > 0 ? In(block.y) : x;
     const auto update = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
       const double y = (t[j] - x[j]) * stiffness * inverse, move = y - w[j];
       w[j] = (1 - blend.pull) * (w[j] + blend.relaxation * move) + blend.pull * anchor[j];
@@ -213,14 +289,14 @@ class ChambollePock final : public Method {
   // The anchor of w_i lives in the block's y, which is not otherwise stored.
   void drop_anchor() {
     z_anchor_ = z_;
-    for (Block& block : blocks_) copy(block.w, block.y);
+    for (Block& block : blocks_) block.y = block.w;
     since_restart_ = 0;
   }
 
   void end_shrinking_if_due() {
     if (iteration_ < kLongestShrinking) return;
     shrinking_ = false;
-    weight_.emplace(shrunk_, true);
+    weight_.emplace(omega_ = shrunk_, true);
     drop_anchor();
   }
 
@@ -246,21 +322,26 @@ class ChambollePock final : public Method {
       w_moved = std::hypot(w_moved, dual_norm(block.y, block.metric));
     }
     weight_->update(primal_norm(z_anchor_, blocks_.back().metric), w_moved, pace_.weight_share);
+    const double change = weight_->omega() / omega_;
+    if (!anderson_ || std::max(change, 1 / change) > kNewWeight) omega_ = weight_->omega();
     drop_anchor();
   }
 
+  const Problem& problem_;
   Context& context_;
   std::vector<Block> blocks_;
-  Vec z_, z_anchor_, slope_, ahead_;
+  Vec z_, z_anchor_, slope_, seen_;
+  std::optional<Anderson> anderson_;
   Param diagonal_, folded_metric_;
   std::optional<PrimalDualWeight> weight_;
   Pace pace_;
   BlockLoop loop_;
   std::vector<Share> shares_;
   double norm_ = 1, convexity_ = 0, slope_size_ = 0, cost_ = 0;
+  double omega_ = 1;
   double shrunk_ = 1;  // omega, while the steps shrink
   double first_residual_ = 0, last_residual_ = 0;
-  Index iteration_ = 0, since_restart_ = 0;
+  Index iteration_ = 0, since_restart_ = 0, setbacks_ = 0;
   bool accelerated_ = true, shrinking_ = false, restarting_ = false;
 };
 
@@ -284,12 +365,11 @@ bool suits_chambolle_pock(const Problem& problem) {
 std::unique_ptr<Method> make_chambolle_pock(const Problem& problem, const Scaling& scaling,
                                             const Start& start, Context& context) {
   if (!suits_chambolle_pock(problem)) return nullptr;
-  std::vector<Block> blocks = make_blocks(problem, context);
+  std::vector<Block> blocks = make_blocks(problem, context, Block::Vectors::none);
   if (blocks.back().prox->diagonal_steps) {
     return std::make_unique<ChambollePock>(problem, std::move(blocks), scaling, start, context);
   }
-  const auto [least, most] = std::ranges::minmax(scaling.diagonal);
-  if (least != most) return nullptr;
+  if (scaling.diagonal.min() != scaling.diagonal.max()) return nullptr;
   return std::make_unique<ChambollePock>(problem, std::move(blocks), scaling.flattened(), start,
                                          context);
 }

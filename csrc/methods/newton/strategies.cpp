@@ -18,7 +18,7 @@ constexpr double kLateWorth = 4, kLeastLateWorth = 2e9;
 Strategies::Strategies(const Problem& problem, const Scaling& scaling, Origin origin,
                        Context& context)
     : problem_(problem),
-      scaling_{scaling.metric, {}, scaling.curvature},
+      scaling_{scaling.metric, kZeros, scaling.curvature},
       origin_(std::move(origin)),
       context_(context) {}
 

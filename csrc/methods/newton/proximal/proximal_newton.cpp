@@ -37,14 +37,14 @@ class ProximalNewton final : public Method {
         addends_(std::move(addends)),
         model_(std::move(model)),
         arguments_(problem),
-        stiffest_(scaling.diagonal),
+        stiffest_(problem.n),
         curvature_(scaling.curvature),
         sample_(least_sample(addends_)) {
     block_.set_metric(scaling.metric);
     block_.rho = block_.rho_used = 1 / curvature_;
     for (Index j = 0; j < problem.n; ++j) {
       block_.x[j] = bends_[j].prox(start.x.empty() ? 0 : start.x[j], 0);
-      if (stiffest_[j] == 0) stiffest_[j] = curvature_ / scaling.metric[j];
+      stiffest_[j] = scaling.diagonal[j] > 0 ? scaling.diagonal[j] : curvature_ / scaling.metric[j];
     }
     value_ = evaluate(block_.x);
   }
