@@ -59,3 +59,7 @@ def test_a_runaway_point_is_not_solved():
     case = random_problems.Case(random_problems.Recipe(terms, 16, "dependent", 1, 1, 4081))
     assert case.clarabel()[0] == "unbounded"
     assert not case.solve().success
+
+
+def test_a_fall_from_a_vast_value_is_no_ray():
+    assert hunt.trial("planted", 61539, time_limit=1).verdict in ("solved", "unsolved")

@@ -104,7 +104,9 @@ Rise rise_of(const Yardsticks& yardsticks, Index i, In p, In d, double far) {
     if (!(std::abs(there[j] - inside[j]) <= 10 * kAngle * (far * parts[j] + std::abs(p[j]))))
       return {kInf, 0};
   }
-  const double slope = op.traits().constraint ? 0 : (op.value(inside) - op.value(p)) / far;
+  // A fall from a vast value at p, as an exponential can have, says nothing of the slope far out.
+  const double slope =
+      op.traits().constraint ? 0 : (op.value(inside) + std::abs(op.value(p))) / far;
   return {slope, std::abs(slope)};
 }
 
