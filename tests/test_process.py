@@ -198,3 +198,17 @@ def test_ten_thousand_terms():
     total = sum(ps.AbsoluteError([float(k % 101)]) for k in range(10_000))
     assert len(total) == 10_000
     assert ps.solve(total).x[0] == pytest.approx(np.median(np.arange(10_000) % 101), abs=1e-2)
+
+
+@linux
+@pytest.mark.resources
+def test_total_variation_keeps_few_copies_of_the_image():
+    (copies,) = run("""
+        image = np.kron(rng.random((8, 8)), np.ones((96, 96))) + 0.1 * rng.normal(size=(768, 768))
+        ps.solve(problem)
+        open("/proc/self/clear_refs", "w").write("5")
+        before = kib("VmRSS")
+        assert ps.solve(ps.SquaredError(image.ravel()) + ps.TotalVariation(image.shape, 0.1)).success
+        print(1024 * (kib("VmHWM") - before) / image.nbytes)
+    """)
+    assert float(copies) <= 20

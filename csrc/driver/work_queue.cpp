@@ -7,6 +7,7 @@
 
 #include "kernels/interrupt.hpp"
 #include "kernels/parallel.hpp"
+#include "kernels/scratch.hpp"
 
 namespace psplit {
 namespace {
@@ -78,6 +79,7 @@ void share_out(Index count, const std::function<void(Index)>& task, const Extend
     try {
       if (calling) queue.fill(extend);
       queue.drain(task);
+      if (!calling) trim_scratch();
       if (calling) queue.wait_until_done();
     } catch (const Cancelled&) {
       return;

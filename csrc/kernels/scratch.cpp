@@ -18,6 +18,10 @@ constexpr std::size_t kSmallestChunk = 1 << 18;
 
 constexpr std::size_t kLargestKeptChunk = 4 * kSmallestChunk;  // an idle thread holds little memory
 
+// A chunk for a large array has room for more, so that arrays of other sizes reuse the same pages.
+// Those that are never touched cost nothing.
+constexpr std::size_t kSpareArrays = 15, kLargestSpare = 1 << 26;
+
 struct Chunk {
   std::unique_ptr<std::byte[]> memory;
   std::size_t capacity;
@@ -30,6 +34,15 @@ struct Stack {
 
 thread_local Stack stack;
 
+Chunk chunk_for(std::size_t bytes) {
+  const std::size_t roomy = bytes <= kSmallestChunk
+                                ? kSmallestChunk
+                                : bytes + kSpareArrays * std::min(bytes, kLargestSpare);
+  if (std::byte* memory = new (std::nothrow) std::byte[roomy + kLine])
+    return {std::unique_ptr<std::byte[]>(memory), roomy};
+  return {std::unique_ptr<std::byte[]>(new std::byte[bytes + kLine]), bytes};
+}
+
 }  // namespace
 
 void* detail::push_scratch(std::size_t wanted, StackMark& mark) {
@@ -41,10 +54,7 @@ void* detail::push_scratch(std::size_t wanted, StackMark& mark) {
   while (at.chunk < chunks.size() && at.used + bytes > chunks[at.chunk].capacity) {
     at = {at.chunk + 1, 0};
   }
-  if (at.chunk == chunks.size()) {
-    const std::size_t capacity = std::max(bytes, kSmallestChunk);
-    chunks.push_back({std::unique_ptr<std::byte[]>(new std::byte[capacity + kLine]), capacity});
-  }
+  if (at.chunk == chunks.size()) chunks.push_back(chunk_for(bytes));
   top = {at.chunk, at.used + bytes};
   std::byte* start = chunks[at.chunk].memory.get();
   start += (kLine - reinterpret_cast<std::uintptr_t>(start) % kLine) % kLine + at.used;

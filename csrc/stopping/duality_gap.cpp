@@ -44,32 +44,11 @@ void add_parts_of_pull(const Evaluation& at, Index i, In y, bool with_count, Out
 class Closing {
  public:
   Closing(const Evaluation& at, const Duals& duals, std::span<const Index> takers)
-      : at_(at),
-        duals_(duals),
-        takers_(takers),
-        own_(length(at.terms)),
-        memory_(rows_of(takers)),
-        left_(at.problem.n) {}
+      : at_(at), duals_(duals), takers_(takers), own_(length(at.terms)), memory_(rows_of(takers)) {}
 
   // With taker `first` given the first choice.
   double gap(Index first) {
-    Out unused = memory_;
-    std::ranges::fill(own_, Own{});
-    copy(duals_.v, left_);
-    for (Index j = 0; j < length(parts_); ++j)
-      left_[j] *= std::abs(left_[j]) > kSumRounding * parts_[j];
-    const auto in_turn = [&](const auto& body) {
-      for (Index k = 0; k < length(takers_) && count_nonzero(left_) > 0; ++k)
-        body(takers_[(first + k) % length(takers_)]);
-    };
-    in_turn([&](Index i) {
-      own_[i].y = unused.first(duals_.terms[i].y.size());
-      unused = unused.subspan(own_[i].y.size());
-      copy(duals_.terms[i].y, own_[i].y);
-      take(i, false);
-    });
-    in_turn([&](Index i) { take(i, true); });
-    if (!is_rounding(left_)) return kInf;
+    if (!place_remainder(first)) return kInf;
     double shrink = 1;
     const double plain = gap_of_scaled(1, shrink);
     return shrink < 1 ? gap_of_scaled(shrink, shrink) : plain;
@@ -91,11 +70,33 @@ class Closing {
     return total;
   }
 
+  // False if more than rounding is left of it.
+  bool place_remainder(Index first) {
+    const Scratch left(at_.problem.n);
+    Out unused = memory_;
+    std::ranges::fill(own_, Own{});
+    copy(duals_.v, left);
+    for (Index j = 0; j < length(parts_); ++j)
+      left[j] *= std::abs(left[j]) > kSumRounding * parts_[j];
+    const auto in_turn = [&](const auto& body) {
+      for (Index k = 0; k < length(takers_) && count_nonzero(left) > 0; ++k)
+        body(takers_[(first + k) % length(takers_)]);
+    };
+    in_turn([&](Index i) {
+      own_[i].y = unused.first(duals_.terms[i].y.size());
+      unused = unused.subspan(own_[i].y.size());
+      copy(duals_.terms[i].y, own_[i].y);
+      take(i, false, left);
+    });
+    in_turn([&](Index i) { take(i, true, left); });
+    return is_rounding(left);
+  }
+
   // Moves the remainder into a term's dual: as much as fits or, `beyond` that, wherever scaling can
   // bring it back.
-  void take(Index i, bool beyond) {
+  void take(Index i, bool beyond, Out left) {
     const Term& term = at_.problem.terms[i];
-    const Out y = own_[i].y, left = left_;
+    const Out y = own_[i].y;
     const Index m = length(y);
     const Indices* at = selection_of(term.map);
     const In room = beyond ? at_.yardsticks.room(i) : In();
@@ -165,14 +166,14 @@ class Closing {
                              : gap_of_scaled_quadratic(op, here.value, given, factor);
         continue;
       }
-      const Scratch y(length(here.a)), kept(length(here.a));
-      copy(own_[i].y.empty() ? given.y : own_[i].y, y);
-      if (factor < 1) scale(factor, y);
+      In y = own_[i].y.empty() ? given.y : own_[i].y;
+      const Scratch scaled(factor < 1 ? length(y) : 0), kept(length(y));
+      if (factor < 1) copy(y, scaled), scale(factor, scaled), y = scaled;
       copy(y, kept);
       if (!own_[i].restrained || factor < 1) op.as<Conjugable>()->restrain(kept);
       if (was_outside(op, y, kept)) {
         total = kInf;
-        const auto overshoot = [y = y.view(), kept = kept.view()](Index j) {
+        const auto overshoot = [y, kept = kept.view()](Index j) {
           return kept[j] * y[j] > 0 ? y[j] / kept[j] : 0;
         };
         if (factor == 1 && has_full_domain(op))
@@ -194,7 +195,7 @@ class Closing {
   const Duals& duals_;
   std::span<const Index> takers_;
   ScratchOf<Own> own_;
-  Scratch memory_, left_;
+  Scratch memory_;
   Vec parts_;
 };
 
@@ -246,8 +247,13 @@ Rounding rounding_in_gap(const Evaluation& at, In distance, double enough) {
     const Term& term = at.problem.terms[i];
     const In y = at.terms[i].y;
     double& total = term.op->traits().constraint ? rounding.of_constraints : rounding.of_objective;
-    const double rough =
-        matrix_of(*term.op) || !term.map ? kInf : max_abs(y) * over_x(at.yardsticks.columns(i));
+    double rough = kInf;
+    if (term.map && !matrix_of(*term.op)) {
+      if (const double bound = norm_bound(*term.map); bound < kInf)
+        rough = max_abs(y) * bound * kEps * std::sqrt(static_cast<double>(n)) *
+                (norm(at.point.x) + norm(distance));
+      if (!(rough <= enough)) rough = max_abs(y) * over_x(at.yardsticks.columns(i));
+    }
     if (rough <= enough) {
       total += rough;
       continue;

@@ -18,6 +18,14 @@ Index mapped_rows(const Problem& problem) {
   return total;
 }
 
+// v += G' y. Returns the size of that.
+double add_pull(const MapPtr& G, In y, const Param& metric, Out v) {
+  const Scratch buffer(length(v));
+  const In pulled = adjoint_image(G, y, buffer);
+  add_scaled(1, pulled, v);
+  return dual_norm(pulled, metric);
+}
+
 Evaluation::PerTerm evaluate_term(const Operator& op, In a, In p, In y) {
   const Traits& traits = op.traits();
   const bool valued = traits.has_value && !traits.constraint;
@@ -62,17 +70,14 @@ Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
       v(problem.n),
       x_size(primal_norm(point.x, sizes.scaling.metric)) {
   const Param& metric = sizes.scaling.metric;
-  const Scratch buffer(problem.n);
   Out unused = images;
   fill(v, 0);
   for (Index i = 0; i < length(terms); ++i) {
     const Term& term = problem.terms[i];
     const In p = point.p[i], y = point.y[i], a = image(term.map, point.x, unused);
     if (term.map) unused = unused.subspan(a.size());
-    const In pulled = adjoint_image(term.map, y, buffer);
-    add_scaled(1, pulled, v);
-    const double size =
-        term.op->traits().has_gradient ? dual_norm(pulled, metric) : dual_norm(y, sizes.rows(i));
+    const double pull = add_pull(term.map, y, metric, v);
+    const double size = term.op->traits().has_gradient ? pull : dual_norm(y, sizes.rows(i));
     y_size = std::max(y_size, size);
     if (!term.op->traits().constraint) objective_slope = std::max(objective_slope, size);
     if (term.op->traits().affine && !term.op->traits().nonnegative)

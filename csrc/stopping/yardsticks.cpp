@@ -19,7 +19,9 @@ In Yardsticks::columns(Index i) const {
   Vec& norms = columns_[i];
   if (!norms.empty()) return norms;
   norms.resize(problem.n);
-  adjoint_squared(problem.terms[i].map, Vec(problem.size_of(problem.terms[i]), 1.0), norms);
+  const Scratch ones(problem.size_of(problem.terms[i]));
+  fill(ones, 1);
+  adjoint_squared(problem.terms[i].map, ones, norms);
   for (double& entry : norms) entry = std::sqrt(entry);
   return norms;
 }
