@@ -212,3 +212,12 @@ def test_one_slightly_negative_eigenvalue_is_found(n, rng):
     values[0] = -1e-4
     with pytest.warns(ps.ConvergenceWarning, match="not convex"):
         ps.solve(ps.Quadratic(V * values @ V.T) + ps.Simplex())
+
+
+@pytest.mark.parametrize("spread", [1, 1e-3, 1e-7])
+def test_the_projection_on_a_few_long_rows(spread, rng):
+    basis = np.linalg.qr(rng.standard_normal((1000, 4)))[0].T
+    A = (np.ones((4, 4)) + spread * np.eye(4)) @ basis
+    inside, t = rng.standard_normal((2, 1000))
+    nearest = t - basis.T @ (basis @ (t - inside))
+    assert_allclose(ps.AffineSet(A, A @ inside).prox(t), nearest, atol=1e-13 / spread)
