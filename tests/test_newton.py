@@ -1,4 +1,4 @@
-"""Newton steps that exploit structure, each against an optimum that was planted or found elsewhere."""
+"""Newton steps that exploit structure, each against an optimum planted or found elsewhere."""
 
 import numpy as np
 import pytest

@@ -208,7 +208,8 @@ def test_total_variation_keeps_few_copies_of_the_image():
         ps.solve(problem)
         open("/proc/self/clear_refs", "w").write("5")
         before = kib("VmRSS")
-        assert ps.solve(ps.SquaredError(image.ravel()) + ps.TotalVariation(image.shape, 0.1)).success
+        problem = ps.SquaredError(image.ravel()) + ps.TotalVariation(image.shape, 0.1)
+        assert ps.solve(problem).success
         print(1024 * (kib("VmHWM") - before) / image.nbytes)
     """)
     assert float(copies) <= 20
