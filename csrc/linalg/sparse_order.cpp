@@ -23,6 +23,16 @@ constexpr double kBandFillPerEntry = 0.75, kBandFillPerNode = 2;
 constexpr double kHubDegree = 500, kHubOverMean = 20;
 constexpr double kHubOverRoot = 10;  // or than this multiple of sqrt(n), which is AMD's own rule
 
+// It cannot be interrupted, so a long search must cost no more than about three of the dearest
+// factors allowed. Both are in squared degrees, and the second for each product of such a factor.
+constexpr double kShortSearch = 1e8, kSearchFactors = 0.1;
+
+double cost_of_minimum_degree(const Offsets& degree, const std::vector<char>& hub) {
+  double total = 0;
+  for (Index i = 0; i < length(hub); ++i) total += hub[i] ? 0 : square(degree[i]);
+  return total;
+}
+
 std::vector<char> find_hubs(const Offsets& degree, double edges) {
   const double n = static_cast<double>(degree.size() - 1);
   const double most =
@@ -100,9 +110,10 @@ std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most
   }
   Offsets degree = degrees_of(lower);
   const auto hub = find_hubs(degree, edges);
+  const double search = cost_of_minimum_degree(degree, hub);
   auto layered = try_order(lower, breadth_first_order(lower, std::move(degree), hub), cheap);
   if (layered) return layered;
-  if (natural) return natural;
+  if (natural || search > greater(kShortSearch, kSearchFactors * most.products)) return natural;
   return try_order(lower, minimum_degree_order(lower, hub), most);
 }
 

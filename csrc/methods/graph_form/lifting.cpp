@@ -71,6 +71,7 @@ Lifting lift(const Problem& problem, double budget) {
       lifting.blocks[last].smooth.push_back(i);
     }
   }
+  lifting.setup_cost = NormalSystem::setup_cost(addends, columns);
   lifting.on_grid = NormalSystem::grid_of(addends);
   return lifting;
 }

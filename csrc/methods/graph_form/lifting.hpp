@@ -11,6 +11,7 @@ struct Lifting {
   // Quadratic and linear terms, which take their backward step together with the graph.
   Indices absorbed;
   double least_cost = 0;  // of factoring
+  double setup_cost = 0;  // paid once, before the first factor
   bool on_grid = false;   // a transform can stand in for the factor
   bool complete = true;   // a larger budget would change nothing
 };

@@ -47,7 +47,8 @@ class Promotion final : public Method {
         kExpectedFactors;
     if (!(budget > 0)) return;
     const Lifting lifting = lift(problem_, budget);
-    if (!lifting.complete || (lifting.least_cost > budget && !lifting.on_grid)) return;
+    const double price = lifting.least_cost + lifting.setup_cost / kExpectedFactors;
+    if (!lifting.complete || (price > budget && !lifting.on_grid)) return;
     Start start{.x = Vec(problem_.n)};
     method_->current(start.x);
     method_->save(start.state);

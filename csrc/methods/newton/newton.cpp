@@ -148,7 +148,7 @@ void Newton::set_scales(const Point& start) {
   if (has_envelopes_) softness_ = (has_barriers_ ? kSparseSoftness : kGuessingSoftness) * natural;
 }
 
-double Newton::plan(double most) {
+double Newton::plan(double most, double most_setup) {
   evaluate();
   // Barriers have a pattern only once they have a point, and any will do.
   for (Piece& piece : pieces_) {
@@ -164,7 +164,9 @@ double Newton::plan(double most) {
                ? 0
                : kDearNewtonFactor * problem_.cost() / sample_;
   }
-  double price = system_->plan(most, kExpectedSteps, strategy_.dense_only);
+  const double setup = NormalSystem::setup_cost(system_->addends, Columns(problem_.n));
+  double price =
+      setup > most_setup ? kInf : system_->plan(most, kExpectedSteps, strategy_.dense_only);
   if (may_iterate && price == kInf) {
     sample_ = 1;
     system_->plan_recycled(kForcing);

@@ -27,8 +27,9 @@ class Newton {
   // A floor under the time of one step, from the sizes of the maps alone.
   static double least_step_cost(const Problem& problem);
 
-  // The time of one step, or infinity if that is over `most`. Call it once, before the first.
-  double plan(double most);
+  // The time of one step, or infinity if that is over `most`, or if finding out would cost over
+  // `most_setup`. Call it once, before the first.
+  double plan(double most, double most_setup);
   bool is_dense() const { return system_->kind() == NormalSystem::Kind::dense; }
 
   Progress step();

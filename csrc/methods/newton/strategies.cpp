@@ -9,6 +9,7 @@ constexpr Index kMostGuesses = 12;  // steps that guess the active set, before t
 
 // Times the worth: a price that is still paid, and one that is still counted.
 constexpr double kAffordable = 1.5, kWorthCounting = 4;
+constexpr double kSetupWorth = 0.75;  // and a set-up that is risked in order to count it
 
 // A late strategy is worth this many times the work so far, and half a second, which beats a stall.
 constexpr double kLateWorth = 4, kLeastLateWorth = 2e9;
@@ -52,7 +53,8 @@ double Strategies::begin(Stage stage, double worth) {
   auto next = std::make_unique<Newton>(problem_, scaling_, point, Newton::Strategy{barrier, dense},
                                        context_);
   const double most = kWorthCounting * worth;
-  const double price = Newton::kExpectedSteps * next->plan(most / Newton::kExpectedSteps);
+  const double price =
+      Newton::kExpectedSteps * next->plan(most / Newton::kExpectedSteps, kSetupWorth * worth);
   if (price > kAffordable * worth) return std::min(price, most);
   newton_ = std::move(next);
   tried_dense_ |= newton_->is_dense() && barrier;

@@ -16,6 +16,7 @@ constexpr double kSparseEntryCost = 40, kSparseRowCost = 150;
 // What is paid once for each entry of a sparse system: to list and order it, and in a tall map,
 // where the ordering has most to do, for each other entry of its row.
 constexpr double kSetupCost = 600, kTallSetupCost = 150, kTall = 4, kListingCost = 16;
+constexpr double kOrderedSetup = 3;  // times the set-up of a dense factor, which only lists
 
 // Below this cost a dense factor, which resolves weaker directions, is taken without more ado.
 constexpr double kTrivialCost = 5e4;
@@ -59,7 +60,7 @@ Floors floors_of(Addends addends, const Columns& columns) {
     } else if (addend.map) {
       listing = cost_of_entries(*addend.map);
       floors.sparse += kSparseEntryCost * share * addend.map->cost() / 8;
-      floors.setup += kSetupCost / 3 * share * listing / kListingCost;
+      floors.setup += kSetupCost / kOrderedSetup * share * listing / kListingCost;
     }
     floors.dense += listing + 10 * m;
     floors.sparse += listing + 10 * m;
@@ -120,6 +121,10 @@ double NormalSystem::least_cost(Addends addends, const Columns& columns) {
   return std::min(floors.dense, floors.sparse);
 }
 
+double NormalSystem::setup_cost(Addends addends, const Columns& columns) {
+  return kOrderedSetup * floors_of(addends, columns).setup;
+}
+
 double NormalSystem::plan(double most, double uses, bool dense_only) {
   solver_.reset();
   kind_ = Kind::none;
@@ -131,7 +136,7 @@ std::unique_ptr<Factorisation> NormalSystem::cheapest_factor(double most, double
                                                              bool dense_only, Kind& kind) {
   Floors floors = floors_of(addends, columns_);
   floors.dense += floors.setup / uses;
-  floors.sparse += 3 * floors.setup / uses;
+  floors.sparse += kOrderedSetup * floors.setup / uses;
   Listing listing(addends, columns_);
   const double dense =
       floors.dense <= most && floors.dense < kInf ? dense_price(addends, columns_, listing) : kInf;

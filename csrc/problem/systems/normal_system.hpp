@@ -58,6 +58,8 @@ class NormalSystem {
 
   // A floor under the time to list the entries and factor once, from the sizes of the maps alone.
   static double least_cost(std::span<const Addend> addends, const Columns& columns);
+  // Of listing and ordering a sparse system, which planning may spend to no avail.
+  static double setup_cost(std::span<const Addend> addends, const Columns& columns);
 
   // The shape of the array on which every addend is nearly a convolution, if there is one.
   static const Indices* grid_of(std::span<const Addend> addends);

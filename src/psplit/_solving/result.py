@@ -104,7 +104,7 @@ class Result(Stored):
         self.lower_bound = bound if math.isfinite(bound) else None
         self._outcome, self._legend = outcome, legend
         if not self.x.size:
-            self.x = np.full(legend.n, np.nan)
+            self.x = np.broadcast_to(np.nan, legend.n)  # memory may be what ran out
             try:
                 outcome.raise_error()
             except Exception as error:
