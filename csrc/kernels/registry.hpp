@@ -2,6 +2,7 @@
 #pragma once
 
 #include <any>
+#include <functional>
 #include <map>
 #include <memory>
 
@@ -11,16 +12,29 @@ namespace psplit {
 
 inline constexpr Index kVolumeLimit = 1LL << 53;  // below this, a double counts exactly
 
+// An argument that differs from one problem of a stack to the next.
+using Varying = std::function<std::any(Index problem)>;
+
 // Positional arguments from Python: double, Vec, Borrowed, Indices, a map or an operator.
 class Arguments {
  public:
   explicit Arguments(std::vector<std::any> values) : values_(std::move(values)) {}
 
+  // Those of one problem. What does not vary is read from here, and so must outlive them.
+  Arguments of(Index problem) const {
+    Arguments own(std::vector<std::any>(values_.size()));
+    own.shared_ = this;
+    for (Index k = 0; k < size(); ++k) {
+      if (holds<Varying>(k)) own.values_[k] = get<Varying>(k)(problem);
+    }
+    return own;
+  }
+
   Index size() const { return length(values_); }
 
   template <class T>
   const T& get(Index k) const {
-    const T* value = k < size() ? std::any_cast<T>(&values_[k]) : nullptr;
+    const T* value = k < size() ? std::any_cast<T>(&at(k)) : nullptr;
     require(value, "an argument is missing or of the wrong type");
     return *value;
   }
@@ -35,17 +49,23 @@ class Arguments {
                             : Param(get<Borrowed>(k));
   }
   Vec vector(Index k) const {
+    if (holds<double>(k)) return {number(k)};
     const In values = holds<Vec>(k) ? get<Vec>(k) : get<Borrowed>(k).values;
     return {values.begin(), values.end()};
   }
 
  private:
+  const std::any& at(Index k) const {
+    return values_[k].has_value() ? values_[k] : shared_->values_[k];
+  }
+
   template <class T>
   bool holds(Index k) const {
-    return k < size() && values_[k].type() == typeid(T);
+    return k < size() && std::any_cast<T>(&at(k));
   }
 
   std::vector<std::any> values_;
+  const Arguments* shared_ = nullptr;
 };
 
 template <class Base>
@@ -57,10 +77,14 @@ class Registry {
     return table().emplace(name, factory).second;
   }
 
-  static std::shared_ptr<const Base> make(const std::string& name, const Arguments& arguments) {
+  static Factory find(const std::string& name) {
     const auto entry = table().find(name);
     require(entry != table().end(), "nothing is registered under that name");
-    return entry->second(arguments);
+    return entry->second;
+  }
+
+  static std::shared_ptr<const Base> make(const std::string& name, const Arguments& arguments) {
+    return find(name)(arguments);
   }
 
  private:

@@ -195,4 +195,18 @@ void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing
   add_combinations(rows, W.slides, -1, share, k, H);
 }
 
+std::shared_ptr<const Vec> gram_matrix(const MapPtr& G, In weights) {
+  const Index n = G->cols();
+  std::array addends{Addend(G, n)};
+  addends[0].W.diagonal.assign(weights.begin(), weights.end());
+  const Columns columns(n);
+  Listing listing(addends, columns);
+  const auto P = std::make_shared<Vec>(n * n);
+  add_gram(addends, 0, columns, listing, *P);
+  for (Index j = 0; j < n; ++j) {
+    for (Index l = 0; l < j; ++l) (*P)[j * n + l] = (*P)[l * n + j];
+  }
+  return P;
+}
+
 }  // namespace psplit

@@ -10,4 +10,7 @@ void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing
 // The same where W is a dense matrix, and G the identity.
 void add_matrix(const Addend& addend, const Columns& columns, Out H);
 
+// The whole of G' diag(weights) G.
+std::shared_ptr<const Vec> gram_matrix(const MapPtr& G, In weights);
+
 }  // namespace psplit

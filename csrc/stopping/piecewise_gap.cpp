@@ -1,0 +1,131 @@
+// What is left of the gradient, e, can lower the objective by at most the sum of |e_j| times how
+// far x_j can be from a solution, or by |e|^2 / 2 over the least curvature.
+#include "stopping/piecewise_gap.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kSumsRounding = 8 * kEps;  // of the sizes of what is added up
+constexpr double kRowParts = 1e-6;   // of what a row adds up: its scale, if its bound is less
+constexpr double kExactFit = 1e-28;  // of a sum of squares at the origin: its own rounding
+
+struct Totals {
+  double value = 0, gap = 0, violation = 0, rounding = 0;
+};
+
+double finite_or_zero(double a) { return std::abs(a) < kInf ? a : 0; }
+
+// Also takes the pull of the rows from `pull`.
+void add_rows(const PiecewiseQp& qp, In z, Out pull, Totals& totals) {
+  const Kkt& K = *qp.kkt;
+  for (Index r = 0; r < K.rows; ++r) {
+    const Staircase& stair = qp.stairs[K.n + r];
+    const double multiplier = z[K.n + r];
+    const auto [level, parts] = sum(K.n, [=, a = K.given_row(r)](Index j) {
+      pull[j] -= multiplier * a[j];
+      return std::array{a[j] * z[j], std::abs(a[j] * z[j])};
+    });
+    const double near = clip(level, stair.left, stair.right),
+                 price = level > near ? stair.upper : stair.lower;
+    if (std::isfinite(price)) {
+      totals.value += price * (level - near);
+    } else {
+      totals.violation =
+          greater(totals.violation,
+                  ratio(std::abs(level - near), greater(std::abs(near), kRowParts * parts)));
+    }
+    const double reach =
+        std::abs(multiplier) + finite_or_zero(stair.upper) - finite_or_zero(stair.lower);
+    totals.gap += reach * std::abs(level - stair.nearest_slope(multiplier, level));
+    totals.rounding += reach * parts;
+  }
+}
+
+// Narrows `widths` by each capped row of positive entries over floored coordinates, like a budget.
+void narrow_by_budgets(const PiecewiseQp& qp, Out widths) {
+  const Kkt& K = *qp.kkt;
+  for (Index r = 0; r < K.rows; ++r) {
+    const Staircase& row = qp.stairs[K.n + r];
+    const In a = K.given_row(r);
+    double spare = row.upper == kInf ? row.right : kInf;
+    for (Index j = 0; j < K.n && spare < kInf; ++j)
+      spare -= a[j] > 0 ? a[j] * qp.stairs[j].lower : a[j] < 0 ? -kInf : 0;
+    for (Index j = 0; j < K.n && spare < kInf; ++j) {
+      if (a[j] > 0) widths[j] = lesser(widths[j], greater(spare, 0) / a[j]);
+    }
+  }
+}
+
+// `level` is the most that any one term can be at a solution.
+double gain_within_widths(const PiecewiseQp& qp, In x, In left, double level) {
+  const Scratch widths(length(x));
+  for (Index j = 0; j < length(x); ++j) {
+    const Staircase& stair = qp.stairs[j];
+    const double slope = lesser(-stair.left, stair.right);
+    widths[j] = stair.upper - stair.lower;
+    if (slope > 0) widths[j] = lesser(widths[j], level / slope + std::abs(x[j] - stair.center));
+  }
+  narrow_by_budgets(qp, widths);
+  return sum(length(x),
+             [=, width = widths.view()](Index j) { return left[j] > 0 ? left[j] * width[j] : 0; });
+}
+
+}  // namespace
+
+std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp& qp, In z,
+                                       SmoothSum here, SmoothSum at_origin, double tol, Out w) {
+  const Kkt& K = *qp.kkt;
+  const In x = z.first(K.n), unit = K.unit, inverse = K.inverse;
+  const Scratch left(K.n);
+  Totals totals{.value = here.value};
+  each(K.n, [=](Index j) { w[j] = -here.gradient[j]; });
+  add_rows(qp, z, w, totals);
+  const auto [scaled, sloped] = sum(K.n, [=](Index j) {
+    return std::array{std::abs(x[j]) * unit[j], std::abs(x[j] * at_origin.gradient[j])};
+  });
+  double forces = 2 * scaled;
+  for (Index i = K.n; i < K.size; ++i) forces += std::abs(z[i]) * unit[i];
+
+  const auto [kinks, squares] = sum(K.n, [=, stairs = qp.stairs.data(), e = left.view()](Index j) {
+    const Staircase stair = stairs[j];
+    const double below = stair.slope_below(x[j]), above = stair.slope_above(x[j]), pull = w[j];
+    const double blur = kSumsRounding * (forces * unit[j] + std::abs(at_origin.gradient[j]));
+    w[j] = clip(pull, below, above);
+    e[j] = greater(greater(below - pull, pull - above) + blur, 0);
+    const double offset = x[j] - stair.center;
+    return std::array{greater(stair.left * offset, stair.right * offset),
+                      square(e[j] * inverse[j])};
+  });
+  const double value = totals.value + kinks, objective = value + problem.constant;
+  const double rounding = kSumsRounding * (square(scaled) + sloped + std::abs(at_origin.value) +
+                                           totals.rounding + std::abs(problem.constant));
+  const double allowed = tol * std::abs(objective);
+  const bool floored = problem.all(&Traits::nonnegative);
+
+  double gap = totals.gap + rounding;
+  const double within = gain_within_widths(qp, x, left, floored ? value + gap : kInf);
+  gap += gap + within <= allowed || gap > allowed || K.H->convexity() == 0
+             ? within
+             : lesser(within, squares / (2 * K.H->convexity()));
+  const bool exact = floored && value >= 0 && value <= kExactFit * at_origin.value;
+  if (!((gap <= allowed || exact) && totals.violation <= tol && std::isfinite(objective)))
+    return {};
+  const double size = greater(std::abs(objective), exact ? kExactFit * at_origin.value / tol : 0);
+  if (exact) gap = lesser(gap, value);
+  return Verdict{
+      .objective = objective,
+      .lower_bound = objective - gap,
+      .primal = totals.violation,
+      .dual = ratio(
+          std::sqrt(squares),
+          forces +
+              largest(K.n, [=](Index j) { return std::abs(at_origin.gradient[j]) * inverse[j]; })),
+      .violation = totals.violation,
+      .gap = ratio(gap, size),
+      .rounding = exact ? 0 : ratio(rounding, size)};
+}
+
+}  // namespace psplit

@@ -1,0 +1,23 @@
+// The stopping test for an exact answer to a piecewise quadratic problem, in closed form. It is
+// stricter than the general one, and costs a few passes over x.
+#pragma once
+
+#include <optional>
+
+#include "problem/piecewise/piecewise_qp.hpp"
+#include "stopping/verdict.hpp"
+
+namespace psplit {
+
+// The sum of the smooth terms at a point, as the terms themselves give it.
+struct SmoothSum {
+  double value;
+  In gradient;
+};
+
+// Nothing unless a duality gap proves z to be within tol. `w` gets the subgradient of the
+// staircases at x that comes nearest to cancelling the rest.
+std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp& qp, In z,
+                                       SmoothSum here, SmoothSum at_origin, double tol, Out w);
+
+}  // namespace psplit
