@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 
 #include "driver/batch.hpp"
+#include "problem/stack.hpp"
 
 namespace psplit::bindings {
 
@@ -15,13 +16,14 @@ using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 // A guess at the cost of a callback: the call itself, and a few passes over each entry.
 inline constexpr double kPythonCallCost = 2e4, kPythonEntryCost = 30;
 
-struct MapHandle {
-  MapPtr map;
-};
+using MapHandle = Each<LinearMap>;
+using OperatorHandle = Each<Operator>;
 
-struct OperatorHandle {
-  OperatorPtr op;
-};
+template <class T>
+const std::shared_ptr<const T>& only(const Each<T>& handle) {
+  require(!handle.varies(), "this holds an Each, and so stands for many: pass it to solve_batch");
+  return handle.shared;
+}
 
 inline In view(const Array& array) {
   return {array.data(), static_cast<std::size_t>(array.size())};
@@ -44,13 +46,25 @@ inline Indices to_indices(py::handle object) {
 }
 
 inline MapPtr to_map(py::handle object) {
-  return object.is_none() ? nullptr : py::cast<MapHandle&>(object).map;
+  return object.is_none() ? nullptr : only(py::cast<MapHandle&>(object));
 }
 
 // A reference that any thread may copy or drop.
 std::shared_ptr<const py::object> hold(py::object object);
 
-Arguments to_arguments(const py::args& args);
+// An argument of two axes has a row for each problem of a stack, and makes the result vary.
+MapHandle make_map(const std::string& name, const py::args& args);
+OperatorHandle make_operator(const std::string& name, const py::args& args);
+
+inline void check_problem(Index k, Index count) {
+  if (k < 0 || k >= count) throw std::out_of_range("the stack has no such problem");
+}
+
+struct LayoutHandle {
+  std::shared_ptr<const Layout> layout;
+};
+
+Observer to_observer(py::handle function, bool every_iteration);
 
 // Runs user code with the GIL. Ctrl-C may land inside it, and must still end a whole batch.
 template <class Body>
@@ -85,5 +99,6 @@ OperatorHandle user_operator(std::string name, const py::object& prox, const py:
 void bind_maps(py::module_& module);
 void bind_operators(py::module_& module);
 void bind_solver(py::module_& module);
+void bind_stacks(py::module_& module);
 
 }  // namespace psplit::bindings

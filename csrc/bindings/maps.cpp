@@ -40,20 +40,36 @@ bool is_single(const py::array& array) {
 // A view of its own, since the caller's array object could be reshaped or resized in place.
 Owner keep(const py::array& array) { return hold(array.attr("view")()); }
 
-// None unless the rows or the columns are contiguous.
-py::object borrow_dense(const py::array& array) {
-  require(array.ndim() == 2, "expected a matrix");
+// Of the last two axes. Nothing unless the rows or the columns are contiguous.
+std::optional<DenseStorage::View> view_of(const py::array& array) {
   const bool single = is_single(array);
-  const Index item = array.itemsize();
+  const Index item = array.itemsize(), first = array.ndim() - 2;
   for (const int line : {0, 1}) {
-    const Index lines = array.shape(line), width = array.shape(1 - line);
-    const Index stride = lines > 1 && width > 0 ? array.strides(line) : width * item;
-    const bool contiguous = width <= 1 || lines == 0 || array.strides(1 - line) == item;
-    if (!contiguous || stride < width * item || stride % item != 0) continue;
-    const Dense matrix{array.data(), single, lines, width, stride / item};
-    return py::cast(MapHandle{dense_map({matrix, line == 1}, keep(array))});
+    const Index lines = array.shape(first + line), width = array.shape(first + 1 - line);
+    const Index stride =
+        lines > 1 && width > 0 && array.size() > 0 ? array.strides(first + line) : width * item;
+    const bool contiguous =
+        width <= 1 || array.size() == 0 || array.strides(first + 1 - line) == item;
+    if (contiguous && stride >= width * item && stride % item == 0)
+      return DenseStorage::View{{array.data(), single, lines, width, stride / item}, line == 1};
   }
-  return py::none();
+  return {};
+}
+
+// An array of three axes has a matrix for each problem of a stack.
+py::object borrow_dense(const py::array& array) {
+  require(array.ndim() == 2 || array.ndim() == 3, "expected a matrix");
+  const auto found = view_of(array);
+  if (!found || (array.ndim() == 3 && array.strides(0) % array.itemsize() != 0)) return py::none();
+  if (array.ndim() == 2) return py::cast(MapHandle{dense_map(*found, keep(array))});
+  const auto make = [first = *found, count = array.shape(0), step = array.strides(0),
+                     owner = keep(array)](Index k) {
+    check_problem(k, count);
+    DenseStorage::View own = first;
+    own.matrix.data = static_cast<const char*>(first.matrix.data) + k * step;
+    return dense_map(own, nullptr);
+  };
+  return py::cast(MapHandle{nullptr, make});
 }
 
 MapHandle borrow_sparse(const py::array& values, const py::array& indices, const py::array& indptr,
@@ -73,7 +89,7 @@ MapHandle borrow_sparse(const py::array& values, const py::array& indices, const
 
 template <bool Adjoint>
 Array product(const MapHandle& handle, const Array& in, int threads) {
-  const LinearMap& map = *handle.map;
+  const LinearMap& map = *only(handle);
   require(in.size() == (Adjoint ? map.rows() : map.cols()), "the vector has the wrong length");
   Array result(Adjoint ? map.cols() : map.rows());
   const Out out = mutable_view(result);
@@ -87,21 +103,57 @@ void run_check(const LinearMap& map, int threads, const std::function<void()>& c
 }
 
 // One product with tiny entries, which cannot overflow, carries any NaN or infinity to the result.
+bool has_finite_entries(const LinearMap& map) {
+  const Scratch x(map.cols()), y(map.rows());
+  fill(x, kTinyEntry);
+  map.apply(x, y);
+  return all_finite(y);
+}
+
 bool is_finite(const MapHandle& handle, int threads) {
-  const LinearMap& map = *handle.map;
+  const LinearMap& map = *only(handle);
   bool finite = true;
-  run_check(map, threads, [&] {
-    const Scratch x(map.cols()), y(map.rows());
-    fill(x, kTinyEntry);
-    map.apply(x, y);
-    finite = all_finite(y);
-  });
+  run_check(map, threads, [&] { finite = has_finite_entries(map); });
   return finite;
+}
+
+// The same maps, each checked by the thread that makes it: for symmetry too, given a tolerance.
+MapHandle checked_on_use(const MapHandle& handle, double tolerance) {
+  return {nullptr, [=](Index k) {
+            MapPtr map = handle.of(k);
+            require(tolerance > 0 ? inspect_symmetric(*map, tolerance) == Flaw::none
+                                  : has_finite_entries(*map),
+                    "a matrix is flawed");
+            return map;
+          }};
+}
+
+// A product for each problem of a stack. That of a flawed matrix is NaN.
+Array products(const MapHandle& handle, const Array& in, Index outputs, bool adjoint, int threads) {
+  require(in.ndim() == 2, "expected a row for each problem");
+  const Index count = in.shape(0), inputs = in.shape(1);
+  Array result({count, outputs});
+  const auto multiply = [&, X = view(in), Y = mutable_view(result)](Index k) {
+    const Out y = Y.subspan(k * outputs, outputs);
+    MapPtr map;
+    try {
+      map = handle.of(k);
+    } catch (const std::invalid_argument&) {
+      return fill(y, std::nan(""));
+    }
+    require((adjoint ? map->rows() : map->cols()) == inputs &&
+                (adjoint ? map->cols() : map->rows()) == outputs,
+            "the vectors have the wrong length");
+    adjoint ? map->adjoint(X.subspan(k * inputs, inputs), y)
+            : map->apply(X.subspan(k * inputs, inputs), y);
+  };
+  run_released(threads, [&] { run_tasks(count, multiply); });
+  return result;
 }
 
 int find_flaw(const MapHandle& handle, double tolerance, int threads) {
   Flaw flaw = Flaw::none;
-  run_check(*handle.map, threads, [&] { flaw = inspect_symmetric(*handle.map, tolerance); });
+  run_check(*only(handle), threads, [&] { flaw = inspect_symmetric(*only(handle), tolerance); });
   return static_cast<int>(flaw);
 }
 
@@ -109,8 +161,11 @@ int find_flaw(const MapHandle& handle, double tolerance, int threads) {
 
 void bind_maps(py::module_& module) {
   py::class_<MapHandle>(module, "Map")
+      .def("varies", &MapHandle::varies)
       .def("apply", product<false>)
       .def("adjoint", product<true>)
+      .def("products", products)
+      .def("checked_on_use", checked_on_use)
       .def("is_finite", is_finite)
       .def("find_flaw", find_flaw);
   module.def("dense_map", borrow_dense);
@@ -118,9 +173,7 @@ void bind_maps(py::module_& module) {
   module.def("python_map", [](Index rows, Index cols, py::object apply, py::object adjoint) {
     return MapHandle{std::make_shared<PythonMap>(rows, cols, std::move(apply), std::move(adjoint))};
   });
-  module.def("make_map", [](const std::string& name, const py::args& args) {
-    return MapHandle{Maps::make(name, to_arguments(args))};
-  });
+  module.def("make_map", make_map);
 }
 
 }  // namespace psplit::bindings

@@ -6,8 +6,6 @@
 namespace psplit::bindings {
 namespace {
 
-constexpr Index kWorthBorrowing = 1 << 12;  // entries
-
 void bind_lapack() {
   const py::dict routines =
       py::module_::import("scipy.linalg.cython_blas").attr("__pyx_capi__").attr("copy")();
@@ -18,14 +16,6 @@ void bind_lapack() {
       signature.find("int64") != std::string::npos || signature.find("long") != std::string::npos;
   Fortran::bind_all([&](const char* name) { return py::capsule(routines[name]).get_pointer(); },
                     wide);
-}
-
-// A long array is borrowed if it is frozen, as only the Python layer's own copies are.
-std::any to_numbers(py::handle object) {
-  const auto array = py::cast<Array>(object);
-  if (array.size() >= kWorthBorrowing && array.owndata() && !array.writeable())
-    return Borrowed{view(array), hold(array)};
-  return to_vec(array);
 }
 
 // The least and greatest entries; both are NaN if any entry is.
@@ -48,24 +38,6 @@ std::shared_ptr<const py::object> hold(py::object object) {
             const py::gil_scoped_acquire gil;
             delete held;
           }};
-}
-
-Arguments to_arguments(const py::args& args) {
-  std::vector<std::any> values;
-  values.reserve(args.size());
-  for (const py::handle item : args) {
-    if (PyFloat_Check(item.ptr()) || PyLong_Check(item.ptr())) {
-      values.emplace_back(py::cast<double>(item));
-    } else if (py::isinstance<py::array>(item)) {
-      const bool real = py::reinterpret_borrow<py::array>(item).dtype().kind() == 'f';
-      real ? values.emplace_back(to_numbers(item)) : values.emplace_back(to_indices(item));
-    } else if (py::isinstance<MapHandle>(item)) {
-      values.emplace_back(to_map(item));
-    } else {
-      values.emplace_back(py::cast<OperatorHandle&>(item).op);
-    }
-  }
-  return Arguments(std::move(values));
 }
 
 void run_released(int threads, const std::function<void()>& body,
@@ -100,6 +72,7 @@ PYBIND11_MODULE(_core, module) {
   bind_maps(module);
   bind_operators(module);
   bind_solver(module);
+  bind_stacks(module);
   module.def("extremes", extremes);
   module.def("openmp_limit", psplit::openmp_limit);
   module.attr("isa") = psplit::isa_name();

@@ -8,8 +8,8 @@ constexpr double kMetWithin = 1e-9;    // of the size of the constraint
 constexpr double kOffsetShare = 1e-3;  // of the largest entry, since subtracting an offset rounds
 
 const Operator& checked(const OperatorHandle& handle, const Array& v) {
-  require(v.size() > 0 && handle.op->accepts(v.size()), "the vector has the wrong length");
-  return *handle.op;
+  require(v.size() > 0 && only(handle)->accepts(v.size()), "the vector has the wrong length");
+  return *handle.shared;
 }
 
 // A constraint counts as met to within rounding.
@@ -46,13 +46,12 @@ void bind_operators(py::module_& module) {
       .def("value", value)
       .def("prox", prox)
       .def("gradient", gradient)
-      .def("has_value", [](const OperatorHandle& h) { return h.op->traits().has_value; })
-      .def("has_prox", [](const OperatorHandle& h) { return h.op->traits().has_prox; })
-      .def("is_linear", [](const OperatorHandle& h) { return h.op->traits().linear; });
+
+      .def("has_value", [](const OperatorHandle& h) { return only(h)->traits().has_value; })
+      .def("has_prox", [](const OperatorHandle& h) { return only(h)->traits().has_prox; })
+      .def("is_linear", [](const OperatorHandle& h) { return only(h)->traits().linear; });
   module.def("user_operator", user_operator);
-  module.def("make_operator", [](const std::string& name, const py::args& args) {
-    return OperatorHandle{Operators::make(name, to_arguments(args))};
-  });
+  module.def("make_operator", make_operator);
 }
 
 }  // namespace psplit::bindings

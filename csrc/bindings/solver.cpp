@@ -4,10 +4,6 @@
 namespace psplit::bindings {
 namespace {
 
-struct LayoutHandle {
-  std::shared_ptr<const Layout> layout;
-};
-
 struct ProblemHandle {
   std::shared_ptr<const Problem> problem;
 };
@@ -54,7 +50,7 @@ ProblemHandle to_problem(Index n, const py::list& pieces, const LayoutHandle& la
   for (const py::handle item : pieces) {
     const auto piece = py::cast<py::tuple>(item);
     const MapPtr map = piece[2].is_none() ? nullptr : to_map(piece[2].attr("_native"));
-    problem.terms.push_back({py::cast<OperatorHandle&>(piece[0]).op, map});
+    problem.terms.push_back({only(py::cast<OperatorHandle&>(piece[0])), map});
   }
   problem.check();
   return {std::make_shared<Problem>(std::move(problem))};
@@ -97,21 +93,6 @@ Start to_start(py::handle object) {
            number_or_nan(parts[5])}};
 }
 
-Observer to_observer(py::handle function, bool every_iteration) {
-  if (function.is_none()) return {};
-  const auto notify =
-      [held = hold(py::reinterpret_borrow<py::object>(function))](const Snapshot& now) {
-        const py::gil_scoped_acquire gil;
-        try {
-          return py::cast<bool>((*held)(now.iteration, to_array(now.x), now.primal, now.dual,
-                                        now.forward_evals, now.time));
-        } catch (...) {
-          throw Abort{std::current_exception()};
-        }
-      };
-  return {notify, every_iteration};
-}
-
 Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle start,
               py::handle observer, bool every_iteration) {
   const Start from = to_start(start);
@@ -146,13 +127,14 @@ Supply to_supply(const py::iterator& planned) {
 // Fills `outcomes` with what has finished, even if it then raises.
 void solve_many(const py::iterator& planned, const Settings& settings, bool path,
                 const py::object& progress, py::list outcomes) {
-  Batch batch(to_supply(planned), settings);
+  std::atomic<Index> finished = 0;
+  Batch batch(to_supply(planned), settings, finished);
   std::exception_ptr failure;
   try {
     run_released(
         settings.threads, [&] { path ? batch.solve_as_path() : batch.solve_independently(); },
         [&] {
-          if (!progress.is_none()) progress(batch.finished());
+          if (!progress.is_none()) progress(finished.load());
         });
   } catch (...) {
     failure = std::current_exception();
@@ -220,6 +202,21 @@ py::list iterations(const Outcome& o) {
 }
 
 }  // namespace
+
+Observer to_observer(py::handle function, bool every_iteration) {
+  if (function.is_none()) return {};
+  const auto notify =
+      [held = hold(py::reinterpret_borrow<py::object>(function))](const Snapshot& now) {
+        const py::gil_scoped_acquire gil;
+        try {
+          return py::cast<bool>((*held)(now.iteration, to_array(now.x), now.primal, now.dual,
+                                        now.forward_evals, now.time));
+        } catch (...) {
+          throw Abort{std::current_exception()};
+        }
+      };
+  return {notify, every_iteration};
+}
 
 void bind_solver(py::module_& module) {
   py::class_<LayoutHandle>(module, "Layout").def(py::init(&to_layout));

@@ -44,13 +44,22 @@ void Batch::fail(Job& job) {
   }
 }
 
-void Batch::solve_one(Job& job, const Start& start) {
+Outcome solve_guarded(const Problem& problem, const Start& start, const Settings& settings,
+                      const Observer& observer) {
   try {
-    job.outcome = Solve(*job.problem, start, settings_, job.observer).run();
-    ++finished_;
-  } catch (...) {
-    fail(job);
+    return Solve(problem, start, settings, observer).run();
+  } catch (const std::exception&) {
+    return {.error = std::current_exception()};
   }
+}
+
+bool Batch::is_light(const Problem& problem) {
+  return problem.cost() < kScalesAlone && !dominant_matrix(problem);
+}
+
+void Batch::solve_one(Job& job, const Start& start) {
+  job.outcome = solve_guarded(*job.problem, start, settings_, job.observer);
+  ++finished_;
 }
 
 // False once the supply has run out.
@@ -142,8 +151,7 @@ void Batch::solve_independently() {
   if (bool more = receive(kFirstDelivery)) {
     const auto solve_if_light = [&](Index k) {
       Job& own = job(k);
-      if (own.problem->cost() < kScalesAlone && !dominant_matrix(*own.problem))
-        solve_one(own, own.start);
+      if (is_light(*own.problem)) solve_one(own, own.start);
     };
     share_out(length(jobs_), solve_if_light, [&]() -> std::optional<Index> {
       if (!more) return std::nullopt;
@@ -162,10 +170,7 @@ void Batch::solve_segment(Index begin, Index end) {
     Job& own = job(k);
     if (length(start.x) != own.problem->n) start = {};
     solve_one(own, start);
-    const Status status = own.outcome->status;
-    if (status != Status::solved && status != Status::max_iter) continue;
-    start.state = own.outcome->state;
-    predictor.guess_next(own.outcome->x, start.x);
+    predictor.advance(*own.outcome, start);
   }
 }
 

@@ -14,6 +14,10 @@ struct Abort {
   std::exception_ptr cause;
 };
 
+// Any exception but an Abort becomes the outcome's error.
+Outcome solve_guarded(const Problem& problem, const Start& start, const Settings& settings,
+                      const Observer& observer);
+
 struct Job {
   std::shared_ptr<const Problem> problem;
   Start start;
@@ -27,8 +31,11 @@ using Supply = std::function<void(Index most, std::vector<Job>& jobs)>;
 // The calling thread takes the jobs from the supply, while the others already solve.
 class Batch {
  public:
-  Batch(Supply supply, const Settings& settings)
-      : supply_(std::move(supply)), settings_(settings) {}
+  Batch(Supply supply, const Settings& settings, std::atomic<Index>& finished)
+      : supply_(std::move(supply)), settings_(settings), finished_(finished) {}
+
+  // Whether the problem is best solved by one thread, and by itself.
+  static bool is_light(const Problem& problem);
 
   void solve_independently();
 
@@ -36,7 +43,6 @@ class Batch {
   void solve_as_path();
 
   std::deque<Job>& jobs() { return jobs_; }
-  Index finished() const { return finished_; }
 
  private:
   bool receive(Index most);
@@ -52,7 +58,7 @@ class Batch {
   const Settings& settings_;
   std::deque<Job> jobs_;
   std::mutex mutex_;  // guards the deque, not the jobs
-  std::atomic<Index> finished_ = 0;
+  std::atomic<Index>& finished_;
 };
 
 }  // namespace psplit

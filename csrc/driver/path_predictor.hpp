@@ -2,12 +2,20 @@
 // straight between changes of the active set, and there the guess is already the answer.
 #pragma once
 
-#include "kernels/loops.hpp"
+#include "driver/solve.hpp"
 
 namespace psplit {
 
 class PathPredictor {
  public:
+  // Makes `start` that of the next problem. A failure leaves it as it was.
+  void advance(const Outcome& outcome, Start& start) {
+    if (outcome.status != Status::solved && outcome.status != Status::max_iter) return;
+    start.state = outcome.state;
+    guess_next(outcome.x, start.x);
+  }
+
+ private:
   void guess_next(const Vec& x, Vec& guess) {
     if (x.size() != last_.size()) {
       move_.assign(x.size(), 0);
@@ -31,7 +39,6 @@ class PathPredictor {
     });
   }
 
- private:
   static constexpr double kInLine = 0.8;  // the squared cosine between two moves
   static constexpr double kLeastGrowth = 0.5, kMostGrowth = 2;  // of a move, along the one before
 
