@@ -6,6 +6,7 @@ import types as _types
 from psplit import _storage, linops
 from psplit._batch.result import BatchResult
 from psplit._batch.solve import solve_batch, solve_iter, solve_path
+from psplit._inputs.each import Each
 from psplit._planning.blocks import Block
 from psplit._solving.observer import Info
 from psplit._solving.qp import QPResult, solve_qp
@@ -58,6 +59,7 @@ __all__ = [
     "Box",
     "Conjugate",
     "ConvergenceWarning",
+    "Each",
     "ElasticNet",
     "GroupL2",
     "Halfspace",

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import collections
 import concurrent.futures
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
-from psplit._batch.jobs import Job, Slots
 from psplit._batch.pickling import find_shared, pack, unpack
-from psplit._batch.worker import Finished, solve_pickled
+from psplit._batch.worker import Chunk, Finished, solve_pickled
 from psplit._options import Options
 
 _ATTEMPTS = 4  # for a chunk whose workers or data are lost
+_IN_FLIGHT = 3  # chunks for each thread of the cluster, which bounds the memory of a large stack
+_LARGEST_INLINE = 1 << 19  # bytes of a task; more go round the scheduler
 
 
 class _Cargo:
@@ -25,32 +26,47 @@ class _Cargo:
         return _Cargo, (pack(self.parts),)
 
 
-def _on_dask_worker(pickled: bytes, cargo: _Cargo) -> Slots:
-    return solve_pickled(pickled, cargo.parts)
+def _on_dask_worker(pickled: bytes, cargo: _Cargo, *blocks: Any) -> Any:
+    return solve_pickled(pickled, [*cargo.parts, *blocks])
 
 
-def run_on_dask(client: Any, chunks: list[Sequence[Job]], options: Options) -> Finished:
+def run_on_dask(client: Any, chunks: Sequence[Chunk], options: Options, workers: int) -> Finished:
     """Dask reruns a dead worker's tasks but cannot remake scattered data, so that is sent again."""
     import distributed
 
     shared = find_shared(chunks)
-    left = set(range(len(chunks)))
+    waiting, attempts = collections.deque(range(len(chunks))), collections.Counter[int]()
     lost = (concurrent.futures.CancelledError, distributed.KilledWorker, OSError)
-    for attempt in range(1, _ATTEMPTS + 1):
+    flying: dict[Any, int] = {}
+    arrivals, cargo = distributed.as_completed(loop=client.loop), None
+
+    def submit(k: int) -> Any:
+        # The blocks of Dask arrays stay in the cluster, and draw the task to where they lie.
+        elsewhere = getattr(chunks[k], "arrays_elsewhere", list)()
+        blocks = [array for array in elsewhere if hasattr(array, "dask")]
         # A worker runs as many tasks at once as it has threads, so each task takes one.
-        pickles = [pack((chunks[k], options, 1), shared) for k in sorted(left)]
-        cargo, *sent = client.scatter([_Cargo(shared), *pickles], hash=False)
-        flying = {
-            client.submit(_on_dask_worker, pickled, cargo, pure=False): k
-            for pickled, k in zip(sent, sorted(left), strict=True)
-        }
-        try:
-            for future in distributed.as_completed(flying, loop=client.loop):
-                with contextlib.suppress(*(lost if attempt < _ATTEMPTS else ())):
-                    slots = future.result()
-                    left.remove(flying[future])
-                    yield flying[future], slots
-        finally:
-            client.cancel(list(flying))
-        if not left:
-            return
+        pickled = pack((chunks[k], options, 1), [*shared, *blocks])
+        sent = client.scatter(pickled, hash=False) if len(pickled) > _LARGEST_INLINE else pickled
+        return client.submit(_on_dask_worker, sent, cargo, *client.compute(blocks), pure=False)
+
+    try:
+        while waiting or flying:
+            if cargo is None:
+                cargo = client.scatter(_Cargo(shared), hash=False)
+            while waiting and len(flying) < _IN_FLIGHT * workers:
+                future = submit(k := waiting.popleft())
+                flying[future] = k
+                arrivals.add(future)
+            k = flying.pop(future := next(arrivals))
+            try:
+                results = future.result()
+            except lost:
+                attempts[k] += 1
+                if attempts[k] == _ATTEMPTS:
+                    raise
+                waiting.appendleft(k)
+                cargo = None
+            else:
+                yield k, results
+    finally:
+        client.cancel(list(flying))

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from psplit._batch.clusters import run_on_dask
-from psplit._batch.jobs import Job, Report, Slots
+from psplit._batch.jobs import Job, JobChunk, Report, Slots
 from psplit._batch.pools import run_on_pool
+from psplit._batch.worker import Chunk, Finished
 from psplit._options import Options
 from psplit._threads import default_threads
 
-_CHUNKS_PER_WORKER = 4  # enough to even out the load
+CHUNKS_PER_WORKER = 4  # enough to even out the load
 _LARGEST_CHUNK = 512
 
 
@@ -24,24 +25,32 @@ def check_executor(executor: Any) -> None:
         )
 
 
+def _is_dask(executor: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def workers_of(executor: Any) -> int:
+    dask = _is_dask(executor)
+    stated = sum(executor.nthreads().values()) if dask else getattr(executor, "_max_workers", 0)
+    return stated or default_threads()
+
+
+def run_chunks(executor: Any, chunks: Sequence[Chunk], options: Options) -> Finished:
+    run = run_on_dask if _is_dask(executor) else run_on_pool
+    return run(executor, chunks, options, workers_of(executor))
+
+
 def run_on_executor(
     executor: Any, jobs: Sequence[Job], options: Options, slots: Slots, report: Report
 ) -> None:
     """Solve the jobs in chunks, and fill `slots` as they come back."""
     if not jobs:
         return
-    distributed = sys.modules.get("distributed")
-    dask = distributed is not None and isinstance(executor, distributed.Client)
-    stated = sum(executor.nthreads().values()) if dask else getattr(executor, "_max_workers", 0)
-    workers = stated or default_threads()
-    size = min(_LARGEST_CHUNK, -(-len(jobs) // (_CHUNKS_PER_WORKER * workers)))
-    chunks = [jobs[first : first + size] for first in range(0, len(jobs), size)]
+    size = min(_LARGEST_CHUNK, -(-len(jobs) // (CHUNKS_PER_WORKER * workers_of(executor))))
+    chunks = [JobChunk(jobs[first : first + size]) for first in range(0, len(jobs), size)]
     done = 0
-    for k, results in (
-        run_on_dask(executor, chunks, options)
-        if dask
-        else run_on_pool(executor, chunks, options, workers)
-    ):
+    for k, results in run_chunks(executor, chunks, options):
         slots[k * size : k * size + len(results)] = results
         done += len(results)
         if report:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from psplit import _core
 from psplit._maps.linear_map import forget_shared
@@ -54,7 +54,7 @@ def run_here(
             yield (
                 plan.native,
                 start,
-                observer(plan, options, number) if options.callback else None,
+                observer(plan.native.objective, options, number) if options.callback else None,
             )
 
     try:
@@ -66,3 +66,17 @@ def run_here(
             None if outcome is None else Result._from_outcome(outcome, legend)
             for outcome, legend in zip(outcomes, legends, strict=False)
         ]
+
+
+class JobChunk(NamedTuple):
+    """Some jobs, as one task of an executor."""
+
+    jobs: Sequence[Job]
+
+    def problems(self) -> list[Solvable]:
+        return [problem for _, problem, *_ in self.jobs]
+
+    def solve(self, options: Options) -> Slots:
+        slots: Slots = [None] * len(self.jobs)
+        run_here(plan_each(self.jobs, options), options, slots)
+        return slots

@@ -9,7 +9,6 @@ import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from psplit._batch.jobs import Job
 from psplit._maps.linear_map import LinearMap
 from psplit._planning.blocks import Block
 from psplit._terms.problem import Problem
@@ -29,12 +28,12 @@ def _parts(value: Any) -> Iterator[Term | LinearMap]:
             yield from _parts(item)
 
 
-def find_shared(chunks: Sequence[Sequence[Job]]) -> list[Any]:
+def find_shared(chunks: Sequence[Any]) -> list[Any]:
     """Return the terms and maps that appear in more than one chunk."""
     seen: dict[int, Any] = {}
     uses: collections.Counter[int] = collections.Counter()
     for chunk in chunks:
-        own = {id(part): part for _, problem, *_ in chunk for part in _parts(problem)}
+        own = {id(part): part for part in _parts(chunk.problems())}
         seen.update(own)
         uses.update(own.keys())
     return [part for key, part in seen.items() if uses[key] > 1]

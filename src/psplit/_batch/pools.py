@@ -8,9 +8,8 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
-from psplit._batch.jobs import Job, Slots
 from psplit._batch.pickling import find_shared, pack, unpack
-from psplit._batch.worker import Finished, solve_chunk, solve_pickled
+from psplit._batch.worker import Chunk, Finished, solve_chunk, solve_pickled
 from psplit._options import Options
 from psplit._threads import default_threads
 
@@ -18,7 +17,7 @@ from psplit._threads import default_threads
 _received: dict[str, list[Any]] = {}
 
 
-def _on_pool_worker(pickled: bytes, token: str, payload: bytes | None) -> Slots | None:
+def _on_pool_worker(pickled: bytes, token: str, payload: bytes | None) -> Any:
     """Return None to ask for the shared data."""
     shared = _received.get(token)
     if shared is None:
@@ -30,7 +29,7 @@ def _on_pool_worker(pickled: bytes, token: str, payload: bytes | None) -> Slots 
     return solve_pickled(pickled, shared)
 
 
-def run_on_pool(pool: Any, chunks: list[Sequence[Job]], options: Options, workers: int) -> Finished:
+def run_on_pool(pool: Any, chunks: Sequence[Chunk], options: Options, workers: int) -> Finished:
     """Keep one chunk in flight per worker, so that one that asks for data is the one to get it."""
     threads = max(1, default_threads() // workers)
     local = isinstance(pool, concurrent.futures.ThreadPoolExecutor)

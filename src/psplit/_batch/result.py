@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import importlib
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, overload
@@ -10,18 +11,28 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from psplit._batch.table import Table
 from psplit._inputs.arrays import Vector
+from psplit._inputs.labels import Labels
 from psplit._options import Options
 from psplit._solving.result import Result
-from psplit._solving.status import ConvergenceWarning, Status, deserves_warning
+from psplit._solving.status import STATUSES, ConvergenceWarning, Status, deserves_warning
 from psplit._storage import Stored
 
 
 class BatchResult(Stored, Sequence[Result]):
-    """The results of a batch in input order, and their main fields as arrays."""
+    """The results of a batch in input order, and their main fields as arrays.
 
-    def __init__(self, results: Iterable[Result]) -> None:
-        self._results = list(results)
+    Attributes:
+        labels: the pandas index of a stack's `Each`, or None. With one, the fields are pandas
+            objects that have it. Results are still numbered by position.
+    """
+
+    def __init__(
+        self, results: Iterable[Result], labels: Labels = None, variables: Labels = None
+    ) -> None:
+        self._results: Sequence[Result] = results if isinstance(results, Table) else list(results)
+        self.labels, self._variables = labels, variables
 
     def __len__(self) -> int:
         return len(self._results)
@@ -35,48 +46,83 @@ class BatchResult(Stored, Sequence[Result]):
     def __getitem__(self, index: slice) -> BatchResult: ...
     def __getitem__(self, index: int | slice) -> Result | BatchResult:
         if isinstance(index, slice):
-            return BatchResult(self._results[index])
+            labels = None if self.labels is None else self.labels[index]
+            return BatchResult(self._results[index], labels, self._variables)
         return self._results[index]
+
+    def _labelled(self, values: NDArray[Any], name: str) -> Any:
+        if self.labels is None:
+            return values
+        pandas = importlib.import_module("pandas")
+        if values.ndim == 1:
+            return pandas.Series(values, self.labels, name=name, copy=False)
+        return pandas.DataFrame(
+            values, self.labels, self._variables if len(self) else None, copy=False
+        )
+
+    def _numbers(self, name: str) -> Vector:
+        if isinstance(self._results, Table):
+            return self._results.column(name)
+        return np.array([getattr(result, name) for result in self], dtype=np.float64)
+
+    def _codes(self) -> NDArray[np.int64]:
+        if isinstance(self._results, Table):
+            return self._results.column("code").astype(np.int64) - 1
+        return np.array([STATUSES.index(result.status) for result in self], dtype=np.int64)
 
     @property
     def x(self) -> Any:
         """The solutions as the rows of an array; as a list if their lengths differ."""
+        if isinstance(self._results, Table):
+            return self._labelled(self._results.x, "x")
         rows = [result.x for result in self]
         if len({row.size for row in rows}) > 1:
             return rows
-        return np.array(rows) if rows else np.zeros((0, 0))
+        return self._labelled(np.array(rows) if rows else np.zeros((0, 0)), "x")
 
     @property
-    def objective(self) -> Vector:
+    def objective(self) -> Any:
         """The objectives, with NaN where a term has no value."""
-        return np.array([result.objective for result in self], dtype=np.float64)
+        return self._labelled(self._numbers("objective"), "objective")
 
     @property
-    def lower_bound(self) -> Vector:
+    def lower_bound(self) -> Any:
         """The proven lower bounds on the optima, with NaN where there is none."""
-        return np.array([result.lower_bound for result in self], dtype=np.float64)
+        bounds = self._numbers("lower_bound")
+        return self._labelled(np.where(np.isfinite(bounds), bounds, np.nan), "lower_bound")
 
     @property
-    def status(self) -> NDArray[np.str_]:
+    def status(self) -> Any:
         """The statuses, as strings."""
-        return np.array([result.status.name for result in self], dtype=str)
+        return self._labelled(
+            np.array([status.name for status in STATUSES])[self._codes()], "status"
+        )
 
     @property
-    def success(self) -> NDArray[np.bool_]:
+    def success(self) -> Any:
         """Which problems were solved."""
-        return np.array([result.success for result in self], dtype=bool)
+        return self._labelled(self._codes() == 0, "success")
 
     @property
-    def iterations(self) -> NDArray[np.int64]:
+    def iterations(self) -> Any:
         """The iterations of each problem."""
-        return np.array([result.iterations for result in self], dtype=np.int64)
+        return self._labelled(self._numbers("iterations").astype(np.int64), "iterations")
 
     def __repr__(self) -> str:
-        counts = collections.Counter(result.status for result in self)
-        return f"<BatchResult of {len(self)}: {_listing(counts) or 'empty'}>"
+        return f"<BatchResult of {len(self)}: {_listing(_counted(self._codes())) or 'empty'}>"
 
     def _data(self) -> dict[str, Any]:
-        return {"results": self._results}
+        labelled = (
+            {} if self.labels is None else {"labels": self.labels, "variables": self._variables}
+        )
+        return {"results": self._results, **labelled}
+
+
+def _counted(codes: NDArray[np.int64]) -> collections.Counter[Status]:
+    counts = np.bincount(codes).tolist()
+    return collections.Counter(
+        {STATUSES[code]: count for code, count in enumerate(counts) if count}
+    )
 
 
 def _listing(counts: collections.Counter[Status]) -> str:
@@ -90,14 +136,16 @@ class Tally:
         self._options, self._seen, self._first = options, 0, ""
         self._unsolved: collections.Counter[Status] = collections.Counter()
 
-    def add(self, results: Iterable[Result]) -> None:
-        for result in results:
-            if result.status is not Status.solved and deserves_warning(
-                result.status, self._options
-            ):
-                self._unsolved[result.status] += 1
-                self._first = self._first or f"problem {self._seen}: {result.message}"
-            self._seen += 1
+    def add(self, results: BatchResult) -> None:
+        codes = results._codes()
+        deserving = np.array([deserves_warning(status, self._options) for status in STATUSES])
+        unsolved = np.flatnonzero(codes)
+        if (unsolved := unsolved[deserving[codes[unsolved]]]).size:
+            self._unsolved += _counted(codes[unsolved])
+            k = int(unsolved[0])
+            label = "" if results.labels is None else f" ({results.labels[k]})"
+            self._first = self._first or f"problem {self._seen + k}{label}: {results[k].message}"
+        self._seen += len(results)
 
     def report(self, stacklevel: int) -> None:
         unsolved = self._unsolved.total()

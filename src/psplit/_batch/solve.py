@@ -11,9 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from psplit._batch.executors import check_executor, run_on_executor
+from psplit._batch.assembly import Assembly
+from psplit._batch.executors import (
+    CHUNKS_PER_WORKER,
+    check_executor,
+    run_chunks,
+    run_on_executor,
+    workers_of,
+)
 from psplit._batch.jobs import Job, Planned, Report, Slots, plan_each, run_here
 from psplit._batch.result import BatchResult, Tally
+from psplit._batch.stack import Stack, is_stack
+from psplit._batch.starts import check_count, is_one_vector
+from psplit._batch.table import Table
 from psplit._inputs import arrays
 from psplit._options import Options, read_options, takes_options
 from psplit._planning.plan import Solvable
@@ -37,19 +47,12 @@ def _iterate(problems: Any) -> Iterator[Solvable]:
 
 def _one_each(value: Any, what: str, count: int) -> list[Any]:
     each = list(np.asarray(value) if hasattr(value, "__array__") else value)
-    if len(each) != count:
-        raise ValueError(f"{what} has {len(each)} entries, but there are {count} problems")
+    check_count(len(each), what, count)
     return each
 
 
 def _length(problems: Any) -> int | None:
     return len(problems) if isinstance(problems, Sized) else None
-
-
-def _is_one_vector(x0: Any) -> bool:
-    if isinstance(x0, list | tuple):
-        return all(entry is not None and not isinstance(entry, Sized) for entry in x0)
-    return np.ndim(x0) < 2
 
 
 @contextlib.contextmanager
@@ -91,15 +94,63 @@ def _collect(
             run_on_executor(executor, jobs, options, slots, report)
         if report:
             report(len(slots))
-    results, tally = BatchResult(filter(None, slots)), Tally(options)
+    return _tallied(BatchResult(filter(None, slots)), options)
+
+
+def _tallied(results: BatchResult, options: Options) -> BatchResult:
+    tally = Tally(options)
     tally.add(results)
-    tally.report(stacklevel=3)
+    tally.report(stacklevel=4)
     return results
+
+
+def _solve_in_chunks(
+    stack: Stack,
+    options: Options,
+    report: Report,
+    executor: Any,
+    path: bool,
+    keep: Callable[[Table], None],
+) -> None:
+    edges = stack.edges(1 if executor is None else CHUNKS_PER_WORKER * workers_of(executor))
+    chunks = [stack.part(first, end) for first, end in itertools.pairwise(edges)]
+    assembly = Assembly(stack.count, stack.empty_table(options), bool(stack.arrays_elsewhere()))
+    try:
+        if executor is None:
+            for chunk in chunks:
+                shifted = report and functools.partial(_report_after, report, chunk.first)
+                chunk.solve(options, shifted, path, functools.partial(assembly.add, chunk.first))
+            return
+        done = 0
+        for k, table in run_chunks(executor, chunks, options):
+            assembly.add(edges[k], table)
+            if report:
+                report(done := done + len(table))
+    finally:
+        keep(assembly.close())
+
+
+def _collect_stack(
+    stack: Stack, options: Options, progress: bool, executor: Any = None, path: bool = False
+) -> BatchResult:
+    tables: list[Table] = []
+    with _bar(progress, stack.count) as report:
+        try:
+            if executor is None and not stack.arrays_elsewhere():
+                stack.solve(options, report, path, tables.append)
+            else:
+                _solve_in_chunks(stack, options, report, executor, path, tables.append)
+        except BaseException as error:
+            vars(error)["results"] = tables[0] if tables else [None] * stack.count
+            raise
+        if report:
+            report(stack.count)
+    return _tallied(BatchResult(tables[0], stack.labels, stack.variables), options)
 
 
 @takes_options
 def solve_batch(
-    problems: Iterable[Solvable],
+    problems: Iterable[Solvable] | Solvable,
     threads: int | None = None,
     executor: Any = None,
     progress: bool = False,
@@ -114,7 +165,7 @@ def solve_batch(
     by Ctrl-C say, the exception's `results` lists what had finished, with None for the rest.
 
     Args:
-        problems: sums of terms, or lists of blocks.
+        problems: sums of terms, or lists of blocks; or a stack, which is one that holds an `Each`.
         executor: a Dask `Client` or a `concurrent.futures.Executor` to run on. `threads` then
             applies to each of its tasks.
         progress: show a progress bar.
@@ -123,7 +174,9 @@ def solve_batch(
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS)
     check_executor(executor)
-    own_x0, own_start = not _is_one_vector(x0), isinstance(warm_start, Iterable)
+    if is_stack(problems):
+        return _collect_stack(Stack.read(problems, x0, warm_start), chosen, progress, executor)
+    own_x0, own_start = not is_one_vector(x0), isinstance(warm_start, Iterable)
     if own_x0 or own_start or progress or executor is not None:
         problems = list(_iterate(problems))
     count = _length(problems)
@@ -139,7 +192,7 @@ def solve_batch(
 
 @takes_options
 def solve_path(
-    problems: Iterable[Solvable],
+    problems: Iterable[Solvable] | Solvable,
     threads: int | None = None,
     progress: bool = False,
     *,
@@ -152,12 +205,14 @@ def solve_path(
     A long path is cut into segments, which the threads share. Otherwise as `solve_batch`.
 
     Args:
-        problems: the problems, in order along the path.
+        problems: the problems in order along the path, or a stack.
         progress: show a progress bar.
         x0: the starting point of the path, and of each segment.
         warm_start: an earlier `Result` to start from instead.
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS[1:])
+    if is_stack(problems):
+        return _collect_stack(Stack.read(problems, x0, warm_start), chosen, progress, path=True)
     problems = list(_iterate(problems)) if progress else problems
     jobs = ((k, p, x0, None if k else warm_start) for k, p in enumerate(_iterate(problems)))
     return _collect(jobs, _length(problems), chosen, progress, path=True)
@@ -224,7 +279,7 @@ def solve_iter(
                         run_here(plans, chosen, slots, shifted)
                     else:
                         run_on_executor(executor, jobs, chosen, slots, shifted)
-                results = list(filter(None, slots))
+                results = BatchResult(filter(None, slots))
                 tally.add(results)
                 done += len(results)
                 if report:

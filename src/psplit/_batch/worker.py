@@ -4,32 +4,44 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
-from psplit._batch.jobs import Job, Slots, plan_each, run_here
 from psplit._batch.pickling import unpack
+from psplit._batch.table import Table
 from psplit._options import Options
 from psplit._threads import allowance
 
-Finished = Iterator[tuple[int, Slots]]  # chunks, by their position
+
+class Chunk(Protocol):
+    def problems(self) -> list[Any]: ...
+    def solve(self, options: Options) -> Any: ...
 
 
-def solve_chunk(jobs: Sequence[Job], options: Options, threads: int) -> Slots:
-    slots: Slots = [None] * len(jobs)
+Finished = Iterator[tuple[int, Any]]  # the results of chunks, by their position
+
+
+def solve_chunk(chunk: Chunk, options: Options, threads: int) -> Any:
     outer = allowance.set(threads)
     try:
-        run_here(plan_each(jobs, options), options, slots)
+        return chunk.solve(options)
     finally:
         allowance.reset(outer)
-    return slots
 
 
-def solve_pickled(pickled: bytes, shared: Sequence[Any]) -> Slots:
-    slots = solve_chunk(*unpack(pickled, shared))
-    for result in slots:
+def _portable(error: BaseException) -> BaseException:
+    """One odd exception must not cost the chunk its answers."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(repr(error))
+    return error
+
+
+def solve_pickled(pickled: bytes, shared: Sequence[Any]) -> Any:
+    results = solve_chunk(*unpack(pickled, shared))
+    if isinstance(results, Table):
+        results.errors = {k: _portable(error) for k, error in results.errors.items()}
+    for result in results.others.values() if isinstance(results, Table) else results:
         if result is not None and result.error is not None:
-            try:
-                pickle.loads(pickle.dumps(result.error))
-            except Exception:  # one odd exception must not cost the chunk its answers
-                result.error = RuntimeError(repr(result.error))
-    return slots
+            result.error = _portable(result.error)
+    return results

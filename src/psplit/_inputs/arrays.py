@@ -40,6 +40,8 @@ def real_array(value: Any, what: str) -> NDArray[Any]:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{what} is not a rectangular array of numbers") from error
+    except TypeError as error:
+        raise TypeError(f"{what} cannot be read: {error}") from None
     if array.dtype.kind == "O":
         for entry in array.flat:
             if not isinstance(entry, numbers.Real | np.bool_):

@@ -13,8 +13,11 @@ Labels: TypeAlias = Any  # a pandas Index, or None
 def labels_of(value: Any, axis: int = 0) -> Labels:
     """Return the pandas labels along an axis, or None. The default 0, 1, 2, ... is no label."""
     pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+    if pandas is None:
         return None
+    if not isinstance(value, pandas.Series | pandas.DataFrame):
+        own = getattr(value, "_own_labels", ())
+        return own[axis] if axis < len(own) else None
     labels = value.axes[axis]
     counts = isinstance(labels, pandas.RangeIndex) and labels.start == 0 and labels.step == 1
     return None if counts else labels

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from psplit import _core
 from psplit._inputs import arrays
+from psplit._inputs.each import Each, PerProblem, kept, loaded
 
 
 def _as_floats(array: NDArray[Any]) -> NDArray[Any]:
@@ -24,6 +25,17 @@ def borrow_dense(matrix: Any, what: str) -> tuple[NDArray[Any], _core.Map]:
         raise ValueError(f"{what} must be a matrix, not of shape {array.shape}")
     native = _core.dense_map(array)
     return borrow_dense(array.copy(), what) if native is None else (array, native)
+
+
+def borrow_each(matrices: Each | PerProblem, what: str) -> tuple[Any, _core.Map]:
+    if len(matrices.shape) != 3:
+        raise ValueError(
+            f"{what} must be a matrix for each problem, not of shape {matrices.shape[1:]}"
+        )
+    array = _as_floats(loaded(matrices))
+    native = _core.dense_map(array) or _core.dense_map(array := array.copy())
+    assert native is not None
+    return kept(matrices, array), native
 
 
 def _compressed(matrix: Any) -> Any:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs import arrays
+from psplit._inputs.each import PerProblem, kept, loaded, varies
 from psplit._maps.linear_map import LinearMap
 
 _BOUNDARIES = ("zero", "wrap", "reflect")  # in the order of the core's Boundary
@@ -32,18 +33,21 @@ class Convolution(LinearMap):
         mode: Literal["same", "full", "valid"] = "same",
         boundary: Literal["zero", "wrap", "reflect"] = "zero",
     ) -> None:
-        given = arrays.real_array(kernel, "Convolution: kernel")
-        taps = arrays.vector(given.ravel(), "Convolution: kernel").reshape(given.shape or 1)
-        shape = arrays.shape(shape, "Convolution: shape", ndim=taps.ndim)
+        what = "Convolution: kernel"
+        given = loaded(kernel) if varies(kernel) else np.atleast_1d(arrays.real_array(kernel, what))  # type: ignore[arg-type]
+        leading = given.shape[: isinstance(given, PerProblem)]
+        sizes = given.shape[len(leading) :]
+        taps: Any = self._checked(given.reshape(*leading, math.prod(sizes)), what)
+        shape = arrays.shape(shape, "Convolution: shape", ndim=len(sizes))
         arrays.choice(mode, "Convolution: mode", ("same", "full", "valid"))
         arrays.choice(boundary, "Convolution: boundary", _BOUNDARIES)
         widths = [
             {"same": (k // 2, (k - 1) // 2), "full": (k - 1, k - 1), "valid": (0, 0)}[mode]
-            for k in taps.shape
+            for k in sizes
         ]
         extents = [extent + sum(width) for extent, width in zip(shape, widths, strict=True)]
-        if not taps.size or any(np.greater(taps.shape, extents)):
-            raise ValueError(f"Convolution: a kernel of shape {taps.shape} does not fit in {shape}")
+        if 0 in sizes or any(np.greater(sizes, extents)):
+            raise ValueError(f"Convolution: a kernel of shape {sizes} does not fit in {shape}")
         before, after = np.array(widths).T.copy()
         native = _core.make_map(
             "convolution",
@@ -51,15 +55,15 @@ class Convolution(LinearMap):
             before,
             after,
             float(_BOUNDARIES.index(boundary)),
-            np.array(taps.shape),
-            taps.ravel(),
+            np.array(sizes),
+            taps,
         )
-        places = [extent - k + 1 for extent, k in zip(extents, taps.shape, strict=True)]
+        places = [extent - k + 1 for extent, k in zip(extents, sizes, strict=True)]
         self._define(
             native,
             math.prod(places),
             math.prod(shape),
-            kernel=taps,
+            kernel=kept(kernel, taps.reshape(given.shape)),
             shape=shape,
             mode=mode,
             boundary=boundary,

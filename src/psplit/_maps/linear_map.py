@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
+from psplit._inputs.each import MayVary, PerProblem, varies, varying_in
 from psplit._maps.adjoint_check import is_adjoint
-from psplit._maps.borrowing import borrow_dense, borrow_sparse
-from psplit._storage import Stored
+from psplit._maps.borrowing import borrow_dense, borrow_each, borrow_sparse
 from psplit._threads import threads_for
 
 
-class LinearMap(Stored):
+class LinearMap(MayVary):
     """A linear map that the solver applies in C++.
 
     `G @ x`, `G.T @ y` and `G @ H` work as for a matrix, and SciPy takes it as a LinearOperator.
@@ -36,6 +36,7 @@ class LinearMap(Stored):
 
     def _define(self, native: _core.Map, rows: int, cols: int, /, **arguments: Any) -> None:
         self._native, self.shape, self._arguments = native, (rows, cols), arguments
+        self._varies = native.varies()
 
     def matvec(self, x: Any) -> Vector:
         """Return `G x`."""
@@ -46,6 +47,19 @@ class LinearMap(Stored):
         """Return `G' y`."""
         y = arrays.vector(y, f"{type(self).__name__}: y", self.shape[0])
         return self._native.adjoint(y, threads_for(self.shape[0] * self.shape[1]))
+
+    def _push(self, x: Any, adjoint: bool = False) -> Vector:
+        """Return `G x`, with a row for each problem if either of them varies."""
+        if not (self._varies or isinstance(x, PerProblem)):
+            return self.rmatvec(x) if adjoint else self.matvec(x)
+        count = len(x if isinstance(x, PerProblem) else next(varying_in(self))[1])
+        outputs, inputs = self.shape[::-1] if adjoint else self.shape
+        threads = threads_for(count * inputs * outputs)
+        rows = np.broadcast_to(x, (count, inputs))
+        return self._native.products(rows, outputs, adjoint, threads).view(PerProblem)
+
+    def _pull(self, y: Any) -> Vector:
+        return self._push(y, adjoint=True)
 
     def toarray(self) -> NDArray[np.float64]:
         """Return the map as a dense matrix."""
@@ -58,11 +72,11 @@ class LinearMap(Stored):
         return Adjoint(self)
 
     def __matmul__(self, other: Any) -> Any:
-        is_map = hasattr(other, "matvec") or np.ndim(other) == 2
+        is_map = hasattr(other, "matvec") or varies(other) or np.ndim(other) == 2
         return Product(self, other) if is_map else self.matvec(other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        return Product(other, self) if np.ndim(other) == 2 else self.rmatvec(other)
+        return Product(other, self) if varies(other) or np.ndim(other) == 2 else self.rmatvec(other)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.shape[0]}x{self.shape[1]}>"
@@ -101,9 +115,18 @@ class Adjoint(LinearMap):
 class Matrix(LinearMap):
     """A dense or sparse matrix. Floats are borrowed; anything else is converted once."""
 
+    _stored: Any
     _seen: tuple[Any, ...]  # its fingerprint, once it is shared
 
     def __init__(self, matrix: Any, what: str = "Matrix: matrix", *, checked: bool = False) -> None:
+        if varies(matrix):
+            self._stored, native = borrow_each(matrix, what)
+            self._define(
+                native if checked else native.checked_on_use(0),
+                *matrix.shape[1:],
+                matrix=self._stored,
+            )
+            return
         sparse = type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix)
         stored, native = (borrow_sparse if sparse else borrow_dense)(matrix, what)
         self._stored = stored
@@ -112,14 +135,13 @@ class Matrix(LinearMap):
             raise ValueError(f"{what} must be finite, but holds NaN or an infinity")
 
     def toarray(self) -> NDArray[np.float64]:
-        stored: Any = self._stored
-        return np.array(
-            stored.toarray() if scipy.sparse.issparse(stored) else stored, dtype=np.float64
-        )
+        stored = self._stored
+        dense = stored.toarray() if scipy.sparse.issparse(stored) else stored
+        return np.array(dense, dtype=np.float64, subok=self._varies)
 
     def _difference_weights(self) -> Vector | None:
         rows, cols = self.shape
-        if cols != rows + 1:
+        if cols != rows + 1 or self._varies:
             return None
         stored = self._stored
         weights = np.array(stored.diagonal(1), dtype=np.float64)
@@ -175,7 +197,7 @@ def _shared_matrix(source: Any, what: str, checked: bool) -> Matrix:
     if known is not None and known._seen == _fingerprint(source):
         return known
     matrix = Matrix(source, what, checked=checked)
-    if matrix._stored is source and source.size >= _WORTH_SHARING:
+    if matrix._stored is source and not matrix._varies and source.size >= _WORTH_SHARING:
         matrix._seen = _fingerprint(source)
         _shared[id(source)] = matrix
     return matrix
@@ -214,11 +236,14 @@ def as_symmetric(value: Any, what: str) -> LinearMap:
     if P._symmetric:
         return P
     rows, cols = P.shape
-    if rows == cols:
-        single = isinstance(P, Matrix) and P._stored.dtype.char == "f"
-        fault = _FLAWS[P._native.find_flaw(1e-4 if single else 1e-7, threads_for(rows * cols))]
-    else:
+    single = isinstance(P, Matrix) and getattr(P._stored, "array", P._stored).dtype.char == "f"
+    tolerance = 1e-4 if single else 1e-7
+    if rows != cols:
         fault = f"must be square, not {rows} x {cols}"
+    elif P._varies:
+        P._native, fault = P._native.checked_on_use(tolerance), ""
+    else:
+        fault = _FLAWS[P._native.find_flaw(tolerance, threads_for(rows * cols))]
     if fault:
         _shared.pop(id(value), None)
         raise ValueError(f"{what} {fault}")

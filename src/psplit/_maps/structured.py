@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs import arrays
+from psplit._inputs.each import is_vector, kept, width
 from psplit._maps.linear_map import Adjoint, LinearMap, Matrix, as_map
 
 
@@ -148,15 +149,15 @@ class LowRankPlusDiagonal(LinearMap):
     def __init__(self, F: Any, d: ArrayLike = 0.0) -> None:
         F, diagonal = (
             as_map(F, "LowRankPlusDiagonal: F"),
-            arrays.values(d, "LowRankPlusDiagonal: d", least=0),
+            self._checked(d, "LowRankPlusDiagonal: d", least=0),
         )
         n = F.shape[0]
-        if np.ndim(diagonal) and np.size(diagonal) != n:
+        if is_vector(kept(d, diagonal)) and width(diagonal) != n:
             raise ValueError(
-                f"LowRankPlusDiagonal: d has length {np.size(diagonal)}, but F has {n} rows"
+                f"LowRankPlusDiagonal: d has length {width(diagonal)}, but F has {n} rows"
             )
-        self._exposures = Matrix(F._stored.T, checked=True) if isinstance(F, Matrix) else Adjoint(F)
+        stored = isinstance(F, Matrix) and not F._varies
+        self._exposures = Matrix(F._stored.T, checked=True) if stored else Adjoint(F)  # type: ignore[attr-defined]
         self._diagonal = diagonal
-        self._define(
-            _core.make_map("low_rank", self._exposures._native, diagonal), n, n, F=F, d=diagonal
-        )
+        native = _core.make_map("low_rank", self._exposures._native, diagonal)
+        self._define(native, n, n, F=F, d=kept(d, diagonal))

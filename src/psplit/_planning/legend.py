@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psplit import _core
 from psplit._inputs.arrays import Vector
+from psplit._inputs.each import PerProblem
 from psplit._planning.layout import BlockSpec
-from psplit._planning.stacking import Stack
+from psplit._planning.stacking import Conversion, Stack
 from psplit._terms.pieces import Piece
 from psplit._terms.term import Term
 
@@ -91,15 +92,30 @@ class Legend(NamedTuple):
     form: Form
     n: int
     dual_sizes: tuple[int, ...]
-    conversions: tuple[Callable[[Vector], Vector] | None, ...]
+    conversions: tuple[Conversion, ...]
 
-    def duals(self, by_piece: list[Vector]) -> list[Vector]:
-        duals = [np.zeros(size) for size in self.dual_sizes]
+    def _shares(self, by_piece: Sequence[Vector]) -> list[tuple[int, Conversion, Vector]]:
         shares = list(zip(self.form.owners, self.conversions, by_piece, strict=False))
         for i, stack in self.form.stacks.items():
             shares += stack.split(by_piece[i]) if i < len(by_piece) else ()
-        for owner, convert, y in shares:
+        return shares
+
+    def duals(self, by_piece: list[Vector]) -> list[Vector]:
+        duals = [np.zeros(size) for size in self.dual_sizes]
+        for owner, convert, y in self._shares(by_piece):
             duals[owner] += (
                 convert(y) if convert and np.isfinite(y).all() else np.nan if convert else y
             )
         return duals
+
+    def duals_of_each(self, by_piece: list[Vector], count: int) -> list[Vector]:
+        """Return the same with a row for each problem, and with no copy where a term is one piece."""
+        duals: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for owner, convert, y in self._shares([y.view(PerProblem) for y in by_piece]):
+                own = np.asarray(convert(y) if convert else y)
+                duals[owner] = duals[owner] + own if owner in duals else own
+        return [
+            np.ascontiguousarray(np.broadcast_to(duals.get(k, 0.0), (count, size)))
+            for k, size in enumerate(self.dual_sizes)
+        ]

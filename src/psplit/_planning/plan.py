@@ -28,7 +28,7 @@ _forms: dict[tuple[Any, ...], Form] = {}
 _MOST_FORMS, _LONGEST_REMEMBERED = 512, 64
 
 
-def _read(problem: Any) -> tuple[Problem | Term, Sequence[Block] | None]:
+def read_problem(problem: Any) -> tuple[Problem | Term, Sequence[Block] | None]:
     if isinstance(problem, Problem | Term):
         return problem, None
     items = [problem] if isinstance(problem, Block) else problem
@@ -93,11 +93,32 @@ def _refuse_two_steps(pieces: Sequence[Piece], form: Form) -> None:
                 )
 
 
+class Draft(NamedTuple):
+    """A plan before it crosses into C++."""
+
+    pieces: list[Piece]
+    constant: Any
+    verbatim: bool
+    legend: Legend
+
+
 def make_plan(
     problem: Solvable, options: Options, start: int | None = None, start_name: str = "x0"
 ) -> Plan:
     """Plan a solve. `start` is the length of the starting point, if there is one."""
-    total, blocks = _read(problem)
+    total, blocks = read_problem(problem)
+    total._refuse_stack()
+    pieces, constant, verbatim, legend = make_draft(total, blocks, options, start, start_name)
+    return Plan(_core.Problem(legend.n, pieces, legend.form.layout, constant, verbatim), legend)
+
+
+def make_draft(
+    total: Problem | Term,
+    blocks: Sequence[Block] | None,
+    options: Options,
+    start: int | None,
+    start_name: str = "x0",
+) -> Draft:
     terms: Sequence[Term]
     terms, constant = total._flatten() if isinstance(total, Problem) else ((total,), 0.0)
     for term in terms:
@@ -121,4 +142,4 @@ def make_plan(
     if legend is None or legend[1:] != (n, sizes, conversions):
         legend = Legend(form, n, sizes, conversions)
         form.last_legend = None if form.stacks or any(conversions) else legend
-    return Plan(_core.Problem(n, pieces, form.layout, constant, verbatim), legend)
+    return Draft(pieces, constant, verbatim, legend)

@@ -67,9 +67,9 @@ class Stack(NamedTuple):
         """Yield each member's owner, and the conversion and dual that it would have had alone."""
         y, edges = self.to_rows(y) if self.to_rows else y, self.edges.tolist()
         for k, normal in enumerate(self.normals):
-            own = y[edges[k] : edges[k + 1]]
+            own = y[..., edges[k] : edges[k + 1]]
             if normal is not None:
-                own = own * normal if np.isfinite(own[0]) else np.full(normal.size, np.nan)
+                own = np.nan_to_num(own, nan=np.nan, posinf=np.nan, neginf=np.nan) * normal
             yield self.owners[k], self.conversions[k], own
 
     def suspects(self, y: Vector) -> list[int]:
@@ -223,7 +223,7 @@ def _merge(name: str, sort: str, members: list[_Member], n: int) -> tuple[Piece,
         picked = np.concatenate([m.rows for m in members])
         if picked.size == n == np.unique(picked).size:  # with no map, it fuses with more
             return _operator(name, members, edges, picked), stack._replace(
-                to_rows=lambda y: y[picked]
+                to_rows=lambda y: y[..., picked]
             )
         G = Selection(picked, n)
     return _operator(name, members, edges, None)._replace(map=G), stack
@@ -242,7 +242,7 @@ def stack(
         pieces = term._outline(n)
         counts.append(len(pieces))
         for place, piece in enumerate(pieces):
-            kinds[_kind(piece, n)].append((owner, place, piece))
+            kinds[None if term._varies else _kind(piece, n)].append((owner, place, piece))
     merged, taken = [], []
     for kind, alike in kinds.items():
         if kind is None or len(alike) < MANY:

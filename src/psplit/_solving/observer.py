@@ -48,7 +48,9 @@ def _print_row(info: Info) -> None:
     )
 
 
-def observer(plan: Plan, options: Options, index: int | None = None) -> Callable[..., bool] | None:
+def observer(
+    objective: Callable[[Vector], float], options: Options, index: int | None = None
+) -> Callable[..., bool] | None:
     """Return the function that C++ calls between iterations, if anyone is watching."""
     callback, logged = options.callback, options.verbose and index is None
     if callback is None and not logged:
@@ -57,7 +59,7 @@ def observer(plan: Plan, options: Options, index: int | None = None) -> Callable
     def notify(
         iteration: int, x: Vector, primal: float, dual: float, evals: int, time: float
     ) -> bool:
-        info = Info(iteration, x, primal, dual, evals, time, index, plan.native.objective)
+        info = Info(iteration, x, primal, dual, evals, time, index, objective)
         if logged and iteration % 10 ** (len(str(iteration)) - 1) == 0:  # 1, 2, .. 10, 20, .. 100
             _print_row(info)
         return callback is not None and bool(callback(info))

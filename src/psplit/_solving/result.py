@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -55,6 +55,57 @@ _STORED = (
 )
 
 
+class Details(Protocol):
+    """What a result reads only on request."""
+
+    def layout(self) -> tuple[str, int]: ...  # in words, and the number of blocks
+    def reason(self, status: Status) -> str: ...  # for a breakdown, with the names of the terms
+    def evidence(self) -> Evidence: ...
+    def duals(self) -> list[Vector]: ...
+    def state(self) -> tuple[Vector, list[Vector], list[Vector], Vector, float]: ...
+    def history(self) -> Vector: ...
+    def methods(
+        self,
+    ) -> tuple[list[tuple[str, int]], list[str]]: ...  # the iterations, and the rest
+
+
+class _OfOutcome:
+    def __init__(self, outcome: _core.Outcome, legend: Legend) -> None:
+        self._outcome, self._legend = outcome, legend
+
+    def layout(self) -> tuple[str, int]:
+        return self._legend.form.describe(), len(self._legend.form.blocks)
+
+    def reason(self, status: Status) -> str:
+        (reason, culprits, _), form = self._outcome.explanation(), self._legend.form
+        if form.stacks and status is Status.infeasible:
+            return reason.replace("{}", form.blame(culprits, self._outcome.duals()))
+        return reason.replace("{}", form.name(culprits))
+
+    def evidence(self) -> Evidence:
+        return Evidence(*self._outcome.evidence())
+
+    def duals(self) -> list[Vector]:
+        return self._legend.duals(self._outcome.duals())
+
+    def state(self) -> tuple[Vector, list[Vector], list[Vector], Vector, float]:
+        return self._outcome.state()
+
+    def history(self) -> Vector:
+        return self._outcome.history()
+
+    def methods(self) -> tuple[list[tuple[str, int]], list[str]]:
+        return self._outcome.iterations(), self._outcome.explanation()[2]
+
+
+def error_of(outcome: _core.Outcome) -> Exception | None:
+    try:
+        outcome.raise_error()
+    except Exception as error:
+        return error
+    return None
+
+
 _R = TypeVar("_R", bound="Result")
 
 
@@ -86,6 +137,14 @@ class Result(Stored):
 
     @classmethod
     def _from_outcome(cls: type[_R], outcome: _core.Outcome, legend: Legend) -> _R:
+        self = cls._from_summary(outcome.summary(), _OfOutcome(outcome, legend))
+        if not self.x.size:
+            self.x = np.broadcast_to(np.nan, legend.n)  # memory may be what ran out
+            self.error = error_of(outcome)
+        return self
+
+    @classmethod
+    def _from_summary(cls: type[_R], summary: tuple[Any, ...], details: Details) -> _R:
         """Unpack the numbers now, and everything else when it is first read."""
         self = cls()
         (
@@ -98,21 +157,14 @@ class Result(Stored):
             self.iterations,
             self.forward_evals,
             self.time,
-        ) = outcome.summary()
+        ) = summary
         self.status = STATUSES[status]
         self.objective = None if math.isnan(objective) else objective
         self.lower_bound = bound if math.isfinite(bound) else None
-        self._outcome, self._legend = outcome, legend
-        if not self.x.size:
-            self.x = np.broadcast_to(np.nan, legend.n)  # memory may be what ran out
-            try:
-                outcome.raise_error()
-            except Exception as error:
-                self.error = error
+        self._details = details
         return self
 
-    _outcome: _core.Outcome
-    _legend: Legend
+    _details: Details
 
     @property
     def success(self) -> bool:
@@ -124,34 +176,26 @@ class Result(Stored):
         """The status in a sentence, naming the terms at fault."""
         if self.error is not None:
             return f"{self.status}: {type(self.error).__name__}: {self.error}"
-        reason, culprits, _ = self._outcome.explanation()
-        if reason:
-            form = self._legend.form
-            if form.stacks and self.status is Status.infeasible:
-                names = form.blame(culprits, self._outcome.duals())
-            else:
-                names = form.name(culprits)
-            return f"{self.status}: {reason.replace('{}', names)}"
+        if reason := self._details.reason(self.status):
+            return f"{self.status}: {reason}"
         residuals = self.primal_residual, self.dual_residual
-        return describe(
-            self.status, self.iterations, residuals, Evidence(*self._outcome.evidence())
-        )
+        return describe(self.status, self.iterations, residuals, self._details.evidence())
 
     @functools.cached_property
     def duals(self) -> list[Vector]:
         """For each term `f(G x)`, a subgradient y of f at `G x`; together, `sum G'y = 0`."""
-        return self._legend.duals(self._outcome.duals())
+        return self._details.duals()
 
     @functools.cached_property
     def state(self) -> State:
         """The iteration's own variables."""
-        z, w, x, rho, gamma = self._outcome.state()
+        z, w, x, rho, gamma = self._details.state()
         return State(z, w, x, rho, None if math.isnan(gamma) else gamma)
 
     @functools.cached_property
     def history(self) -> History | None:
         """The record of every iteration, if `history=True` was passed."""
-        rows = self._outcome.history().reshape(-1, len(_COLUMNS) + len(self._legend.form.blocks))
+        rows = self._details.history().reshape(-1, len(_COLUMNS) + self._details.layout()[1])
         if not rows.size:
             return None
         history = History(
@@ -165,9 +209,10 @@ class Result(Stored):
     @functools.cached_property
     def plan(self) -> str:
         """How the terms became blocks, which iterations ran, and what else "auto" used."""
-        ran = [f"{name} ({count})" for name, count in self._outcome.iterations()]
-        lines = [self._legend.form.describe(), f"iterations: {', '.join(ran) or 'none'}"]
-        if used := self._outcome.explanation()[2]:
+        iterations, used = self._details.methods()
+        ran = [f"{name} ({count})" for name, count in iterations]
+        lines = [self._details.layout()[0], f"iterations: {', '.join(ran) or 'none'}"]
+        if used:
             lines.append(f"also used: {', '.join(used)}")
         return "\n".join(lines)
 

@@ -56,7 +56,7 @@ def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm
             plan.native,
             chosen.native(threads),
             start,
-            observer(plan, chosen),
+            observer(plan.native.objective, chosen),
             chosen.callback is not None,
         )
     result = kind._from_outcome(outcome, plan.legend)

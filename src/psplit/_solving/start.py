@@ -14,27 +14,35 @@ from psplit._solving.status import Status
 
 Start = tuple[Any, ...] | None  # as csrc/bindings/solver.cpp reads it
 
+# A solve that ended so was on its way to infinity, and is no start for another.
+RUNAWAY = (Status.infeasible, Status.unbounded, Status.numerical_error)
+
 
 def prepare(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> tuple[Plan, Start]:
     """Plan a problem, and check its start against it."""
     if warm_start is None and x0 is None:
         return make_plan(problem, options), None
+    size, start = read_start(x0, warm_start)
+    return make_plan(problem, options, size, "x0" if warm_start is None else "warm_start"), start
+
+
+def read_start(x0: Any, warm_start: Any) -> tuple[int, Start]:
+    """Return the length of the variable that one of them implies, and the start."""
     if warm_start is None:
         x = arrays.vector(x0, "x0")
-        return make_plan(problem, options, x.size), (x, None, (), (), None, None)
+        return x.size, (x, None, (), (), None, None)
     if not isinstance(warm_start, Result):
         raise TypeError(
             f"warm_start must be a Result, not {type(warm_start).__name__}; for a point, use x0"
         )
     if x0 is not None:
         raise ValueError("pass x0 or warm_start, not both")
-    plan = make_plan(problem, options, np.size(warm_start.x), "warm_start")
-    if warm_start.status in (Status.infeasible, Status.unbounded, Status.numerical_error):
-        return plan, None  # it ended on its way to infinity
+    if warm_start.status in RUNAWAY:
+        return np.size(warm_start.x), None
     state, what = warm_start.state, "warm_start: its state"
     w, points = ([arrays.vector(part, what) for part in parts] for parts in (state.w, state.x))
     steps = arrays.vector(state.rho, what)
-    return plan, (
+    return np.size(warm_start.x), (
         arrays.vector(warm_start.x, "warm_start: x"),
         arrays.vector(state.z, what),
         w,

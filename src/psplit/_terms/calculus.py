@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
+from psplit._inputs.each import taken
 from psplit._maps.linear_map import compose
 from psplit._maps.structured import Selection
 from psplit._terms.pieces import Piece, Role
@@ -27,6 +28,7 @@ class _Derived(Term):
         self._arguments["term"] = term
         self._name = f"{self._name}({term._name})"
         self._size, self._least_size, self._labels = term._size, term._least_size, term._labels
+        self._varies = term._varies
 
     def __repr__(self) -> str:
         return type(self).__name__ + super().__repr__().removeprefix(self._name)
@@ -35,7 +37,7 @@ class _Derived(Term):
         term, *rest = self._arguments.values()
         moved = [
             term._reordered(order),
-            *(value[order] if np.ndim(value) else value for value in rest),
+            *(taken(value, order) for value in rest),
         ]
         return type(self)(*moved)
 
@@ -53,7 +55,7 @@ class Shifted(_Derived):
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         pieces = []
         for op, role, G, to_dual, _, formula in self.term._expand(n, rewrite):
-            offset = self.offset if G is None else G.matvec(np.broadcast_to(self.offset, n))
+            offset = self.offset if G is None else G._push(self.offset * np.ones(n))
             shifted = _core.make_operator("shifted", offset, op)
             moved = formula and formula.shifted(offset)
             pieces.append(Piece(shifted, role & _SURVIVE_A_SHIFT, G, to_dual, None, moved))
@@ -72,14 +74,17 @@ class Conjugate(_Derived):
     def __init__(self, term: Term) -> None:
         super().__init__()
         self._wrap(term)
-        self._expand(self._size or max(self._least_size, 1), False)
+        if not self._varies:
+            self._expand(self._size or max(self._least_size, 1), False)
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         pieces = self.term._expand(n, False)
-        if len(pieces) != 1 or pieces[0].map is not None or not pieces[0].op.has_prox():
+        direct = len(pieces) == 1 and pieces[0].map is None
+        if not direct or not (self._varies or pieces[0].op.has_prox()):
             raise TypeError(f"Conjugate: term needs a direct prox, and {self.term._name} has none")
         op = pieces[0].op
-        nonnegative = op.has_value() and op.value(np.zeros(n), 1) <= 0  # its least value is -f(0)
+        # Its least value is -f(0).
+        nonnegative = not self._varies and op.has_value() and op.value(np.zeros(n), 1) <= 0
         return (Piece(_core.make_operator("conjugate", op, nonnegative), Role.PROX),)
 
 
@@ -98,6 +103,7 @@ class SeparableSum(Term):
         super().__init__()
         pairs = [pair for part in parts for pair in self._read(part)]
         self._arguments.update(parts=pairs, n=n)
+        self._varies = any(term._varies for _, term in pairs)
         if n is not None:
             self._fix_size(arrays.count(n, "SeparableSum: n"), "n")
             self._selections(self._size or 0)
@@ -144,7 +150,7 @@ class SeparableSum(Term):
         for selection, term in self._selections(n):
             for piece in term._expand(selection.shape[0], False):
                 G = compose(piece.map, selection)
-                to_dual = None if G is None else G.rmatvec
+                to_dual = None if G is None else G._pull
                 pieces.append(Piece(piece.op, piece.role, G, to_dual, None, piece.formula))
         return tuple(pieces)
 

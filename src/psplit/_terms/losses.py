@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psplit._inputs import arrays
 from psplit._inputs.arrays import Values
+from psplit._inputs.each import Each, PerProblem, is_vector, kept, varies, width
 from psplit._terms.pieces import Role
 from psplit._terms.term import Term
 
@@ -26,10 +27,9 @@ class Huber(Term):
 
     def __init__(self, b: ArrayLike = 0.0, delta: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:
         super().__init__()
-        center, width = self._values("b", b), self._values("delta", delta, least=0)
-        if np.any(width == 0):
-            raise ValueError("Huber: delta must be positive")
-        self._define(Role.FORWARD, "huber", center, width, self._weights(weight))
+        center, reach = self._values("b", b), self._values("delta", delta, least=0)
+        self._refuse(reach == 0, "Huber: delta must be positive")
+        self._define(Role.FORWARD, "huber", center, reach, self._weights(weight))
 
 
 class AbsoluteError(Term):
@@ -51,8 +51,7 @@ class Quantile(Term):
             self._values("tau", tau, least=0),
             self._weights(weight),
         )
-        if np.any(level > 1):
-            raise ValueError("Quantile: tau must be between 0 and 1")
+        self._refuse(level > 1, "Quantile: tau must be between 0 and 1")
         self._define(Role.PROX, "kink", center, -w * level, w * (1 - level))
 
 
@@ -66,7 +65,10 @@ class Power(Term):
             self._values("b", b),
             self._weights(weight),
         )
-        if power == 1:
+        if varies(power):
+            self._set_aside((power == 1) | (power == 2))
+            self._define(Role.SLOPED, "power", power, center, w)
+        elif power == 1:
             self._define(Role.L1, "l1", w, center)
         elif power == 2:
             self._define(Role.FORWARD, "squared_error", center, w)
@@ -100,28 +102,35 @@ class Multinomial(Term):
 
     def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0, classes: int | None = None) -> None:
         super().__init__()
-        labels = arrays.integers(y, "Multinomial: y")
-        w = arrays.values(weight, "Multinomial: weight", least=0)
-        needed = int(labels.max(initial=0)) + 1
+        labels, largest = self._read_classes(y, classes is None)
+        w = self._checked(weight, "Multinomial: weight", least=0)
         count = arrays.count(
-            needed if classes is None else classes, "Multinomial: classes", least=needed
+            largest + 1 if classes is None else classes, "Multinomial: classes", least=largest + 1
         )
-        if np.ndim(w) and np.size(w) != labels.size:
+        if is_vector(kept(weight, w)) and width(w) != width(labels):
             raise ValueError(
-                f"Multinomial: weight has length {np.size(w)}, but y has {labels.size}"
+                f"Multinomial: weight has length {width(w)}, but y has {width(labels)}"
             )
-        self._arguments.update(y=labels, weight=w, classes=count)
-        self._fix_size(labels.size * count, "y")
+        self._arguments.update(y=kept(y, labels), weight=kept(weight, w), classes=count)
+        self._fix_size(width(labels) * count, "y")
         self._define(Role.FORWARD, "multinomial", labels, count, w)
+
+    def _read_classes(self, y: Any, counting: bool) -> tuple[Any, int]:
+        """Return them as integers, and the largest. In a stack, the operator refuses one too large."""
+        if not varies(y):
+            labels = arrays.integers(y, "Multinomial: y")
+            return labels, int(labels.max(initial=0))
+        rows: Any = np.nan_to_num(self._checked(y, "Multinomial: y", least=0), posinf=0, neginf=0)
+        self._set_aside(rows % 1)
+        largest = int(np.nanmax(y.array)) if counting and isinstance(y, Each) and len(y) else 0
+        return rows.astype(np.int64).view(PerProblem), largest
 
 
 class _Classification(Term):
     def _signs(self, y: ArrayLike) -> Values:
         signs = self._values("y", y)
-        if (np.abs(signs) != 1).any():
-            raise ValueError(
-                f"{self._name}: y must hold only -1 and +1; for labels 0 and 1, pass 2 * y - 1"
-            )
+        advice = "for labels 0 and 1, pass 2 * y - 1"
+        self._refuse(abs(signs) != 1, f"{self._name}: y must hold only -1 and +1; {advice}")
         return signs
 
 

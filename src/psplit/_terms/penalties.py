@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
+from psplit._inputs.each import Each, is_uniform, is_vector, kept, varies, width
 from psplit._maps.linear_map import LinearMap
 from psplit._maps.structured import Gradient, Selection
 from psplit._terms.pieces import Piece, Role, make_piece
@@ -25,7 +26,7 @@ class L1(Term):
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__()
         w = self._weights(weight)
-        self._define(_UNIFORM_L1 if isinstance(w, float) else _L1, "l1", w, 0.0)
+        self._define(_UNIFORM_L1 if is_uniform(w) else _L1, "l1", w, 0.0)
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
         """Behind first differences, this is total variation, which has a direct prox."""
@@ -34,7 +35,7 @@ class L1(Term):
             return None
 
         def to_dual(y: Vector) -> Vector:
-            flow = -np.cumsum(y[:-1])
+            flow = -np.cumsum(y[..., :-1], axis=-1)
             dual: Vector = np.divide(flow, steps, out=np.zeros_like(flow), where=steps != 0)
             return dual
 
@@ -82,9 +83,12 @@ class SortedL1(Term):
 
     def __init__(self, weight: ArrayLike) -> None:
         super().__init__()
-        w = self._weights(arrays.real_array(weight, "SortedL1: weight"))
-        if np.any(np.diff(np.atleast_1d(w)) > 0):
-            raise ValueError("SortedL1: weight must not increase, or the term is not convex")
+        w = self._weights(
+            weight if varies(weight) else arrays.real_array(weight, "SortedL1: weight")
+        )
+        self._labels = None  # the weights go by rank
+        rises = np.diff(np.atleast_1d(w)) > 0
+        self._refuse(rises, "SortedL1: weight must not increase, or the term is not convex")
         self._define(Role.PROX, "sorted_l1", w)
 
 
@@ -107,16 +111,19 @@ class GroupL2(Term):
 
     def __init__(self, groups: Any, weight: ArrayLike = 1.0) -> None:
         super().__init__()
+        if isinstance(groups, Each):
+            raise TypeError("GroupL2: groups must be the same for all problems, not an Each")
         if isinstance(groups, str) or not hasattr(groups, "__len__"):
             raise TypeError(
                 "GroupL2: groups must be one label per coordinate, or a list of index lists"
             )
         listed = not len(groups) or hasattr(next(iter(groups)), "__len__")
         sizes, self._members = self._from_lists(groups) if listed else self._from_labels(groups)
-        self._arguments["weight"] = w = arrays.values(weight, "GroupL2: weight", least=0)
-        if not isinstance(w, float) and w.size != sizes.size:
+        w = self._checked(weight, "GroupL2: weight", least=0)
+        self._arguments["weight"] = kept(weight, w)
+        if is_vector(self.weight) and width(w) != sizes.size:
             raise ValueError(
-                f"GroupL2: weight has length {w.size}, but there are {sizes.size} groups"
+                f"GroupL2: weight has length {width(w)}, but there are {sizes.size} groups"
             )
         self._overlap = listed and np.unique(self._members).size < self._members.size
         # Overlapping groups act on a vector that repeats the shared coordinates.
@@ -152,7 +159,7 @@ class GroupL2(Term):
         if not self._overlap:
             return self._pieces
         copies = Selection(self._members, n)
-        return (Piece(self._pieces[0].op, Role.PROX, copies, copies.rmatvec),)
+        return (Piece(self._pieces[0].op, Role.PROX, copies, copies._pull),)
 
 
 class TotalVariation(Term):
@@ -165,17 +172,19 @@ class TotalVariation(Term):
     def __init__(self, shape: Any, weight: ArrayLike = 1.0, isotropic: bool = True) -> None:
         super().__init__()
         extents = self._shape(shape)
-        w = self._weights(np.ravel(weight) if np.shape(weight) == extents else weight)
+        if isinstance(weight, Each) and weight.shape[1:] == extents and len(extents) > 1:
+            weight = weight._holding(weight.array.reshape(len(weight), self._size), weight.labels)
+        elif not varies(weight) and np.shape(weight) == extents:
+            weight = np.ravel(weight)
+        w: Any = self._weights(weight)
         self._arguments["isotropic"] = arrays.flag(isotropic, "TotalVariation: isotropic")
         axes = tuple(extent for extent in extents if extent > 1)
         if len(axes) <= 1:
-            self._define(Role.VARIATION, "variation_1d", w if isinstance(w, float) else w[:-1])
+            self._define(Role.VARIATION, "variation_1d", w if is_uniform(w) else w[..., :-1])
             return
         gradient = Gradient(axes)
         if isotropic:
             op = _core.make_operator("field_norm", len(axes), gradient.shape[1], w)
         else:
-            op = _core.make_operator(
-                "l1", w if isinstance(w, float) else np.tile(w, len(axes)), 0.0
-            )
-        self._pieces = (Piece(op, Role.PROX, gradient, gradient.rmatvec),)
+            op = _core.make_operator("l1", w if is_uniform(w) else np.tile(w, len(axes)), 0.0)
+        self._pieces = (Piece(op, Role.PROX, gradient, gradient._pull),)

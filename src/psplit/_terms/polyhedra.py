@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs.arrays import Values, Vector
+from psplit._inputs.each import is_uniform, varies
 from psplit._maps.linear_map import LinearMap, Matrix
 from psplit._terms.pieces import Formula, Outline, Piece, Role
 from psplit._terms.term import Term
@@ -24,25 +26,31 @@ _ROW = Role.SET | Role.ROW
 _SIMPLEX = _BOX | Role.ROW
 
 
-def _row(normal: Values, low: float, high: float) -> Piece:
+def _row(normal: Any, low: Values, high: Values) -> Piece:
     """Return `low <= normal'v <= high`, whose dual is a multiple of the normal."""
 
     def unfused() -> Piece:
-        row = Matrix(np.reshape(normal, (1, -1)), checked=True)
+        row = Matrix(normal[..., None, :], checked=True)
         return Piece(_core.make_operator("box", low, high), _BOX, row, lambda y: y * normal)
 
     slab = _core.make_operator("slab", normal, low, high)
     formula = Formula("slab", (normal, low, high))
-    return Piece(slab, _ROW, None, None, None if isinstance(normal, float) else unfused, formula)
+    return Piece(slab, _ROW, None, None, None if is_uniform(normal) else unfused, formula)
 
 
-def _row_behind(G: LinearMap, a: Vector, low: float, high: float) -> Piece | None:
+def _row_behind(G: LinearMap, a: Vector, low: Values, high: Values) -> Piece | None:
     """Return `low <= a'Gx <= high` as a row in x, whose dual is a multiple of `a`."""
+    if G._varies or varies(a):
+        return None
     normal = G.rmatvec(a)
     size = float(normal @ normal)
     if not 0 < size < math.inf:
         return None
-    return _row(normal, low, high).converted(lambda y: a * (float(y @ normal) / size))
+    return _row(normal, low, high).converted(lambda y: a * (y @ normal / size)[..., None])
+
+
+def _entry(bounds: Vector, j: int) -> Values:
+    return bounds[:, j : j + 1] if varies(bounds) else float(bounds[j])
 
 
 class Box(Term):
@@ -53,14 +61,13 @@ class Box(Term):
         low = self._values("lower", lower, infinite=True)
         high = self._values("upper", upper, infinite=True)
         if isinstance(low, float) and isinstance(high, float):
-            empty = low > high or low == math.inf or high == -math.inf
+            empty: Any = low > high or low == math.inf or high == -math.inf
             role = _BOX_ROLES[True, low in (0, -math.inf) and high in (0, math.inf)]
         else:
-            empty = bool(np.any((low > high) | (low == math.inf) | (high == -math.inf)))
+            empty = (low > high) | (low == math.inf) | (high == -math.inf)
             signs = ((low == 0) | (low == -math.inf)) & ((high == 0) | (high == math.inf))
-            role = _BOX_ROLES[False, bool(np.all(signs))]
-        if empty:
-            raise ValueError("Box: lower is above upper, or a bound is infinite on the wrong side")
+            role = _BOX_ROLES[is_uniform(low) and is_uniform(high), bool(np.all(signs))]
+        self._refuse(empty, "Box: lower is above upper, or a bound is infinite on the wrong side")
         self._define(role, "box", low, high)
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
@@ -68,11 +75,10 @@ class Box(Term):
         count = G.shape[0]
         if count > 2 or G._picked is not None:
             return None
-        bounds = zip(
-            np.broadcast_to(self.lower, count), np.broadcast_to(self.upper, count), strict=True
-        )
+        low, high = (bound * np.ones(count) for bound in (self.lower, self.upper))
         rows = [
-            _row_behind(G, unit, *pair) for unit, pair in zip(np.eye(count), bounds, strict=True)
+            _row_behind(G, unit, _entry(low, j), _entry(high, j))
+            for j, unit in enumerate(np.eye(count))
         ]
         return None if None in rows else tuple(row for row in rows if row)
 
@@ -91,7 +97,10 @@ class _LinearConstraint(Term):
     def _define_row(self, a: ArrayLike, b: float, equality: bool) -> None:
         normal, level = self._values("a", a), self._number("b", b)
         low = level if equality else -math.inf
-        if not low <= 0 <= level and not np.count_nonzero(normal):
+        if self._varies:
+            zero = ~np.any(np.atleast_1d(normal), axis=-1, keepdims=True)
+            self._set_aside(zero & ((low > 0) | (level < 0)))
+        elif not low <= 0 <= level and not np.count_nonzero(normal):
             raise ValueError(f"{self._name}: a is zero, so no point can satisfy b = {level:g}")
         self.__dict__["_slab"] = normal, low, level
 
@@ -105,7 +114,7 @@ class _LinearConstraint(Term):
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
         normal, low, high = self._slab
-        row = _row_behind(G, np.broadcast_to(normal, G.shape[0]), low, high)
+        row = _row_behind(G, normal * np.ones(G.shape[0]), low, high)
         return row and (row,)
 
 

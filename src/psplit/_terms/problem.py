@@ -7,32 +7,42 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 from psplit._inputs import arrays
+from psplit._inputs.each import Each, MayVary, kept, varies
 from psplit._inputs.labels import labels_of
 from psplit._maps.linear_map import as_map
-from psplit._storage import Stored
 
 AnyTerm: TypeAlias = Any  # a `Term`, whose module builds on this one
 
 
-class Summand(Stored):
+class Summand(MayVary):
     """What a sum is made of: a term, or another sum."""
 
     __array_ufunc__ = None  # makes `numpy_scalar * term` come here
 
-    def _scaled(self, factor: float) -> Any:
+    def _scaled(self, factor: Any) -> Any:
         raise NotImplementedError
 
-    def __add__(self, other: Summand | float) -> Problem:
+    def _refuse_stack(self) -> None:
+        if self._varies:
+            raise TypeError(
+                "this holds an Each, so it is a stack of problems: pass it by itself to solve_batch or solve_path"
+            )
+
+    def __add__(self, other: Summand | float | Each) -> Problem:
         if isinstance(other, Summand):
             return Problem._join(self, other)
         return self.__radd__(other)
 
-    def __radd__(self, other: float) -> Problem:
+    def __radd__(self, other: float | Each) -> Problem:
+        if isinstance(other, Each):
+            return Problem([self], other)
         if not isinstance(other, numbers.Real):
             return NotImplemented
         return Problem._join(self, arrays.number(other, "a constant term"))
 
-    def __mul__(self, factor: float) -> Any:
+    def __mul__(self, factor: float | Each) -> Any:
+        if isinstance(factor, Each):
+            return self._scaled(factor)
         if isinstance(factor, Summand):
             return NotImplemented
         what = f"c * {getattr(self, '_name', 'Problem')}: c"
@@ -43,7 +53,9 @@ class Summand(Stored):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> Any:
+    def __truediv__(self, divisor: float | Each) -> Any:
+        if isinstance(divisor, Each):
+            return self * (1 / divisor)
         return self * (1 / arrays.positive(divisor, "the divisor of a term"))
 
 
@@ -54,17 +66,23 @@ class Problem(Summand):
     _summands: tuple[Any, ...]
     _flat: tuple[tuple[AnyTerm, ...], float] | None = None
 
-    def __init__(self, terms: Iterable[Summand] = (), constant: float = 0.0) -> None:
+    def __init__(self, terms: Iterable[Summand] = (), constant: float | Each = 0.0) -> None:
         summands = tuple(terms)
         for index, term in enumerate(summands):
             if not isinstance(term, Summand):
                 raise TypeError(f"Problem: item {index} is {type(term).__name__}, not a term")
-        self._summands = (*summands, arrays.number(constant, "Problem: constant"))
+        self._summands = (
+            *summands,
+            kept(constant, self._checked_number(constant, "Problem: constant")),
+        )
+        self._varies = self._varies or any(term._varies for term in summands)
 
     @classmethod
     def _join(cls, left: Any, right: Any) -> Problem:
         problem = object.__new__(cls)
         problem._summands = (left, right)
+        if left._varies or (type(right) is not float and right._varies):
+            problem._varies = True
         return problem
 
     def _flatten(self) -> tuple[tuple[AnyTerm, ...], float]:
@@ -77,7 +95,7 @@ class Problem(Summand):
                 elif isinstance(item, Summand):
                     terms.append(item)
                 else:
-                    constant += float(item)
+                    constant = constant + item
             self._flat = tuple(terms[::-1]), constant
         return self._flat
 
@@ -93,6 +111,7 @@ class Problem(Summand):
 
     def __call__(self, x: Any) -> float:
         """Return the value at `x`, which is infinite if a constraint fails."""
+        self._refuse_stack()
         return float(sum((term(x) for term in self.terms), self.constant))
 
     def __len__(self) -> int:
@@ -106,12 +125,15 @@ class Problem(Summand):
             G = as_map(G, "Problem @ G: G")  # once for all the terms
         return Problem([term @ G for term in self.terms], self.constant)
 
-    def _scaled(self, factor: float) -> Problem:
-        return Problem([term._scaled(factor) for term in self.terms], factor * self.constant)
+    def _scaled(self, factor: Any) -> Problem:
+        constant = factor * self.constant if varies(self.constant) or self.constant else 0.0
+        return Problem([term._scaled(factor) for term in self.terms], constant)
 
     def __repr__(self) -> str:
         shown = [repr(term) for term in self.terms[:6]]
         shown += [f"... ({len(self) - 6} more terms)"] if len(self) > 6 else []
+        if varies(self.constant):
+            return " + ".join([*shown, repr(self.constant)])
         return " + ".join(shown + [f"{self.constant:.6g}"] * bool(self.constant or not shown))
 
     def _data(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs.arrays import IndexArray
+from psplit._inputs.each import taken
 from psplit._inputs.labels import labels_of, order_to_match
 from psplit._maps.linear_map import as_symmetric
 from psplit._maps.structured import LowRankPlusDiagonal
@@ -24,9 +25,11 @@ class Quadratic(Term):
         if type(P) is not np.ndarray:
             self._labels = labels_of(P)
             order = order_to_match(labels_of(P, 1), self._labels, "Quadratic: P, in its columns,")
-            P = P if order is None else np.asarray(P)[:, order]
+            P = P if order is None else taken(P, order, 1)
         self._arguments["P"] = matrix = as_symmetric(P, "Quadratic: P")
         self._fix_size(matrix.shape[0], "P")
+        if matrix._varies:
+            self._varies = True
         slope = 0.0 if q is None else self._values("q", q)
         self._arguments.setdefault("q", None)
         self._define(Role.FORWARD, "quadratic", matrix._native, slope)
@@ -42,15 +45,14 @@ class Quadratic(Term):
                 _core.make_operator("squared_error", 0.0, 1.0),
                 Role.FORWARD,
                 exposures,
-                exposures.rmatvec,
+                exposures._pull,
             ),
             Piece(_core.make_operator("squared_error", 0.0, P._diagonal), Role.FORWARD),
             *(() if q is None else Linear(q)._pieces),
         )
 
     def _reordered(self, order: IndexArray) -> Term:
-        q = self.q[order] if isinstance(self.q, np.ndarray) else self.q
-        return Quadratic(self.P.toarray()[np.ix_(order, order)], q)
+        return Quadratic(taken(taken(self.P.toarray(), order), order, 1), taken(self.q, order))
 
 
 class Linear(Term):

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import LowLevelCallable
 
 from psplit._inputs import arrays
+from psplit._inputs.each import kept, varies
 from psplit._storage import Stored
 from psplit._terms.pieces import Role
 from psplit._terms.term import Term
@@ -79,7 +80,10 @@ class Registered(UserTerm):
         super().__init__()
         self._name, self._definition = definition.__name__, definition
         for name, value in parameters.items():
-            self._arguments[name] = arrays.values(value, f"{self._name}: {name}", infinite=True)
+            checked = self._checked(value, f"{self._name}: {name}", infinite=True)
+            self._arguments[name] = kept(value, checked)
+            if varies(checked):  # the functions take one problem's parameters
+                self._set_aside(np.ones_like(checked))
         functions = definition._functions
         role = (
             Role.SET
@@ -88,7 +92,7 @@ class Registered(UserTerm):
             if "grad" in functions
             else Role.PROX
         )
-        flat = np.hstack([[], *self._arguments.values()])
+        flat = np.hstack([[], *(() if self._varies else self._arguments.values())])
         self._define_user(role, functions, keywords=self._arguments, parameters=flat)
 
     def __getattr__(self, name: str) -> Any:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
+from psplit._inputs.each import is_vector, kept, width
 from psplit._maps.linear_map import Matrix, as_map
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.polyhedra import Box
@@ -69,24 +70,46 @@ class AffineSet(Term):
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
         super().__init__()
         self._adopt_labels(A, "AffineSet: A", axis=1)
-        G, levels = as_map(A, "AffineSet: A"), arrays.values(b, "AffineSet: b")
+        G, levels = as_map(A, "AffineSet: A"), self._checked(b, "AffineSet: b")
         rows, cols = G.shape
-        if np.ndim(levels) and np.size(levels) != rows:
-            raise ValueError(f"AffineSet: b has length {np.size(levels)}, but A has {rows} rows")
-        self._arguments.update(A=G, b=levels)
+        if is_vector(kept(b, levels)) and width(levels) != rows:
+            raise ValueError(f"AffineSet: b has length {width(levels)}, but A has {rows} rows")
+        self._arguments.update(A=G, b=kept(b, levels))
+        self._varies = self._varies or G._varies
         self._fix_size(cols, "A")
         self._as_rows = Box(levels, levels) @ G
-        dense = isinstance(G, Matrix) and isinstance(G._stored, np.ndarray)
+        dense = isinstance(G, Matrix) and isinstance(G._stored, np.ndarray) and not G._varies
         cheap = dense and 0 < rows * cols * min(rows, cols) <= _MOST_FACTOR_FLOPS
-        self._pieces = _projection(G.toarray(), np.broadcast_to(levels, rows)) if cheap else ()
+        self._pieces = self._projection(G.toarray(), levels * np.ones(rows)) if cheap else ()
+
+    def _projection(self, A: Vector, b: Vector) -> tuple[Piece, ...]:
+        """Return nothing if the equations disagree, which the solver then finds and reports."""
+        norms = np.linalg.norm(A, axis=1)
+        norms[norms == 0] = 1
+        U, s, Vt = _decomposition(A / norms[:, None])
+        firm = s > max(A.shape) * np.finfo(float).eps * s[0]
+        levels = (b / norms) @ U[:, firm]
+        misfit, size = (
+            np.linalg.norm(v, axis=-1, keepdims=True)
+            for v in (levels @ U[:, firm].T - b / norms, levels)
+        )
+        disagree = misfit > 1e-9 * size
+        if not firm.any() or (not self._varies and disagree):
+            return ()
+        if self._varies:
+            self._set_aside(disagree)
+        basis = Matrix(Vt[firm], checked=True)
+        return (
+            Piece(_core.make_operator("affine_set", basis._native, levels / s[firm]), Role.SET),
+        )
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         if self._pieces and not (rewrite and self.A.shape[0] <= 2):
             return self._pieces
-        return tuple(piece.converted(self.A.rmatvec) for piece in self._as_rows._expand(n, rewrite))
+        return tuple(piece.converted(self.A._pull) for piece in self._as_rows._expand(n, rewrite))
 
     def _reordered(self, order: IndexArray) -> Term:
-        return AffineSet(self.A.toarray()[:, order], self.b)
+        return AffineSet(self.A.toarray()[..., order], self.b)
 
 
 def _decomposition(A: Vector) -> tuple[Vector, Vector, Vector]:
@@ -101,18 +124,3 @@ def _decomposition(A: Vector) -> tuple[Vector, Vector, Vector]:
             return U, s, (turn @ np.linalg.inv(L)) @ near
     U, s, Vt = scipy.linalg.svd(A, full_matrices=False)
     return U, s, Vt
-
-
-def _projection(A: Vector, b: Vector) -> tuple[Piece, ...]:
-    """Return nothing if the equations disagree, which the solver then finds and reports."""
-    norms = np.linalg.norm(A, axis=1)
-    norms[norms == 0] = 1
-    U, s, Vt = _decomposition(A / norms[:, None])
-    kept = s > max(A.shape) * np.finfo(float).eps * s[0]
-    levels = U[:, kept].T @ (b / norms)
-    if not kept.any() or np.linalg.norm(U[:, kept] @ levels - b / norms) > 1e-9 * np.linalg.norm(
-        levels
-    ):
-        return ()
-    basis = Matrix(Vt[kept], checked=True)
-    return (Piece(_core.make_operator("affine_set", basis._native, levels / s[kept]), Role.SET),)

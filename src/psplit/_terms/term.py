@@ -12,6 +12,7 @@ import numpy as np
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Values, Vector
+from psplit._inputs.each import Each, is_vector, kept, taken, varies, width
 from psplit._inputs.labels import Labels, labels_of, order_to_match
 from psplit._maps.linear_map import LinearMap, Matrix, as_map, compose
 from psplit._terms.pieces import Outline, Piece, Role, make_piece
@@ -54,16 +55,18 @@ class Term(Summand):
             self._arguments[name] = value
             return value
         what = f"{self._name}: {name}"
-        result = arrays.values(value, what, least=least, infinite=infinite)
-        if not isinstance(result, float):
+        result = self._checked(value, what, least, infinite)
+        if is_vector(own := kept(value, result)):
             if (
                 type(value) is not np.ndarray
                 and (order := self._adopt_labels(value, what)) is not None
             ):
-                result = result[order]
-                result.setflags(write=False)
-            self._fix_size(len(result), name)
-        self._arguments[name] = result
+                own = taken(own, order)
+                if not isinstance(own, Each):
+                    own.setflags(write=False)
+                    result = own
+            self._fix_size(width(result), name)
+        self._arguments[name] = own
         return result
 
     def _weights(self, value: Any, name: str = "weight") -> Values:
@@ -71,7 +74,11 @@ class Term(Summand):
 
     def _number(
         self, name: str, value: Any, least: float = -math.inf, infinite: bool = False
-    ) -> float:
+    ) -> Any:
+        if varies(value):
+            rows = self._checked_number(value, f"{self._name}: {name}", least, infinite)
+            self._arguments[name] = kept(value, rows)
+            return rows
         if isinstance(value, float):  # NumPy's too, which is what a loop over an array yields
             number = float(value)
         else:
@@ -121,9 +128,9 @@ class Term(Summand):
         """Return this term with its coordinates in another order."""
         names = self._arguments if self._per_coordinate is None else self._per_coordinate
         moved = {
-            name: value[order]
+            name: taken(value, order)
             for name, value in self._arguments.items()
-            if name in names and isinstance(value, np.ndarray)
+            if name in names and is_vector(value)
         }
         return type(self)(**(self._arguments | moved))
 
@@ -135,6 +142,7 @@ class Term(Summand):
     # The user's view.
 
     def _evaluate_at(self, v: Any, name: str) -> tuple[Vector, tuple[Piece, ...], int]:
+        self._refuse_stack()
         v = arrays.vector(v, f"{self._name}: {name}")
         if not v.size:
             raise ValueError(f"{self._name}: {name} is empty")
@@ -179,7 +187,7 @@ class Term(Summand):
     def __matmul__(self, G: Any) -> Term:
         return Composed(self, G)
 
-    def _scaled(self, factor: float) -> Term:
+    def _scaled(self, factor: Any) -> Term:
         return Scaled(factor, self)
 
     # Properties, since a `__getattr__` would slow every other attribute too.
@@ -231,12 +239,13 @@ class Composed(Term):
         if type(G) is not np.ndarray:
             self._labels = labels_of(G, 1)
             if (order := order_to_match(labels_of(G), term._labels, what)) is not None:
-                mapped = Matrix(np.asarray(G)[order], what)
+                mapped = Matrix(taken(G, order), what)
         term._check_size(mapped.shape[0], f"{term._name} @ G: the number of rows of G")
         self.__dict__.update(
             _name=f"{term._name} @ G",
             _arguments={"term": term, "G": mapped},
             _size=mapped.shape[1],
+            _varies=term._varies or mapped._varies,
             _expansions={},
         )
 
@@ -258,7 +267,7 @@ class Composed(Term):
         return int(term._dual_size(G.shape[0]))
 
     def _reordered(self, order: IndexArray) -> Term:
-        return Composed(self.term, self.G.toarray()[:, order])
+        return Composed(self.term, self.G.toarray()[..., order])
 
     def __repr__(self) -> str:
         inner = f"({self.term!r})" if isinstance(self.term, Scaled) else repr(self.term)
@@ -268,15 +277,21 @@ class Composed(Term):
 class Scaled(Term):
     """`factor * term`. A constraint stays as it is, whatever the factor."""
 
-    def __init__(self, factor: float, term: Term) -> None:
+    def __init__(self, factor: Any, term: Term) -> None:
         if isinstance(term, Scaled):
-            factor, term = arrays.number(factor * term.factor, f"c * {term._name}: c"), term.term
+            factor, term = factor * term.factor, term.term
+        if type(factor) is not float or not 0 <= factor < math.inf:
+            checked = self._checked_number(factor, f"c * {term._name}: c", least=0)
+            factor = kept(factor, checked)
+            if self._varies:
+                self._set_aside(checked == 0)  # such a problem has fewer pieces
         self.__dict__.update(
             _name=term._name,
             _arguments={"factor": factor, "term": term},
             _size=term._size,
             _least_size=term._least_size,
             _labels=term._labels,
+            _varies=self._varies or term._varies,
             _expansions={},
         )
 
@@ -290,7 +305,7 @@ class Scaled(Term):
                 formula=piece.formula and piece.formula.scaled(factor),
             )
             for piece in pieces
-            if factor > 0 or piece.role & Role.SET
+            if varies(factor) or factor > 0 or piece.role & Role.SET
         )
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
@@ -309,4 +324,4 @@ class Scaled(Term):
         return Scaled(self.factor, self.term._reordered(order))
 
     def __repr__(self) -> str:
-        return f"{self.factor:.6g} * {self.term!r}"
+        return f"{_brief(self.factor)} * {self.term!r}"

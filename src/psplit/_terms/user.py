@@ -15,6 +15,7 @@ from scipy import LowLevelCallable
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import Vector
+from psplit._inputs.each import varies
 from psplit._maps.linear_map import as_map
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.term import Term
@@ -47,7 +48,7 @@ def check_function(function: Any, owner: str, name: str) -> None:
 
 
 class UserTerm(Term):
-    def _checked(self, name: str, function: Any, keywords: dict[str, Any]) -> Any:
+    def _wrapped(self, name: str, function: Any, keywords: dict[str, Any]) -> Any:
         """Return the function as C++ takes it: a Python one checks what it returns."""
         if function is None or isinstance(function, LowLevelCallable):
             return function
@@ -77,7 +78,7 @@ class UserTerm(Term):
     ) -> None:
         forward = "apply" if "apply" in functions else "grad"
         prox, grad, value = (
-            self._checked(name, functions.get(name), keywords or {})
+            self._wrapped(name, functions.get(name), keywords or {})
             for name in ("prox", forward, "value")
         )
         flags = forward == "grad", not role & Role.TWO_STEPS, bool(role & Role.SET)
@@ -133,7 +134,11 @@ class Smooth(UserTerm):
     def __init__(self, grad: Any, value: Any = None, lipschitz: float | None = None) -> None:
         super().__init__()
         functions = {"grad": self._keep("grad", grad), "value": self._keep("value", value, True)}
-        bound = 0.0 if lipschitz is None else self._number("lipschitz", lipschitz, least=0)
+        bound = 0.0
+        if lipschitz is not None:
+            bound = self._arguments["lipschitz"] = arrays.number(
+                lipschitz, "Smooth: lipschitz", least=0
+            )
         self._define_user(Role.FORWARD, functions, bound)
 
 
@@ -169,9 +174,8 @@ class Monotone(UserTerm):
         if M.shape[0] != M.shape[1]:
             raise ValueError(f"Monotone: apply must be square, not {M.shape[0]} x {M.shape[1]}")
         self._fix_size(M.shape[0], "apply")
-        q = (
-            0.0
-            if offset is None
-            else self._values("offset", arrays.real_array(offset, "Monotone: offset"))
-        )
+        self._varies = M._varies
+        if not (offset is None or varies(offset)):
+            offset = arrays.real_array(offset, "Monotone: offset")
+        q = 0.0 if offset is None else self._values("offset", offset)
         self._define(role, "monotone_matrix", M._native, q, one_step)
