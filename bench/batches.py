@@ -1,20 +1,20 @@
-"""Batches, paths and streams. Building the problems is timed too, unless a row says otherwise."""
+"""Batches of independent problems. Building the problems is timed too."""
 
 from __future__ import annotations
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import psplit as ps
 from bench import workloads
-from bench.timing import Table, loosest, median_time, timed
+from bench.timing import Table, in_turns, loosest, median_time
 from bench.workloads import Array
 
 
-def bounded(P: Array, q: Array) -> ps.Problem:
+def bounded(P: Any, q: Any) -> ps.Problem:
     return ps.Quadratic(P, q) + ps.Box(0.0, 0.1) + ps.Simplex()
 
 
@@ -41,85 +41,75 @@ def _proxqp(data: list[tuple[Array, Array]], tol: float) -> Array:
     return np.array([qp.results.x for qp in batch])
 
 
+def _two_beside_one(table: Table, name: str, run: Any) -> None:
+    two, one = in_turns(functools.partial(run, 2), functools.partial(run, 1))
+    table.versus(name, two, "one thread", one)
+
+
 def independent() -> None:
     table, data = Table(), list(workloads.independent_batch())
+    P, q = map(np.array, zip(*data, strict=True))
 
     def values(X: Array) -> Array:
-        return np.array([x @ P @ x / 2 + q @ x for x, (P, q) in zip(X, data, strict=True)])
+        return np.einsum("ki,kij,kj->k", X, P, X) / 2 + (q * X).sum(axis=1)
 
     optima = values(_daqp(data))
 
     def right(X: Array) -> bool:
-        return bool(np.abs(values(X) / optima - 1).max() < 1e-6)
+        feasible = X.min() > -1e-6 and X.max() < 0.1 + 1e-6 and abs(X.sum(1) - 1).max() < 1e-6
+        return bool(feasible and np.abs(values(X) / optima - 1).max() < 1e-6)
 
-    name, ours = (
-        "2,000 independent problems",
-        median_time(lambda: ps.solve_batch(bounded(*d) for d in data).x, right),
-    )
-    table.versus(name, ours, "DAQP, credited with two cores", median_time(lambda: _daqp(data)) / 2)
+    def stacked(threads: int | None = None) -> Array:
+        return ps.solve_batch(bounded(ps.Each(P), ps.Each(q)), threads).x
+
+    name, ours = "2,000 portfolios, stacked", median_time(stacked, right)
+    daqp = median_time(lambda: _daqp(data)) / 2
+    table.versus(name, ours, "DAQP, credited with two cores", daqp)
     proxqp = loosest(lambda tol: _proxqp(data, tol), right)
     table.versus(name, ours, "ProxQP", proxqp and median_time(proxqp))
+    _two_beside_one(table, name, stacked)
+    listed = median_time(lambda: ps.solve_batch(bounded(*d) for d in data).x, right)
+    table.versus("the same, as a list", listed, "DAQP, credited with two cores", daqp)
 
-    runs = []
-    for threads in (1, 2) * 15:
-        building, problems = timed(
-            lambda: [bounded(*d) for d in data]
-        )  # a matrix remembers its checks
-        total, results = timed(functools.partial(ps.solve_batch, problems, threads))
-        runs.append((building, total, sum(result.time for result in results)))
-        del problems, results
-    (building, one, solving), (_, two, _) = (
-        np.median(runs[::2], axis=0),
-        np.median(runs[1::2], axis=0),
+
+def _moreau(A: Array, B: Array, method: str) -> Array:
+    import moreau
+
+    (count, _), n = B.shape, A.shape[1]
+    rows = scipy.sparse.csr_array(np.vstack([np.ones(n), -np.eye(n)]))
+    solver = moreau.CompiledSolver(
+        n,
+        n + 1,
+        np.arange(n + 1) * n,
+        np.tile(np.arange(n), n),
+        rows.indptr,
+        rows.indices,
+        moreau.Cones(num_zero_cones=1, num_nonneg_cones=n),
+        moreau.Settings(batch_size=count, device="cpu", solver=method),
     )
-    table.versus("the same, already built", two, "one thread", one)
-
-    table = Table(("per problem", "serial", "solving", "projected on 16 cores", "on 64"))
-    for name, serial in {
-        "planning and unpacking": one - solving,
-        "with building": building + one - solving,
-    }.items():
-        # The serial part overlaps the solving, so the longer of the two sets the time.
-        gains = [f"{min(cores, 1 + solving / serial):.1f} x" for cores in (16, 64)]
-        table.row(name, *(f"{1e6 * t / len(data):.0f} us" for t in (serial, solving)), *gains)
+    solver.setup((A.T @ A).ravel(), rows.data)
+    return np.asarray(solver.solve(-B @ A, np.tile(np.eye(1, n + 1), (count, 1))).x)
 
 
-def frontier() -> None:
-    import daqp
-
-    mean, C, points = workloads.frontier(5)
-    n, targets = mean.size, points[:, 0].tolist()
-
-    def ours() -> Array:
-        base = 2 * ps.Quadratic(C) + ps.Simplex()
-        return ps.solve_path(base + ps.Halfspace(-mean, -r) for r in targets).x
-
-    def theirs() -> Array:
-        upper, lower = np.r_[np.full(n, 1e30), 1, 1e30], np.r_[np.zeros(n), 1, 0]
-        model, rows = daqp.Model(), []
-        model.setup(
-            2 * C,
-            np.zeros(n),
-            np.array([np.ones(n), mean]),
-            upper,
-            lower,
-            np.r_[np.zeros(n), 5, 0].astype(np.intc),
-        )
-        model.settings = model.settings | {"primal_tol": 1e-10}
-        for lower[-1] in targets[::-1]:
-            model.update(bupper=upper, blower=lower)
-            rows.append(model.solve()[0].copy())
-        return np.array(rows[::-1])
+def unmixing() -> None:
+    table, (A, B) = Table(), workloads.unmixing()
 
     def right(X: Array) -> bool:
-        return bool(np.abs(((X @ C) * X).sum(axis=1) / points[:, 1] - 1).max() < 1e-5)
+        """The least of the tangent plane over the simplex bounds each optimum from below."""
+        residuals = X @ A.T - B
+        gradients = residuals @ A
+        gaps = (gradients * X).sum(axis=1) - gradients.min(axis=1)
+        feasible = X.min() > -1e-6 and abs(X.sum(axis=1) - 1).max() < 1e-6
+        return bool(feasible and (gaps < 1e-4 * (residuals**2).sum(axis=1) / 2).all())
 
-    Table().versus(
-        "frontier 5, 2,000 points",
-        median_time(ours, right),
-        "warm-started DAQP",
-        median_time(theirs, right),
-    )
+    def stacked(threads: int | None = None) -> Array:
+        return ps.solve_batch(ps.SquaredError(ps.Each(B)) @ A + ps.Simplex(), threads).x
+
+    name = f"{len(B):,} spectra, stacked"
+    peers = [functools.partial(_moreau, A, B, method) for method in ("active_set", "ipm")]
+    theirs = min((median_time(peer) for peer in peers if right(peer())), default=None)
+    table.versus(name, median_time(stacked, right), "Moreau", theirs)
+    _two_beside_one(table, name, stacked)
 
 
 def shared_matrix() -> None:
@@ -145,76 +135,9 @@ def shared_matrix() -> None:
         feasible = X.min() >= 0 and np.abs(X.sum(axis=1) - 1).max() < 1e-12
         return bool(feasible and (values(X) - floors < 1e-6 * np.abs(floors)).all())
 
-    ours = median_time(lambda: ps.solve_batch(problems()).x, right)
+    def stacked() -> Array:
+        return ps.solve_batch(2 * ps.Quadratic(Q) + ps.Linear(ps.Each(slopes)) + ps.Simplex()).x
+
+    ours = median_time(stacked, right)
     loop = median_time(lambda: np.array([ps.solve(p).x for p in problems()]), right)
     Table().versus("64 problems on one 4,000 x 4,000 matrix", ours, "a loop of `solve`", loop)
-
-
-def _adelie(model: workloads.SparseGroup, lams: Array, tol: float) -> Array:
-    import adelie
-
-    starts = np.flatnonzero(np.diff(model.groups[1:], prepend=-1))
-    state = adelie.grpnet(
-        np.asfortranarray(model.A[:, 1:]),
-        adelie.glm.binomial((model.y + 1) / 2),
-        groups=starts,
-        penalty=np.ones(starts.size),
-        lmda_path=lams / model.y.size,
-        tol=tol**2,
-        irls_tol=tol**2,
-        early_exit=False,
-        progress_bar=False,
-    )
-    return np.column_stack([state.intercepts, state.betas.toarray()])
-
-
-def _skglm(model: workloads.SparseGroup, lams: Array, tol: float) -> Array:
-    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
-
-    edges = np.append(0, np.cumsum(np.bincount(model.groups[1:]))).astype(np.int32)
-    members, X, rows = np.arange(edges[-1], dtype=np.int32), np.asfortranarray(model.A[:, 1:]), []
-    solver = solvers.GroupProxNewton(tol=tol, fit_intercept=True, warm_start=True)
-    penalty = penalties.WeightedGroupL2(1.0, np.ones(edges.size - 1), edges, members)
-    fit = GeneralizedLinearEstimator(datafits.LogisticGroup(edges, members), penalty, solver)
-    for penalty.alpha in lams / model.y.size:
-        fit.fit(X, model.y)
-        rows.append(np.append(fit.intercept_, fit.coef_))
-    return np.array(rows)
-
-
-def group_path() -> None:
-    given = workloads.SparseGroup.breast_cancer(1.0)
-    order = np.argsort(given.groups, kind="stable")  # the peers need groups to be contiguous
-    model = workloads.SparseGroup(
-        np.ascontiguousarray(given.A[:, order]), given.y, given.groups[order], 1.0
-    )
-    top = model.group_norms(model.A.T @ (model.y - model.y.mean()) / 2).max()
-    lams, table = top * np.geomspace(1, 0.01, 100), Table()
-
-    def ours(**options: Any) -> Array:
-        loss, penalty = ps.Logistic(model.y) @ model.A, ps.GroupL2(model.groups)
-        return ps.solve_path((loss + lam * penalty for lam in lams), **options).x
-
-    def values(X: Array) -> Array:
-        losses = np.logaddexp(0, -model.y * (X @ model.A.T)).sum(axis=1)
-        return losses + lams * [model.group_norms(x).sum() for x in X]
-
-    # Weak duality, from a scaled gradient, bounds each optimum from below whatever the point.
-    p = 1 / (1 + np.exp(model.y * (ours(tol=1e-10) @ model.A.T)))
-    p *= np.minimum(1, lams / [model.group_norms(model.A.T @ (model.y * row)).max() for row in p])[
-        :, None
-    ]
-    floors = -(p * np.log(p) + (1 - p) * np.log1p(-p)).sum(axis=1)
-
-    def right(X: Array) -> bool:
-        return len(X) == len(lams) and bool((values(X) < floors * (1 + 1e-5)).all())
-
-    time = median_time(ours, right)
-    for name, peer in {"adelie": _adelie, "skglm": _skglm}.items():
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                best = loosest(lambda tol, peer=peer: peer(model, lams, tol), right)
-                table.versus("group lasso path, 100 steps", time, name, best and median_time(best))
-        except Exception as error:
-            print(f"{name} does not run here: {type(error).__name__}: {error}"[:200])

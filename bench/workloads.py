@@ -213,6 +213,13 @@ def hinge_data(m: int = 500, n: int = 100, seed: int = 0) -> tuple[Array, Array]
     return X, np.sign(X @ signal + rng.standard_normal(m))
 
 
+def unmixing(count: int = 200_000) -> tuple[Array, Array]:
+    """Return six spectra as columns, and a noisy mixture of them in each row."""
+    rng = np.random.default_rng(0)
+    A = rng.random((40, 6))
+    return A, rng.dirichlet(np.ones(6), count) @ A.T + 0.05 * rng.standard_normal((count, 40))
+
+
 def frontier(number: int) -> tuple[Array, Array, Array]:
     """Return an OR-Library set: means, covariance, and published (return, variance) pairs."""
     words = np.array(data_path(f"orlib/port{number}.txt").read_text().split(), dtype=float)

@@ -283,7 +283,7 @@ def test_what_is_refused():
         ps.Simplex(ps.Each(U))
     with pytest.raises(ValueError, match="must be a matrix for each"):
         ps.L1() @ ps.Each(U)
-    with pytest.raises(TypeError, match="Diagonal: d .* cannot be an Each"):
+    with pytest.raises(TypeError, match=r"Diagonal: d .* cannot be an Each"):
         linops.Diagonal(ps.Each(U))
     with pytest.raises(ValueError, match="leading axis"):
         ps.Each(1.0)
@@ -380,7 +380,7 @@ def test_labels():
     assert results.objective[days[2]] == pytest.approx(plain[2].objective)
     assert results[1:3].labels.equals(days[1:3])
     assert pickle.loads(pickle.dumps(results)).status.index.equals(days)
-    with pytest.raises(ValueError, match="L1: weight .* is missing the label"):
+    with pytest.raises(ValueError, match=r"L1: weight .* is missing the label"):
         ps.solve_batch(ps.SquaredError(ps.Each(targets)) + ps.L1(ps.Each(weights.shift(1, "D"))))
 
 

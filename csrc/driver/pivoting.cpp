@@ -95,7 +95,7 @@ bool Pivoting::pivot(const PiecewiseQp& qp, In slope, In start) {
 void Pivoting::solve(Index first, std::span<const Problem> problems, std::span<const In> starts,
                      const Table& table, std::span<Fate> fates) {
   const Clock::time_point began = Clock::now();
-  const Index count = length(problems), n = stack_->n, size = length(qps_[0].stairs);
+  const Index count = length(problems), n = stack_->n, size = qps_[0].stairs.size();
   const Range all{first, first + count};
   const Scratch memory(count * (2 * n + size + 3) + n);
   double* next = memory.data();
@@ -107,7 +107,7 @@ void Pivoting::solve(Index first, std::span<const Problem> problems, std::span<c
             X = table.x_of(all);
   const auto row = [](auto rows, Index k, Index width) { return rows.subspan(k * width, width); };
 
-  std::ranges::fill(memory, 0.0);
+  std::ranges::fill(gradients, 0.0), std::ranges::fill(values, 0.0);
   for (Index k = 0; k < count; ++k)
     std::ranges::copy(shared_slope_, &slopes[k * n]), origins[k] = shared_value_;
   for (const Index i : smooth_) {
@@ -118,7 +118,7 @@ void Pivoting::solve(Index first, std::span<const Problem> problems, std::span<c
     const bool arrived =
         qps_[k].read(*stack_, problems[k]) && pivot(qps_[k], row(slopes, k, n), starts[k]);
     fates[k] = arrived ? Fate::unproven : Fate::failed;
-    if (arrived) std::ranges::copy(homotopy_.answer(), &Z[k * size]);
+    arrived ? copy(homotopy_.answer(), row(Z, k, size)) : fill(row(Z, k, size), 0);
     std::copy_n(&Z[k * size], n, &X[k * n]);
     steps[k] = static_cast<double>(homotopy_.steps());
   }

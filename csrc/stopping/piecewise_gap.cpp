@@ -12,6 +12,8 @@ constexpr double kSumsRounding = 8 * kEps;  // of the sizes of what is added up
 constexpr double kRowParts = 1e-6;   // of what a row adds up: its scale, if its bound is less
 constexpr double kExactFit = 1e-28;  // of a sum of squares at the origin: its own rounding
 
+constexpr double kSharpShare = 1e-3;  // of the allowed gap: beyond it, both bounds are tried
+
 struct Totals {
   double value = 0, gap = 0, violation = 0, rounding = 0;
 };
@@ -22,7 +24,7 @@ double finite_or_zero(double a) { return std::abs(a) < kInf ? a : 0; }
 void add_rows(const PiecewiseQp& qp, In z, Out pull, Totals& totals) {
   const Kkt& K = *qp.kkt;
   for (Index r = 0; r < K.rows; ++r) {
-    const Staircase& stair = qp.stairs[K.n + r];
+    const Staircase stair = qp.stairs[K.n + r];
     const double multiplier = z[K.n + r];
     const auto [level, parts] = sum(K.n, [=, a = K.given_row(r)](Index j) {
       pull[j] -= multiplier * a[j];
@@ -48,7 +50,7 @@ void add_rows(const PiecewiseQp& qp, In z, Out pull, Totals& totals) {
 void narrow_by_budgets(const PiecewiseQp& qp, Out widths) {
   const Kkt& K = *qp.kkt;
   for (Index r = 0; r < K.rows; ++r) {
-    const Staircase& row = qp.stairs[K.n + r];
+    const Staircase row = qp.stairs[K.n + r];
     const In a = K.given_row(r);
     double spare = row.upper == kInf ? row.right : kInf;
     for (Index j = 0; j < K.n && spare < kInf; ++j)
@@ -63,7 +65,7 @@ void narrow_by_budgets(const PiecewiseQp& qp, Out widths) {
 double gain_within_widths(const PiecewiseQp& qp, In x, In left, double level) {
   const Scratch widths(length(x));
   for (Index j = 0; j < length(x); ++j) {
-    const Staircase& stair = qp.stairs[j];
+    const Staircase stair = qp.stairs[j];
     const double slope = lesser(-stair.left, stair.right);
     widths[j] = stair.upper - stair.lower;
     if (slope > 0) widths[j] = lesser(widths[j], level / slope + std::abs(x[j] - stair.center));
@@ -89,7 +91,7 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
   double forces = 2 * scaled;
   for (Index i = K.n; i < K.size; ++i) forces += std::abs(z[i]) * unit[i];
 
-  const auto [kinks, squares] = sum(K.n, [=, stairs = qp.stairs.data(), e = left.view()](Index j) {
+  const auto [kinks, squares] = sum(K.n, [=, stairs = qp.stairs.view(), e = left.view()](Index j) {
     const Staircase stair = stairs[j];
     const double below = stair.slope_below(x[j]), above = stair.slope_above(x[j]), pull = w[j];
     const double blur = kSumsRounding * (forces * unit[j] + std::abs(at_origin.gradient[j]));
@@ -106,10 +108,18 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
   const bool floored = problem.all(&Traits::nonnegative);
 
   double gap = totals.gap + rounding;
-  const double within = gain_within_widths(qp, x, left, floored ? value + gap : kInf);
-  gap += gap + within <= allowed || gap > allowed || K.H->convexity() == 0
-             ? within
-             : lesser(within, squares / (2 * K.H->convexity()));
+  const auto by_curvature = [&, squares = squares] {
+    return K.H->convexity() > 0 ? squares / (2 * K.H->convexity()) : kInf;
+  };
+  const auto by_widths = [&] {
+    return gain_within_widths(qp, x, left, floored ? value + gap : kInf);
+  };
+  // The first takes a factorisation, which only a shared matrix repays.
+  const bool shared = qp.hessian_uses > 1;
+  double gain = shared ? by_curvature() : by_widths();
+  if (gap <= allowed && !(gain <= kSharpShare * (allowed - gap)))
+    gain = lesser(gain, shared ? by_widths() : by_curvature());
+  gap += gain;
   const bool exact = floored && value >= 0 && value <= kExactFit * at_origin.value;
   if (!((gap <= allowed || exact) && totals.violation <= tol && std::isfinite(objective)))
     return {};

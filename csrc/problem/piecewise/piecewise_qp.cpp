@@ -82,7 +82,7 @@ bool PiecewiseQp::lay_out(const Stack& stack, const Problem& problem) {
     }
   }
   stairs.resize(problem.n + rows_);
-  return length(stairs) <= kMostUnknowns;
+  return stairs.size() <= kMostUnknowns;
 }
 
 bool PiecewiseQp::read_curvature(const Stack& stack, const Problem& problem,
@@ -102,7 +102,7 @@ bool PiecewiseQp::read_curvature(const Stack& stack, const Problem& problem,
 }
 
 void PiecewiseQp::read_rows(const Term& term, const Reading& reading, Out rows) const {
-  const Index n = length(stairs) - rows_;
+  const Index n = stairs.size() - rows_;
   for (Index p = 0; p < length(reading.parts); ++p) {
     const auto [first, size] = reading.places[p];
     if (first < 0) continue;
@@ -118,7 +118,8 @@ void PiecewiseQp::read_rows(const Term& term, const Reading& reading, Out rows) 
 
 // False if some bounds cross.
 bool PiecewiseQp::read_coordinates(const Problem& problem) {
-  std::fill_n(stairs.begin(), problem.n, Staircase{});
+  const ScratchOf<Staircase> all(problem.n);
+  std::ranges::fill(all, Staircase{});
   bool crossed = false;
   for (Index i = 0; i < length(readings_); ++i) {
     const Indices* picked = selection_of(problem.terms[i].map);
@@ -126,7 +127,7 @@ bool PiecewiseQp::read_coordinates(const Problem& problem) {
       const ConicPart& part = readings_[i].parts[p];
       const Place& place = readings_[i].places[p];
       for (Index k = 0; place.is_direct() && k < place.size; ++k) {
-        Staircase& own = stairs[picked ? (*picked)[k] : k];
+        Staircase& own = all[picked ? (*picked)[k] : k];
         if (part.is_set()) {
           own.lower = greater(own.lower, part.lower[k] + part.center[k]);
           own.upper = lesser(own.upper, part.upper[k] + part.center[k]);
@@ -137,6 +138,7 @@ bool PiecewiseQp::read_coordinates(const Problem& problem) {
       }
     }
   }
+  for (Index j = 0; j < problem.n; ++j) stairs.set(j, all[j]);
   return !crossed;
 }
 
@@ -160,7 +162,7 @@ bool PiecewiseQp::read(const Stack& stack, const Problem& problem) {
       const auto [first, size] = reading.places[p];
       if (!is_piecewise_linear(part) || (part.map && part.map->rows() != size)) return fail();
       for (Index k = 0; first >= 0 && k < size; ++k)
-        stairs[n + first + k] = staircase_of_row(part, k);
+        stairs.set(n + first + k, staircase_of_row(part, k));
       rows_may_differ |= part.map != nullptr;
     }
     if (!rows_may_differ) continue;
@@ -168,7 +170,9 @@ bool PiecewiseQp::read(const Stack& stack, const Problem& problem) {
     read_rows(term, reading, rows);
   }
   if ((!kkt || first_varying < n) && !read_coordinates(problem)) return fail();
-  if (H || (copied && !std::ranges::equal(rows, kkt->given)))
+  hessian_uses = H ? 1 : hessian_uses + 1;
+  if (H ||
+      (copied && rows_ > 0 && std::memcmp(rows.data(), kkt->given.data(), rows.size_bytes()) != 0))
     kkt = std::make_shared<Kkt>(H ? H : kkt->H, copied ? In(rows) : In(kkt->given));
   return true;
 }

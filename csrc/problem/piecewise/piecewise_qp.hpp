@@ -22,8 +22,9 @@ class PiecewiseQp {
   void share_duals(const Problem& problem, In z, Out w, std::span<const Out> duals) const;
 
   std::shared_ptr<const Kkt> kkt;
-  std::vector<Staircase> stairs;
+  Staircases stairs;
   Index first_varying = 0;  // the staircases before this one are the same for the whole stack
+  Index hessian_uses = 0;   // the problems in a row that have had this one
 
  private:
   // A part acts on coordinates of x, or else has rows.

@@ -1,6 +1,8 @@
 // The subdifferential of a convex, piecewise linear function of one variable with at most one kink.
 #pragma once
 
+#include <utility>
+
 #include "kernels/types.hpp"
 
 namespace psplit {
@@ -24,6 +26,33 @@ struct Staircase {
   bool is_corner(double z) const { return slope_below(z) < slope_above(z); }
   double corner_below(double z) const { return is_kinked() && z > center ? center : lower; }
   double corner_above(double z) const { return is_kinked() && z < center ? center : upper; }
+};
+
+// Held by fields, so that loops over them vectorise.
+class Staircases {
+ public:
+  struct View {
+    const double* fields;
+    Index size;
+    Staircase operator[](Index i) const {
+      return {fields[i], fields[size + i], fields[2 * size + i], fields[3 * size + i],
+              fields[4 * size + i]};
+    }
+  };
+
+  Index size() const { return size_; }
+  void resize(Index size) { fields_.resize(5 * (size_ = size)); }
+  View view() const { return {fields_.data(), size_}; }
+  Staircase operator[](Index i) const { return view()[i]; }
+
+  void set(Index i, const Staircase& own) {
+    for (const double field : {own.lower, own.center, own.upper, own.left, own.right})
+      fields_[std::exchange(i, i + size_)] = field;
+  }
+
+ private:
+  Vec fields_;
+  Index size_ = 0;
 };
 
 }  // namespace psplit

@@ -42,7 +42,7 @@ def run_on_dask(client: Any, chunks: Sequence[Chunk], options: Options, workers:
 
     def submit(k: int) -> Any:
         # The blocks of Dask arrays stay in the cluster, and draw the task to where they lie.
-        elsewhere = getattr(chunks[k], "arrays_elsewhere", list)()
+        elsewhere: list[Any] = getattr(chunks[k], "arrays_elsewhere", list)()
         blocks = [array for array in elsewhere if hasattr(array, "dask")]
         # A worker runs as many tasks at once as it has threads, so each task takes one.
         pickled = pack((chunks[k], options, 1), [*shared, *blocks])

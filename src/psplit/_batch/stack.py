@@ -59,14 +59,12 @@ def _rebuilt(value: Any, replace: Callable[[Each], Any], made: list[Any]) -> Any
 
 def _eaches(problem: Any) -> list[tuple[str, Each]]:
     total = Problem([read_problem(problem)[0]])
-    named = [
+    named: list[tuple[str, Any]] = [
         (f"{name} (term {k})", each)
         for k, term in enumerate(total)
         for name, each in varying_in(term)
     ]
-    return [
-        pair for pair in [*named, ("the constant", total.constant)] if isinstance(pair[1], Each)
-    ]  # type: ignore[misc]
+    return named + [("the constant", total.constant)] * isinstance(total.constant, Each)
 
 
 def _failure(error: Exception, table: Table) -> Result:
@@ -148,9 +146,9 @@ class Stack:
 
     def empty_table(self, options: Options, count: int = 0) -> Table:
         terms = Problem([read_problem(self.problem)[0]]).terms
-        duals = [np.zeros((count, term._dual_size(self.n))) for term in terms]
+        duals = [np.empty((count, term._dual_size(self.n))) for term in terms]
         allowed = _core.objective_promise * options.tol, _core.constraint_promise * options.tol
-        return Table(np.zeros((count, self.n)), np.zeros((count, len(COLUMNS))), duals, allowed)
+        return Table(np.empty((count, self.n)), np.zeros((count, len(COLUMNS))), duals, allowed)
 
     def solve(
         self,
@@ -181,6 +179,7 @@ class Stack:
             forget_shared()
             for _, each in _eaches(self.problem):
                 each._release()
+            table.blank_unwritten()
             if keep:
                 keep(table)
         return table
@@ -191,7 +190,7 @@ class Stack:
         pieces, constant, verbatim, legend = draft
         form, count = legend.form, self.count
         native = _core.Stack(count, self.n, pieces, form.layout, np.ravel(constant), verbatim)
-        duals = [np.zeros((count, self.n if p.map is None else p.map.shape[0])) for p in pieces]
+        duals = [np.empty((count, self.n if p.map is None else p.map.shape[0])) for p in pieces]
 
         def observe(k: int) -> Any:
             return observer(functools.partial(native.objective, k), options, self.first + k)
@@ -226,12 +225,13 @@ class Stack:
         """Build and solve each irregular problem by itself, as in a list."""
         numbers: list[int] = []
 
+        def value_of(k: int, each: Each) -> Any:
+            return np.asarray(load(each))[k]
+
         def plan() -> Iterator[Planned]:
             for k in irregular.tolist():
                 try:
-                    problem = _rebuilt(
-                        self.problem, lambda each, k=k: np.asarray(load(each))[k], []
-                    )  # type: ignore[misc]
+                    problem = _rebuilt(self.problem, functools.partial(value_of, k), [])
                     x0 = self.starts.point(k)
                     planned = prepare(
                         problem, options, np.zeros(self.n) if x0 is None else x0, None

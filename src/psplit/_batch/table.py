@@ -23,7 +23,7 @@ CODE, NOTE, RECORD = map(COLUMNS.index, ("code", "note", "record"))
 IRREGULAR = -1  # a code; 0 is unfinished, and the rest are the statuses plus one
 
 # What many results have in common: the layout in words, its number of blocks, the names of the
-# iterations (None for pivots, which leave no record), the parts used, and the reason for a breakdown.
+# iterations (None for pivots, which leave no record), the parts used, and any breakdown's reason.
 Note = tuple[str, int, list[str] | None, list[str], str]
 
 
@@ -72,6 +72,12 @@ class Table(Stored, Sequence[Any]):
         self.others[k], self.x[k] = result, result.x
         values = [getattr(result, name) for name in COLUMNS[1:8]]
         self.numbers[k, :8] = np.array([STATUSES.index(result.status) + 1, *values], dtype=float)
+
+    def blank_unwritten(self) -> None:
+        unfinished = np.flatnonzero(self.numbers[:, CODE] <= 0)
+        self.x[unfinished] = np.nan
+        for rows in self.duals:
+            rows[[*unfinished, *self.others]] = np.nan
 
     def places(self) -> Vector:
         """Return where the state of each problem is recorded, or -1."""

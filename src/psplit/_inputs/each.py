@@ -23,10 +23,10 @@ from psplit._threads import threads_for
 _LARGEST = sys.float_info.max
 
 
-class PerProblem(np.ndarray):  # type: ignore[type-arg]
+class PerProblem(np.ndarray):
     """The loaded values of some problems, along the leading axis.
 
-    Numbers are held as one column, so that arithmetic with vectors broadcasts, and keeps this class.
+    Numbers are held as one column, so that arithmetic with vectors broadcasts and keeps the class.
     """
 
 
@@ -198,9 +198,9 @@ def taken(value: Any, order: IndexArray, axis: int = 0) -> Any:
 class MayVary(Stored):
     """A term or map that may hold an `Each`.
 
-    Its constructor then runs twice. Given the `Each`, it checks the shapes. Given the loaded values,
-    it makes the operators, and lists the problems that it cannot serve, such as those with a bad
-    value. Each of those is then built by itself, and so gets its own error.
+    Its constructor then runs twice. Given the `Each`, it checks the shapes. Given the loaded
+    values, it makes the operators, and lists the problems that it cannot serve, such as those with
+    a bad value. Each of those is then built by itself, and so gets its own error.
     """
 
     _varies = False
@@ -225,7 +225,8 @@ class MayVary(Stored):
         count, *shape = loaded(value).shape
         if sum(extent != 1 for extent in shape) > 1:
             raise ValueError(
-                f"{what} must be a number or a vector for each problem, not of shape {tuple(shape)}: reshape the array to two axes"
+                f"{what} must be a number or a vector for each problem, "
+                f"not of shape {tuple(shape)}: reshape the array to two axes"
             )
         rows = np.ascontiguousarray(loaded(value), np.float64).reshape(count, math.prod(shape))
         most = math.inf if infinite else _LARGEST

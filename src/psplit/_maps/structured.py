@@ -157,7 +157,7 @@ class LowRankPlusDiagonal(LinearMap):
                 f"LowRankPlusDiagonal: d has length {width(diagonal)}, but F has {n} rows"
             )
         stored = isinstance(F, Matrix) and not F._varies
-        self._exposures = Matrix(F._stored.T, checked=True) if stored else Adjoint(F)  # type: ignore[attr-defined]
+        self._exposures = Matrix(F._stored.T, checked=True) if stored else Adjoint(F)
         self._diagonal = diagonal
         native = _core.make_map("low_rank", self._exposures._native, diagonal)
         self._define(native, n, n, F=F, d=kept(d, diagonal))

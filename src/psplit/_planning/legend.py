@@ -109,13 +109,15 @@ class Legend(NamedTuple):
         return duals
 
     def duals_of_each(self, by_piece: list[Vector], count: int) -> list[Vector]:
-        """Return the same with a row for each problem, and with no copy where a term is one piece."""
+        """Return the same with a row for each problem. A term of one piece needs no copy."""
         duals: dict[int, Any] = {}
         with np.errstate(all="ignore"):
             for owner, convert, y in self._shares([y.view(PerProblem) for y in by_piece]):
                 own = np.asarray(convert(y) if convert else y)
                 duals[owner] = duals[owner] + own if owner in duals else own
         return [
-            np.ascontiguousarray(np.broadcast_to(duals.get(k, 0.0), (count, size)))
+            own
+            if np.shape(own := duals.get(k, 0.0)) == (count, size)
+            else own + np.zeros((count, size))
             for k, size in enumerate(self.dual_sizes)
         ]

@@ -116,7 +116,7 @@ class Multinomial(Term):
         self._define(Role.FORWARD, "multinomial", labels, count, w)
 
     def _read_classes(self, y: Any, counting: bool) -> tuple[Any, int]:
-        """Return them as integers, and the largest. In a stack, the operator refuses one too large."""
+        """Return them as integers, and the largest. In a stack, C++ refuses one too large."""
         if not varies(y):
             labels = arrays.integers(y, "Multinomial: y")
             return labels, int(labels.max(initial=0))

@@ -25,7 +25,8 @@ class Summand(MayVary):
     def _refuse_stack(self) -> None:
         if self._varies:
             raise TypeError(
-                "this holds an Each, so it is a stack of problems: pass it by itself to solve_batch or solve_path"
+                "this holds an Each, so it is a stack of problems: "
+                "pass it by itself to solve_batch or solve_path"
             )
 
     def __add__(self, other: Summand | float | Each) -> Problem:

@@ -1,5 +1,7 @@
 #include "methods/newton/pivoting/homotopy.hpp"
 
+#include "kernels/pack.hpp"
+
 namespace psplit {
 namespace {
 
@@ -16,17 +18,30 @@ constexpr Index kPassesOfStep = 12;  // over the unknowns, beside the products
 
 constexpr double kTightRow = 1e-7;  // of the level of a row: at a given start, it is then active
 
+constexpr int kWidth = 4;
+
 double largest_of(In values) {
-  double most = 0;
-  for (const double value : values) most = greater(most, std::abs(value));
-  return most;
+  Pack<double, kWidth> most{};
+  Index j = 0;
+  for (; j + kWidth <= length(values); j += kWidth) {
+    const auto own = load<kWidth>(&values[j]);
+    most = Greater{}(most, Greater{}(own, -own));
+  }
+  double result = reduce(most, Greater{});
+  for (; j < length(values); ++j) result = greater(result, std::abs(values[j]));
+  return result;
+}
+
+template <class Mask>
+bool any_lane(const Mask& mask) {
+  return reduce(mask, [](const auto& a, const auto& b) { return a | b; }) != 0;
 }
 
 }  // namespace
 
 // The arguments z of these are in the user's units.
 void Homotopy::hold(Index i, double z) {
-  const Staircase& stair = stairs_[i];
+  const Staircase stair = stairs_[i];
   const bool corner = stair.is_corner(z);
   const double scale = sign(i) * kkt_->inverse[i];
   const double below = scale * (corner ? stair.slope_below(z) : -kInf),
@@ -36,7 +51,7 @@ void Homotopy::hold(Index i, double z) {
 }
 
 void Homotopy::release(Index i, double z, bool upward) {
-  const Staircase& stair = stairs_[i];
+  const Staircase stair = stairs_[i];
   const bool corner = stair.is_corner(z);
   const double unit = kkt_->unit[i];
   is_free_[i] = true, moving_[i] = z * unit;
@@ -108,30 +123,53 @@ Homotopy::Block Homotopy::first_block(double longest, double noise) const {
   Block first{longest, -1};
   const double *moving = moving_.data(), *rate = rate_.data(), *low = low_.data(),
                *high = high_.data();
-  for (Index i = 0, size = kkt_->size; i < size; ++i) {
+  const auto look_at = [&](Index i) {
     const double reached = moving[i] + first.step * rate[i];
-    if (!((reached < low[i]) | (reached > high[i])) || !(std::abs(rate[i]) > noise)) [[likely]]
-      continue;
+    if (!(reached < low[i] || reached > high[i]) || !(std::abs(rate[i]) > noise)) return;
     const double step = greater(((rate[i] > 0 ? high[i] : low[i]) - moving[i]) / rate[i], 0);
     if (step < first.step) first = {step, i};
+  };
+  const Index size = kkt_->size;
+  Index i = 0;
+  for (; i + kWidth <= size; i += kWidth) {
+    const auto reached = load<kWidth>(moving + i) + first.step * load<kWidth>(rate + i);
+    if (!any_lane((reached < load<kWidth>(low + i)) | (reached > load<kWidth>(high + i))))
+        [[likely]]
+      continue;
+    for (Index j = i; j < i + kWidth; ++j) look_at(j);
   }
+  for (; i < size; ++i) look_at(i);
   return first;
 }
 
-// Returns the sizes that it is made of.
+// Returns the sizes that it is made of. The product is kept, as the next problem starts at this
+// point.
 double Homotopy::find_residual() {
   const Index size = kkt_->size;
-  double parts = 0;
-  order_.clear();
-  for (Index i = 0; i < size; ++i) {
-    const double z = is_free_[i] ? moving_[i] : fixed_[i];
-    residual_[i] = slope_[i] - (is_free_[i] ? fixed_[i] : moving_[i]);
-    if (z == 0) continue;
-    picked_[order_.size()] = z, parts += std::abs(z);
-    order_.push_back(i);
+  const Out z = rate_;
+  std::ranges::copy(fixed_, z.begin());
+  for (const Index i : inverse_.members()) z[i] = moving_[i];
+  if (parts_ < 0 || std::memcmp(z.data(), z_.data(), z.size_bytes()) != 0) {
+    z_.swap(rate_);
+    order_.clear();
+    parts_ = 0;
+    for (Index first = 0; first < size; first += kWidth) {
+      if (first + kWidth <= size && !any_lane(load<kWidth>(&z[first]) != 0)) continue;
+      for (Index i = first; i < std::min(size, first + kWidth); ++i) {
+        if (z[i] == 0) continue;
+        picked_[order_.size()] = z[i], parts_ += std::abs(z[i]);
+        order_.push_back(i);
+      }
+    }
+    std::ranges::fill(product_, 0.0);
+    add_product(product_);
   }
-  add_product(residual_);
-  return parts;
+  const double *product = product_.data(), *slope = slope_.data(), *g = moving_.data();
+  double* residual = residual_.data();
+  PSPLIT_INDEPENDENT
+  for (Index i = 0; i < size; ++i) residual[i] = product[i] + slope[i] - g[i];
+  for (const Index i : inverse_.members()) residual[i] = product[i] + slope[i] - fixed_[i];
+  return parts_;
 }
 
 // Held pairs need values inside their pieces. They are all moved by one multiple of what an
@@ -142,7 +180,7 @@ void Homotopy::spread_inside() {
   std::ranges::fill(lean, 0.0);
   double size = largest_of(moving_), shift = 0;
   for (Index i = K.n; i < K.size; ++i) {
-    const Staircase& stair = stairs_[i];
+    const Staircase stair = stairs_[i];
     size = greater(
         size, std::abs(moving_[i] - K.inverse[i] * stair.nearest_slope(0, moving_[i] * K.unit[i])));
     for (Index j = 0; !stair.is_corner(0) && j < K.n; ++j)
@@ -182,7 +220,7 @@ void Homotopy::begin_at(In x) {
   const Kkt& K = *kkt_;
   inverse_.clear();
   for (Index i = 0; i < K.size; ++i) {
-    const Staircase& stair = stairs_[i];
+    const Staircase stair = stairs_[i];
     const double z = i >= K.n ? 0 : !x.empty() ? x[i] : stair.is_kinked() ? stair.center : 0;
     hold(i, clip(z, stair.lower, stair.upper));
     moving_[i] = 0;
@@ -205,7 +243,7 @@ void Homotopy::begin_at(In x) {
 
 // Keeps a pair on the same sort of piece of a staircase that has changed.
 void Homotopy::reseat(Index i) {
-  const Staircase& stair = stairs_[i];
+  const Staircase stair = stairs_[i];
   const double was = (is_free_[i] ? moving_[i] : fixed_[i]) * kkt_->inverse[i],
                z = clip(was, stair.lower, stair.upper);
   if (is_free_[i])
@@ -256,14 +294,14 @@ void Homotopy::write_answer() {
 
 Homotopy::End Homotopy::run(const PiecewiseQp& qp, In slope, In x, bool resumes, double most_work,
                             Index most_steps) {
-  if (kkt_ != qp.kkt) kkt_ = qp.kkt;
+  if (kkt_ != qp.kkt) kkt_ = qp.kkt, parts_ = -1;
   const Kkt& K = *kkt_;
-  stairs_ = qp.stairs.data();
+  stairs_ = qp.stairs.view();
   work_ = 0, steps_ = 0, most_work_ = most_work, most_steps_ = most_steps;
   if (length(is_free_) != K.size) {
     is_free_.resize(K.size);
-    for (Vec* own :
-         {&moving_, &low_, &high_, &rate_, &fixed_, &slope_, &residual_, &way_, &picked_, &answer_})
+    for (Vec* own : {&moving_, &low_, &high_, &rate_, &fixed_, &z_, &product_, &slope_, &residual_,
+                     &way_, &picked_, &answer_})
       own->resize(K.size);
   }
   const End end = vectorised([&](auto) {

@@ -50,14 +50,16 @@ class Homotopy {
   Block first_block(double longest, double noise) const;
 
   std::shared_ptr<const Kkt> kkt_;
-  const Staircase* stairs_ = nullptr;
+  Staircases::View stairs_{};
   FreeInverse inverse_;
   std::vector<char> is_free_;
   // Of each pair: the one that moves, the ends of its piece and its rate, and the one that does
   // not.
   Vec moving_, low_, high_, rate_, fixed_;
+  Vec z_, product_;  // the unknowns when K was last applied to them, and the result
   Vec slope_, residual_, way_, picked_, answer_;
   Indices order_;
+  double parts_ = 0;  // the sum of |z_|; negative if the product is of another matrix
   double work_ = 0, most_work_ = 0;
   Index steps_ = 0, most_steps_ = 0;
   bool arrived_ = false;
