@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from bench import batches, defaults, extensions, growth, method, parts, paths
+from bench import batches, cores, defaults, extensions, growth, method, parts, paths
 from bench.field import FIRST, MORE, qps, race
 from bench.workloads import MissingDataError
 
@@ -32,6 +32,7 @@ SUITES = {
     "auto": (parts.units, parts.parts),
     "batches": (batches.independent, batches.unmixing, batches.shared_matrix),
     "paths": (paths.frontier, paths.group_path),
+    "cores": (cores.projections,),
     "extensions": (extensions.cython, extensions.factor_model),
     "growth": (growth.memory, growth.tenfold, growth.stream, growth.many_terms, growth.huge_matrix),
 }

@@ -429,3 +429,17 @@ def test_dask_arrays(small_chunks):
         assert_like_in_memory(
             lambda pixels: da.from_array(pixels, (70, 25)).persist(), executor=client
         )
+
+
+def test_what_is_remembered_changes_no_answer(rng):
+    X, Y = rng.standard_normal((4000, 100)), rng.standard_normal((5, 4000))
+    weights = np.ones_like(Y)
+    weights[3] = rng.uniform(0, 2, 4000)
+    limit = ps.L2Ball(0.5) @ scipy.sparse.random(3000, 100, 0.1, "csr", random_state=0)
+
+    def build(e):
+        return ps.SquaredError(e(Y), e(weights)) @ X + limit
+
+    assert_array_equal(
+        ps.solve_batch(build(ps.Each)).x, [ps.solve(build(one(k))).x for k in range(5)]
+    )

@@ -18,6 +18,16 @@ void bind_lapack() {
                     wide);
 }
 
+// Calls the function, and returns {tasks: (seconds, regions)}.
+py::dict take_census(const py::function& run) {
+  Census census;
+  run();
+  py::dict entries;
+  for (const auto& [tasks, entry] : census.by_tasks)
+    entries[py::int_(tasks)] = py::make_tuple(entry.seconds, entry.regions);
+  return entries;
+}
+
 // The least and greatest entries; both are NaN if any entry is.
 py::tuple extremes(const Array& array) {
   double least = kInf, most = -kInf;
@@ -73,6 +83,7 @@ PYBIND11_MODULE(_core, module) {
   bind_operators(module);
   bind_solver(module);
   bind_stacks(module);
+  module.def("census", take_census);
   module.def("extremes", extremes);
   module.def("openmp_limit", psplit::openmp_limit);
   module.attr("isa") = psplit::isa_name();

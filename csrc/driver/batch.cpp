@@ -45,7 +45,8 @@ void Batch::fail(Job& job) {
 }
 
 Outcome solve_guarded(const Problem& problem, const Start& start, const Settings& settings,
-                      const Observer& observer) {
+                      const Observer& observer, Memo& memo) {
+  const Memo::Scope scope(memo);
   try {
     return Solve(problem, start, settings, observer).run();
   } catch (const std::exception&) {
@@ -58,7 +59,7 @@ bool Batch::is_light(const Problem& problem) {
 }
 
 void Batch::solve_one(Job& job, const Start& start) {
-  job.outcome = solve_guarded(*job.problem, start, settings_, job.observer);
+  job.outcome = solve_guarded(*job.problem, start, settings_, job.observer, memo_);
   ++finished_;
 }
 
@@ -84,6 +85,7 @@ void Batch::solve_together(std::span<const Index> members) {
     Job& job = jobs_[members[k]];
     wanted[k] = {};
     if (job.outcome) return;
+    const Memo::Scope scope(memo_);
     try {
       bool alive = true;
       if (solves[k]) {

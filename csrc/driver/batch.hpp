@@ -6,6 +6,7 @@
 #include <mutex>
 
 #include "driver/solve.hpp"
+#include "kernels/memo.hpp"
 
 namespace psplit {
 
@@ -16,7 +17,7 @@ struct Abort {
 
 // Any exception but an Abort becomes the outcome's error.
 Outcome solve_guarded(const Problem& problem, const Start& start, const Settings& settings,
-                      const Observer& observer);
+                      const Observer& observer, Memo& memo);
 
 struct Job {
   std::shared_ptr<const Problem> problem;
@@ -56,6 +57,7 @@ class Batch {
 
   Supply supply_;
   const Settings& settings_;
+  Memo memo_;
   std::deque<Job> jobs_;
   std::mutex mutex_;  // guards the deque, not the jobs
   std::atomic<Index>& finished_;

@@ -60,7 +60,7 @@ void StackBatch::solve_run(Range run, std::optional<Pivoting> pivoting, Sheet& s
       if (!path_) start = starts_.of(k, n);
       const In x = table_.x_of({k, k + 1});
       if (fates[j] == Fate::unproven) start = {{x.begin(), x.end()}};
-      const Outcome outcome = solve_guarded(problems[j], start, settings_, observer_of(k));
+      const Outcome outcome = solve_guarded(problems[j], start, settings_, observer_of(k), memo_);
       table_.write(k, outcome, sheet);
       ++finished_;
       if (path_) predictor.advance(outcome, start);

@@ -46,6 +46,7 @@ class StackBatch {
   Observers observers_;
   bool path_;
   Table table_;
+  Memo memo_;
   std::vector<Sheet> sheets_;
   alignas(64) std::atomic<Index> finished_ = 0;
 };

@@ -69,6 +69,7 @@ class Queue {
 // Only the calling thread can see an interrupt, so once it runs out of tasks it keeps looking
 // until the others have ended.
 void share_out(Index count, const std::function<void(Index)>& task, const Extend& extend) {
+  if (!extend && Census::runs(count, task)) return;
   Queue queue(count, extend != nullptr);
   const auto caller = std::this_thread::get_id();
   const auto work = [&](Index) {

@@ -16,6 +16,7 @@ namespace {
 constexpr Index kFitsInCache = 1 << 16, kFarBeyondCache = 1 << 24;
 
 thread_local int team_size = 1;
+thread_local Census* census = nullptr;
 
 void run_range(Range range, Schedule schedule, void (*call)(const void*, Index), const void* task) {
   for (Index k = 0; k < range.size(); ++k) {
@@ -100,6 +101,20 @@ Schedule schedule_for(Index entries) {
   return (back = !back) ? Schedule::reversed : Schedule::even;
 }
 
+Census::Census() { census = this; }
+Census::~Census() { census = nullptr; }
+
+bool Census::runs(Index tasks, const std::function<void(Index)>& task) {
+  if (!census || team_size == 1 || tasks <= 1) return false;
+  const Team alone(1);
+  const auto began = std::chrono::steady_clock::now();
+  for (Index k = 0; k < tasks; ++k) task(k);
+  Entry& entry = census->by_tasks[tasks];
+  entry.seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - began).count();
+  ++entry.regions;
+  return true;
+}
+
 Team::Team(int threads) : outer_(team_size) { team_size = std::max(threads, 1); }
 Team::~Team() { team_size = outer_; }
 
@@ -117,6 +132,7 @@ void detail::run_on_team(Index count, Schedule schedule, void (*call)(const void
                          const void* task) {
 #ifdef _OPENMP
   const int threads = static_cast<int>(std::min<Index>(Team::size(), count));
+  if (threads > 1 && Census::runs(count, [=](Index k) { call(task, k); })) return;
   if (threads > 1 && (schedule == Schedule::concurrent || !ledger.resting()))
     return run_region(threads, count, schedule, call, task);
 #endif

@@ -4,6 +4,8 @@
 
 #include <algorithm>
 #include <bit>
+#include <functional>
+#include <map>
 
 #include "kernels/types.hpp"
 
@@ -40,6 +42,26 @@ class Team {
 
  private:
   int outer_;
+};
+
+// While it lives, this thread runs every task itself, and times them by how many threads could have
+// shared them. That projects a solve onto more cores than the machine has.
+class Census {
+ public:
+  struct Entry {
+    double seconds = 0;
+    Index regions = 0;
+  };
+
+  Census();
+  ~Census();
+  Census(const Census&) = delete;
+  Census& operator=(const Census&) = delete;
+
+  // False, with nothing run, if this thread takes no census.
+  static bool runs(Index tasks, const std::function<void(Index)>& task);
+
+  std::map<Index, Entry> by_tasks;
 };
 
 bool has_openmp();

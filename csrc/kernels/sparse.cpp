@@ -21,6 +21,13 @@ Range balanced_shard(const Sparse& M, Index count, Index index) {
   return {edge(index), edge(index + 1)};
 }
 
+// Each shard fills a vector of its own, so it needs more entries than that is long.
+Index scatter_shards(const Sparse& M) {
+  return shard_count(M.entries(), std::max(kSparseGrain, 2 * M.cols));
+}
+
+constexpr Index kGatherPrice = 4;  // of an entry that is looked up, in entries that are scattered
+
 template <class Body>
 void visit_entries(const Sparse& M, Entries entries, const Body& body) {
   M.visit([&](const auto* values, const auto* columns) {
@@ -111,8 +118,7 @@ void multiply(const Sparse& M, In x, Out y, Entries entries) {
 }
 
 void multiply_transposed(const Sparse& M, In x, Out y, Entries entries) {
-  // Each shard fills a vector of its own, so it needs more entries than that is long.
-  const Index shards = shard_count(M.entries(), std::max(kSparseGrain, 2 * M.cols));
+  const Index shards = scatter_shards(M);
   visit_entries(M, entries, [&](auto value, const auto* columns, auto ahead) {
     sum_shards(shards, M.entries(), y, [&](Index s, Out partial) {
       const Range range = balanced_shard(M, shards, s);
@@ -126,6 +132,46 @@ void multiply_transposed(const Sparse& M, In x, Out y, Entries entries) {
         for (; k < end; ++k) add(k);
       }
     });
+  });
+}
+
+ColumnIndex::ColumnIndex(const Sparse& M) {
+  Vec places(M.entries());
+  std::iota(places.begin(), places.end(), 0.0);
+  Sparse numbered = M;
+  numbered.values = places.data(), numbered.single = false;
+  columns_ = transposed(numbered, places_);
+}
+
+bool ColumnIndex::is_worthwhile(const Sparse& M) {
+  return std::min<Index>(Team::size(), shard_count(M.entries(), kSparseGrain)) >=
+         kGatherPrice * scatter_shards(M);
+}
+
+// The rows of each scattering shard are summed apart, as they are there.
+void ColumnIndex::multiply_transposed(const Sparse& M, In x, Out y, Entries entries) const {
+  const Index parts = scatter_shards(M), shards = shard_count(M.entries(), kSparseGrain);
+  Index ends[kMaxShards];
+  for (Index s = 0; s < parts; ++s) ends[s] = balanced_shard(M, parts, s).end;
+  visit_entries(M, entries, [&](auto value, const auto*, auto) {
+    const auto gather = [&](const auto& rows) {
+      run_tasks(shards, [&](Index s) {
+        const Range range = balanced_shard(columns_, shards, s);
+        for (Index j = range.begin; j < range.end; ++j) {
+          double total = 0;
+          for (Index k = columns_.start[j], end = columns_.start[j + 1], part = 0; k < end;
+               ++part) {
+            double partial = 0;
+            for (; k < end && rows[k] < ends[part]; ++k) {
+              if (x[rows[k]] != 0) partial += value(static_cast<Index>(places_[k])) * x[rows[k]];
+            }
+            total += partial;
+          }
+          y[j] = total;
+        }
+      });
+    };
+    std::visit(gather, columns_.column);
   });
 }
 

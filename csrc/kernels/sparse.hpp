@@ -47,6 +47,21 @@ Sparse transposed(const Sparse& M, Vec& values);
 void multiply(const Sparse& M, In x, Out y, Entries = Entries::plain);
 void multiply_transposed(const Sparse& M, In x, Out y, Entries = Entries::plain);
 
+// Where the entries of each column are. With it the transposed product is cut by columns, and so
+// into many more shards if those are short, and still gives the same bits.
+class ColumnIndex {
+ public:
+  explicit ColumnIndex(const Sparse& M);
+
+  // Whether the present team would gain by one.
+  static bool is_worthwhile(const Sparse& M);
+  void multiply_transposed(const Sparse& M, In x, Out y, Entries entries) const;
+
+ private:
+  Vec places_;
+  Sparse columns_;  // whose values are the places
+};
+
 // A small matrix that owns its entries, for factorisations and submatrices.
 struct SparseRows {
   Indices start{0};

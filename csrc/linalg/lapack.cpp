@@ -7,6 +7,7 @@
 #include "kernels/blas.hpp"
 #include "kernels/fortran.hpp"
 #include "kernels/interrupt.hpp"
+#include "kernels/parallel.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/workspace.hpp"
@@ -30,7 +31,11 @@ bool cholesky(Index n, double* A) {
     dpotrf('L', size, corner, n, &info);
     if (info != 0) return false;
     if (rest == 0) break;
-    dtrsm('R', 'L', 'T', 'N', rest, size, 1.0, corner, n, corner + size, n);
+    const Index shards = shard_count(rest, blas::kPanel);
+    run_tasks(shards, [&](Index s) {
+      const Range rows = shard(rest, shards, s, 8);
+      dtrsm('R', 'L', 'T', 'N', rows.size(), size, 1.0, corner, n, corner + size + rows.begin, n);
+    });
     blas::add_gram(rest, size, -1, corner + size, n, corner + size * n + size, n);
     poll_interrupt();
   }

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "kernels/interrupt.hpp"
+#include "kernels/memo.hpp"
 #include "linalg/sparse_amd.hpp"
 
 namespace psplit::sparse_ldl {
@@ -26,6 +27,8 @@ constexpr double kHubOverRoot = 10;  // or than this multiple of sqrt(n), which 
 // It cannot be interrupted, so a long search must cost no more than about three of the dearest
 // factors allowed. Both are in squared degrees, and the second for each product of such a factor.
 constexpr double kShortSearch = 1e8, kSearchFactors = 0.1;
+
+constexpr double kSearchCost = 300;  // for each edge, at the least
 
 double cost_of_minimum_degree(const Offsets& degree, const std::vector<char>& hub) {
   double total = 0;
@@ -114,7 +117,11 @@ std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most
   auto layered = try_order(lower, breadth_first_order(lower, std::move(degree), hub), cheap);
   if (layered) return layered;
   if (natural || search > greater(kShortSearch, kSearchFactors * most.products)) return natural;
-  return try_order(lower, minimum_degree_order(lower, hub), most);
+  const auto describe = [&](MemoKey& key) { key.add(lower.start), key.add(lower.column); };
+  return try_order(lower,
+                   *Memo::recall("order", kSearchCost * edges, describe,
+                                 [&] { return minimum_degree_order(lower, hub); }),
+                   most);
 }
 
 }  // namespace psplit::sparse_ldl

@@ -5,6 +5,7 @@
 #include "kernels/blas.hpp"
 #include "kernels/fortran.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/tridiagonal.hpp"
 #include "linalg/workspace.hpp"
 
 namespace psplit {
@@ -12,22 +13,20 @@ namespace {
 
 // One vector by bisection and inverse iteration costs as much as this many by divide and conquer.
 constexpr Index kLoneVectorPrice = 7;
-// The reduction is bound by products with vectors, which wider panels only add to.
-constexpr Index kReductionPanel = 16;
+constexpr Index kUnblockedVectors = 16;
 constexpr Index kSharedEigenOrder = 64;  // a smaller matrix does not repay waking a thread
 
-Fortran dsytrd("dsytrd"), dorgtr("dorgtr"), dormtr("dormtr"), dsterf("dsterf"), dstevx("dstevx"),
-    dstedc("dstedc");
+Fortran dorgtr("dorgtr"), dormtr("dormtr"), dsterf("dsterf"), dstevx("dstevx"), dstedc("dstedc");
 
 }  // namespace
 
 SymmetricEigen::SymmetricEigen(Index n, double* A)
     : n_(n), reflectors_(A), diagonal_(n), beside_(n), factors_(n) {
-  const Scratch work(n * kReductionPanel);
-  Index info = 0;
+  for (Index j = 0; j < n; ++j) {
+    for (Index i = 0; i < j; ++i) A[j * n + i] = A[i * n + j];
+  }
   beside_[n - 1] = 0;
-  dsytrd('L', n, A, n, diagonal_.data(), beside_.data(), factors_.data(), work.data(), length(work),
-         &info);
+  tridiagonalise(n, A, diagonal_, beside_, factors_);
   finite_ = all_finite(diagonal_) && all_finite(beside_);  // LAPACK may not return otherwise
 }
 
@@ -70,8 +69,8 @@ void SymmetricEigen::pairs(Range places, Out values, double* V) const {
   // The least workspace selects the unblocked loop, which is the faster for so few columns.
   const Index count = places.size();
   const auto reflect = [&](double* work, Index size, Index* info) {
-    dormtr('L', 'L', 'N', n_, count, reflectors_, n_, factors_.data(), V, n_, work,
-           size > 0 && count <= kReductionPanel ? count : size, info);
+    dormtr('L', 'U', 'N', n_, count, reflectors_, n_, factors_.data(), V, n_, work,
+           size > 0 && count <= kUnblockedVectors ? count : size, info);
   };
   lapack::with_workspace(reflect);
 }
@@ -108,7 +107,7 @@ void SymmetricEigen::divide_and_conquer(Range places, Out values, double* V) con
   const auto multiply_out = [&] {
     copy(In(reflectors_, n * n), Q);
     lapack::with_workspace([&](double* work, Index size, Index* info) {
-      dorgtr('L', n, Q.data(), n, factors_.data(), work, size, info);
+      dorgtr('U', n, Q.data(), n, factors_.data(), work, size, info);
     });
   };
   run_tasks(parts, [&](Index part) {
@@ -116,7 +115,7 @@ void SymmetricEigen::divide_and_conquer(Range places, Out values, double* V) con
     if (part == parts - 1) multiply_out();
   });
   copy(all.subspan(places.begin, count), values);
-  const Index panels = std::max(parts, shard_count(count, blas::kPanel));
+  const Index panels = std::max(parts, shard_count(count, blas::kPanel / 2));
   run_tasks(panels, [&](Index panel) {
     const Range own = shard(count, panels, panel);
     blas::gemm(false, false, n, own.size(), n, 1, Q.data(), n,

@@ -1,4 +1,7 @@
 // A sparse matrix, compressed by rows or by columns.
+#include <mutex>
+#include <optional>
+
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -10,6 +13,8 @@ namespace {
 
 // Longer lines repay their own loops, and their transposed product is shared among threads.
 constexpr Index kLongestStencil = 6;
+
+constexpr Index kProductsPerIndex = 8;  // what an index of the columns costs to make
 
 bool is_canonical(const SparseRows& M) {
   bool sorted = true;
@@ -106,7 +111,11 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStora
   void product(bool adjoint, In x, Out y, Entries entries) const {
     const bool across = adjoint != transposed_;
     if (!stretches_.empty() && entries == Entries::plain) return by_diagonals(across, x, y);
-    across ? multiply_transposed(matrix_, x, y, entries) : multiply(matrix_, x, y, entries);
+    if (!across) return multiply(matrix_, x, y, entries);
+    if (!ColumnIndex::is_worthwhile(matrix_) || ++scattered_ <= kProductsPerIndex)
+      return multiply_transposed(matrix_, x, y, entries);
+    std::call_once(indexed_, [&] { index_.emplace(matrix_); });
+    index_->multiply_transposed(matrix_, x, y, entries);
   }
 
   void by_diagonals(bool across, In x, Out y) const {
@@ -167,6 +176,9 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStora
   std::vector<Stretch> stretches_;  // of the stored lines, if they have them
   bool transposed_;
   Owner owner_;
+  mutable std::atomic<Index> scattered_ = 0;
+  mutable std::once_flag indexed_;
+  mutable std::optional<ColumnIndex> index_;
 };
 
 // The same map, with a promise that its values will not change.

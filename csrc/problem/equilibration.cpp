@@ -1,5 +1,6 @@
 #include "problem/equilibration.hpp"
 
+#include "kernels/memo.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 
@@ -63,21 +64,26 @@ void add_share(double share, In part, In d, Out load) {
   if (total > 0) each(length(d), [=](Index j) { load[j] += share / total * d[j] * part[j]; });
 }
 
+bool is_loading(const Term& term) { return !term.op->traits().has_gradient && !is_direct(term); }
+
+std::optional<Param> normal_of(const Term& term) {
+  if (term.map || !term.op->traits().constraint || term.op->traits().separable) return {};
+  return facets_of(*term.op).normal;
+}
+
 // How hard the terms hold each coordinate, under the steps d. Zero where nothing is known.
 void find_load(const Problem& problem, In h, In d, Out load) {
   const Scratch columns(problem.n);
   fill(columns, 0);
   for (const Term& term : problem.terms) {
-    if (term.op->traits().has_gradient || is_direct(term)) continue;
-    add_columns(term.map, d, columns, load);
+    if (is_loading(term)) add_columns(term.map, d, columns, load);
   }
   fill(load, 0);
   add_share(1, h, d, load);
   add_share(1, columns, d, load);
   // A small share for a linear row, lest a flat coordinate's long step swamp its root search.
   for (const Term& term : problem.terms) {
-    if (term.map || !term.op->traits().constraint || term.op->traits().separable) continue;
-    const std::optional<Param> normal = facets_of(*term.op).normal;
+    const std::optional<Param> normal = normal_of(term);
     if (!normal) continue;
     const auto squares = [=, s = columns.view()](Index j, double a) {
       s[j] = load[j] > 0 ? a * a : 0;
@@ -85,6 +91,33 @@ void find_load(const Problem& problem, In h, In d, Out load) {
     each(problem.n, squares, *normal);
     add_share(kLinearRowShare, columns, d, load);
   }
+}
+
+Param even_metric(const Problem& problem, In diagonal) {
+  const Scratch steps(problem.n), loads(problem.n);
+  const Out d = steps, load = loads;
+  fill(d, 1);
+  for (int round = 0; round < kRounds; ++round) {
+    find_load(problem, diagonal, d, load);
+    if (spread_of(load).even()) break;
+    each(problem.n, [=](Index j) { d[j] = load[j] > 0 ? d[j] / load[j] : 0; });
+  }
+  return spread_of(d).even() ? kOnes : tidy_metric(d);
+}
+
+Param shared_even_metric(const Problem& problem, In diagonal) {
+  double price = 0;
+  for (const Term& term : problem.terms)
+    price += is_loading(term) ? 2 * kRounds * term.map->cost() : 0;
+  const auto describe = [&](MemoKey& key) {
+    key.add(diagonal);
+    for (const Term& term : problem.terms) {
+      if (is_loading(term)) key.objects.push_back(term.map);
+      if (const std::optional<Param> normal = normal_of(term))
+        key.add(In(normal->tile(0), normal->uniform() ? 1 : problem.n));
+    }
+  };
+  return *Memo::recall("metric", price, describe, [&] { return even_metric(problem, diagonal); });
 }
 
 // -log det X + <C, X> is least at the inverse of C, so X_ij is about 1 / sqrt(c_ii c_jj).
@@ -138,15 +171,7 @@ Scaling equilibrate(const Problem& problem) {
     scaling.metric = std::move(*metric);
     scaling.congruent = true;
   } else if (scaling.curvature_known) {
-    const Scratch steps(problem.n), loads(problem.n);
-    const Out d = steps, load = loads;
-    fill(d, 1);
-    for (int round = 0; round < kRounds; ++round) {
-      find_load(problem, diagonal, d, load);
-      if (spread_of(load).even()) break;
-      each(problem.n, [=](Index j) { d[j] = load[j] > 0 ? d[j] / load[j] : 0; });
-    }
-    if (!spread_of(d).even()) scaling.metric = tidy_metric(d);
+    scaling.metric = shared_even_metric(problem, diagonal);
   }
   scaling.diagonal = Param::compact(diagonal);
   scaling.curvature = mean_product(diagonal, scaling.metric);

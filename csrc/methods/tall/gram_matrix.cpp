@@ -34,11 +34,7 @@ double condense(Term& term, Index n, Context& context) {
   term.map->adjoint(slope, q);
   const Columns columns(n);
   Listing listing(addends, columns);
-  const auto P = std::make_shared<Vec>(n * n);
-  add_gram(addends, 0, columns, listing, *P);
-  for (Index j = 0; j < n; ++j) {
-    for (Index l = 0; l < j; ++l) (*P)[j * n + l] = (*P)[l * n + j];
-  }
+  const auto P = gram_matrix(term.map, addends[0].W.diagonal);
   context.work += gram_price(addends, 0, columns, listing);
   const double constant = term.op->value(origin);
   const MapPtr matrix = dense_map({{P->data(), false, n, n, n}, false}, P);

@@ -2,6 +2,7 @@
 
 #include "kernels/blas.hpp"
 #include "kernels/interrupt.hpp"
+#include "kernels/memo.hpp"
 #include "kernels/shard_sums.hpp"
 #include "kernels/vector.hpp"
 
@@ -197,16 +198,19 @@ void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing
 
 std::shared_ptr<const Vec> gram_matrix(const MapPtr& G, In weights) {
   const Index n = G->cols();
-  std::array addends{Addend(G, n)};
-  addends[0].W.diagonal.assign(weights.begin(), weights.end());
-  const Columns columns(n);
-  Listing listing(addends, columns);
-  const auto P = std::make_shared<Vec>(n * n);
-  add_gram(addends, 0, columns, listing, *P);
-  for (Index j = 0; j < n; ++j) {
-    for (Index l = 0; l < j; ++l) (*P)[j * n + l] = (*P)[l * n + j];
-  }
-  return P;
+  const auto describe = [&](MemoKey& key) { key.objects = {G}, key.add(weights); };
+  return Memo::recall("gram", G->cost() * static_cast<double>(n) / 8, describe, [&] {
+    std::array addends{Addend(G, n)};
+    addends[0].W.diagonal.assign(weights.begin(), weights.end());
+    const Columns columns(n);
+    Listing listing(addends, columns);
+    Vec P(n * n);
+    add_gram(addends, 0, columns, listing, P);
+    for (Index j = 0; j < n; ++j) {
+      for (Index l = 0; l < j; ++l) P[j * n + l] = P[l * n + j];
+    }
+    return P;
+  });
 }
 
 }  // namespace psplit
