@@ -24,11 +24,15 @@ constexpr double kBandFillPerEntry = 0.75, kBandFillPerNode = 2;
 constexpr double kHubDegree = 500, kHubOverMean = 20;
 constexpr double kHubOverRoot = 10;  // or than this multiple of sqrt(n), which is AMD's own rule
 
-// It cannot be interrupted, so a long search must cost no more than about three of the dearest
+// A long search must cost no more than about three of the dearest
 // factors allowed. Both are in squared degrees, and the second for each product of such a factor.
 constexpr double kShortSearch = 1e8, kSearchFactors = 0.1;
 
-constexpr double kSearchCost = 300;  // for each edge, at the least
+// Of an entry of a front, in squared degrees: usually, and where a breadth-first search has this
+// share of the nodes in its queue at once, so that no part of the graph stays in the cache.
+constexpr double kFrontCost = 20, kTangledFrontCost = 2000, kTangledShare = 0.2;
+constexpr double kShortFronts = 4e6;  // that any search may take
+constexpr double kSearchCost = 300;   // for each edge, at the least
 
 double cost_of_minimum_degree(const Offsets& degree, const std::vector<char>& hub) {
   double total = 0;
@@ -46,7 +50,8 @@ std::vector<char> find_hubs(const Offsets& degree, double edges) {
 }
 
 // The farthest nodes first and the hubs last: a tree gets no fill, and a shuffled band is a band.
-Nodes breadth_first_order(const SparseRows& lower, Offsets degree, std::vector<char> placed) {
+Nodes breadth_first_order(const SparseRows& lower, Offsets degree, std::vector<char> placed,
+                          Node& widest) {
   const Node n = static_cast<Node>(lower.rows());
   Offsets& start = degree;
   std::partial_sum(start.begin(), start.end(), start.begin());
@@ -68,6 +73,7 @@ Nodes breadth_first_order(const SparseRows& lower, Offsets degree, std::vector<c
     placed[root] = true;
     order[--front] = root;
     for (Node at = front; at >= front; --at) {
+      widest = std::max(widest, at - front);
       for (Offset p = start[order[at]], end = start[order[at] + 1]; p < end; ++p) {
         if (!std::exchange(placed[neighbour[p]], true)) order[--front] = neighbour[p];
       }
@@ -114,14 +120,21 @@ std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most
   Offsets degree = degrees_of(lower);
   const auto hub = find_hubs(degree, edges);
   const double search = cost_of_minimum_degree(degree, hub);
-  auto layered = try_order(lower, breadth_first_order(lower, std::move(degree), hub), cheap);
+  Node widest = 0;
+  auto layered =
+      try_order(lower, breadth_first_order(lower, std::move(degree), hub, widest), cheap);
   if (layered) return layered;
   if (natural || search > greater(kShortSearch, kSearchFactors * most.products)) return natural;
-  const auto describe = [&](MemoKey& key) { key.add(lower.start), key.add(lower.column); };
-  return try_order(lower,
-                   *Memo::recall("order", kSearchCost * edges, describe,
-                                 [&] { return minimum_degree_order(lower, hub); }),
-                   most);
+  const double front_cost = widest > kTangledShare * n ? kTangledFrontCost : kFrontCost;
+  // Rounded, so that the problems of a batch agree on it.
+  const double fronts = std::exp2(std::ceil(std::log2(lesser(
+      most.entries + 1, greater(kShortFronts, kSearchFactors * most.products / front_cost)))));
+  const auto describe = [&](MemoKey& key) {
+    key.add(lower.start), key.add(lower.column), key.add(std::array{fronts});
+  };
+  const auto order = Memo::recall("order", kSearchCost * edges, describe,
+                                  [&] { return minimum_degree_order(lower, hub, fronts); });
+  return order->empty() ? std::nullopt : try_order(lower, *order, most);
 }
 
 }  // namespace psplit::sparse_ldl
