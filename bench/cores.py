@@ -68,7 +68,9 @@ def sparse(rng: np.random.Generator) -> Workload:
     where = rng.integers(m, size=entries), rng.integers(n, size=entries)
     A, b = scipy.sparse.csr_array((rng.standard_normal(entries), where), (m, n)), rng.random(m)
     return _solving(
-        lambda: ps.SquaredError(b) @ A + ps.GroupL2(np.arange(n) // 4, 0.3), 12 * entries, 2
+        lambda: ps.SquaredError(b) @ A + ps.SquaredError() + ps.GroupL2(np.arange(n) // 4, 3.0),
+        12 * entries,
+        2,
     )
 
 

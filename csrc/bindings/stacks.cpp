@@ -72,10 +72,10 @@ py::tuple to_python(const Sheet& sheet) {
 }
 
 // `starts` is (x, records, places), and `observers(k)` gives the observer of a problem. It appends
-// (records, notes, errors) to `sheet`, even if it then raises.
-void solve_stack(const StackHandle& handle, const Settings& settings, bool path,
-                 const std::array<Array, 3>& starts, const py::object& observers,
-                 const py::object& progress, Table table, py::list sheet) {
+// (records, notes, errors) to `sheet`, even if it then raises. Returns how many have finished.
+Index solve_stack(const StackHandle& handle, const Settings& settings, bool path,
+                  const std::array<Array, 3>& starts, const py::object& observers,
+                  const py::object& progress, Table table, py::list sheet) {
   const Stack& stack = handle.stack;
   const Starts from{view(starts[0]), view(starts[1]), view(starts[2])};
   const Index rows = length(from.x) / stack.n;
@@ -98,6 +98,7 @@ void solve_stack(const StackHandle& handle, const Settings& settings, bool path,
   }
   sheet.append(to_python(batch.bind()));
   if (failure) std::rethrow_exception(failure);
+  return batch.finished();
 }
 
 // The rows with an entry that is NaN, or outside least .. most.
@@ -134,7 +135,7 @@ void bind_stacks(py::module_& module) {
                        const py::tuple& starts, const py::object& observers,
                        const py::object& progress, py::handle x, py::handle numbers,
                        const py::list& duals, const py::list& sheet) {
-        solve_stack(
+        return solve_stack(
             handle, settings, path,
             {py::cast<Array>(starts[0]), py::cast<Array>(starts[1]), py::cast<Array>(starts[2])},
             observers, progress, to_table(handle.stack, x, numbers, duals), sheet);

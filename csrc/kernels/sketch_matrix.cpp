@@ -17,7 +17,7 @@ constexpr Index kGroup = 16, kBand = 128;  // vectors, and columns, that stay in
 constexpr Index kAhead = 8192;             // bytes
 
 // Each shard has partial vectors to clear and add up, and more of them with many vectors.
-constexpr Index kSketchShardRows = 512, kGroupShardRows = 1500, kMostSketchShards = 32;
+constexpr Index kSketchShardRows = 256, kGroupShardRows = 1500, kMostSketchShards = 32;
 
 // Floors that keep reciprocals finite, and products clear of the slow subnormals.
 constexpr float kLeastRowTop = 1e-12f;

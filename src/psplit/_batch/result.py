@@ -11,7 +11,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from psplit._batch.table import Table
+from psplit._batch.table import CODE, Table
 from psplit._inputs.arrays import Vector
 from psplit._inputs.labels import Labels
 from psplit._options import Options
@@ -67,7 +67,7 @@ class BatchResult(Stored, Sequence[Result]):
 
     def _codes(self) -> NDArray[np.int64]:
         if isinstance(self._results, Table):
-            return self._results.column("code").astype(np.int64) - 1
+            return np.subtract(self._results.numbers[:, CODE], 1, dtype=np.int64, casting="unsafe")
         return np.array([STATUSES.index(result.status) for result in self], dtype=np.int64)
 
     @property
@@ -137,6 +137,14 @@ class Tally:
         self._unsolved: collections.Counter[Status] = collections.Counter()
 
     def add(self, results: BatchResult) -> None:
+        table = results._results
+        if (
+            isinstance(table, Table)
+            and not table.others
+            and all(note[2] is None for note in table.notes)
+        ):
+            self._seen += len(results)  # pivots solved them all
+            return
         codes = results._codes()
         deserving = np.array([deserves_warning(status, self._options) for status in STATUSES])
         unsolved = np.flatnonzero(codes)

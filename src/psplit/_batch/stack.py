@@ -159,7 +159,7 @@ class Stack:
     ) -> Table:
         """Load the stack and solve it. `keep` gets the table, even if this then raises."""
         table, made = self.empty_table(options, self.count), []  # type: ignore[var-annotated]
-        load = functools.cache(Each._load)
+        load, complete = functools.cache(Each._load), False
         try:
             with np.errstate(all="ignore"):
                 total, blocks = read_problem(_rebuilt(self.problem, load, made))
@@ -173,20 +173,23 @@ class Stack:
             if draft is None:
                 table.numbers[:, CODE] = IRREGULAR
             else:
-                self._solve_together(draft, table, options, report, path)
-            self._solve_apart(load, table, options)
+                complete = self._solve_together(draft, table, options, report, path) == self.count
+            if not complete:
+                self._solve_apart(load, table, options)
         finally:
             forget_shared()
             for _, each in _eaches(self.problem):
                 each._release()
-            table.blank_unwritten()
+            if not complete:
+                table.blank_unwritten()
             if keep:
                 keep(table)
         return table
 
     def _solve_together(
         self, draft: Draft, table: Table, options: Options, report: Report, path: bool
-    ) -> None:
+    ) -> int:
+        """Return how many problems were regular."""
         pieces, constant, verbatim, legend = draft
         form, count = legend.form, self.count
         native = _core.Stack(count, self.n, pieces, form.layout, np.ravel(constant), verbatim)
@@ -199,7 +202,7 @@ class Stack:
         settings, watch = options.native(options.team()), observe if options.callback else None
         with BlasLimit(1):
             try:
-                native.solve(
+                return native.solve(
                     settings,
                     path,
                     self.starts,
