@@ -88,3 +88,14 @@ def test_fused_lasso(data):
     cp.Problem(cp.Minimize(cp.sum_squares(X @ w + b - y) / 160 + 0.2 * penalty)).solve(cp.CLARABEL)
     model = estimators.FusedLasso(0.2, l1_ratio=0.3).fit(X, y)
     assert_allclose([*model.coef_, model.intercept_], [*w.value, b.value], atol=1e-5)
+
+
+def test_each_target_gets_its_own_lasso(rng):
+    X, weights = rng.standard_normal((80, 10)) + 1, rng.random(80)
+    Y = X[:, :3] @ rng.standard_normal((3, 7)) + rng.standard_normal((80, 7))
+    ours, theirs = (
+        estimators.SparseGroupLasso(alpha=0.1).fit(X, Y, weights),
+        linear_model.Lasso(0.1, tol=1e-12).fit(X, Y, weights),
+    )
+    assert np.allclose(ours.coef_, theirs.coef_, atol=1e-7)
+    assert np.allclose(ours.predict(X), theirs.predict(X), atol=1e-6)

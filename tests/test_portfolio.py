@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import psplit as ps
 from bench import workloads
 from psplit import portfolio
 
@@ -96,3 +97,28 @@ def test_bad_requests(market):
         portfolio.mean_variance(C, mean[:3])
     with pytest.raises(TypeError, match="did you mean 'max_turnover'"):
         portfolio.min_variance(C, turnover=0.1)
+
+
+def test_a_back_test_is_each_days_portfolio(rng):
+    pd = pytest.importorskip("pandas")
+    returns = pd.DataFrame(
+        rng.normal(0.001, 0.01, (40, 5)), pd.date_range("2020-01-01", periods=40), list("abcde")
+    )
+    covariances, means = returns.rolling(20).cov(), returns.rolling(20).mean()
+    limits = {"bounds": (0, 0.4), "groups": {"first": (["a", "b"], 0.3, None)}}
+    with pytest.warns(ps.ConvergenceWarning, match="19 of 40"):
+        found = portfolio.mean_variance(covariances, means.iloc[::-1, ::-1], 50, **limits)
+    assert found.weights.iloc[:19].isna().all(axis=None)
+    for day in returns.index[19::5]:
+        single = portfolio.mean_variance(covariances.loc[day], means.loc[day], 50, **limits)
+        assert np.allclose(found.weights.loc[day], single.weights, atol=1e-5)
+        assert found.volatility[day] == pytest.approx(single.volatility, rel=1e-5)
+        assert found.expected_return[day] == pytest.approx(single.expected_return, rel=1e-4)
+    plain = covariances.to_numpy().reshape(40, 5, 5)[19:]
+    assert np.allclose(
+        portfolio.min_variance(plain).weights[3],
+        portfolio.min_variance(plain[3]).weights,
+        atol=1e-5,
+    )
+    with pytest.raises(ValueError, match="not a stack"):
+        portfolio.efficient_frontier(plain, means.iloc[-1].to_numpy())

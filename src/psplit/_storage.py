@@ -16,7 +16,9 @@ FORMAT = 1
 _classes: dict[str, type[Stored]] = {}
 
 # Classes that are stored by name, but that `import psplit` does not define.
-_DEFINED_LATER = dict.fromkeys(("FactorModel", "Frontier", "Portfolio"), "psplit.portfolio")
+_DEFINED_LATER = dict.fromkeys(
+    ("FactorModel", "Frontier", "Portfolio", "Portfolios"), "psplit.portfolio"
+)
 
 # A pickle that holds a class or a function itself, as `partial(psplit.solve)` does, names the
 # module that defined it. These are release 0.1's, by the public module that has their names.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import mmap
 import numbers
@@ -54,13 +55,19 @@ def _joined(items: Any) -> tuple[Any, tuple[Labels, ...]]:
     return rows, wanted
 
 
+def _as_index(labels: Any) -> Labels:
+    pandas = importlib.import_module("pandas")
+    return labels if isinstance(labels, pandas.Index) else pandas.Index(labels)
+
+
 class Each(Stored):
     """One value for each problem, along the leading axis of `array`.
 
     It stands for any data, weight, bound, scale factor or dense matrix of a term, and makes the
     problem a stack for `solve_batch` or `solve_path`. The array is borrowed, and read only by the
     solve: a memory-mapped or Dask array a chunk at a time. The index of a pandas object labels the
-    problems. An `Each` can be negated, and combined with a number or another by `+ - * /`.
+    problems, unless `labels` does. An `Each` can be negated, and combined with a number or another
+    by `+ - * /`.
     """
 
     __array_ufunc__ = None  # makes `numpy_scalar * each` come here
@@ -68,8 +75,8 @@ class Each(Stored):
     array: Any
     labels: Labels
 
-    def __init__(self, array: Any) -> None:
-        self.labels = labels_of(array)
+    def __init__(self, array: Any, labels: Any = None) -> None:
+        self.labels = labels_of(array) if labels is None else _as_index(labels)
         self._own_labels: tuple[Labels, ...] = ()  # along the axes of one problem's value
         if isinstance(array, list | tuple) and array and hasattr(array[0], "iloc"):
             array, self._own_labels = _joined(array)
@@ -82,6 +89,9 @@ class Each(Stored):
             raise ValueError("Each: array needs a leading axis, with an entry for each problem")
         if not all(isinstance(extent, numbers.Integral) for extent in self.shape):
             raise ValueError("Each: array has an unknown shape: call its compute_chunk_sizes()")
+
+        if labels is not None and len(labels) != len(self):
+            raise ValueError(f"Each: there are {len(labels)} labels for {len(self)} problems")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,8 +108,8 @@ class Each(Stored):
         raise TypeError("it must be the same for all problems, so it cannot be an Each")
 
     def _holding(self, array: Any, labels: Labels = None) -> Each:
-        other = Each(array)
-        other.labels, other._own_labels = labels, self._own_labels
+        other = Each(array, labels)
+        other._own_labels = self._own_labels
         return other
 
     def _matching(self, labels: Labels, what: str) -> Each:

@@ -22,6 +22,11 @@ class Summand(MayVary):
     def _scaled(self, factor: Any) -> Any:
         raise NotImplementedError
 
+    @property
+    def is_stack(self) -> bool:
+        """Whether it holds an `Each`, and so stands for many problems."""
+        return self._varies
+
     def _refuse_stack(self) -> None:
         if self._varies:
             raise TypeError(

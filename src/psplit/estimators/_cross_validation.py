@@ -1,16 +1,19 @@
-"""Choosing the strength of the penalty, with all folds solved as one path."""
+"""Choosing the strength of the penalty, along a path for each fold."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_regressor
 
 import psplit as ps
 from psplit import inputs
 
 from ._design import Design, Vector
 from ._linear_model import GroupModel
+
+_MOST_PIVOTED = 512  # columns, up to which a stack follows a lasso's path by pivots
 
 
 def strength_grid(given: Any, what: str, strongest: float, eps: float) -> Vector:
@@ -45,11 +48,21 @@ class CrossValidated(GroupModel):
         """Return each fold's coefficients and intercepts, with a row for each strength."""
         designs = [Design(X[train], weights[train], self.fit_intercept) for train in trains]
         penalty = self._penalty(designs[0])
-        penalties = [strength * penalty for strength in strengths]
-        problems = []
-        # Every other fold runs backwards, so that one path of near neighbours covers them all.
-        for k, (train, design) in enumerate(zip(trains, designs, strict=True)):
-            loss = self._loss(y[train], weights[train]) @ design.matrix
-            problems += [loss + scaled for scaled in penalties[:: (-1) ** k]]
-        paths = np.split(ps.solve_path(problems, **self._options()).x, len(trains))
-        return [design.split(paths[k][:: (-1) ** k]) for k, design in enumerate(designs)]
+        losses = [
+            self._loss(y[train], weights[train]) @ design.matrix
+            for train, design in zip(trains, designs, strict=True)
+        ]
+        options = self._options()
+        if self._l1_share() == 1 and is_regressor(self) and designs[0].size <= _MOST_PIVOTED:
+            paths = [
+                ps.solve_path(loss + ps.Each(strengths) * penalty, **options).x for loss in losses
+            ]
+        else:
+            penalties = [strength * penalty for strength in strengths]
+            # Every other fold runs backwards, so that one path of near neighbours covers them all.
+            problems = [
+                loss + own for k, loss in enumerate(losses) for own in penalties[:: (-1) ** k]
+            ]
+            folds = np.split(ps.solve_path(problems, **options).x, len(trains))
+            paths = [fold[:: (-1) ** k] for k, fold in enumerate(folds)]
+        return [design.split(path) for design, path in zip(designs, paths, strict=True)]

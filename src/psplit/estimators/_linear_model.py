@@ -36,9 +36,9 @@ class LinearModel(BaseEstimator):
         inputs.flag(self.fit_intercept, "fit_intercept")
         X, y = validate_data(self, X, y, **_FORMS, **checks)
         given = 1.0 if sample_weight is None else np.asarray(sample_weight)
-        if np.shape(given) not in ((), y.shape):
+        if np.shape(given) not in ((), y.shape[:1]):
             raise ValueError(f"sample_weight has shape {np.shape(given)}, but y has {y.shape}")
-        weights = np.broadcast_to(inputs.values(given, "sample_weight", least=0), y.shape)
+        weights = np.broadcast_to(inputs.values(given, "sample_weight", least=0), y.shape[:1])
         if not weights.any():
             raise ValueError("sample_weight must hold at least one weight that is not zero")
         return X, y, weights
@@ -59,9 +59,8 @@ class LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> Any:
         check_is_fitted(self)
-        return (
-            validate_data(self, X, reset=False, **_FORMS) @ np.ravel(self.coef_) + self.intercept_
-        )
+        coef = self.coef_[0] if np.shape(self.coef_)[:-1] == (1,) else self.coef_
+        return validate_data(self, X, reset=False, **_FORMS) @ coef.T + self.intercept_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

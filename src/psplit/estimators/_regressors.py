@@ -17,7 +17,7 @@ from ._linear_model import GroupModel, LinearModel
 
 
 class _Regressor(RegressorMixin, LinearModel):
-    def _loss(self, y: Vector, weights: Vector) -> ps.Term:
+    def _loss(self, y: Any, weights: Vector) -> ps.Term:
         return ps.SquaredError(y, weights / weights.sum())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
@@ -34,7 +34,29 @@ class _Regressor(RegressorMixin, LinearModel):
         return self._scores(X)
 
 
-class SparseGroupLasso(_Regressor, GroupModel):
+class _MultiTarget(_Regressor):
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit the model, and return it. With a column of `y` for each target, `coef_` has a row."""
+        shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+        if len(shape) != 2 or shape[1] == 1:
+            return super().fit(X, y, sample_weight)
+        X, Y, weights = self._read(X, y, sample_weight, y_numeric=True, multi_output=True)
+        design = Design(X, weights, self.fit_intercept)
+        loss = self._loss(ps.Each(inputs.real_array(Y, "y").T), weights) @ design.matrix
+        results = ps.solve_batch(
+            loss + self._strength(X, Y, weights) * self._penalty(design), **self._options()
+        )
+        self.n_iter_ = results.iterations
+        self.coef_, self.intercept_ = design.split(results.x)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class SparseGroupLasso(_MultiTarget, GroupModel):
     """Minimises `mean((y - X w - b)^2) / 2 + alpha * penalty(w)`, scaled as `Lasso` is."""
 
     def __init__(
@@ -55,7 +77,7 @@ class SparseGroupLasso(_Regressor, GroupModel):
         self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
 
 
-class FusedLasso(_Regressor):
+class FusedLasso(_MultiTarget):
     """Least squares, scaled as `Lasso` is, with a penalty that makes neighbouring columns agree.
 
     The penalty is `alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * sum_j |w_{j+1} - w_j|)`.

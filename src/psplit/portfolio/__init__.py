@@ -10,19 +10,24 @@ inputs, assets are matched by label and the weights come back labelled. Each tak
     max_turnover: a limit on `sum |weights - current|`.
     costs: the cost per unit traded, one number or one per asset; it is added to the objective.
 
+For a back-test, give a covariance for each day (three axes, or what `returns.rolling(w).cov()`
+gives), a row of means for each, or any vector or number as an `Each`. The result is
+then `Portfolios`.
+
 Any other keyword is an option of `psplit.solve`.
 """
 
 from ._factor_model import FactorModel
 from ._limits import InfeasibleError
 from ._models import efficient_frontier, mean_variance, min_variance
-from ._results import Frontier, Portfolio
+from ._results import Frontier, Portfolio, Portfolios
 
 __all__ = [
     "FactorModel",
     "Frontier",
     "InfeasibleError",
     "Portfolio",
+    "Portfolios",
     "efficient_frontier",
     "mean_variance",
     "min_variance",

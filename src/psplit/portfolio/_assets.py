@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+import psplit as ps
 from psplit import inputs
 
 Vector: TypeAlias = NDArray[np.float64]
@@ -19,20 +20,23 @@ Values: TypeAlias = float | Vector  # one number, or one for each asset
 class Assets:
     """The rows of `matrix`, named by its labels or else by those of `mean`."""
 
-    def __init__(self, matrix: Any, mean: Any) -> None:
+    def __init__(self, matrix: Any, mean: Any, labels: Any = None) -> None:
         pandas = sys.modules.get("pandas")
         framed = [
             v for v in (matrix, mean) if pandas and isinstance(v, pandas.Series | pandas.DataFrame)
         ]
-        self._index: Any = next(
-            (v.index for v in framed if inputs.labels_of(v) is not None),
-            framed[0].index if framed else None,
-        )
-        self._labelled = any(inputs.labels_of(v) is not None for v in framed)
-        self.n = np.shape(matrix)[0] if np.ndim(matrix) == 2 else 0
+        found = (labels, inputs.labels_of(matrix), inputs.labels_of(mean))
+        self._index: Any = next((own for own in found if own is not None), None)
+        self._labelled = self._index is not None
+        if framed and not self._labelled:
+            self._index = framed[0].index
+        shape = matrix.shape[1:] if isinstance(matrix, ps.Each) else np.shape(matrix)
+        self.n = shape[0] if len(shape) == 2 else 0
 
-    def read(self, value: Any, what: str, **checks: Any) -> Values:
-        """Return one number, or one for each asset in their order."""
+    def read(self, value: Any, what: str, **checks: Any) -> Any:
+        """Return one number, or one for each asset in their order; or an `Each` of either."""
+        if isinstance(value, ps.Each):
+            return self._read_each(value, what)
         if isinstance(value, Mapping) and self._index is not None:
             value = sys.modules["pandas"].Series(value)
         result = inputs.values(value, what, **checks)
@@ -44,6 +48,14 @@ class Assets:
         if result.size != self.n:
             raise ValueError(f"{what} has length {result.size}, but there are {self.n} assets")
         return result if order is None else result[order]
+
+    def _read_each(self, each: ps.Each, what: str) -> ps.Each:
+        if each.shape[1:] not in ((), (self.n,)):
+            raise ValueError(f"{what} has the shape {each.shape}, but there are {self.n} assets")
+        order = inputs.order_to_match(
+            inputs.labels_of(each), self._index if self._labelled else None, what
+        )
+        return ps.Each(each.array if order is None else each.array[:, order], each.labels)
 
     def positions(self, members: Any, what: str) -> IndexArray:
         """Return where some assets are, given as a mask, by label or by position."""
@@ -61,10 +73,10 @@ class Assets:
                 raise ValueError(f"{what} holds {at.max()}, but there are {self.n} assets")
         return np.unique(at)
 
-    def labelled(self, weights: Vector) -> Any:
-        if self._index is None:
+    def labelled(self, weights: Vector, days: Any = None) -> Any:
+        if self._index is None and days is None:
             return weights.copy()
         pandas = sys.modules["pandas"]
         if weights.ndim == 1:
             return pandas.Series(weights, index=self._index, name="weight", copy=True)
-        return pandas.DataFrame(weights, columns=self._index)
+        return pandas.DataFrame(weights, days, self._index)

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 
 import psplit as ps
-from psplit import inputs
 
 from ._assets import Assets, Values
+from ._stacks import numbers
 
 
 class InfeasibleError(ValueError):
@@ -51,10 +51,10 @@ class Limits:
         lower, upper = bounds or (None, None)
         self._direct: dict[str, ps.Term] = {
             "bounds": self._box(lower, upper, "bounds"),
-            "budget": ps.Hyperplane(np.ones(assets.n), inputs.number(budget, "budget")),
+            "budget": ps.Hyperplane(np.ones(assets.n), numbers(budget, "budget")),
         }
         if max_turnover is not None:
-            radius = inputs.number(max_turnover, "max_turnover", least=0)
+            radius = numbers(max_turnover, "max_turnover", least=0)
             self._direct["max_turnover"] = ps.Shifted(ps.L1Ball(radius), held)
         self._groups = {
             f"group {name!r}": self._group(f"group {name!r}", spec)
@@ -70,7 +70,7 @@ class Limits:
         high = (
             np.inf if upper is None else self._assets.read(upper, f"{what}: upper", infinite=True)
         )
-        if np.any(low > high):
+        if not (isinstance(low, ps.Each) or isinstance(high, ps.Each)) and np.any(low > high):
             raise InfeasibleError(f"in {what}, lower is above upper", (what,))
         return ps.Box(low, high)
 

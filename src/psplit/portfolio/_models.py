@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -14,8 +15,9 @@ import psplit as ps
 from psplit import inputs
 
 from ._feasibility import explain, extreme_return
-from ._results import Frontier, Portfolio
+from ._results import Frontier, Portfolio, Portfolios
 from ._specification import Specification
+from ._stacks import numbers
 
 
 @contextlib.contextmanager
@@ -25,9 +27,28 @@ def _explaining_infeasibility() -> Iterator[None]:
         yield
 
 
-def _solve(spec: Specification, objective: ps.Problem, target: float | None = None) -> Portfolio:
+def _solve_stack(spec: Specification, problem: ps.Problem) -> Portfolios:
+    results = ps.solve_batch(problem, **spec.options)
+    days, weights = (
+        results.labels,
+        np.where(np.asarray(results.success)[:, None], results.x, np.nan),
+    )
+
+    def labelled(values: Any) -> Any:
+        return values if days is None else sys.modules["pandas"].Series(values, days)
+
+    mean = None if spec.mean is None else labelled(spec.returns(weights, days))
+    return Portfolios(
+        spec.assets.labelled(weights, days), mean, labelled(spec.variances(weights, days)), results
+    )
+
+
+def _solve(spec: Specification, objective: ps.Problem, target: Any = None) -> Any:
+    problem = objective + spec.costs + spec.constraints(target)
+    if problem.is_stack:
+        return _solve_stack(spec, problem)
     with _explaining_infeasibility():
-        result = ps.solve(objective + spec.costs + spec.constraints(target), **spec.options)
+        result = ps.solve(problem, **spec.options)
     if result.status == "infeasible":
         raise explain(spec, target)
     mean = None if spec.mean is None else float(spec.mean @ result.x)
@@ -39,7 +60,7 @@ def min_variance(
     mean: ArrayLike | None = None,
     target_return: float | None = None,
     **limits: Any,
-) -> Portfolio:
+) -> Any:
     """Return the portfolio of least variance whose expected return is at least `target_return`.
 
     Raises:
@@ -48,16 +69,16 @@ def min_variance(
     if target_return is not None and mean is None:
         raise ValueError("target_return needs mean")
     spec = Specification(covariance, mean, **limits)
-    target = None if target_return is None else inputs.number(target_return, "target_return")
+    target = None if target_return is None else numbers(target_return, "target_return")
     return _solve(spec, ps.Problem([2 * spec.risk]), target)
 
 
 def mean_variance(
     covariance: Any, mean: ArrayLike, risk_aversion: float = 1.0, **limits: Any
-) -> Portfolio:
+) -> Any:
     """Return the portfolio that maximises `return - risk_aversion * variance / 2 - costs`."""
     spec = Specification(covariance, mean, **limits)
-    aversion = inputs.number(risk_aversion, "risk_aversion", least=0)
+    aversion = numbers(risk_aversion, "risk_aversion", least=0)
     return _solve(spec, aversion * spec.risk + ps.Linear(-spec.needed_mean()))
 
 
@@ -71,6 +92,8 @@ def efficient_frontier(
     """
     spec = Specification(covariance, mean, **limits)
     objective = 2 * spec.risk + spec.costs
+    if (objective + spec.constraints(0.0)).is_stack:
+        raise ValueError("efficient_frontier takes one covariance and one mean, not a stack")
     if np.ndim(points):
         targets = inputs.vector(points, "points")
     else:
@@ -87,9 +110,10 @@ def efficient_frontier(
     if not targets.size:
         raise ValueError("points is empty")
     with _explaining_infeasibility():
-        results = ps.solve_path((objective + spec.constraints(r) for r in targets), **spec.options)
+        results = ps.solve_path(objective + spec.constraints(ps.Each(targets)), **spec.options)
     if (impossible := results.status == "infeasible").any():
         raise explain(spec, float(targets[impossible].min()))
     weights = results.x
-    variances = np.array([spec.variance(row) for row in weights])
-    return Frontier(spec.assets.labelled(weights), weights @ spec.needed_mean(), variances, results)
+    return Frontier(
+        spec.assets.labelled(weights), spec.returns(weights), spec.variances(weights), results
+    )

@@ -34,6 +34,27 @@ class Portfolio(Stored):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Portfolios(Stored):
+    """The fields of a `Portfolio`, with a row for each day. They are NaN on a day not solved."""
+
+    weights: Any
+    expected_return: Any
+    variance: Any
+    result: ps.BatchResult
+
+    @property
+    def volatility(self) -> Any:
+        """The standard deviations."""
+        return np.sqrt(self.variance)
+
+    def __len__(self) -> int:
+        return len(self.result)
+
+    def __repr__(self) -> str:
+        return f"Portfolios({len(self)}, of which {np.count_nonzero(self.result.success)} solved)"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Frontier(Stored):
     """Portfolios along the frontier. `weights` has a row for each."""
 

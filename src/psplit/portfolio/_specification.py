@@ -14,6 +14,7 @@ from psplit import inputs
 from ._assets import Assets, Vector
 from ._factor_model import FactorModel, root
 from ._limits import Limits
+from ._stacks import by_day, stacked_covariance, stacked_vectors
 
 
 class Specification:
@@ -35,16 +36,22 @@ class Specification:
         known = [
             *inspect.signature(Specification).parameters,
             *inspect.signature(ps.solve).parameters,
+            *("executor", "progress"),
         ]
         inputs.keywords(options, "limit or option", known)
         self.options = options
+        covariance, labels = stacked_covariance(covariance) or (covariance, None)
+        mean = stacked_vectors(mean)
         source = covariance.loadings if isinstance(covariance, FactorModel) else covariance
-        self.assets = assets = Assets(source, mean)
+        self.assets = assets = Assets(source, mean, labels)
+        self._covariance = covariance
         if isinstance(covariance, FactorModel):
             specific = assets.read(covariance.specific_variance, "specific_variance", least=0)
             covariance = ps.linops.LowRankPlusDiagonal(root(covariance), specific)
         self.risk = ps.Quadratic(covariance)
-        self.mean = None if mean is None else np.broadcast_to(assets.read(mean, "mean"), assets.n)
+        self.mean: Any = None if mean is None else assets.read(mean, "mean")
+        if isinstance(self.mean, float):
+            self.mean = np.full(assets.n, self.mean)
 
         if current is None and (max_turnover is not None or costs is not None):
             raise ValueError("max_turnover and costs need current, the weights held now")
@@ -57,14 +64,35 @@ class Specification:
         self.limits = Limits(assets, bounds, budget, groups, held, max_turnover)
         self._all = self.limits.terms(self.limits.names)
 
-    def needed_mean(self) -> Vector:
+    def needed_mean(self) -> Any:
         if self.mean is None:
             raise ValueError("mean is needed")
         return self.mean
 
-    def constraints(self, target: float | None, names: list[str] | None = None) -> ps.Problem:
+    def constraints(self, target: Any, names: list[str] | None = None) -> ps.Problem:
         total = self._all if names is None else self.limits.terms(names)
         return total if target is None else total + ps.Halfspace(-self.needed_mean(), -target)
 
     def variance(self, weights: Vector) -> float:
         return max(2 * self.risk(weights), 0.0)
+
+    def variances(self, weights: Vector, days: Any = None) -> Vector:
+        """Return that of each row, or NaN where the row is."""
+        if isinstance(self._covariance, ps.Each):
+            pulls = np.asarray((by_day(self._covariance, days) @ weights[..., None])[..., 0])
+        elif isinstance(self._covariance, np.ndarray):
+            pulls = weights @ self._covariance
+        else:
+            pulls = np.array([self.risk.grad(row) for row in np.nan_to_num(weights)])
+        variances: Vector = np.maximum((pulls * weights).sum(axis=1), 0)
+        return variances
+
+    def returns(self, weights: Vector, days: Any = None) -> Vector:
+        mean = self.needed_mean()
+        mean = (
+            np.asarray(by_day(mean, days)).reshape(len(mean), -1)
+            if isinstance(mean, ps.Each)
+            else mean
+        )
+        returns: Vector = (mean * weights).sum(axis=1)
+        return returns
