@@ -14,7 +14,8 @@ namespace {
 // Longer lines repay their own loops, and their transposed product is shared among threads.
 constexpr Index kLongestStencil = 6;
 
-constexpr Index kProductsPerIndex = 8;  // what an index of the columns costs to make
+constexpr Index kPickedGrain = 1 << 16;  // entries per shard
+constexpr Index kProductsPerIndex = 8;   // what an index of the columns costs to make
 
 bool is_canonical(const SparseRows& M) {
   bool sorted = true;
@@ -147,29 +148,29 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStora
   SparseRows pick(const Indices* lines, const Indices* positions) const {
     Indices renamed(positions ? matrix_.cols : 0, -1);
     for (Index k = 0; positions && k < length(*positions); ++k) renamed[(*positions)[k]] = k;
-    SparseRows result;
+    const Index count = lines ? length(*lines) : matrix_.rows, entries = matrix_.entries();
+    std::vector<SparseRows> parts(lines || positions ? shard_count(entries, kPickedGrain) : 1);
     matrix_.visit([&](const auto* values, const auto* columns) {
       if (!lines && !positions) {
-        const Index count = matrix_.entries();
-        result = {matrix_.start, Indices(columns, columns + count), Vec(values, values + count)};
+        parts[0] = {matrix_.start, Indices(columns, columns + entries),
+                    Vec(values, values + entries)};
         return;
       }
-      if (!positions) {
-        Index count = 0;
-        for (const Index i : *lines) count += matrix_.start[i + 1] - matrix_.start[i];
-        result.column.reserve(count);
-        result.value.reserve(count);
-      }
-      for (Index line = 0; line < (lines ? length(*lines) : matrix_.rows); ++line) {
-        const Index i = lines ? (*lines)[line] : line;
-        for (Index k = matrix_.start[i]; k < matrix_.start[i + 1]; ++k) {
-          const Index j = positions ? renamed[columns[k]] : columns[k];
-          if (j >= 0) result.add(j, values[k]);
+      run_tasks(length(parts), [&](Index s) {
+        SparseRows part;
+        const Range range = shard(count, length(parts), s);
+        for (Index line = range.begin; line < range.end; ++line) {
+          const Index i = lines ? (*lines)[line] : line;
+          for (Index k = matrix_.start[i]; k < matrix_.start[i + 1]; ++k) {
+            const Index j = positions ? renamed[columns[k]] : columns[k];
+            if (j >= 0) part.add(j, values[k]);
+          }
+          part.end_row();
         }
-        result.end_row();
-      }
+        parts[s] = std::move(part);
+      });
     });
-    return result;
+    return parts.size() == 1 ? std::move(parts[0]) : stacked(parts);
   }
 
   Sparse matrix_;
