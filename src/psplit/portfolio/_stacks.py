@@ -21,12 +21,12 @@ def _from_panel(frame: Any) -> tuple[ps.Each, Any]:
 
 
 def stacked_covariance(covariance: Any) -> tuple[ps.Each, Any] | None:
-    """Return it, with its columns in the order of its rows, and their labels; or None for just one."""
+    """Return it, with its columns in the order of its rows, and their labels; None for just one."""
     if hasattr(covariance, "columns"):
         is_panel = covariance.index.nlevels == 2 and covariance.columns.nlevels == 1
         return _from_panel(covariance) if is_panel else None
     if not isinstance(covariance, ps.Each):
-        first = covariance[0] if isinstance(covariance, list | tuple) and covariance else None
+        first: Any = covariance[0] if isinstance(covariance, list | tuple) and covariance else None
         if getattr(covariance, "ndim", 0) != 3 and np.ndim(first) != 2:
             return None
         covariance = ps.Each(covariance)
