@@ -1,7 +1,7 @@
 """Linear maps that are never formed. Use one wherever a matrix goes: `term @ G`."""
 
 from psplit._maps.convolution import Convolution
-from psplit._maps.linear_map import LinearMap, Product
+from psplit._maps.linear_map import LinearMap, Product, Selection
 from psplit._maps.structured import (
     BlockDiagonal,
     Diagonal,
@@ -11,7 +11,6 @@ from psplit._maps.structured import (
     Identity,
     Kronecker,
     LowRankPlusDiagonal,
-    Selection,
     VStack,
 )
 

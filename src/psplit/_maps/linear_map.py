@@ -89,6 +89,23 @@ class LinearMap(MayVary):
         return None
 
 
+class Selection(LinearMap):
+    """Picks `x[indices]` from a vector of length `n`: by a slice, a mask or a list of indices."""
+
+    def __init__(self, indices: Any, n: int) -> None:
+        n = arrays.count(n, "Selection: n")
+        if isinstance(indices, slice):
+            indices = np.arange(*indices.indices(n))
+        elif (mask := arrays.real_array(indices, "Selection: indices")).dtype == bool:
+            if mask.size != n:
+                raise ValueError(f"Selection: the mask has {mask.size} entries, but n is {n}")
+            indices = np.flatnonzero(mask)
+        self._picked = picked = arrays.integers(indices, "Selection: indices")
+        if picked.max(initial=-1) >= n:
+            raise ValueError(f"Selection: indices holds {picked.max()}, but n is {n}")
+        self._define(_core.make_map("selection", picked, n), picked.size, n, indices=picked, n=n)
+
+
 class Product(LinearMap):
     """`outer @ inner`, applied in turn and never multiplied out."""
 

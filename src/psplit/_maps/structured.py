@@ -14,24 +14,7 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.each import is_vector, kept, width
-from psplit._maps.linear_map import Adjoint, LinearMap, Matrix, as_map
-
-
-class Selection(LinearMap):
-    """Picks `x[indices]` from a vector of length `n`: by a slice, a mask or a list of indices."""
-
-    def __init__(self, indices: Any, n: int) -> None:
-        n = arrays.count(n, "Selection: n")
-        if isinstance(indices, slice):
-            indices = np.arange(*indices.indices(n))
-        elif (mask := arrays.real_array(indices, "Selection: indices")).dtype == bool:
-            if mask.size != n:
-                raise ValueError(f"Selection: the mask has {mask.size} entries, but n is {n}")
-            indices = np.flatnonzero(mask)
-        self._picked = picked = arrays.integers(indices, "Selection: indices")
-        if picked.max(initial=-1) >= n:
-            raise ValueError(f"Selection: indices holds {picked.max()}, but n is {n}")
-        self._define(_core.make_map("selection", picked, n), picked.size, n, indices=picked, n=n)
+from psplit._maps.linear_map import Adjoint, LinearMap, Matrix, Selection, as_map
 
 
 class Gradient(LinearMap):

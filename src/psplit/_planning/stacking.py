@@ -13,9 +13,8 @@ import numpy as np
 
 from psplit import _core
 from psplit._inputs.arrays import IndexArray, Values, Vector
-from psplit._maps.linear_map import LinearMap, Matrix
+from psplit._maps.linear_map import LinearMap, Matrix, Selection
 from psplit._maps.rows import Rows, SparseRows, join, row_behind, row_norms, rows_of
-from psplit._maps.structured import Selection
 from psplit._terms.pieces import Formula, Outline, Piece, Role, make_piece
 from psplit._terms.term import Term
 

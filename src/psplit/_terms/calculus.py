@@ -12,8 +12,7 @@ from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._inputs.each import taken
-from psplit._maps.linear_map import compose
-from psplit._maps.structured import Selection
+from psplit._maps.linear_map import Selection, compose
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.problem import Problem
 from psplit._terms.term import Term

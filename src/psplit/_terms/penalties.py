@@ -11,8 +11,8 @@ from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._inputs.each import Each, is_uniform, is_vector, kept, varies, width
-from psplit._maps.linear_map import LinearMap
-from psplit._maps.structured import Gradient, Selection
+from psplit._maps.linear_map import LinearMap, Selection
+from psplit._maps.structured import Gradient
 from psplit._terms.pieces import Piece, Role, make_piece
 from psplit._terms.term import Term
 
