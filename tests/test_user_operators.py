@@ -154,3 +154,21 @@ def test_user_code_may_keep_change_and_solve(loss):
     results = ps.solve_batch([loss + ps.Prox(prox)] * 3, threads=2, callback=callback)
     assert_allclose(results.x, [ps.solve(loss + ps.L1(2.0)).x] * 3, atol=1e-4)
     assert (np.array(kept) == 7).all()
+
+
+def test_pyproximals_combinations_have_the_right_objective(rng):
+    pyproximal = pytest.importorskip("pyproximal")
+    loss, c = ps.SquaredError(rng.standard_normal(20)) @ rng.standard_normal((20, 6)), rng.random(6)
+    box, ours = pyproximal.Box(-0.1, 0.1), ps.Box(-0.1, 0.1)
+    parts = ps.SeparableSum([(slice(0, 2), ours), (slice(2, 6), ps.L1(2.0))])
+    for theirs, term in (
+        (3.0 * box, ours),
+        (3.0 * (box + c), ours + ps.Linear(3 * c)),
+        (pyproximal.VStack([box, pyproximal.L1(2.0)], nn=[2, 4]), parts),
+    ):
+        assert ps.solve(loss + ps.Prox(theirs)).objective == pytest.approx(
+            ps.solve(loss + term).objective, rel=1e-5
+        )
+    conjugate = ps.solve(loss + ps.Prox(pyproximal.L1(0.1).H))
+    assert conjugate.objective is None
+    assert np.allclose(conjugate.x, ps.solve(loss + ours).x, atol=1e-4)
