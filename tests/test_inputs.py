@@ -1,6 +1,7 @@
 """Every way of storing numbers, at every place that takes a matrix."""
 
 import gc
+import pickle
 
 import numpy as np
 import pytest
@@ -181,3 +182,23 @@ def test_a_matrix_refilled_in_place_is_read_afresh(n):
 def test_bad_groups(groups):
     with pytest.raises(ValueError, match="GroupL2: groups"):
         ps.GroupL2(groups)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, scipy.sparse.csc_matrix])
+@pytest.mark.parametrize("tidy", ["max", "sort_indices", "sum_duplicates", "eliminate_zeros"])
+@pytest.mark.parametrize(
+    "entries",
+    [
+        ([2, 1, 5, 3], [1, 0, 1, 0], [0, 2, 4]),
+        ([1, 1, 3, 5], [0, 0, 0, 1], [0, 2, 4]),
+        ([0, 1, 3, 5], [0, 1, 0, 1], [0, 2, 4]),
+    ],
+    ids=["unsorted", "repeated", "zero"],
+)
+def test_tidying_a_sparse_matrix_in_place_changes_no_answer(entries, tidy, form, dtype):
+    A = form((np.array(entries[0], dtype), *entries[1:]), shape=(2, 2))
+    problem = ps.SquaredError(A.toarray() @ [1.0, 2.0]) @ A
+    getattr(A, tidy)()
+    for own in (problem, pickle.loads(pickle.dumps(problem))):
+        assert np.allclose(ps.solve(own, tol=1e-10).x, [1, 2], atol=1e-6)

@@ -68,6 +68,8 @@ def borrow_sparse(matrix: Any, what: str) -> tuple[Any, _core.Map]:
         native = _core.sparse_map(data, matrix.indices, matrix.indptr, lines, width, by_columns)
     except ValueError as error:
         raise ValueError(f"{what} is a broken sparse matrix: {error}") from None
-    if data is not matrix.data:
-        matrix = type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    if data is not matrix.data:  # sorting the caller's matrix would part these from their values
+        matrix = type(matrix)(
+            (data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape
+        )
     return matrix, native
