@@ -4,6 +4,7 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
+#include "bindings/gil.hpp"
 #include "driver/batch.hpp"
 #include "problem/stack.hpp"
 
@@ -67,21 +68,32 @@ struct LayoutHandle {
 Observer to_observer(py::handle function, bool every_iteration);
 
 // Runs user code with the GIL. Ctrl-C may land inside it, and must still end a whole batch.
-template <class Body>
-auto with_gil(const Body& body) {
-  const py::gil_scoped_acquire gil;
-  try {
-    return body();
-  } catch (const py::error_already_set& error) {
-    if (!error.matches(PyExc_Exception)) throw Abort{std::current_exception()};
-    throw;
-  }
+inline void run_user_code(const std::function<void()>& body) {
+  holding_gil([&] {
+    try {
+      body();
+    } catch (const py::error_already_set& error) {
+      if (!error.matches(PyExc_Exception)) throw Abort{std::current_exception()};
+      throw;
+    }
+  });
+}
+
+// For code of which any exception ends a whole batch.
+inline void run_or_abort(const std::function<void()>& body) {
+  holding_gil([&] {
+    try {
+      body();
+    } catch (const std::exception&) {
+      throw Abort{std::current_exception()};
+    }
+  });
 }
 
 // Calls function(copy of in, extra...), and copies what it returns to `out`.
 template <class... Extra>
 void call_python(const py::object& function, In in, Out out, Extra... extra) {
-  with_gil([&] {
+  run_user_code([&] {
     const auto result = py::cast<Array>(function(to_array(in), extra...));
     require(result.size() == length(out), "a Python function returned the wrong length");
     std::ranges::copy(view(result), out.begin());

@@ -44,28 +44,24 @@ py::tuple extremes(const Array& array) {
 }  // namespace
 
 std::shared_ptr<const py::object> hold(py::object object) {
-  return {new py::object(std::move(object)), [](const py::object* held) {
-            const py::gil_scoped_acquire gil;
-            delete held;
-          }};
+  return {new py::object(std::move(object)),
+          [](const py::object* held) { holding_gil([=] { delete held; }); }};
 }
 
 void run_released(int threads, const std::function<void()>& body,
                   const std::function<void()>& on_poll) {
   try {
-    const py::gil_scoped_release released;
-    const Team team(threads);
-    const InterruptScope scope([&] {
-      const py::gil_scoped_acquire gil;
-      try {
-        if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-        if (on_poll) on_poll();
-      } catch (...) {
-        throw Abort{std::current_exception()};
-      }
+    without_gil([&] {
+      const Team team(threads);
+      const InterruptScope scope([&] {
+        run_or_abort([&] {
+          if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+          if (on_poll) on_poll();
+        });
+      });
+      body();
+      trim_scratch();
     });
-    body();
-    trim_scratch();
   } catch (const Abort& abort) {
     std::rethrow_exception(abort.cause);
   } catch (const std::length_error&) {
@@ -79,12 +75,18 @@ PYBIND11_MODULE(_core, module) {
   using namespace psplit::bindings;
   module.doc() = "The compiled core of psplit. Private.";
   bind_lapack();
+  prepare_for_exit();
   bind_maps(module);
   bind_operators(module);
   bind_solver(module);
   bind_stacks(module);
   module.def("census", take_census);
   module.def("extremes", extremes);
+  module.def("bound_blas_callers", psplit::Fortran::bound_callers);
+  module.def("bound_processors", psplit::bound_processors);
+  module.def("limit_workers_by", [](std::uintptr_t address) {
+    psplit::limit_workers_by(reinterpret_cast<void (*)(int)>(address));
+  });
   module.def("openmp_limit", psplit::openmp_limit);
   module.attr("isa") = psplit::isa_name();
   module.attr("openmp") = psplit::has_openmp();

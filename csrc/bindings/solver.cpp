@@ -106,8 +106,7 @@ Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle 
 // `planned` yields (problem, start, observer).
 Supply to_supply(const py::iterator& planned) {
   return [&planned](Index most, std::vector<Job>& jobs) {
-    const py::gil_scoped_acquire gil;
-    try {
+    run_or_abort([&] {
       while (length(jobs) < most) {
         const auto item = py::reinterpret_steal<py::object>(PyIter_Next(planned.ptr()));
         if (PyErr_Occurred()) throw py::error_already_set();
@@ -118,9 +117,7 @@ Supply to_supply(const py::iterator& planned) {
                         to_observer(parts[2], true),
                         {}});
       }
-    } catch (...) {
-      throw Abort{std::current_exception()};
-    }
+    });
   };
 }
 
@@ -207,13 +204,12 @@ Observer to_observer(py::handle function, bool every_iteration) {
   if (function.is_none()) return {};
   const auto notify =
       [held = hold(py::reinterpret_borrow<py::object>(function))](const Snapshot& now) {
-        const py::gil_scoped_acquire gil;
-        try {
-          return py::cast<bool>((*held)(now.iteration, to_array(now.x), now.primal, now.dual,
+        bool stop = false;
+        run_or_abort([&] {
+          stop = py::cast<bool>((*held)(now.iteration, to_array(now.x), now.primal, now.dual,
                                         now.forward_evals, now.time));
-        } catch (...) {
-          throw Abort{std::current_exception()};
-        }
+        });
+        return stop;
       };
   return {notify, every_iteration};
 }

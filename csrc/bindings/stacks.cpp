@@ -84,7 +84,11 @@ Index solve_stack(const StackHandle& handle, const Settings& settings, bool path
           "the starts do not match the stack");
   StackBatch::Observers watchers;
   if (!observers.is_none())
-    watchers = [&](Index k) { return with_gil([&] { return to_observer(observers(k), true); }); };
+    watchers = [&](Index k) {
+      Observer own;
+      run_or_abort([&] { own = to_observer(observers(k), true); });
+      return own;
+    };
   StackBatch batch(stack, settings, from, watchers, path, std::move(table));
   std::exception_ptr failure;
   try {

@@ -36,10 +36,10 @@ class UserOperator final : public OperatorWith<Domain, Curved> {
 
   double value(In v) const override {
     if (!traits().has_value || traits().constraint) return 0;
-    if (!value_.address)
-      return with_gil([&] { return py::cast<double>((*value_.object)(to_array(v))); });
     double result = 0;
-    call<psplit_function_v1>(value_, "value", v, {&result, 1});
+    value_.address
+        ? call<psplit_function_v1>(value_, "value", v, {&result, 1})
+        : run_user_code([&] { result = py::cast<double>((*value_.object)(to_array(v))); });
     return result;
   }
 

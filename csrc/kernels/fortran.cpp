@@ -1,5 +1,11 @@
 #include "kernels/fortran.hpp"
 
+#include <pthread.h>
+
+#include <algorithm>
+#include <atomic>
+#include <thread>
+
 namespace psplit {
 namespace {
 
@@ -16,5 +22,35 @@ void Fortran::bind_all(const std::function<void*(const char*)>& find, bool wide)
   wide_ = wide;
   for (Fortran* each : declared_routines()) each->routine_ = find(each->name_);
 }
+
+namespace {
+
+constexpr std::chrono::microseconds kAdmissionWait{50};
+constexpr int kClosingWaits = 100'000;
+
+std::atomic<int> callers = 0, most_callers = INT32_MAX;
+[[maybe_unused]] const int callers_after_fork =
+    pthread_atfork(nullptr, nullptr, [] { callers = 0; });
+
+}  // namespace
+
+void Fortran::bound_callers(int most) { most_callers = std::clamp(most, 1, most_callers.load()); }
+
+void Fortran::close() {
+  most_callers = 0;
+  for (int k = 0; k < kClosingWaits && callers > 0; ++k)
+    std::this_thread::sleep_for(kAdmissionWait);
+}
+
+Fortran::Admission::Admission() {
+  while (++callers > most_callers) {
+    --callers;
+    do {
+      std::this_thread::sleep_for(kAdmissionWait);
+    } while (callers >= most_callers);
+  }
+}
+
+Fortran::Admission::~Admission() { --callers; }
 
 }  // namespace psplit

@@ -22,6 +22,12 @@ class Fortran {
   // find(name) returns a routine; `wide` says that its integers have 64 bits.
   static void bind_all(const std::function<void*(const char*)>& find, bool wide);
 
+  // OpenBLAS has buffers for only as many callers at once as it was built for. Others then wait.
+  static void bound_callers(int most);
+  // For the end of the process, when BLAS frees its buffers: lets those inside leave, and no more
+  // in.
+  static void close();
+
   // Entry k of an array of integers that a routine has written.
   static Index integer(const Index* array, Index k) {
     if (wide_) return array[k];
@@ -33,11 +39,17 @@ class Fortran {
   // Fortran takes every argument by address.
   template <class... Args>
   void operator()(Args... args) const {
+    const Admission admission;
     [[maybe_unused]] const WithoutSubnormals fast;
     reinterpret_cast<void (*)(decltype(address(args))...)>(routine_)(address(args)...);
   }
 
  private:
+  struct Admission {
+    Admission();
+    ~Admission();
+  };
+
   template <class T>
   static void* address(T& value) {
     if constexpr (std::is_pointer_v<T>) {

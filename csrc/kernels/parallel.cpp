@@ -17,6 +17,7 @@ constexpr Index kFitsInCache = 1 << 16, kFarBeyondCache = 1 << 24;
 
 thread_local int team_size = 1;
 thread_local Census* census = nullptr;
+std::atomic<void (*)(int)> limit_worker = nullptr;
 
 void run_range(Range range, Schedule schedule, void (*call)(const void*, Index), const void* task) {
   for (Index k = 0; k < range.size(); ++k) {
@@ -76,6 +77,7 @@ void run_region(int threads, Index count, Schedule schedule, void (*call)(const 
 #pragma omp parallel num_threads(threads)
   try {
     const Team alone(1);
+    if (const auto limit = limit_worker.load(); limit && omp_get_thread_num() > 0) limit(1);
     const auto started = Ledger::Clock::now();
     if (schedule == Schedule::dynamic) {
       for (Index k = next++; k < count && !failed; k = next++) call(task, k);
@@ -101,6 +103,8 @@ Schedule schedule_for(Index entries) {
   return (back = !back) ? Schedule::reversed : Schedule::even;
 }
 
+void limit_workers_by(void (*set_threads)(int)) { limit_worker = set_threads; }
+
 Census::Census() { census = this; }
 Census::~Census() { census = nullptr; }
 
@@ -122,10 +126,14 @@ Team::~Team() { team_size = outer_; }
 int Team::size() { return pool_is_lost ? 1 : team_size; }
 bool has_openmp() { return true; }
 int openmp_limit() { return omp_get_max_threads(); }
+int bound_processors() {
+  return omp_get_proc_bind() == omp_proc_bind_false ? 0 : omp_get_num_procs();
+}
 #else
 int Team::size() { return 1; }
 bool has_openmp() { return false; }
 int openmp_limit() { return 1; }
+int bound_processors() { return 0; }
 #endif
 
 void detail::run_on_team(Index count, Schedule schedule, void (*call)(const void*, Index),

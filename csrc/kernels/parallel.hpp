@@ -69,6 +69,13 @@ bool has_openmp();
 // What OMP_NUM_THREADS or threadpoolctl has allowed this thread.
 int openmp_limit();
 
+// The processors that OpenMP may use if it binds threads, which pins the first to one; or else
+// zero.
+int bound_processors();
+
+// For a BLAS whose limit is one for each thread: workers call this with 1.
+void limit_workers_by(void (*set_threads)(int));
+
 // `even` keeps a task on the same thread from call to call, and so in the same cache.
 // `reversed` is the same, last task first. On a busy machine these and `dynamic` may run on the
 // calling thread alone; `concurrent` is `even` for long tasks, which always get their threads.

@@ -1,0 +1,62 @@
+#include "bindings/gil.hpp"
+
+#include <atomic>
+#include <thread>
+
+#include "kernels/fortran.hpp"
+
+namespace psplit::bindings {
+namespace {
+
+std::atomic<std::thread::id> exiting_thread;
+
+bool is_finalising() {
+#if PY_VERSION_HEX >= 0x030D0000
+  return Py_IsFinalizing();
+#else
+  return _Py_IsFinalizing();
+#endif
+}
+
+struct SleepAtExit {
+  static void now() {
+    while (is_finalising() && exiting_thread.load() != std::this_thread::get_id())
+      std::this_thread::sleep_for(std::chrono::hours(1));
+  }
+  ~SleepAtExit() { now(); }
+};
+
+[[gnu::noinline]] void take_back(PyThreadState* state) {
+  const SleepAtExit if_unwound;
+  PyEval_RestoreThread(state);
+}
+
+}  // namespace
+
+[[gnu::noinline]] void holding_gil(const std::function<void()>& body) {
+  SleepAtExit::now();
+  const SleepAtExit if_unwound_waiting;
+  const pybind11::gil_scoped_acquire gil;
+  const SleepAtExit if_unwound_inside;
+  body();
+}
+
+void without_gil(const std::function<void()>& body) {
+  PyThreadState* state = PyEval_SaveThread();
+  std::exception_ptr failure;
+  try {
+    body();
+  } catch (...) {
+    failure = std::current_exception();
+  }
+  take_back(state);
+  if (failure) std::rethrow_exception(failure);
+}
+
+void prepare_for_exit() {
+  pybind11::module_::import("atexit").attr("register")(
+      pybind11::cpp_function([] { exiting_thread = std::this_thread::get_id(); }));
+  Py_AtExit(Fortran::close);
+}
+
+}  // namespace psplit::bindings
