@@ -27,7 +27,17 @@ def test_each_layer_includes_only_those_before_it():
 
 PACKAGE = ROOT / "src" / "psplit"
 CORE = [
-    *("_core", "_storage", "storage", "_threads", "_inputs", "inputs", "_options", "_maps"),
+    *(
+        "_core",
+        "_storage",
+        "storage",
+        "_threads",
+        "_blas",
+        "_inputs",
+        "inputs",
+        "_options",
+        "_maps",
+    ),
     *("linops", "_terms", "_planning", "_solving", "_batch"),
 ]
 APPLICATIONS = ["portfolio", "estimators", "plot"]

@@ -2,6 +2,7 @@ import concurrent.futures
 import multiprocessing
 import os
 import signal
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -101,3 +102,39 @@ def test_a_worker_is_killed_mid_batch(client, tmp_path):
 def test_not_an_executor():
     with pytest.raises(TypeError, match="executor must be"):
         ps.solve_batch([], executor=4)
+
+
+def local_cluster(**options):
+    distributed = pytest.importorskip("distributed")
+    return distributed.LocalCluster(
+        host="127.0.0.1", protocol="tcp://", dashboard_address=None, processes=False, **options
+    )
+
+
+def test_an_adaptive_cluster_with_no_worker_yet():
+    with (
+        local_cluster(n_workers=0, threads_per_worker=1) as cluster,
+        cluster.get_client() as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        shared = ps.SquaredError(np.ones(3))
+        results = ps.solve_batch([shared + ps.L1(w) for w in (0.1, 0.2, 0.3)], executor=client)
+    assert np.allclose(results.x[:, 0], [0.9, 0.8, 0.7])
+
+
+MEETING = threading.Barrier(6, timeout=30)
+
+
+def meet(v):
+    if not v.any() and not MEETING.broken:
+        MEETING.wait()
+    return v - 1
+
+
+def test_dasks_executor_uses_every_thread_of_the_cluster():
+    with (
+        local_cluster(n_workers=1, threads_per_worker=6) as cluster,
+        cluster.get_client() as client,
+    ):
+        results = ps.solve_batch([ps.Smooth(meet)] * 6, x0=[0.0], executor=client.get_executor())
+    assert results.success.all()

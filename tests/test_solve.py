@@ -181,3 +181,18 @@ def test_bad_problems():
         ps.solve(ps.SquaredError([1, 2]) + ps.GroupL2([[0, 5]]))
     with pytest.raises(TypeError, match="sum of terms"):
         ps.solve(np.eye(2))
+
+
+def test_the_plan_names_options_that_went_unused():
+    problem = ps.SquaredError([1.0, 2.0]) + ps.L1(0.5)
+    assert "not used" not in ps.solve(problem, tol=1e-7).plan
+    assert "options not used: gamma, delta" in ps.solve(problem, gamma=2, delta=0.5).plan
+    assert "not used" not in ps.solve(problem, method="ps1f", gamma=2, delta=0.5).plan
+    assert (
+        "options not used: relaxation"
+        in ps.solve_batch([problem], method="cp-bt", relaxation=1.2)[0].plan
+    )
+
+
+def test_a_solve_can_be_told_not_to_warn():
+    assert ps.solve(ps.Simplex() + ps.Box([0.9, 0.9]), warn=False).status == "infeasible"

@@ -57,6 +57,7 @@ class Options:
     rho_max: the cap on backtracked steps. By default, a million times the first.
     relaxation: the over-relaxation of the projection, in (0, 2).
     disable: parts of "auto" to switch off.
+    warn: whether a solve that ends unsolved warns.
     """
 
     method: str = _option("auto", arrays.choice, known=METHODS)
@@ -72,6 +73,14 @@ class Options:
     rho_max: float | None = _option(None, arrays.positive)
     relaxation: float | None = _option(None, arrays.positive, below=2)
     disable: Collection[str] = _option((), _parts)
+    warn: bool = _option(True, arrays.flag)
+
+    def tunings(self) -> tuple[str, ...]:
+        """Return those that were given of the options that only some iterations read."""
+        if self is _DEFAULTS:
+            return ()
+        names = ("gamma", "delta", "rho_max", "relaxation")
+        return (self.method, *(n for n in names if getattr(self, n) != getattr(_DEFAULTS, n)))
 
     def team(self) -> int:
         return min(self.threads or default_threads(), _MOST_THREADS)

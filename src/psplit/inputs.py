@@ -16,19 +16,24 @@ from psplit._inputs.arrays import (
     values,
     vector,
 )
-from psplit._inputs.labels import labels_of, order_to_match
+from psplit._inputs.each import aligned
+from psplit._inputs.labels import index_of, labels_of, leading, order_to_match, vector_index
 
 __all__ = [
+    "aligned",
     "choice",
     "count",
     "flag",
+    "index_of",
     "integers",
     "keywords",
     "labels_of",
+    "leading",
     "number",
     "order_to_match",
     "positive",
     "real_array",
     "values",
     "vector",
+    "vector_index",
 ]

@@ -30,11 +30,24 @@ def _on_dask_worker(pickled: bytes, cargo: _Cargo, *blocks: Any) -> Any:
     return solve_pickled(pickled, [*cargo.parts, *blocks])
 
 
-def run_on_dask(client: Any, chunks: Sequence[Chunk], options: Options, workers: int) -> Finished:
-    """Dask reruns a dead worker's tasks but cannot remake scattered data, so that is sent again."""
+def _placed(client: Any, value: Any, placement: dict[str, Any]) -> Any:
+    """Return a future of the value. An adaptive cluster starts workers only for tasks."""
+    if client.nthreads() and not placement:
+        return client.scatter([value], hash=False)[0]
+    return client.submit(unpack, pack(value), pure=False, **placement)
+
+
+def run_on_dask(
+    client: Any, chunks: Sequence[Chunk], options: Options, given: dict[str, Any]
+) -> Finished:
+    """`given` are an executor's keywords for `submit`.
+
+    Dask reruns a dead worker's tasks but cannot remake scattered data, so that is sent again.
+    """
     import distributed
 
-    shared = find_shared(chunks)
+    shared, placement = find_shared(chunks), {k: v for k, v in given.items() if k != "pure"}
+    elsewhere: list[list[Any]] = [getattr(chunk, "arrays_elsewhere", list)() for chunk in chunks]
     waiting, attempts = collections.deque(range(len(chunks))), collections.Counter[int]()
     lost = (concurrent.futures.CancelledError, distributed.KilledWorker, OSError)
     flying: dict[Any, int] = {}
@@ -42,18 +55,22 @@ def run_on_dask(client: Any, chunks: Sequence[Chunk], options: Options, workers:
 
     def submit(k: int) -> Any:
         # The blocks of Dask arrays stay in the cluster, and draw the task to where they lie.
-        elsewhere: list[Any] = getattr(chunks[k], "arrays_elsewhere", list)()
-        blocks = [array for array in elsewhere if hasattr(array, "dask")]
+        blocks = [array for array in elsewhere[k] if hasattr(array, "dask")]
         # A worker runs as many tasks at once as it has threads, so each task takes one.
-        pickled = pack((chunks[k], options, 1), [*shared, *blocks])
-        sent = client.scatter(pickled, hash=False) if len(pickled) > _LARGEST_INLINE else pickled
-        return client.submit(_on_dask_worker, sent, cargo, *client.compute(blocks), pure=False)
+        sent = pack((chunks[k], options, 1), [*shared, *blocks])
+        sent = _placed(client, sent, placement) if len(sent) > _LARGEST_INLINE else sent
+        return client.submit(
+            _on_dask_worker, sent, cargo, *client.compute(blocks), pure=False, **placement
+        )
 
     try:
         while waiting or flying:
             if cargo is None:
-                cargo = client.scatter(_Cargo(shared), hash=False)
-            while waiting and len(flying) < _IN_FLIGHT * workers:
+                cargo = _placed(client, _Cargo(shared), placement)
+            most = (
+                _IN_FLIGHT * (sum(client.nthreads().values()) + 1) if elsewhere[0] else len(chunks)
+            )
+            while waiting and len(flying) < most:
                 future = submit(k := waiting.popleft())
                 flying[future] = k
                 arrivals.add(future)

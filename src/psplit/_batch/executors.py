@@ -15,6 +15,9 @@ from psplit._threads import default_threads
 
 CHUNKS_PER_WORKER = 4  # enough to even out the load
 _LARGEST_CHUNK = 512
+_UNSTARTED_WORKERS = (
+    16  # planned for on a cluster that has none yet, and may grow to meet the tasks
+)
 
 
 def check_executor(executor: Any) -> None:
@@ -25,20 +28,23 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def _is_dask(executor: Any) -> bool:
+def _client_of(executor: Any) -> Any:
+    """Return the Dask client that this is, or that it came from by `get_executor()`."""
     distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client)
+    client = getattr(executor, "_client", executor)
+    return client if distributed is not None and isinstance(client, distributed.Client) else None
 
 
 def workers_of(executor: Any) -> int:
-    dask = _is_dask(executor)
-    stated = sum(executor.nthreads().values()) if dask else getattr(executor, "_max_workers", 0)
-    return stated or default_threads()
+    if (client := _client_of(executor)) is not None:
+        return sum(client.nthreads().values()) or _UNSTARTED_WORKERS
+    return getattr(executor, "_max_workers", 0) or default_threads()
 
 
 def run_chunks(executor: Any, chunks: Sequence[Chunk], options: Options) -> Finished:
-    run = run_on_dask if _is_dask(executor) else run_on_pool
-    return run(executor, chunks, options, workers_of(executor))
+    if (client := _client_of(executor)) is not None:
+        return run_on_dask(client, chunks, options, getattr(executor, "_kwargs", {}))
+    return run_on_pool(executor, chunks, options, workers_of(executor))
 
 
 def run_on_executor(

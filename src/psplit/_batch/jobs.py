@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from psplit import _core
+from psplit._blas import BlasLimit
 from psplit._maps.linear_map import forget_shared
 from psplit._options import Options
 from psplit._planning.legend import Legend
@@ -13,7 +14,6 @@ from psplit._planning.plan import Plan, Solvable
 from psplit._solving.observer import observer
 from psplit._solving.result import Result
 from psplit._solving.start import Start, prepare
-from psplit._threads import BlasLimit
 
 Slots = list[Result | None]  # in input order; None until finished
 Report = Callable[[int], None] | None  # is told how many have finished
@@ -45,6 +45,7 @@ def run_here(
 
     Fills `slots`, even if it then raises.
     """
+    settings, tunings = options.native(options.team()), options.tunings()
     legends: list[Legend] = []
     outcomes: list[_core.Outcome | None] = []
 
@@ -58,12 +59,12 @@ def run_here(
             )
 
     try:
-        with BlasLimit(1):
-            _core.solve_many(supply(), options.native(options.team()), path, report, outcomes)
+        with BlasLimit():
+            _core.solve_many(supply(), settings, path, report, outcomes)
     finally:
         forget_shared()
         slots[: len(outcomes)] = [
-            None if outcome is None else Result._from_outcome(outcome, legend)
+            None if outcome is None else Result._from_outcome(outcome, legend, tunings)
             for outcome, legend in zip(outcomes, legends, strict=False)
         ]
 
@@ -76,7 +77,7 @@ class JobChunk(NamedTuple):
     def problems(self) -> list[Solvable]:
         return [problem for _, problem, *_ in self.jobs]
 
-    def solve(self, options: Options) -> Slots:
+    def solve(self, options: Options, report: Report = None) -> Slots:
         slots: Slots = [None] * len(self.jobs)
-        run_here(plan_each(self.jobs, options), options, slots)
+        run_here(plan_each(self.jobs, options), options, slots, report)
         return slots

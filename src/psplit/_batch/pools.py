@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import concurrent.futures
+import threading
 import uuid
 from collections.abc import Sequence
 from typing import Any
@@ -37,13 +38,19 @@ def run_on_pool(pool: Any, chunks: Sequence[Chunk], options: Options, workers: i
     token, payload = uuid.uuid4().hex, pack(shared)
     waiting = collections.deque((k, k < workers or not shared) for k in range(len(chunks)))
     flying: dict[Any, int] = {}
+    abandoned = threading.Event()
+
+    def go_on(_: int) -> None:
+        if abandoned.is_set():
+            raise concurrent.futures.CancelledError
+
     try:
         while waiting or flying:
             while waiting and len(flying) < workers:
                 k, loaded = waiting.popleft()
                 task = (chunks[k], options, threads)
                 if local:
-                    flying[pool.submit(solve_chunk, *task)] = k
+                    flying[pool.submit(solve_chunk, *task, go_on)] = k
                 else:
                     sent = (pack(task, shared), token, payload if loaded else None)
                     flying[pool.submit(_on_pool_worker, *sent)] = k
@@ -54,5 +61,6 @@ def run_on_pool(pool: Any, chunks: Sequence[Chunk], options: Options, workers: i
                 else:
                     yield k, slots
     finally:
+        abandoned.set()
         for future in flying:
             future.cancel()

@@ -46,6 +46,8 @@ def _iterate(problems: Any) -> Iterator[Solvable]:
 
 
 def _one_each(value: Any, what: str, count: int) -> list[Any]:
+    if hasattr(value, "iterrows"):  # each row keeps the labels of the columns
+        value = [row for _, row in value.iterrows()]
     each = list(np.asarray(value) if hasattr(value, "__array__") else value)
     check_count(len(each), what, count)
     return each

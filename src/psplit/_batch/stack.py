@@ -15,8 +15,9 @@ from psplit import _core
 from psplit._batch.jobs import Planned, Report, Slots, run_here
 from psplit._batch.starts import Starts, read_starts
 from psplit._batch.table import CODE, COLUMNS, IRREGULAR, Table
+from psplit._blas import BlasLimit
 from psplit._inputs.each import Each, MayVary, varying_in
-from psplit._inputs.labels import Labels
+from psplit._inputs.labels import Labels, is_default, leading
 from psplit._maps.linear_map import Matrix, forget_shared
 from psplit._options import Options
 from psplit._planning.blocks import Block
@@ -27,7 +28,6 @@ from psplit._solving.result import Result, State, error_of
 from psplit._solving.start import prepare
 from psplit._solving.status import Status
 from psplit._terms.problem import Problem, Summand
-from psplit._threads import BlasLimit
 
 _CHUNK_ENTRIES = 1 << 22  # of the data and answers of a chunk that has to be loaded or sent
 
@@ -106,15 +106,16 @@ class Stack:
         for name, each in rest:
             if len(each) != len(first):
                 raise ValueError(f"{name} has {len(each)} problems, but {leader} has {len(first)}")
-        labels = next((each.labels for _, each in named if each.labels is not None), None)
+        labels = leading(each._index for _, each in named)
         matched = {id(each): each._matching(labels, name) for name, each in named}
         if any(matched[id(each)] is not each for _, each in named):
             problem = _rebuilt(problem, lambda each: each._matching(labels, "an Each"), [])
-        starts = read_starts(x0, warm_start, len(first), labels)
         terms = Problem([read_problem(problem)[0]]).terms
+        variables = leading(term._labels for term in terms)
+        starts = read_starts(x0, warm_start, len(first), labels, variables)
         size = starts.x.shape[1] if len(starts.x) else None
         n = length_of_variable(terms, size, "x0" if warm_start is None else "warm_start")
-        variables = next((term._labels for term in terms if term._labels is not None), None)
+        labels = None if is_default(labels) else labels
         return cls(problem, len(first), n, starts, 0, labels, variables)
 
     def problems(self) -> list[Any]:
@@ -148,7 +149,13 @@ class Stack:
         terms = Problem([read_problem(self.problem)[0]]).terms
         duals = [np.empty((count, term._dual_size(self.n))) for term in terms]
         allowed = _core.objective_promise * options.tol, _core.constraint_promise * options.tol
-        return Table(np.empty((count, self.n)), np.zeros((count, len(COLUMNS))), duals, allowed)
+        return Table(
+            np.empty((count, self.n)),
+            np.zeros((count, len(COLUMNS))),
+            duals,
+            allowed,
+            options.tunings(),
+        )
 
     def solve(
         self,
@@ -190,7 +197,7 @@ class Stack:
         self, draft: Draft, table: Table, options: Options, report: Report, path: bool
     ) -> int:
         """Return how many problems were regular."""
-        pieces, constant, verbatim, legend = draft
+        pieces, constant, verbatim, legend, _ = draft
         form, count = legend.form, self.count
         native = _core.Stack(count, self.n, pieces, form.layout, np.ravel(constant), verbatim)
         duals = [np.empty((count, self.n if p.map is None else p.map.shape[0])) for p in pieces]
@@ -200,7 +207,7 @@ class Stack:
 
         sheets: list[Any] = []
         settings, watch = options.native(options.team()), observe if options.callback else None
-        with BlasLimit(1):
+        with BlasLimit():
             try:
                 return native.solve(
                     settings,

@@ -11,7 +11,7 @@ from psplit._batch.result import BatchResult
 from psplit._batch.table import Table, record_of
 from psplit._inputs import arrays
 from psplit._inputs.arrays import Vector
-from psplit._inputs.each import Each
+from psplit._inputs.each import Each, aligned
 from psplit._inputs.labels import Labels, order_to_match
 from psplit._solving.start import RUNAWAY, read_start
 
@@ -73,7 +73,7 @@ def _from_list(given: list[Any], warm: bool) -> Starts:
     return Starts(x, np.concatenate(records), places)
 
 
-def read_starts(x0: Any, warm_start: Any, count: int, labels: Labels) -> Starts:
+def read_starts(x0: Any, warm_start: Any, count: int, labels: Labels, variables: Labels) -> Starts:
     if x0 is not None and warm_start is not None:
         raise ValueError("pass x0 or warm_start, not both")
     if isinstance(warm_start, BatchResult) and isinstance(table := warm_start._results, Table):
@@ -84,16 +84,21 @@ def read_starts(x0: Any, warm_start: Any, count: int, labels: Labels) -> Starts:
         x = np.where(lost[:, None], np.nan, table.x) if lost.any() else table.x
         places = table.places()
         places[list(table.others)] = -1
+        columns = order_to_match(warm_start._variables, variables, "warm_start")
+        if columns is not None:
+            return Starts(x[rows][:, columns])
         return Starts(x[rows], table.records, places[rows])
     if isinstance(warm_start, Iterable):
         check_count(len(earlier := list(warm_start)), "warm_start", count)
         return _from_list(earlier, warm=True)
     if is_one_vector(x0):
+        x0 = aligned(x0, variables, "x0")
         return _from_list([x0 if warm_start is None else warm_start], warm_start is not None)
     check_count(len(x0), "x0", count)
     if isinstance(x0, list | tuple):
-        return _from_list(list(x0), warm=False)
+        return _from_list([aligned(own, variables, "x0") for own in x0], warm=False)
     points = (x0 if isinstance(x0, Each) else Each(x0))._matching(labels, "x0")
+    points = aligned(points, variables, "x0")
     if len(points.shape) != 2:
         raise ValueError(f"x0 must have a row for each problem, not the shape {points.shape}")
     return Starts(arrays.vector(np.ravel(points.array), "x0").reshape(points.shape))

@@ -42,6 +42,7 @@ class Table(Stored, Sequence[Any]):
     numbers: Vector
     duals: list[Vector]
     allowed: tuple[float, float]  # error and violation
+    tunings: tuple[str, ...]
     records: Vector = dataclasses.field(default_factory=lambda: np.zeros(0))
     notes: list[Note] = dataclasses.field(default_factory=list)
     errors: dict[int, BaseException] = dataclasses.field(default_factory=dict)
@@ -61,7 +62,7 @@ class Table(Stored, Sequence[Any]):
             return None
         summary = (int(code) - 1, np.array(self.x[k]), objective, bound, primal, dual)
         result = Result._from_summary((*summary, int(iterations), int(evals), time), _Row(self, k))
-        result.error = self.errors.get(k)
+        result.error, result._tunings = self.errors.get(k), self.tunings
         return result
 
     def column(self, name: str) -> Vector:

@@ -6,6 +6,7 @@ import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
+from psplit._batch.jobs import Report
 from psplit._batch.pickling import unpack
 from psplit._batch.table import Table
 from psplit._options import Options
@@ -14,16 +15,16 @@ from psplit._threads import allowance
 
 class Chunk(Protocol):
     def problems(self) -> list[Any]: ...
-    def solve(self, options: Options) -> Any: ...
+    def solve(self, options: Options, report: Report = None) -> Any: ...
 
 
 Finished = Iterator[tuple[int, Any]]  # the results of chunks, by their position
 
 
-def solve_chunk(chunk: Chunk, options: Options, threads: int) -> Any:
+def solve_chunk(chunk: Chunk, options: Options, threads: int, report: Report = None) -> Any:
     outer = allowance.set(threads)
     try:
-        return chunk.solve(options)
+        return chunk.solve(options, report)
     finally:
         allowance.reset(outer)
 

@@ -45,7 +45,8 @@ def real_array(value: Any, what: str) -> NDArray[Any]:
     if array.dtype.kind == "O":
         for entry in array.flat:
             if not isinstance(entry, numbers.Real | np.bool_):
-                raise TypeError(f"{what} must hold real numbers, not {type(entry).__name__}")
+                found = type(entry).__name__.replace("NAType", "missing values (NA)")
+                raise TypeError(f"{what} must hold real numbers, not {found}")
         array = array.astype(np.float64)
     check_real(array.dtype, what)
     return array

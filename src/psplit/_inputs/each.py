@@ -17,7 +17,7 @@ import scipy.sparse
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Values
-from psplit._inputs.labels import Labels, labels_of, order_to_match
+from psplit._inputs.labels import Labels, index_of, is_default, order_to_match, vector_index
 from psplit._storage import Stored
 from psplit._threads import threads_for
 
@@ -45,12 +45,12 @@ def _is_stored_elsewhere(array: Any) -> bool:
 
 def _joined(items: Any) -> tuple[Any, tuple[Labels, ...]]:
     """Return a list of pandas objects in the order of the first, and its labels."""
-    wanted = tuple(labels_of(items[0], axis) for axis in range(items[0].ndim))
+    wanted = tuple(index_of(items[0], axis) for axis in range(items[0].ndim))
     rows = []
     for k, item in enumerate(items):
         rows.append(row := np.asarray(item))
         for axis in range(len(wanted) * (row.ndim == len(wanted))):
-            order = order_to_match(labels_of(item, axis), wanted[axis], f"Each: item {k}")
+            order = order_to_match(index_of(item, axis), wanted[axis], f"Each: item {k}")
             rows[k] = rows[k] if order is None else rows[k].take(order, axis)
     return rows, wanted
 
@@ -73,15 +73,14 @@ class Each(Stored):
     __array_ufunc__ = None  # makes `numpy_scalar * each` come here
 
     array: Any
-    labels: Labels
 
     def __init__(self, array: Any, labels: Any = None) -> None:
-        self.labels = labels_of(array) if labels is None else _as_index(labels)
+        self._index = index_of(array) if labels is None else _as_index(labels)
         self._own_labels: tuple[Labels, ...] = ()  # along the axes of one problem's value
         if isinstance(array, list | tuple) and array and hasattr(array[0], "iloc"):
             array, self._own_labels = _joined(array)
         elif hasattr(array, "columns"):
-            self._own_labels = (labels_of(array, 1),)
+            self._own_labels = (index_of(array, 1),)
         self._lazy = _is_stored_elsewhere(array)
         self.array = array if self._lazy else arrays.real_array(array, "Each: array")
         arrays.check_real(np.dtype(self.array.dtype), "Each: array")
@@ -92,6 +91,11 @@ class Each(Stored):
 
         if labels is not None and len(labels) != len(self):
             raise ValueError(f"Each: there are {len(labels)} labels for {len(self)} problems")
+
+    @property
+    def labels(self) -> Labels:
+        """The labels of the problems, or None."""
+        return None if is_default(self._index) else self._index
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -114,16 +118,13 @@ class Each(Stored):
 
     def _matching(self, labels: Labels, what: str) -> Each:
         """Return the problems in the order of these labels."""
-        order = order_to_match(self.labels, labels, what)
+        order = order_to_match(self._index, labels, what)
         return self if order is None else self._holding(self.array[order], labels)
 
     def _taken(self, order: IndexArray, axis: int) -> Each:
         """Return each value with one of its axes in another order."""
-        other = self._holding(self.array[(slice(None),) * (axis + 1) + (order,)], self.labels)
-        other._own_labels = tuple(
-            own if own is None or k != axis else own[order]
-            for k, own in enumerate(self._own_labels)
-        )
+        other = self._holding(self.array[(slice(None),) * (axis + 1) + (order,)], self._index)
+        other._own_labels = labels_taken(self._own_labels, order, axis)
         return other
 
     def _load(self) -> PerProblem:
@@ -139,17 +140,16 @@ class Each(Stored):
 
     def _combined(self, combine: Callable[[Any, Any], Any], other: Any) -> Each:
         if isinstance(other, numbers.Real):
-            return self._holding(combine(self.array, float(other)), self.labels)
+            return self._holding(combine(self.array, float(other)), self._index)
         if not isinstance(other, Each):
             return NotImplemented  # type: ignore[no-any-return]
         if other.shape != self.shape:
             raise ValueError(f"{self!r} and {other!r} differ in shape, so they cannot be combined")
-        other = other._matching(self.labels, "the second Each")
+        other = other._matching(self._index, "the second Each")
         for axis, wanted in enumerate(self._own_labels):
-            order = order_to_match(labels_of(other, axis), wanted, "the second Each")
-            other = other if order is None else other._taken(order, axis)
+            other = aligned(other, wanted, "the second Each", axis)
         named = self if any(own is not None for own in self._own_labels) else other
-        labels = other.labels if self.labels is None else self.labels
+        labels = other._index if self._index is None else self._index
         return named._holding(combine(self.array * 1.0, other.array), labels)
 
     def __add__(self, other: Each | float) -> Each:
@@ -176,12 +176,12 @@ class Each(Stored):
     __radd__, __rmul__ = __add__, __mul__
 
     def _data(self) -> dict[str, Any]:
-        return {"array": self.array, "labels": self.labels, "own_labels": self._own_labels}
+        return {"array": self.array, "labels": self._index, "own_labels": self._own_labels}
 
     @classmethod
     def _restore(cls, data: dict[str, Any]) -> Each:
         self = cls(data["array"])
-        self.labels, self._own_labels = data["labels"], data["own_labels"]
+        self._index, self._own_labels = data["labels"], data["own_labels"]
         return self
 
 
@@ -197,12 +197,31 @@ def loaded(value: Each | PerProblem) -> PerProblem:
 
 
 def taken(value: Any, order: IndexArray, axis: int = 0) -> Any:
-    """Return a vector or matrix, or each problem's, with one axis in another order."""
-    if isinstance(value, Each):
+    """Return a vector, matrix or map, or each problem's, with one axis in another order."""
+    if hasattr(type(value), "_taken"):
         return value._taken(order, axis) if len(value.shape) > 1 else value
     if isinstance(value, PerProblem):
         return value.take(order, axis + 1) if value.shape[axis + 1] == order.size else value
     return np.asarray(value).take(order, axis) if np.ndim(value) else value
+
+
+def labels_taken(labels: tuple[Labels, ...], order: IndexArray, axis: int) -> tuple[Labels, ...]:
+    return tuple(own if own is None or k != axis else own[order] for k, own in enumerate(labels))
+
+
+def aligned(value: Any, wanted: Labels, what: str, axis: int | None = None) -> Any:
+    """Return a vector, or with `axis` a matrix, in the order of the wanted labels.
+
+    One without labels stays as it is. A label that is missing, unknown or repeated is an error.
+    """
+    order = order_to_match(
+        vector_index(value) if axis is None else index_of(value, axis), wanted, what
+    )
+    if order is None:
+        return value
+    if hasattr(value, "iloc"):  # pandas keeps the labels of the other axis
+        return value.take(order, axis=int(len(value) != order.size) if axis is None else axis)
+    return taken(value, order, axis or 0)
 
 
 class MayVary(Stored):

@@ -13,7 +13,16 @@ from numpy.typing import NDArray
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
-from psplit._inputs.each import MayVary, PerProblem, varies, varying_in
+from psplit._inputs.each import (
+    MayVary,
+    PerProblem,
+    aligned,
+    labels_taken,
+    taken,
+    varies,
+    varying_in,
+)
+from psplit._inputs.labels import Labels, index_of, is_default, vector_index
 from psplit._maps.adjoint_check import is_adjoint
 from psplit._maps.borrowing import borrow_dense, borrow_each, borrow_sparse
 from psplit._threads import threads_for
@@ -33,6 +42,7 @@ class LinearMap(MayVary):
     _arguments: dict[str, Any]
     _symmetric = False  # known to be so
     _picked: IndexArray | None = None  # set if the map only picks coordinates
+    _own_labels: tuple[Labels, ...] = ()  # of its rows and its columns
 
     def _define(self, native: _core.Map, rows: int, cols: int, /, **arguments: Any) -> None:
         self._native, self.shape, self._arguments = native, (rows, cols), arguments
@@ -40,12 +50,14 @@ class LinearMap(MayVary):
 
     def matvec(self, x: Any) -> Vector:
         """Return `G x`."""
-        x = arrays.vector(x, f"{type(self).__name__}: x", self.shape[1])
+        what = f"{type(self).__name__}: x"
+        x = arrays.vector(aligned(x, index_of(self, 1), what), what, self.shape[1])
         return self._native.apply(x, threads_for(self.shape[0] * self.shape[1]))
 
     def rmatvec(self, y: Any) -> Vector:
         """Return `G' y`."""
-        y = arrays.vector(y, f"{type(self).__name__}: y", self.shape[0])
+        what = f"{type(self).__name__}: y"
+        y = arrays.vector(aligned(y, index_of(self), what), what, self.shape[0])
         return self._native.adjoint(y, threads_for(self.shape[0] * self.shape[1]))
 
     def _push(self, x: Any, adjoint: bool = False) -> Vector:
@@ -82,7 +94,25 @@ class LinearMap(MayVary):
         return f"<{type(self).__name__} {self.shape[0]}x{self.shape[1]}>"
 
     def _data(self) -> dict[str, Any]:
-        return self._arguments
+        labelled = any(own is not None for own in self._own_labels)
+        return {**self._arguments, "_labels": self._own_labels} if labelled else self._arguments
+
+    @classmethod
+    def _restore(cls, data: dict[str, Any]) -> LinearMap:
+        G = cls(**{name: value for name, value in data.items() if name != "_labels"})
+        G._own_labels = data.get("_labels", ())
+        return G
+
+    def _taken(self, order: IndexArray, axis: int) -> LinearMap:
+        """Return this map with its rows or its columns in another order."""
+        G = self._permuted(order, axis)
+        G._own_labels = labels_taken(self._own_labels, order, axis)
+        return G
+
+    def _permuted(self, order: IndexArray, axis: int) -> LinearMap:
+        if axis == 0:
+            return Product(Selection(order, order.size), self)
+        return Product(self, Selection(np.argsort(order), order.size))
 
     def _difference_weights(self) -> Vector | None:
         """Return c if row i is c[i] (x[i + 1] - x[i]) for every i."""
@@ -99,7 +129,9 @@ class Selection(LinearMap):
         elif (mask := arrays.real_array(indices, "Selection: indices")).dtype == bool:
             if mask.size != n:
                 raise ValueError(f"Selection: the mask has {mask.size} entries, but n is {n}")
-            indices = np.flatnonzero(mask)
+            labels, indices = vector_index(indices), np.flatnonzero(mask)
+            if labels is not None:
+                self._own_labels = (None if is_default(labels) else labels[indices], labels)
         self._picked = picked = arrays.integers(indices, "Selection: indices")
         if picked.max(initial=-1) >= n:
             raise ValueError(f"Selection: indices holds {picked.max()}, but n is {n}")
@@ -111,6 +143,9 @@ class Product(LinearMap):
 
     def __init__(self, outer: Any, inner: Any) -> None:
         outer, inner = as_map(outer, "Product: outer"), as_map(inner, "Product: inner")
+        if outer._own_labels or inner._own_labels:
+            inner = aligned(inner, index_of(outer, 1), "Product: inner", 0)
+            self._own_labels = index_of(outer), index_of(inner, 1)
         if outer.shape[1] != inner.shape[0]:
             raise ValueError(f"Product: the shapes {outer.shape} and {inner.shape} do not match")
         if outer._picked is not None and inner._picked is not None:
@@ -126,6 +161,7 @@ class Adjoint(LinearMap):
 
     def __init__(self, G: Any) -> None:
         G = as_map(G, "Adjoint: G")
+        self._own_labels = G._own_labels[::-1]
         self._define(_core.make_map("adjoint", G._native), G.shape[1], G.shape[0], G=G)
 
 
@@ -136,6 +172,10 @@ class Matrix(LinearMap):
     _seen: tuple[Any, ...]  # its fingerprint, once it is shared
 
     def __init__(self, matrix: Any, what: str = "Matrix: matrix", *, checked: bool = False) -> None:
+        if type(matrix) is not np.ndarray and (
+            index_of(matrix) is not None or index_of(matrix, 1) is not None
+        ):
+            self._own_labels = index_of(matrix), index_of(matrix, 1)
         if varies(matrix):
             self._stored, native = borrow_each(matrix, what)
             self._define(
@@ -155,6 +195,12 @@ class Matrix(LinearMap):
         stored = self._stored
         dense = stored.toarray() if scipy.sparse.issparse(stored) else stored
         return np.array(dense, dtype=np.float64, subok=self._varies)
+
+    def _permuted(self, order: IndexArray, axis: int) -> LinearMap:
+        stored = self._stored
+        if scipy.sparse.issparse(stored):
+            return Matrix(stored[:, order] if axis else stored[order], checked=True)
+        return Matrix(taken(stored, order, axis), checked=not self._varies)
 
     def _difference_weights(self) -> Vector | None:
         rows, cols = self.shape

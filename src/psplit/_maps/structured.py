@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs import arrays
-from psplit._inputs.each import is_vector, kept, width
+from psplit._inputs.each import aligned, is_vector, kept, width
+from psplit._inputs.labels import crossed, index_of, joined, leading, vector_index
 from psplit._maps.linear_map import Adjoint, LinearMap, Matrix, Selection, as_map
 
 
@@ -37,6 +38,8 @@ class Diagonal(Matrix):
         at = np.arange(entries.size + 1)
         super().__init__(scipy.sparse.csr_array((entries, at[:-1], at), shape=(entries.size,) * 2))
         self._arguments = {"d": entries}
+        if (labels := vector_index(d)) is not None:
+            self._own_labels = labels, labels
 
 
 class Identity(Selection):
@@ -81,6 +84,9 @@ class Kronecker(LinearMap):
 
     def __init__(self, A: Any, B: Any) -> None:
         A, B = as_map(A, "Kronecker: A"), as_map(B, "Kronecker: B")
+        self._own_labels = tuple(
+            crossed(index_of(A, k), index_of(B, k), (A.shape[k], B.shape[k])) for k in range(2)
+        )
         native = _core.make_map("kronecker", A._native, B._native)
         self._define(native, A.shape[0] * B.shape[0], A.shape[1] * B.shape[1], A=A, B=B)
 
@@ -95,6 +101,12 @@ class _Stack(LinearMap):
             raise ValueError(f"{name}: maps is empty")
         edges = []
         for axis, advances in enumerate(self._advances):
+            indexes = [index_of(G, axis) for G in parts]
+            self._own_labels += (wanted := joined(indexes) if advances else leading(indexes),)
+            if not advances:
+                parts = [
+                    aligned(G, wanted, f"{name}: maps[{k}]", axis) for k, G in enumerate(parts)
+                ]
             sizes = [G.shape[axis] for G in parts]
             if not advances and len(set(sizes)) > 1:
                 raise ValueError(
@@ -130,10 +142,9 @@ class LowRankPlusDiagonal(LinearMap):
     """`F F' + diag(d)`, never formed. As the `P` of a `Quadratic`, it is a factor model."""
 
     def __init__(self, F: Any, d: ArrayLike = 0.0) -> None:
-        F, diagonal = (
-            as_map(F, "LowRankPlusDiagonal: F"),
-            self._checked(d, "LowRankPlusDiagonal: d", least=0),
-        )
+        F, what = as_map(F, "LowRankPlusDiagonal: F"), "LowRankPlusDiagonal: d"
+        self._own_labels = (labels := leading([index_of(F), vector_index(d)]), labels)
+        diagonal = self._checked(d := aligned(d, labels, what), what, least=0)
         n = F.shape[0]
         if is_vector(kept(d, diagonal)) and width(diagonal) != n:
             raise ValueError(

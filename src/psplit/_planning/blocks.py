@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from psplit._inputs import arrays
+from psplit._inputs.each import aligned
+from psplit._inputs.labels import Labels, index_of, leading
 from psplit._maps.linear_map import as_map, compose, native_of
 from psplit._planning.fusion import Recipe, fuse, single
 from psplit._planning.layout import GROWTH, BlockSpec
@@ -62,6 +64,30 @@ class Block(Stored):
 
 def _terms(part: Term | Problem | None) -> tuple[Term, ...]:
     return () if part is None else part.terms if isinstance(part, Problem) else (part,)
+
+
+def _labels_inside(block: Block) -> Labels:
+    terms = (*_terms(block.prox), *_terms(block.smooth))
+    return leading([*(term._labels for term in terms), index_of(block.G)])
+
+
+def aligned_blocks(blocks: Sequence[Block]) -> Sequence[Block]:
+    """Put all that has labels in the order of the first that does."""
+    insides = [_labels_inside(block) for block in blocks]
+    wanted = leading(
+        inside if b.G is None else index_of(b.G, 1)
+        for b, inside in zip(blocks, insides, strict=True)
+    )
+    moved = []
+    for k, (block, inside) in enumerate(zip(blocks, insides, strict=True)):
+        what, inside = f"block {k}", wanted if block.G is None else inside
+        changes = {"G": aligned(aligned(block.G, inside, f"{what}: G", 0), wanted, f"{what}: G", 1)}
+        for name in ("prox", "smooth"):
+            if (part := getattr(block, name)) is not None:
+                changes[name] = part._aligned_to(inside, f"{what}: {name}")
+        same = all(part is getattr(block, name) for name, part in changes.items())
+        moved.append(block if same else dataclasses.replace(block, **changes))
+    return moved
 
 
 def as_sum(blocks: Sequence[Block]) -> Problem:

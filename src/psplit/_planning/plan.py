@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from psplit import _core
+from psplit._inputs.labels import Labels, leading
 from psplit._options import Options
-from psplit._planning.blocks import Block, as_sum, lay_out_blocks
+from psplit._planning.blocks import Block, aligned_blocks, as_sum, lay_out_blocks
 from psplit._planning.layout import lay_out
 from psplit._planning.legend import Form, Legend
 from psplit._planning.stacking import MANY, stack
-from psplit._planning.variable import aligned, length_of_variable
+from psplit._planning.variable import length_of_variable
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.problem import Problem
 from psplit._terms.term import Term
@@ -22,6 +23,7 @@ Solvable = Term | Problem | Sequence[Block] | Sequence[Term]
 class Plan(NamedTuple):
     native: _core.Problem
     legend: Legend
+    labels: Labels
 
 
 _forms: dict[tuple[Any, ...], Form] = {}
@@ -34,6 +36,7 @@ def read_problem(problem: Any) -> tuple[Problem | Term, Sequence[Block] | None]:
     items = [problem] if isinstance(problem, Block) else problem
     if isinstance(items, list | tuple) and items:
         if all(isinstance(item, Block) for item in items):
+            items = aligned_blocks(items)
             return as_sum(items), items
         if all(isinstance(item, Term | Problem) for item in items):
             return Problem(items), None
@@ -100,6 +103,7 @@ class Draft(NamedTuple):
     constant: Any
     verbatim: bool
     legend: Legend
+    labels: Labels
 
 
 def make_plan(
@@ -108,8 +112,12 @@ def make_plan(
     """Plan a solve. `start` is the length of the starting point, if there is one."""
     total, blocks = read_problem(problem)
     total._refuse_stack()
-    pieces, constant, verbatim, legend = make_draft(total, blocks, options, start, start_name)
-    return Plan(_core.Problem(legend.n, pieces, legend.form.layout, constant, verbatim), legend)
+    pieces, constant, verbatim, legend, labels = make_draft(
+        total, blocks, options, start, start_name
+    )
+    return Plan(
+        _core.Problem(legend.n, pieces, legend.form.layout, constant, verbatim), legend, labels
+    )
 
 
 def make_draft(
@@ -121,9 +129,11 @@ def make_draft(
 ) -> Draft:
     terms: Sequence[Term]
     terms, constant = total._flatten() if isinstance(total, Problem) else ((total,), 0.0)
+    labels = None
     for term in terms:
         if term._labels is not None:
-            terms = aligned(terms)
+            labels = leading(term._labels for term in terms)
+            terms = Problem(terms)._aligned_to(labels).terms
             break
     n = length_of_variable(terms, start, start_name)
     verbatim = blocks is not None and options.method != "auto"
@@ -142,4 +152,4 @@ def make_draft(
     if legend is None or legend[1:] != (n, sizes, conversions):
         legend = Legend(form, n, sizes, conversions)
         form.last_legend = None if form.stacks or any(conversions) else legend
-    return Draft(pieces, constant, verbatim, legend)
+    return Draft(pieces, constant, verbatim, legend, labels)

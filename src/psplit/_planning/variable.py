@@ -1,10 +1,9 @@
-"""What all terms must agree on: the length of the variable, and the order of its labels."""
+"""The length of the variable, on which all terms must agree."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from psplit._inputs.labels import order_to_match
 from psplit._terms.term import Term
 
 
@@ -38,14 +37,3 @@ def length_of_variable(terms: Sequence[Term], start: int | None, start_name: str
             n or 0, f"in term {k}, an index is out of range: the length of the variable"
         )
     return least
-
-
-def aligned(terms: Sequence[Term]) -> Sequence[Term]:
-    """Put terms that carry pandas labels in the order of the first that does."""
-    first = next(term._labels for term in terms if term._labels is not None)
-    orders = [
-        order_to_match(t._labels, first, f"{t._name} (term {k})") for k, t in enumerate(terms)
-    ]
-    return [
-        t if order is None else t._reordered(order) for t, order in zip(terms, orders, strict=True)
-    ]

@@ -51,3 +51,23 @@ def describe(
     if status is Status.time_limit:
         return f"reached time_limit after {iterations} iterations {left}"
     return f"stalled after {iterations} iterations {left}: {evidence.obstacle()}"
+
+
+# The options that each published method, and each iteration of "auto", reads.
+_READ = {
+    "ps1f": "gamma delta rho_max relaxation",
+    "ps2f": "gamma delta rho_max relaxation",
+    "ada3op": "delta rho_max",
+    "cp-bt": "gamma delta rho_max",
+    "tseng-pd": "gamma delta rho_max",
+    "frb-pd": "gamma delta rho_max",
+    "projective splitting": "gamma relaxation",
+    "Chambolle-Pock": "gamma",
+}
+
+
+def unread(tunings: tuple[str, ...], iterations: list[str]) -> list[str]:
+    """Return the options, given after the method, that nothing which ran has read."""
+    readers = iterations if tunings[:1] == ("auto",) else tunings[:1]
+    read = {option for reader in readers for option in _READ.get(reader, "").split()}
+    return [option for option in tunings[1:] if option not in read]

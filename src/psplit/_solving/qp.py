@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from psplit._inputs import arrays
 from psplit._inputs.arrays import Vector
+from psplit._inputs.each import aligned
+from psplit._inputs.labels import Labels, index_of, leading, vector_index
 from psplit._maps.linear_map import Matrix
 from psplit._options import read_options, takes_options
 from psplit._solving.result import Result
@@ -33,6 +35,13 @@ def _whole(P: Any) -> Any:
     """Fill in a matrix of which only the upper triangle was given."""
     if hasattr(P, "matvec"):
         return P
+    if hasattr(P, "columns"):  # in another order, a triangle is any one of each two entries
+        P = aligned(P, P.index, "solve_qp: P, in its columns,", 1)
+        entries = arrays.real_array(P, "solve_qp: P")
+        if entries.shape[0] != entries.shape[1]:
+            return P
+        apart = entries - np.diag(np.diag(entries))
+        return P if (apart * apart.T).any() else P + apart.T
     stored = Matrix(P, "solve_qp: P")._stored
     library = scipy.sparse if scipy.sparse.issparse(stored) else np
     if stored.shape[0] != stored.shape[1] or abs(library.tril(stored, -1)).sum():
@@ -40,7 +49,8 @@ def _whole(P: Any) -> Any:
     return stored + library.triu(stored, 1).T
 
 
-def _bound(value: ArrayLike | None, what: str, sign: int) -> Any:
+def _bound(value: ArrayLike | None, rows: Labels, what: str, sign: int) -> Any:
+    value = aligned(value, rows, what)
     bound = arrays.values(sign * np.inf if value is None else value, what, infinite=True)
     return np.where(sign * bound >= _INFINITY, sign * np.inf, bound)
 
@@ -65,7 +75,8 @@ def solve_qp(
     """
     terms = [Linear(0.0 if q is None else q) if P is None else Quadratic(_whole(P), q)]
     if A is not None:
-        terms.append(Box(_bound(l, "solve_qp: l", -1), _bound(u, "solve_qp: u", 1)) @ A)
+        rows = leading([index_of(A), vector_index(l), vector_index(u)])
+        terms.append(Box(_bound(l, rows, "solve_qp: l", -1), _bound(u, rows, "solve_qp: u", 1)) @ A)
     elif any(bound is not None and np.size(bound) for bound in (l, u)):
         raise ValueError("solve_qp: l and u need A; for bounds on x itself, pass the identity")
     return solve_with(QPResult, terms, read_options(options, ("x0", "warm_start")), x0, warm_start)

@@ -12,7 +12,7 @@ import numpy as np
 from psplit import _core
 from psplit._inputs.arrays import Vector
 from psplit._planning.legend import Legend
-from psplit._solving.messages import Evidence, describe
+from psplit._solving.messages import Evidence, describe, unread
 from psplit._solving.status import STATUSES, Status
 from psplit._storage import Stored
 
@@ -136,8 +136,12 @@ class Result(Stored):
     error: BaseException | None = None
 
     @classmethod
-    def _from_outcome(cls: type[_R], outcome: _core.Outcome, legend: Legend) -> _R:
+    def _from_outcome(
+        cls: type[_R], outcome: _core.Outcome, legend: Legend, tunings: tuple[str, ...]
+    ) -> _R:
         self = cls._from_summary(outcome.summary(), _OfOutcome(outcome, legend))
+        if tunings:
+            self._tunings = tunings
         if not self.x.size:
             self.x = np.broadcast_to(np.nan, legend.n)  # memory may be what ran out
             self.error = error_of(outcome)
@@ -165,6 +169,7 @@ class Result(Stored):
         return self
 
     _details: Details
+    _tunings: tuple[str, ...] = ()  # the method, and then the options given
 
     @property
     def success(self) -> bool:
@@ -214,6 +219,8 @@ class Result(Stored):
         lines = [self._details.layout()[0], f"iterations: {', '.join(ran) or 'none'}"]
         if used:
             lines.append(f"also used: {', '.join(used)}")
+        if unused := unread(self._tunings, [name for name, _ in iterations]):
+            lines.append(f"options not used: {', '.join(unused)}")
         return "\n".join(lines)
 
     def __repr__(self) -> str:

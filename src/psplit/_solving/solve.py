@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from psplit import _core
+from psplit._blas import BlasLimit
 from psplit._inputs.arrays import Vector
 from psplit._maps.linear_map import forget_shared
 from psplit._options import Options, read_options, takes_options
@@ -18,7 +19,6 @@ from psplit._solving.start import prepare
 from psplit._solving.status import ConvergenceWarning, deserves_warning
 from psplit._terms.losses import SquaredError
 from psplit._terms.term import Term
-from psplit._threads import BlasLimit
 
 _R = TypeVar("_R", bound=Result)
 
@@ -59,7 +59,7 @@ def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm
             observer(plan.native.objective, chosen),
             chosen.callback is not None,
         )
-    result = kind._from_outcome(outcome, plan.legend)
+    result = kind._from_outcome(outcome, plan.legend, chosen.tunings())
     if chosen.verbose:
         print(f"{result.message}, {result.time:.3g} s")
     if deserves_warning(result.status, chosen):

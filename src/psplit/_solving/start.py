@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from psplit._inputs import arrays
+from psplit._inputs.each import aligned
 from psplit._options import Options
 from psplit._planning.plan import Plan, Solvable, make_plan
 from psplit._solving.result import Result
@@ -23,7 +24,10 @@ def prepare(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> tu
     if warm_start is None and x0 is None:
         return make_plan(problem, options), None
     size, start = read_start(x0, warm_start)
-    return make_plan(problem, options, size, "x0" if warm_start is None else "warm_start"), start
+    plan = make_plan(problem, options, size, "x0" if warm_start is None else "warm_start")
+    if plan.labels is not None and warm_start is None:
+        start = read_start(aligned(x0, plan.labels, "x0"), None)[1]
+    return plan, start
 
 
 def read_start(x0: Any, warm_start: Any) -> tuple[int, Start]:

@@ -37,4 +37,5 @@ STATUSES = tuple(Status)
 
 def deserves_warning(status: Status, options: Options) -> bool:
     expected = status is Status.max_iter or status is Status.time_limit
-    return status not in (Status.solved, Status.stopped) and not (expected and options.tol == 0)
+    unsolved = status not in (Status.solved, Status.stopped)
+    return unsolved and options.warn and not (expected and options.tol == 0)

@@ -12,6 +12,7 @@ from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._inputs.each import taken
+from psplit._inputs.labels import Labels, name_the_same, vector_index
 from psplit._maps.linear_map import Selection, compose
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.problem import Problem
@@ -114,7 +115,7 @@ class SeparableSum(Term):
             and isinstance(part[1], Term | Problem)
         ):
             raise TypeError("SeparableSum: parts must be pairs of a slice or indices, and a term")
-        where, total = part[0], Problem([part[1]])
+        where, total = part[0], Problem([part[1]])._aligned()
         if total.constant:
             raise ValueError("SeparableSum: add constants outside it")
         if isinstance(where, slice):
@@ -127,6 +128,7 @@ class SeparableSum(Term):
         else:
             mask = arrays.real_array(where, "SeparableSum: indices")
             if mask.dtype == bool:
+                mask = np.asarray(self._in_own_order(where, "SeparableSum: a mask"))
                 self._fix_size(mask.size, "a mask")
             where = arrays.integers(
                 np.flatnonzero(mask) if mask.dtype == bool else mask, "SeparableSum: indices"
@@ -136,7 +138,29 @@ class SeparableSum(Term):
         return [(where, term) for term in total]
 
     def _data(self) -> dict[str, Any]:
-        return {"arguments": {"parts": self.parts, "n": self._size}, "labels": None}
+        return {"arguments": {"parts": self.parts, "n": self._size}, "labels": self._labels}
+
+    def _reordered(self, order: IndexArray) -> Term:
+        places = np.argsort(order)
+        return SeparableSum([(places[where], term) for where, term in self.parts], order.size)
+
+    def _aligned_to(self, wanted: Labels, what: str) -> Term:
+        """A part with labels follows those of its coordinates, if it has any of them."""
+        own = super()._aligned_to(wanted, what)
+        if wanted is None or len(wanted) < self._least_size:
+            return own
+        parts = [
+            (
+                where,
+                term._aligned_to(wanted[where], f"{what}, in part {k},")
+                if name_the_same(term._labels, wanted[where])
+                else term,
+            )
+            for k, (where, term) in enumerate(own.parts)
+        ]
+        moved = SeparableSum(parts, self._size)
+        moved._labels = own._labels
+        return moved
 
     def _selections(self, n: int) -> list[tuple[Selection, Term]]:
         pairs = [(Selection(where, n), term) for where, term in self.parts]
@@ -154,8 +178,8 @@ class SeparableSum(Term):
         return tuple(pieces)
 
     def prox(self, t: Any, rho: float = 1.0) -> Vector:
-        point = self._evaluate_at(t, "t")[0]
-        pairs = [(np.asarray(G._picked), term) for G, term in self._selections(point.size)]
+        point, own = self._evaluate_at(t, "t")[0], self._aligned_to(vector_index(t), self._name)
+        pairs = [(np.asarray(G._picked), term) for G, term in own._selections(point.size)]
         if any(sum(np.bincount(at, minlength=point.size) for at, _ in pairs) > np.ones(point.size)):
             return super().prox(t, rho)
         x = point.copy()

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psplit._inputs import arrays
-from psplit._inputs.arrays import Values
-from psplit._inputs.each import Each, PerProblem, is_vector, kept, varies, width
+from psplit._inputs.arrays import IndexArray, Values
+from psplit._inputs.each import Each, PerProblem, aligned, is_vector, kept, taken, varies, width
+from psplit._inputs.labels import crossed, leading, vector_index
 from psplit._terms.pieces import Role
 from psplit._terms.term import Term
 
@@ -102,6 +103,8 @@ class Multinomial(Term):
 
     def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0, classes: int | None = None) -> None:
         super().__init__()
+        samples = leading([vector_index(y), vector_index(weight)])
+        weight = aligned(weight, samples, "Multinomial: weight")
         labels, largest = self._read_classes(y, classes is None)
         w = self._checked(weight, "Multinomial: weight", least=0)
         count = arrays.count(
@@ -113,7 +116,12 @@ class Multinomial(Term):
             )
         self._arguments.update(y=kept(y, labels), weight=kept(weight, w), classes=count)
         self._fix_size(width(labels) * count, "y")
+        self._labels = crossed(samples, None, (width(labels), count))
         self._define(Role.FORWARD, "multinomial", labels, count, w)
+
+    def _reordered(self, order: IndexArray) -> Term:
+        samples = order[:: self.classes] // self.classes
+        return Multinomial(taken(self.y, samples), taken(self.weight, samples), self.classes)
 
     def _read_classes(self, y: Any, counting: bool) -> tuple[Any, int]:
         """Return them as integers, and the largest. In a stack, C++ refuses one too large."""

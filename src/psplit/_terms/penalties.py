@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
-from psplit._inputs.each import Each, is_uniform, is_vector, kept, varies, width
+from psplit._inputs.each import Each, aligned, is_uniform, is_vector, kept, varies, width
+from psplit._inputs.labels import vector_index
 from psplit._maps.linear_map import LinearMap, Selection
 from psplit._maps.structured import Gradient
 from psplit._terms.pieces import Piece, Role, make_piece
@@ -117,8 +119,13 @@ class GroupL2(Term):
             raise TypeError(
                 "GroupL2: groups must be one label per coordinate, or a list of index lists"
             )
-        listed = not len(groups) or hasattr(next(iter(groups)), "__len__")
+        is_frame = hasattr(groups, "columns")
+        listed = not is_frame and (not len(groups) or hasattr(next(iter(groups)), "__len__"))
         sizes, self._members = self._from_lists(groups) if listed else self._from_labels(groups)
+        if (index := vector_index(weight)) is not None:
+            names = np.arange(sizes.size) if listed else np.unique(self.groups[self.groups >= 0])
+            if not listed or index.dtype.kind in "iu":  # other labels of lists name nothing
+                weight = aligned(weight, sys.modules["pandas"].Index(names), "GroupL2: weight")
         w = self._checked(weight, "GroupL2: weight", least=0)
         self._arguments["weight"] = kept(weight, w)
         if is_vector(self.weight) and width(w) != sizes.size:
@@ -132,7 +139,7 @@ class GroupL2(Term):
 
     def _from_labels(self, groups: Any) -> tuple[IndexArray, IndexArray]:
         self._arguments["groups"] = labels = arrays.integers(groups, "GroupL2: groups", least=-1)
-        self._adopt_labels(groups, "GroupL2: groups")
+        self._labels = vector_index(groups)
         self._fix_size(labels.size, "groups")
         # NumPy sorts short integers by radix, several times faster.
         keys = labels.astype(np.int16) if labels.max() < 2**15 else labels
@@ -173,8 +180,8 @@ class TotalVariation(Term):
         super().__init__()
         extents = self._shape(shape)
         if isinstance(weight, Each) and weight.shape[1:] == extents and len(extents) > 1:
-            weight = weight._holding(weight.array.reshape(len(weight), self._size), weight.labels)
-        elif not varies(weight) and np.shape(weight) == extents:
+            weight = weight._holding(weight.array.reshape(len(weight), self._size), weight._index)
+        elif len(extents) > 1 and not varies(weight) and np.shape(weight) == extents:
             weight = np.ravel(weight)
         w: Any = self._weights(weight)
         self._arguments["isotropic"] = arrays.flag(isotropic, "TotalVariation: isotropic")

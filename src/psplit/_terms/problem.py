@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from psplit._inputs import arrays
 from psplit._inputs.each import Each, MayVary, kept, varies
-from psplit._inputs.labels import labels_of
+from psplit._inputs.labels import Labels, labels_of, leading
 from psplit._maps.linear_map import as_map
 
 AnyTerm: TypeAlias = Any  # a `Term`, whose module builds on this one
@@ -118,7 +118,20 @@ class Problem(Summand):
     def __call__(self, x: Any) -> float:
         """Return the value at `x`, which is infinite if a constraint fails."""
         self._refuse_stack()
-        return float(sum((term(x) for term in self.terms), self.constant))
+        total = self._aligned() if labels_of(x) is None else self
+        return float(sum((term(x) for term in total.terms), self.constant))
+
+    def _aligned_to(self, wanted: Labels, what: str = "") -> Problem:
+        if wanted is None:
+            return self
+        terms = (
+            term._aligned_to(wanted, f"{term._name} (term {k})") for k, term in enumerate(self)
+        )
+        return Problem(terms, self.constant)
+
+    def _aligned(self) -> Problem:
+        """Put the terms that have labels in the order of the first."""
+        return self._aligned_to(leading(term._labels for term in self.terms))
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -127,9 +140,9 @@ class Problem(Summand):
         return iter(self.terms)
 
     def __matmul__(self, G: Any) -> Problem:
-        if labels_of(G) is None and labels_of(G, 1) is None:
-            G = as_map(G, "Problem @ G: G")  # once for all the terms
-        return Problem([term @ G for term in self.terms], self.constant)
+        G = as_map(G, "Problem @ G: G")  # once for all the terms
+        total = self._aligned() if labels_of(G) is None else self
+        return Problem([term @ G for term in total.terms], self.constant)
 
     def _scaled(self, factor: Any) -> Problem:
         constant = factor * self.constant if varies(self.constant) or self.constant else 0.0

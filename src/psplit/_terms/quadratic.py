@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs.arrays import IndexArray
-from psplit._inputs.each import taken
-from psplit._inputs.labels import labels_of, order_to_match
+from psplit._inputs.each import aligned, taken
+from psplit._inputs.labels import index_of, leading
 from psplit._maps.linear_map import as_symmetric
 from psplit._maps.structured import LowRankPlusDiagonal
 from psplit._terms.pieces import Piece, Role
@@ -23,9 +23,8 @@ class Quadratic(Term):
     def __init__(self, P: Any, q: ArrayLike | None = None) -> None:
         super().__init__()
         if type(P) is not np.ndarray:
-            self._labels = labels_of(P)
-            order = order_to_match(labels_of(P, 1), self._labels, "Quadratic: P, in its columns,")
-            P = P if order is None else taken(P, order, 1)
+            self._labels = leading([index_of(P), index_of(P, 1)])
+            P = aligned(P, self._labels, "Quadratic: P, in its columns,", 1)
         self._arguments["P"] = matrix = as_symmetric(P, "Quadratic: P")
         self._fix_size(matrix.shape[0], "P")
         if matrix._varies:
@@ -52,7 +51,11 @@ class Quadratic(Term):
         )
 
     def _reordered(self, order: IndexArray) -> Term:
-        return Quadratic(taken(taken(self.P.toarray(), order), order, 1), taken(self.q, order))
+        P, q = self.P, taken(self.q, order)
+        if type(P) is LowRankPlusDiagonal:
+            F, d = P._arguments.values()
+            return Quadratic(LowRankPlusDiagonal(taken(F, order), taken(d, order)), q)
+        return Quadratic(taken(taken(P, order), order, 1), q)
 
 
 class Linear(Term):

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import LowLevelCallable
 
 from psplit._inputs import arrays
-from psplit._inputs.each import kept, varies
+from psplit._inputs.arrays import IndexArray
+from psplit._inputs.each import is_vector, kept, taken, varies, width
 from psplit._storage import Stored
 from psplit._terms.pieces import Role
 from psplit._terms.term import Term
@@ -80,6 +81,7 @@ class Registered(UserTerm):
         super().__init__()
         self._name, self._definition = definition.__name__, definition
         for name, value in parameters.items():
+            value = self._in_own_order(value, f"{self._name}: {name}")
             checked = self._checked(value, f"{self._name}: {name}", infinite=True)
             self._arguments[name] = kept(value, checked)
             if varies(checked):  # the functions take one problem's parameters
@@ -100,10 +102,18 @@ class Registered(UserTerm):
             raise AttributeError(f"the term has no parameter {name!r}")
         return self._arguments[name]
 
+    def _reordered(self, order: IndexArray) -> Term:
+        moved = {
+            name: taken(value, order)
+            for name, value in self._arguments.items()
+            if is_vector(value) and width(value) == order.size
+        }
+        return Registered(self._definition, self._arguments | moved)
+
     def _data(self) -> dict[str, Any]:
         return {
             "arguments": {"definition": self._definition, "parameters": self._arguments},
-            "labels": None,
+            "labels": self._labels,
         }
 
 

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
-from psplit._inputs.each import is_vector, kept, width
+from psplit._inputs.each import aligned, is_vector, kept, taken, width
+from psplit._inputs.labels import index_of
 from psplit._maps.linear_map import Matrix, as_map
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.polyhedra import Box
@@ -69,7 +70,7 @@ class AffineSet(Term):
 
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
         super().__init__()
-        self._adopt_labels(A, "AffineSet: A", axis=1)
+        self._labels, b = index_of(A, 1), aligned(b, index_of(A), "AffineSet: b")
         G, levels = as_map(A, "AffineSet: A"), self._checked(b, "AffineSet: b")
         rows, cols = G.shape
         if is_vector(kept(b, levels)) and width(levels) != rows:
@@ -109,7 +110,7 @@ class AffineSet(Term):
         return tuple(piece.converted(self.A._pull) for piece in self._as_rows._expand(n, rewrite))
 
     def _reordered(self, order: IndexArray) -> Term:
-        return AffineSet(self.A.toarray()[..., order], self.b)
+        return AffineSet(taken(self.A, order, 1), self.b)
 
 
 def _decomposition(A: Vector) -> tuple[Vector, Vector, Vector]:

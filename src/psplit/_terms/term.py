@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from psplit import _core
+from psplit._blas import BlasLimit
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Values, Vector
-from psplit._inputs.each import Each, is_vector, kept, taken, varies, width
-from psplit._inputs.labels import Labels, labels_of, order_to_match
-from psplit._maps.linear_map import LinearMap, Matrix, as_map, compose
+from psplit._inputs.each import aligned, is_vector, kept, taken, varies, width
+from psplit._inputs.labels import Labels, index_of, leading, order_to_match, vector_index
+from psplit._maps.linear_map import LinearMap, as_map, compose
 from psplit._terms.pieces import Outline, Piece, Role, make_piece
 from psplit._terms.problem import Summand
-from psplit._threads import BlasLimit, threads_for
+from psplit._threads import threads_for
 
 
 def _argument(name: str) -> property:
@@ -55,18 +56,12 @@ class Term(Summand):
             self._arguments[name] = value
             return value
         what = f"{self._name}: {name}"
+        if type(value) is not np.ndarray:
+            value = self._in_own_order(value, what)
         result = self._checked(value, what, least, infinite)
-        if is_vector(own := kept(value, result)):
-            if (
-                type(value) is not np.ndarray
-                and (order := self._adopt_labels(value, what)) is not None
-            ):
-                own = taken(own, order)
-                if not isinstance(own, Each):
-                    own.setflags(write=False)
-                    result = own
+        self._arguments[name] = own = kept(value, result)
+        if is_vector(own):
             self._fix_size(width(result), name)
-        self._arguments[name] = own
         return result
 
     def _weights(self, value: Any, name: str = "weight") -> Values:
@@ -91,11 +86,12 @@ class Term(Summand):
         self._fix_size(math.prod(result), "shape")
         return result
 
-    def _adopt_labels(self, value: Any, what: str, axis: int = 0) -> IndexArray | None:
-        labels = labels_of(value, axis)
-        if self._labels is None:
-            self._labels = labels
-        return order_to_match(labels, self._labels, what)
+    def _in_own_order(self, value: Any, what: str) -> Any:
+        """Return a vector in the order of this term's labels, which are its first argument's."""
+        if (index := vector_index(value)) is None:
+            return value
+        self._labels = leading([self._labels, index])
+        return aligned(value, self._labels, what)
 
     def _fix_size(self, size: int, name: str) -> None:
         if self._size is not None and size != self._size:
@@ -134,6 +130,14 @@ class Term(Summand):
         }
         return type(self)(**(self._arguments | moved))
 
+    def _aligned_to(self, wanted: Labels, what: str) -> Term:
+        order = order_to_match(self._labels, wanted, what)
+        if order is None:
+            return self
+        moved = self._reordered(order)
+        moved._labels = wanted
+        return moved
+
     def _check_size(self, n: int, what: str) -> None:
         if n < self._least_size or (self._size is not None and n != self._size):
             needed = self._size if self._size is not None else f"at least {self._least_size}"
@@ -142,12 +146,15 @@ class Term(Summand):
     # The user's view.
 
     def _evaluate_at(self, v: Any, name: str) -> tuple[Vector, tuple[Piece, ...], int]:
+        """The pieces follow the labels of `v`, so that a result is in its order."""
         self._refuse_stack()
-        v = arrays.vector(v, f"{self._name}: {name}")
+        what = f"{self._name}: {name}"
+        order_to_match(labels := vector_index(v), self._labels, what)  # to blame it for a fault
+        term, v = self._aligned_to(labels, what), arrays.vector(v, what)
         if not v.size:
             raise ValueError(f"{self._name}: {name} is empty")
         self._check_size(v.size, f"the length of {name}")
-        return v, self._expand(v.size, False), threads_for(v.size**2)
+        return v, term._expand(v.size, False), threads_for(v.size**2)
 
     def __call__(self, v: Any) -> float:
         """Return the value at `v`: for a constraint, 0 if it holds and infinity if not."""
@@ -155,7 +162,7 @@ class Term(Summand):
         if not all(piece.op.has_value() for piece in pieces):
             raise TypeError(f"{self._name} has no value")
         images = (v if piece.map is None else piece.map.matvec(v) for piece in pieces)
-        with BlasLimit(1):
+        with BlasLimit():
             return math.fsum(
                 p.op.value(image, threads) for p, image in zip(pieces, images, strict=True)
             )
@@ -177,12 +184,12 @@ class Term(Summand):
 
         Where there is no direct formula, as behind a map, the solver finds it.
         """
-        t, pieces, threads = self._evaluate_at(t, "t")
+        labels, (t, pieces, threads) = vector_index(t), self._evaluate_at(t, "t")
         rho = arrays.positive(rho, f"{self._name}: rho")
         if len(pieces) == 1 and pieces[0].map is None and pieces[0].op.has_prox():
-            with BlasLimit(1):  # its idle threads would spin against ours
+            with BlasLimit():  # its idle threads would spin against ours
                 return pieces[0].op.prox(t, rho, threads)
-        return Term._solve_prox(self, t, rho)
+        return Term._solve_prox(self._aligned_to(labels, self._name), t, rho)
 
     def __matmul__(self, G: Any) -> Term:
         return Composed(self, G)
@@ -236,10 +243,10 @@ class Composed(Term):
     def __init__(self, term: Term, G: Any) -> None:
         what = f"{term._name} @ G: G"
         mapped = as_map(G, what)
-        if type(G) is not np.ndarray:
-            self._labels = labels_of(G, 1)
-            if (order := order_to_match(labels_of(G), term._labels, what)) is not None:
-                mapped = Matrix(taken(G, order), what)
+        if mapped._own_labels:
+            self._labels = index_of(mapped, 1)
+            mapped = aligned(mapped, term._labels, what, 0)
+            term = term._aligned_to(index_of(mapped), what) if term._labels is None else term
         term._check_size(mapped.shape[0], f"{term._name} @ G: the number of rows of G")
         self.__dict__.update(
             _name=f"{term._name} @ G",
@@ -267,7 +274,7 @@ class Composed(Term):
         return int(term._dual_size(G.shape[0]))
 
     def _reordered(self, order: IndexArray) -> Term:
-        return Composed(self.term, self.G.toarray()[..., order])
+        return Composed(self.term, taken(self.G, order, 1))
 
     def __repr__(self) -> str:
         inner = f"({self.term!r})" if isinstance(self.term, Scaled) else repr(self.term)
@@ -319,6 +326,10 @@ class Scaled(Term):
 
     def _dual_size(self, n: int) -> int:
         return int(self._arguments["term"]._dual_size(n))
+
+    def _aligned_to(self, wanted: Labels, what: str) -> Term:
+        term = self.term._aligned_to(wanted, what)
+        return self if term is self.term else Scaled(self.factor, term)
 
     def _reordered(self, order: IndexArray) -> Term:
         return Scaled(self.factor, self.term._reordered(order))

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +12,12 @@ from scipy import LowLevelCallable
 
 from psplit import _core
 from psplit._inputs import arrays
-from psplit._inputs.arrays import Vector
-from psplit._inputs.each import varies
+from psplit._inputs.arrays import IndexArray, Vector
+from psplit._inputs.each import aligned, taken
+from psplit._inputs.labels import index_of, leading
 from psplit._maps.linear_map import as_map
 from psplit._terms.pieces import Piece, Role
+from psplit._terms.pyproximal import value_of
 from psplit._terms.term import Term
 
 # Version 1 of the C interface, in include/psplit_operator.h.
@@ -86,19 +86,6 @@ class UserTerm(Term):
         self._pieces = (Piece(op, role),)
 
 
-def _own_value(operator: Any) -> Callable[[Vector], float] | None:
-    """Return the value of a PyProximal operator, whose sets answer True or False."""
-    owner = getattr(type(operator).__call__, "__qualname__", "")
-    if not callable(operator) or owner.startswith("ProxOperator."):
-        return None
-
-    def value(v: Vector) -> Any:
-        found = operator(v)
-        return (0.0 if found else math.inf) if isinstance(found, bool | np.bool_) else found
-
-    return value
-
-
 class Prox(UserTerm):
     """A convex function, or a maximal monotone operator, given by its resolvent.
 
@@ -117,7 +104,7 @@ class Prox(UserTerm):
             "value": self._keep("value", value, True),
         }
         if value is None and hasattr(prox, "prox"):
-            functions["value"] = _own_value(prox)
+            functions["value"] = value_of(prox)
         self._arguments.update(prox=prox, constraint=arrays.flag(constraint, "Prox: constraint"))
         self._define_user(Role.SET if constraint else Role.PROX, functions)
 
@@ -170,12 +157,16 @@ class Monotone(UserTerm):
                 raise TypeError("Monotone: offset goes with a matrix; add it inside the function")
             self._define_user(role, {"apply": self._keep("apply", apply)})
             return
+        self._labels = leading([index_of(apply), index_of(apply, 1)])
+        apply = aligned(apply, self._labels, "Monotone: apply, in its columns,", 1)
         self._arguments["apply"] = M = as_map(apply, "Monotone: apply")
         if M.shape[0] != M.shape[1]:
             raise ValueError(f"Monotone: apply must be square, not {M.shape[0]} x {M.shape[1]}")
         self._fix_size(M.shape[0], "apply")
         self._varies = M._varies
-        if not (offset is None or varies(offset)):
-            offset = arrays.real_array(offset, "Monotone: offset")
         q = 0.0 if offset is None else self._values("offset", offset)
         self._define(role, "monotone_matrix", M._native, q, one_step)
+
+    def _reordered(self, order: IndexArray) -> Term:
+        M = taken(taken(self._arguments["apply"], order), order, 1)
+        return Monotone(M, self.cocoercive, taken(self.offset, order))
