@@ -3,7 +3,11 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
+import psplit as ps
+
 estimators = pytest.importorskip("psplit.estimators", exc_type=ImportError)
+import joblib  # noqa: E402
+import sklearn  # noqa: E402
 from sklearn import linear_model, model_selection, pipeline, preprocessing  # noqa: E402
 from sklearn.utils.estimator_checks import check_estimator  # noqa: E402
 
@@ -99,3 +103,64 @@ def test_each_target_gets_its_own_lasso(rng):
     )
     assert np.allclose(ours.coef_, theirs.coef_, atol=1e-7)
     assert np.allclose(ours.predict(X), theirs.predict(X), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["SparseGroupLassoCV", "SparseGroupLogisticRegressionCV"])
+def test_a_fold_without_weight_is_left_out(name, data):
+    X, y, _ = data
+    y, weights = y if "Lasso" in name else y > np.median(y), np.arange(80) >= 20
+    splits = list(model_selection.KFold(4).split(X))
+    found, wanted = (
+        getattr(estimators, name)(cv=own).fit(X, y, weights) for own in (splits, splits[1:])
+    )
+    assert found.coef_.any()
+    assert_allclose(found.coef_, wanted.coef_)
+    with pytest.raises(ValueError, match="sample_weight"):
+        getattr(estimators, name)(cv=splits[:1]).fit(X, y, weights)
+
+
+def test_groups_reach_the_splitter(data):
+    X, y, weights = data
+    splitter, groups = model_selection.GroupKFold(3), np.arange(80) // 7
+    wanted = estimators.SparseGroupLassoCV(cv=list(splitter.split(X, y, groups))).fit(X, y, weights)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = estimators.SparseGroupLassoCV(cv=splitter).set_fit_request(sample_weight=True)
+        pipeline.make_pipeline(model).fit(X, y, sample_weight=weights, groups=groups)
+    assert_allclose(model.mse_path_, wanted.mse_path_)
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.fit(X, y, groups=groups)
+
+
+def test_either_librarys_filter_catches_the_warning(data):
+    for category in (ps.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+        with pytest.warns(category, match="max_iter"):
+            estimators.SparseGroupLasso(np.arange(12) // 3, 0.01, max_iter=1).fit(*data)
+
+
+def test_n_jobs_counts_as_in_joblib(data, monkeypatch):
+    asked, solve = [], ps.solve
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
+    monkeypatch.setattr(ps, "solve", lambda *a, **k: asked.append(k["threads"]) or solve(*a, **k))
+    for jobs in (None, 3, -1, -2, -20):
+        estimators.SparseGroupLasso(n_jobs=jobs).fit(*data)
+    with joblib.parallel_config(n_jobs=5):
+        estimators.SparseGroupLasso().fit(*data)
+    assert asked == [None, 3, None, 7, 1, 5]
+
+
+def test_groups_as_pandas_and_dicts(data):
+    pd = pytest.importorskip("pandas")
+    X, y = pd.DataFrame(data[0][:, :4], columns=list("abcd")).astype("Float64"), data[1]
+    wanted = estimators.SparseGroupLasso([0, 0, -1, 1], 0.3).fit(X, y).coef_
+    by_name = {"d": 1, "c": None, "b": 0, "a": 0}
+    masks = [[True, True, False, False], X.columns == "d"]
+    for groups in (
+        pd.Series([0, 0, None, 1], dtype="Int64"),
+        by_name,
+        pd.Series(by_name, dtype="Int64"),
+        masks,
+        [{"a", "b"}, {"d"}],
+    ):
+        assert_allclose(estimators.SparseGroupLasso(groups, 0.3).fit(X, y).coef_, wanted, atol=1e-6)
+    with pytest.raises(ValueError, match="unknown label 'D'"):
+        estimators.SparseGroupLasso(pd.Series([1, 0, 1, 0], list("caDb"))).fit(X, y)

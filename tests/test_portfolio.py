@@ -122,3 +122,42 @@ def test_a_back_test_is_each_days_portfolio(rng):
     )
     with pytest.raises(ValueError, match="not a stack"):
         portfolio.efficient_frontier(plain, means.iloc[-1].to_numpy())
+
+
+def test_a_breakdown_or_a_ray_raises_and_says_what_to_do(rng):
+    with pytest.raises(portfolio.NoSolutionError, match="pairwise") as caught:
+        portfolio.min_variance([[1, 2], [2, 1]])
+    assert caught.value.result.status == "numerical_error"
+    with pytest.raises(portfolio.NoSolutionError, match="pairwise"):
+        portfolio.efficient_frontier([[1, 2], [2, 1]], [0.1, 0.2], [0.12, 0.15])
+    returns = rng.normal(0, 0.01, (10, 30))
+    with pytest.raises(portfolio.NoSolutionError, match="Add bounds"):
+        portfolio.mean_variance(np.cov(returns.T), returns.mean(axis=0), bounds=None)
+    with pytest.warns(ps.ConvergenceWarning, match="max_iter"):
+        portfolio.min_variance(np.cov(returns.T) + 1e-4 * np.eye(30), max_iter=1)
+
+
+def test_group_members_in_any_usual_form():
+    pd = pytest.importorskip("pandas")
+    names, marks = list("abcd"), [0, 0, 1, 1]
+    S, by_name = pd.DataFrame(np.eye(4), names, names), dict(zip(names, marks, strict=True))
+    masks = [marks, np.array(marks, float), np.array(marks, bool), pd.array(marks, "boolean")]
+    named = [["c", "d"], {"c", "d"}, ("d", "c"), iter("cd"), S.index[2:], pd.Series(["c", "d"])]
+    keyed = [
+        by_name,
+        {"c": True, "d": True},
+        pd.Series(by_name)[::-1],
+        pd.Series(by_name, dtype="boolean"),
+    ]
+    placed = [[2, 3], range(2, 4), slice(2, None), {2: True, 3: True, 0: False}]
+    for covariance, forms in ((S, masks + named + keyed), (np.eye(4), masks + placed)):
+        for members in forms:
+            weights = portfolio.min_variance(covariance, groups={"g": (members, 0.9, 1)}).weights
+            assert np.allclose(weights, [0.05, 0.05, 0.45, 0.45], atol=1e-5), members
+    for covariance, members, words in (
+        (S, {"a": 0.5}, "True or False"),
+        (np.eye(4), ["a"], "no labels"),
+        (S.set_axis(list("aabc")).set_axis(list("aabc"), axis=1), ["b"], "repeat the label 'a'"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            portfolio.min_variance(covariance, groups={"g": (members, 0, 1)})

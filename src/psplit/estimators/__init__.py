@@ -9,7 +9,7 @@ arguments are shared:
         of each group's size.
     fit_intercept: whether to fit an intercept, which is never penalised.
     tol, max_iter: as in `psplit.solve`.
-    n_jobs: the most threads; by default all cores.
+    n_jobs: the most threads, counted as in joblib; by default all cores.
 
 After `fit`, each has `coef_`, `intercept_` and `n_iter_`.
 """

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.special
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
 from sklearn.utils.multiclass import check_classification_targets
 
 import psplit as ps
@@ -25,6 +24,11 @@ class _Classifier(ClassifierMixin, LinearModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model to two classes with any labels, and return it."""
+        X, signs, weights = self._read_classes(X, y, sample_weight)
+        self._set_coefficients(*self._solve(X, signs, weights, 1 / inputs.positive(self.C, "C")))
+        return self
+
+    def _read_classes(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Vector, Vector]:
         X, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -34,12 +38,7 @@ class _Classifier(ClassifierMixin, LinearModel):
             )
         if np.unique(codes[weights > 0]).size < 2:
             raise ValueError("y needs two classes, but has only one class with any weight")
-        signs = 2.0 * codes - 1
-        self._set_coefficients(*self._solve(X, signs, weights, self._strength(X, signs, weights)))
-        return self
-
-    def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
-        return 1 / inputs.positive(self.C, "C")
+        return X, 2.0 * codes - 1, weights
 
     def _set_coefficients(self, coef: Vector, intercept: float) -> None:
         self.coef_, self.intercept_ = coef[None, :], np.array([intercept])
@@ -119,13 +118,19 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
         self.group_weights = group_weights
         self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
 
-    def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
+        """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
+        X, signs, weights = self._read_classes(X, y, sample_weight)
+        self._set_coefficients(
+            *self._solve(X, signs, weights, self._choose(X, signs, weights, params))
+        )
+        return self
+
+    def _choose(self, X: Any, y: Vector, weights: Vector, params: dict[str, Any]) -> float:
         grid = strength_grid(self.Cs, "Cs", self._strongest(X, y, weights), self.eps)
         self.Cs_ = grid[::-1] if np.ndim(self.Cs) else 1 / grid
         labels = self.classes_[(y > 0).astype(int)]
-        trains, tests = zip(
-            *check_cv(self.cv, labels, classifier=True).split(X, labels), strict=True
-        )
+        trains, tests = self._folds(X, labels, weights, params)
         fitted = SparseGroupLogisticRegression()
         fitted.classes_ = self.classes_
         scorer = check_scoring(fitted, self.scoring)
@@ -140,12 +145,15 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
             weighted = {"sample_weight": weights[test]} if np.ptp(weights) else {}
             return scorer(fitted, X[test], labels[test], **weighted)
 
-        paths = self._fit_folds(X, y, weights, list(trains), 1 / self.Cs_)
+        paths = self._fit_folds(X, y, weights, trains, 1 / self.Cs_)
         self.scores_ = np.array(
             [
                 [score(test, *fit) for fit in zip(*path, strict=True)]
                 for test, path in zip(tests, paths, strict=True)
             ]
         )
-        self.C_ = float(self.Cs_[self.scores_.mean(axis=0).argmax()])
+        scored = np.isfinite(self.scores_).all(axis=1)  # a fold of one class may have no score
+        if not scored.any():
+            raise ValueError(f"scoring={self.scoring!r} is not finite on any fold: use fewer folds")
+        self.C_ = float(self.Cs_[self.scores_[scored].mean(axis=0).argmax()])
         return 1 / self.C_

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
+import joblib
 import numpy as np
+import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -12,9 +15,22 @@ import psplit as ps
 from psplit import inputs, storage
 
 from ._design import Design, IndexArray, Vector
-from ._groups import read_groups
+from ._groups import read_groups, read_weights
 
 _FORMS = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+
+
+class ConvergenceWarning(ps.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """Filters on either library's warning catch it."""
+
+
+def _by_row(values: Any, X: Any, what: str) -> Any:
+    """Match the same labels in another order. Any others go by position, as in scikit-learn."""
+    index, rows = inputs.index_of(values), inputs.index_of(X)
+    if index is None or rows is None or index.equals(rows) or len(index) != len(rows):
+        return values
+    same = set(index) == set(rows)
+    return inputs.aligned(values, rows, what, 0) if same else values
 
 
 class LinearModel(BaseEstimator):
@@ -34,8 +50,10 @@ class LinearModel(BaseEstimator):
         if not 0 <= inputs.number(self.l1_ratio, "l1_ratio") <= 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, not {self.l1_ratio}")
         inputs.flag(self.fit_intercept, "fit_intercept")
+        y, sample_weight = _by_row(y, X, "y"), _by_row(sample_weight, X, "sample_weight")
+        self._columns = inputs.index_of(X, 1)
         X, y = validate_data(self, X, y, **_FORMS, **checks)
-        given = 1.0 if sample_weight is None else np.asarray(sample_weight)
+        given = 1.0 if sample_weight is None else inputs.real_array(sample_weight, "sample_weight")
         if np.shape(given) not in ((), y.shape[:1]):
             raise ValueError(f"sample_weight has shape {np.shape(given)}, but y has {y.shape}")
         weights = np.broadcast_to(inputs.values(given, "sample_weight", least=0), y.shape[:1])
@@ -44,8 +62,34 @@ class LinearModel(BaseEstimator):
         return X, y, weights
 
     def _options(self) -> dict[str, Any]:
-        threads = None if self.n_jobs is None or self.n_jobs < 0 else self.n_jobs
-        return {"tol": self.tol, "max_iter": self.max_iter, "threads": threads}
+        return {
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+            "threads": self._threads(),
+            "warn": False,
+        }
+
+    def _threads(self) -> int | None:
+        """As in joblib, except that all cores are used where nothing says how many."""
+        jobs = joblib.parallel.get_active_backend()[1] if self.n_jobs is None else self.n_jobs
+        if jobs is None or jobs == -1:
+            return None
+        if jobs == 0:
+            raise ValueError("n_jobs must not be 0")
+        return (
+            max(1, int(joblib.cpu_count()) + 1 + jobs) if jobs < 0 else inputs.count(jobs, "n_jobs")
+        )
+
+    def _heed(self, results: Any) -> Any:
+        """Return the results, with one warning if any is unsolved."""
+        batch = ps.BatchResult([results]) if isinstance(results, ps.Result) else results
+        unsolved = np.flatnonzero(~batch.success)
+        if unsolved.size and self.tol != 0:
+            share = f"{unsolved.size} of {len(batch)} fits did not converge; one " * (
+                len(batch) > 1
+            )
+            warnings.warn(share + batch[unsolved[0]].message, ConvergenceWarning, stacklevel=2)
+        return results
 
     def _solve(self, X: Any, y: Vector, weights: Vector, strength: float) -> tuple[Vector, float]:
         design = Design(X, weights, self.fit_intercept)
@@ -53,7 +97,7 @@ class LinearModel(BaseEstimator):
             self._loss(y, weights) @ design.matrix + strength * self._penalty(design),
             **self._options(),
         )
-        self.n_iter_ = result.iterations
+        self.n_iter_ = self._heed(result).iterations
         coef, intercept = design.split(result.x)
         return coef, float(intercept)
 
@@ -68,7 +112,9 @@ class LinearModel(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_psplit_format": storage.FORMAT}
+        state = {**super().__getstate__(), "_psplit_format": storage.FORMAT}
+        state.pop("_columns", None)  # only a fit reads it
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_format(state.pop("_psplit_format"))
@@ -81,16 +127,12 @@ class GroupModel(LinearModel):
 
     def _groups(self) -> tuple[list[IndexArray], Vector]:
         groups = read_groups(
-            self.groups, self.n_features_in_, getattr(self, "feature_names_in_", None)
+            self.groups,
+            self.n_features_in_,
+            getattr(self, "feature_names_in_", None),
+            self._columns,
         )
-        if self.group_weights is None:
-            return groups, np.sqrt([len(group) for group in groups])
-        weights = inputs.values(self.group_weights, "group_weights", least=0)
-        if np.ndim(weights) and np.size(weights) != len(groups):
-            raise ValueError(
-                f"group_weights has length {np.size(weights)}, but there are {len(groups)} groups"
-            )
-        return groups, np.broadcast_to(weights, len(groups))
+        return list(groups.values()), read_weights(self.group_weights, groups)
 
     def _l1_share(self) -> float:
         """Without groups each column is its own, and both penalties are the lasso's."""

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.model_selection import check_cv
 
 import psplit as ps
 from psplit import inputs
 
-from ._cross_validation import CrossValidated, strength_grid
+from ._cross_validation import CrossValidated, Folds, strength_grid
 from ._design import Design, Vector
 from ._linear_model import GroupModel, LinearModel
 
@@ -46,7 +45,7 @@ class _MultiTarget(_Regressor):
         results = ps.solve_batch(
             loss + self._strength(X, Y, weights) * self._penalty(design), **self._options()
         )
-        self.n_iter_ = results.iterations
+        self.n_iter_ = self._heed(results).iterations
         self.coef_, self.intercept_ = design.split(results.x)
         return self
 
@@ -129,15 +128,22 @@ class SparseGroupLassoCV(_Regressor, CrossValidated):
         self.group_weights = group_weights
         self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
 
-    def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
+        """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
+        X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
+        alpha = self._choose(X, y, weights, self._folds(X, y, weights, params))
+        self.coef_, self.intercept_ = self._solve(X, y, weights, alpha)
+        return self
+
+    def _choose(self, X: Any, y: Vector, weights: Vector, folds: Folds) -> float:
         self.alphas_ = strength_grid(
             self.alphas, "alphas", self._strongest(X, y, weights), self.eps
         )
-        trains, tests = zip(*check_cv(self.cv).split(X, y), strict=True)
+        trains, tests = folds
         errors = [
             np.average((X[test] @ coef.T + intercept - y[test, None]) ** 2, 0, weights[test])
             for test, (coef, intercept) in zip(
-                tests, self._fit_folds(X, y, weights, list(trains), self.alphas_), strict=True
+                tests, self._fit_folds(X, y, weights, trains, self.alphas_), strict=True
             )
         ]
         self.mse_path_ = np.transpose(errors)

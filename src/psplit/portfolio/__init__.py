@@ -18,7 +18,7 @@ Any other keyword is an option of `psplit.solve`.
 """
 
 from ._factor_model import FactorModel
-from ._limits import InfeasibleError
+from ._limits import InfeasibleError, NoSolutionError
 from ._models import efficient_frontier, mean_variance, min_variance
 from ._results import Frontier, Portfolio, Portfolios
 
@@ -26,6 +26,7 @@ __all__ = [
     "FactorModel",
     "Frontier",
     "InfeasibleError",
+    "NoSolutionError",
     "Portfolio",
     "Portfolios",
     "efficient_frontier",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,65 +18,81 @@ Values: TypeAlias = float | Vector  # one number, or one for each asset
 
 
 class Assets:
-    """The rows of `matrix`, named by its labels or else by those of `mean`."""
+    """So many assets, named by the first of these indexes that has labels."""
 
-    def __init__(self, matrix: Any, mean: Any, labels: Any = None) -> None:
-        pandas = sys.modules.get("pandas")
-        framed = [
-            v for v in (matrix, mean) if pandas and isinstance(v, pandas.Series | pandas.DataFrame)
-        ]
-        found = (labels, inputs.labels_of(matrix), inputs.labels_of(mean))
-        self._index: Any = next((own for own in found if own is not None), None)
-        self._labelled = self._index is not None
-        if framed and not self._labelled:
-            self._index = framed[0].index
-        shape = matrix.shape[1:] if isinstance(matrix, ps.Each) else np.shape(matrix)
-        self.n = shape[0] if len(shape) == 2 else 0
+    def __init__(self, n: int, *indexes: Any) -> None:
+        self.n, self._index = n, inputs.leading(indexes)
+        self._labelled = self._index is not None and inputs.labels_of(self._series(0.0)) is not None
+
+    def _series(self, values: Any) -> Any:
+        return sys.modules["pandas"].Series(values, index=self._index, name="weight", copy=True)
 
     def read(self, value: Any, what: str, **checks: Any) -> Any:
         """Return one number, or one for each asset in their order; or an `Each` of either."""
-        if isinstance(value, ps.Each):
-            return self._read_each(value, what)
         if isinstance(value, Mapping) and self._index is not None:
             value = sys.modules["pandas"].Series(value)
+        value = inputs.aligned(value, self._index, what)
+        if isinstance(value, ps.Each):
+            if value.shape[1:] not in ((), (self.n,)):
+                raise ValueError(
+                    f"{what} has the shape {value.shape}, but there are {self.n} assets"
+                )
+            return ps.Each(value.array, value.labels)
         result = inputs.values(value, what, **checks)
-        if isinstance(result, float):
-            return result
-        order = inputs.order_to_match(
-            inputs.labels_of(value), self._index if self._labelled else None, what
-        )
-        if result.size != self.n:
+        if not isinstance(result, float) and result.size != self.n:
             raise ValueError(f"{what} has length {result.size}, but there are {self.n} assets")
-        return result if order is None else result[order]
+        return result
 
-    def _read_each(self, each: ps.Each, what: str) -> ps.Each:
-        if each.shape[1:] not in ((), (self.n,)):
-            raise ValueError(f"{what} has the shape {each.shape}, but there are {self.n} assets")
-        order = inputs.order_to_match(
-            inputs.labels_of(each), self._index if self._labelled else None, what
-        )
-        return ps.Each(each.array if order is None else each.array[:, order], each.labels)
-
-    def positions(self, members: Any, what: str) -> IndexArray:
-        """Return where some assets are, given as a mask, by label or by position."""
-        members = [members] if isinstance(members, str) else members
-        members = list(members) if isinstance(members, set | frozenset) else members
-        if np.asarray(members).dtype == bool:
-            at = np.flatnonzero(self.read(members, what))
-        elif self._labelled:
-            at = self._index.get_indexer(members)
-            if (at < 0).any():
-                raise ValueError(f"{what} has the unknown label {list(members)[at.argmin()]!r}")
-        else:
-            at = inputs.integers(members, what)
+    def _places(self, names: list[Any], what: str) -> IndexArray:
+        """Return where these are, by label or else by position."""
+        if not self._labelled:
+            if any(isinstance(name, str) for name in names):
+                raise ValueError(f"{what} names assets, but the covariance has no labels")
+            at = inputs.integers(names, what)
             if at.max(initial=0) >= self.n:
                 raise ValueError(f"{what} holds {at.max()}, but there are {self.n} assets")
-        return np.unique(at)
+            return at
+        if not self._index.is_unique:
+            twice = self._index[self._index.duplicated()][0]
+            raise ValueError(f"{what} names assets, but they repeat the label {twice!r}")
+        at = self._index.get_indexer(names)
+        if (at < 0).any():
+            raise ValueError(f"{what} has the unknown label {names[at.argmin()]!r}")
+        return np.asarray(at)
+
+    def _is_mask(self, members: Any) -> bool:
+        """Two assets marked 0 and 1 are listed, as any numbers are that do not repeat."""
+        values = list(members)
+        if values and all(isinstance(value, bool | np.bool_) for value in values):
+            return True
+        marks = all(
+            isinstance(value, int | float | np.number) and value in (0, 1) for value in values
+        )
+        is_keyed = inputs.labels_of(members) is not None
+        return marks and (is_keyed or len(values) == self.n > len(set(values)))
+
+    def positions(self, members: Any, what: str) -> IndexArray:
+        """Return where some assets are: by label or position, as a mask, or as `{asset: bool}`."""
+        if isinstance(members, slice):
+            return np.arange(self.n)[members]
+        if isinstance(members, str) or not isinstance(members, Iterable):
+            members = [members]
+        if isinstance(members, Mapping):
+            marks, at = (
+                inputs.vector(list(members.values()), what),
+                self._places(list(members), what),
+            )
+        elif self._is_mask(members := members if hasattr(members, "iloc") else list(members)):
+            marks, at = np.broadcast_to(self.read(members, what), self.n), np.arange(self.n)
+        else:
+            return np.unique(self._places(list(members), what))
+        if not np.isin(marks, (0, 1)).all():
+            raise ValueError(f"{what} must mark each asset as in or out, with True or False")
+        return np.unique(at[marks == 1])
 
     def labelled(self, weights: Vector, days: Any = None) -> Any:
         if self._index is None and days is None:
             return weights.copy()
-        pandas = sys.modules["pandas"]
         if weights.ndim == 1:
-            return pandas.Series(weights, index=self._index, name="weight", copy=True)
-        return pandas.DataFrame(weights, days, self._index)
+            return self._series(weights)
+        return sys.modules["pandas"].DataFrame(weights, days, self._index)

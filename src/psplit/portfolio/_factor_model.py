@@ -33,14 +33,11 @@ def root(model: FactorModel) -> Any:
         return model.loadings
     B = inputs.real_array(model.loadings, "FactorModel: loadings")
     what = "FactorModel: factor_covariance"
-    C = inputs.real_array(model.factor_covariance, what)
-    for axis in range(2 * (C.ndim == 2)):
-        order = inputs.order_to_match(
-            inputs.labels_of(model.factor_covariance, axis),
-            inputs.labels_of(model.loadings, 1),
-            what,
-        )
-        C = C if order is None else C.take(order, axis)
+    C = model.factor_covariance
+    factors = inputs.leading([inputs.index_of(model.loadings, 1), inputs.index_of(C)])
+    C = inputs.real_array(
+        inputs.aligned(inputs.aligned(C, factors, what, 0), factors, what, 1), what
+    )
     if C.shape != B.shape[1:] * 2 or not np.isfinite(C).all():
         raise ValueError(f"{what} must be finite, with a row and a column for each factor")
     values, vectors = np.linalg.eigh(C)

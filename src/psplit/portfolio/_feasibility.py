@@ -8,18 +8,20 @@ import numpy as np
 
 import psplit as ps
 
-from ._limits import InfeasibleError
+from ._limits import InfeasibleError, NoSolutionError
 from ._specification import Specification
 
 _TARGET = "target_return"
 
 
 def _solve_quietly(spec: Specification, problem: ps.Problem) -> ps.Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ps.ConvergenceWarning)
-        return ps.solve(
-            problem, x0=np.zeros(spec.assets.n), tol=1e-9, threads=spec.options.get("threads")
-        )
+    return ps.solve(
+        problem,
+        x0=np.zeros(spec.assets.n),
+        tol=1e-9,
+        threads=spec.options.get("threads"),
+        warn=False,
+    )
 
 
 def extreme_return(spec: Specification, sign: int) -> float:
@@ -43,3 +45,28 @@ def explain(spec: Specification, target: float | None) -> InfeasibleError:
         message += f"; the target return is {target:.6g}, "
         message += f"but returns range from {span[0]:.6g} to {span[1]:.6g}"
     return InfeasibleError(message, tuple(reversed(names)), span)
+
+
+_ADVICE = {
+    "not convex": (
+        "The covariance is not positive semidefinite, as one estimated pairwise from returns with "
+        "gaps often is. Estimate it from complete rows, shrink it, or clip its negative eigenvalues"
+    ),
+    "unbounded": (
+        "Some mix of long and short positions has a return and no risk, as when there are fewer "
+        "days than assets. Add bounds, or shrink the covariance"
+    ),
+    "": "The covariance may be nearly singular, or indefinite. Add bounds, or shrink it",
+}
+
+
+def check(spec: Specification, result: ps.Result, target: float | None, stacklevel: int) -> None:
+    """Raise unless the solve ended well or at a limit that the user set, of which it warns."""
+    if result.status == "infeasible":
+        raise explain(spec, target)
+    if result.status in ("max_iter", "time_limit") and result.status.name in spec.options:
+        if spec.warns and spec.options.get("tol") != 0:
+            warnings.warn(result.message, ps.ConvergenceWarning, stacklevel + 1)
+    elif result.status not in ("solved", "stopped"):
+        advice = next(text for sign, text in _ADVICE.items() if sign in result.message)
+        raise NoSolutionError(f"no portfolio was found ({result.message}). {advice}.", result)

@@ -33,6 +33,18 @@ class InfeasibleError(ValueError):
         self.limits, self.return_range = limits, return_range
 
 
+class NoSolutionError(ValueError):
+    """The solve broke down, stalled or found no limit to the objective.
+
+    Attributes:
+        result: its `Result`, whose `x` is no portfolio to trade on.
+    """
+
+    def __init__(self, message: str, result: ps.Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
 class Limits:
     """Every limit under the name that an `InfeasibleError` gives it."""
 

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import sys
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,21 +11,14 @@ from numpy.typing import ArrayLike
 import psplit as ps
 from psplit import inputs
 
-from ._feasibility import explain, extreme_return
+from ._feasibility import check, extreme_return
 from ._results import Frontier, Portfolio, Portfolios
 from ._specification import Specification
 from ._stacks import numbers
 
 
-@contextlib.contextmanager
-def _explaining_infeasibility() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*infeasible", ps.ConvergenceWarning)
-        yield
-
-
 def _solve_stack(spec: Specification, problem: ps.Problem) -> Portfolios:
-    results = ps.solve_batch(problem, **spec.options)
+    results = ps.solve_batch(problem, warn=spec.warns, **spec.options)
     days, weights = (
         results.labels,
         np.where(np.asarray(results.success)[:, None], results.x, np.nan),
@@ -47,10 +37,8 @@ def _solve(spec: Specification, objective: ps.Problem, target: Any = None) -> An
     problem = objective + spec.costs + spec.constraints(target)
     if problem.is_stack:
         return _solve_stack(spec, problem)
-    with _explaining_infeasibility():
-        result = ps.solve(problem, **spec.options)
-    if result.status == "infeasible":
-        raise explain(spec, target)
+    result = ps.solve(problem, warn=False, **spec.options)
+    check(spec, result, target, stacklevel=3)
     mean = None if spec.mean is None else float(spec.mean @ result.x)
     return Portfolio(spec.assets.labelled(result.x), mean, spec.variance(result.x), result)
 
@@ -65,6 +53,7 @@ def min_variance(
 
     Raises:
         InfeasibleError: naming the limits that clash, and the returns that can be had.
+        NoSolutionError: if the solve broke down, as it does on an indefinite covariance.
     """
     if target_return is not None and mean is None:
         raise ValueError("target_return needs mean")
@@ -109,10 +98,12 @@ def efficient_frontier(
         )
     if not targets.size:
         raise ValueError("points is empty")
-    with _explaining_infeasibility():
-        results = ps.solve_path(objective + spec.constraints(ps.Each(targets)), **spec.options)
-    if (impossible := results.status == "infeasible").any():
-        raise explain(spec, float(targets[impossible].min()))
+    results = ps.solve_path(
+        objective + spec.constraints(ps.Each(targets)), warn=False, **spec.options
+    )
+    unsolved = np.flatnonzero(~results.success)
+    for k in unsolved[np.argsort(targets[unsolved])].tolist():
+        check(spec, results[k], float(targets[k]), stacklevel=2)
     weights = results.x
     return Frontier(
         spec.assets.labelled(weights), spec.returns(weights), spec.variances(weights), results

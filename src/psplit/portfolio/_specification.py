@@ -39,11 +39,14 @@ class Specification:
             *("executor", "progress"),
         ]
         inputs.keywords(options, "limit or option", known)
+        self.warns = inputs.flag(options.pop("warn", True), "warn")
         self.options = options
         covariance, labels = stacked_covariance(covariance) or (covariance, None)
         mean = stacked_vectors(mean)
         source = covariance.loadings if isinstance(covariance, FactorModel) else covariance
-        self.assets = assets = Assets(source, mean, labels)
+        shape = source.shape[1:] if isinstance(source, ps.Each) else np.shape(source)
+        indexes = labels, inputs.index_of(source), inputs.vector_index(mean)
+        self.assets = assets = Assets(shape[0] if len(shape) == 2 else 0, *indexes)
         self._covariance = covariance
         if isinstance(covariance, FactorModel):
             specific = assets.read(covariance.specific_variance, "specific_variance", least=0)

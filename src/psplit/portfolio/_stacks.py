@@ -30,13 +30,8 @@ def stacked_covariance(covariance: Any) -> tuple[ps.Each, Any] | None:
         if getattr(covariance, "ndim", 0) != 3 and np.ndim(first) != 2:
             return None
         covariance = ps.Each(covariance)
-    assets = inputs.labels_of(covariance)
-    order = inputs.order_to_match(
-        inputs.labels_of(covariance, 1), assets, "covariance, in its columns,"
-    )
-    return ps.Each(
-        covariance.array if order is None else covariance.array[..., order], covariance.labels
-    ), assets
+    assets = inputs.index_of(covariance)
+    return inputs.aligned(covariance, assets, "covariance, in its columns,", 1), assets
 
 
 def stacked_vectors(value: Any) -> Any:
