@@ -7,7 +7,7 @@ CPP := $(shell find csrc src -name '*.cpp' -o -name '*.hpp' -o -name '*.h')
 # Further options for the build, such as BUILD=-Ccmake.define.PSPLIT_OPENMP=OFF.
 BUILD ?=
 
-.PHONY: run test lint format bench sanitize portable oldest wheel clean
+.PHONY: run test lint format bench sanitize portable oldest clang aarch64 wheel clean
 
 run: $(VENV)/.built
 	$(BIN)/python -m psplit
@@ -39,12 +39,28 @@ sanitize:
 portable:
 	$(MAKE) VENV=.venv-portable BUILD="-Ccmake.define.PSPLIT_OPENMP=OFF -Ccmake.define.PSPLIT_SIMD=OFF" test
 
-# Tests that need a peer which is not installed are left out.
-oldest: $(VENV)/.built
+# Builds and tests with every declared floor. Tests that need a peer which is not installed are left out.
+oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q "numpy==1.24.*" "scipy==1.11.*" pytest "pandas==2.0.*" build/$(VENV)/wheel/*.whl
-	.venv-oldest/bin/pip install -q --force-reinstall --no-deps build/$(VENV)/wheel/*.whl
+	mkdir -p build/oldest
+	$(PYTHON) .ci/floors.py build > build/oldest/build.txt
+	$(PYTHON) .ci/floors.py run > build/oldest/run.txt
+	.venv-oldest/bin/pip install -q -r build/oldest/build.txt -r build/oldest/run.txt cmake ninja pytest
+	PATH="$(abspath .venv-oldest/bin):$$PATH" pip install -q --no-build-isolation --no-deps --force-reinstall -Cbuild-dir=build/oldest/cmake .
 	.venv-oldest/bin/python -m pytest $(TESTS)
+
+# The newest Clang that is installed. On Debian: apt install clang-N libomp-N-dev.
+CLANG ?= $(shell ls /usr/bin/clang++-[0-9]* | sort -V | tail -1)
+clang:
+	CXX=$(CLANG) $(MAKE) VENV=.venv-clang BUILD=-Ccmake.define.PSPLIT_WERROR=ON test
+
+# Compiles and links, but runs nothing. On Debian: apt install g++-aarch64-linux-gnu.
+aarch64: | $(BIN)/python
+	CXX=aarch64-linux-gnu-g++ $(BIN)/pip wheel -q --no-deps -w build/aarch64/wheel -Cbuild-dir=build/aarch64/cmake \
+	  -Ccmake.define.PSPLIT_WERROR=ON -Ccmake.define.CMAKE_SYSTEM_NAME=Linux \
+	  -Ccmake.define.CMAKE_SYSTEM_PROCESSOR=aarch64 -Cinstall.strip=false .
+	rm -r build/aarch64/wheel
+	readelf -h build/aarch64/cmake/_core*.so | grep AArch64
 
 # auditwheel copies the OpenMP runtime into the wheel.
 wheel: $(VENV)/.built $(VENV)/.extra-wheel
