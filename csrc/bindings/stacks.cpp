@@ -114,7 +114,7 @@ py::array_t<Index> rows_outside(const Array& rows, double least, double most, in
   const auto search = [&, all = view(rows)](Index s) {
     const auto is_bad = [=](Index begin, Index end) {
       return sum(end - begin, [=, v = all.data() + begin](Index j) {
-               return (v[j] >= least) & (v[j] <= most) ? 0.0 : 1.0;
+               return ((v[j] >= least) & (v[j] <= most)) ? 0.0 : 1.0;
              }) > 0;
     };
     const Range own = shard(count, shards, s);

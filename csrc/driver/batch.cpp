@@ -132,14 +132,16 @@ void Batch::solve_sharing() {
 
 // A problem that would outlast a fair share of what is left takes the whole team.
 void Batch::solve_dearest_first() {
-  std::vector<std::pair<double, Job*>> rest;
+  std::vector<std::pair<double, Index>> rest;
   double total = 0;
-  for (Job& job : jobs_) {
-    if (!job.outcome) total += rest.emplace_back(job.problem->cost(), &job).first;
+  for (Index k = 0; k < length(jobs_); ++k) {
+    if (!jobs_[k].outcome) total += rest.emplace_back(jobs_[k].problem->cost(), k).first;
   }
-  std::ranges::stable_sort(rest, std::greater<>(),
-                           [](const auto& r) { return std::ilogb(r.first); });
-  const auto solve = [&](Index k) { solve_one(*rest[k].second, rest[k].second->start); };
+  std::ranges::sort(rest, {},
+                    [](const auto& r) { return std::pair(-std::logb(r.first), r.second); });
+  const auto solve = [&](Index k) {
+    solve_one(jobs_[rest[k].second], jobs_[rest[k].second].start);
+  };
   Index first = 0;
   for (; first < length(rest); total -= rest[first++].first) {
     const double own = rest[first].first;

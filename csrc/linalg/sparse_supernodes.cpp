@@ -42,7 +42,7 @@ Nodes postorder_at_end(const Tree& tree, Nodes chosen) {
   const Node n = static_cast<Node>(tree.parent.size());
   Nodes order(n), last_child(n, kNoNode), sibling(n), stack;
   std::vector<char> is_chosen(n);
-  std::ranges::stable_sort(chosen, {}, [&](Node j) { return -tree.count[j]; });
+  std::ranges::sort(chosen, {}, [&](Node j) { return std::pair(-tree.count[j], j); });
   for (const Node j : chosen) {
     is_chosen[j] = true;
     if (tree.parent[j] == kNoNode) {

@@ -21,7 +21,7 @@ class Box final
 
   void snap(In p, In y, Out v) const override {
     const auto pin = [=](Index j, double l, double u) {
-      v[j] = (y[j] != 0) & ((p[j] == l) | (p[j] == u)) ? p[j] : clip(v[j], l, u);
+      v[j] = ((y[j] != 0) & ((p[j] == l) | (p[j] == u))) ? p[j] : clip(v[j], l, u);
     };
     each(length(v), pin, lower_, upper_);
   }

@@ -27,7 +27,9 @@ class L1 final
   }
 
   void snap(In p, In, Out v) const override {
-    const auto pin = [=](Index j, double w, double c) { v[j] = (p[j] == c) & (w > 0) ? c : v[j]; };
+    const auto pin = [=](Index j, double w, double c) {
+      v[j] = ((p[j] == c) & (w > 0)) ? c : v[j];
+    };
     each(length(v), pin, weight_, center_);
   }
 

@@ -39,8 +39,8 @@ struct BlockSpec {
   std::vector<MapPtr> inner;
 
   // The paper's parameters. NaN leaves one to the method.
-  double alpha, rho, growth;
-  bool backtrack;
+  double alpha = std::nan(""), rho = alpha, growth = alpha;
+  bool backtrack = false;
 };
 
 // Problems of the same form share one layout. The last block has no G.
