@@ -5,14 +5,15 @@ from pathlib import Path
 
 import tomllib
 
+# CVXPY's floor needs a newer NumPy than psplit's, so `make test` is what tries it.
+NOT_PINNED = {"test", "bench", "wheel", "lint", "cvxpy"}
+
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())
 extras = project["project"]["optional-dependencies"]
 needs = {
     "build": project["build-system"]["requires"],
     "run": project["project"]["dependencies"]
-    + [
-        need for name in extras.keys() - {"test", "bench", "wheel", "lint"} for need in extras[name]
-    ],
+    + [need for name in extras.keys() - NOT_PINNED for need in extras[name]],
 }
 for need in needs[sys.argv[1]]:
     print(need.replace(">=", "==") + ".*" * (need.count(".") < 2))

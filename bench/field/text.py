@@ -103,9 +103,11 @@ def text_logistic(rng: Rng, tiny: bool) -> Case:
 
     X, _, stars = _reviews(tiny)
     y = np.where(stars == 5, 1.0, -1.0)
+    # Before 1.8, scikit-learn names the penalty, and ignores the ratio.
+    l1 = {"penalty": "l1"} if vars(LogisticRegression()).get("penalty") == "l2" else {"l1_ratio": 1}
 
     def fit(tol: float) -> Array:
-        model = LogisticRegression(l1_ratio=1, solver="liblinear", fit_intercept=False, tol=tol)
+        model = LogisticRegression(**l1, solver="liblinear", fit_intercept=False, tol=tol)
         return model.fit(X, y).coef_[0]
 
     return Case(
