@@ -202,3 +202,32 @@ def test_tidying_a_sparse_matrix_in_place_changes_no_answer(entries, tidy, form,
     getattr(A, tidy)()
     for own in (problem, pickle.loads(pickle.dumps(problem))):
         assert np.allclose(ps.solve(own, tol=1e-10).x, [1, 2], atol=1e-6)
+
+
+def test_what_a_new_user_types():
+    b, c = np.array([1.0, -2.0]), np.array([0.5, 0.25])
+    assert np.allclose(ps.solve(ps.SquaredError(b) + ps.Box(0, None)).x, [1, 0])
+    for gain in (ps.Linear(c), 2 * ps.Linear(c / 4) @ (2 * np.eye(2)), ps.Linear(c) + 3):
+        for problem in (
+            ps.SquaredError(b) - gain,
+            -gain + ps.SquaredError(b) - 1,
+            -1 * gain + ps.SquaredError(b),
+        ):
+            assert np.allclose(ps.solve(problem).x, b + c)
+    assert (5 - ps.Linear(c))(b) == 5
+    with pytest.raises(ValueError, match="negative of L1 is not convex"):
+        ps.SquaredError(b) - ps.L1()
+
+
+@pytest.mark.parametrize("axis", [0, 1, -1])
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_each_channel_of_an_image_is_denoised_by_itself(axis, isotropic, rng):
+    channels = rng.random((3, 7, 5))
+    image = np.moveaxis(channels, 0, axis)
+    variation = ps.TotalVariation(image.shape, 0.1, isotropic, channel_axis=axis)
+    found = ps.solve(ps.SquaredError(image.ravel()) + variation, tol=1e-9).x.reshape(image.shape)
+    for own, channel in zip(np.moveaxis(found, axis, 0), channels, strict=True):
+        wanted = ps.solve(
+            ps.SquaredError(channel.ravel()) + ps.TotalVariation((7, 5), 0.1, isotropic), tol=1e-9
+        )
+        assert np.allclose(own.ravel(), wanted.x, atol=1e-4)

@@ -68,6 +68,8 @@ TERMS = {
     "AffineSet of each": lambda e: ps.AffineSet(e(M[:, :3]), e(S)),
     "Isotonic": lambda e: ps.Isotonic() @ e(M[:, :5]),
     "SecondOrderCone": lambda e: ps.SecondOrderCone() @ e(M[:, :4]),
+    "ExponentialCone": lambda e: ps.Shifted(ps.ExponentialCone(), e(B)),
+    "PowerCone": lambda e: ps.PowerCone(e(U[:, :3] / 3)),
     "NuclearNorm": lambda e: ps.NuclearNorm((3, 3), e(S)),
     "NuclearBall": lambda e: ps.NuclearBall((3, 3), e(S / 2)),
     "PSDCone": lambda e: ps.Shifted(ps.PSDCone(3), e(B)),

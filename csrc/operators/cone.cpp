@@ -1,4 +1,4 @@
-// |(v_1, v_2, ...)| <= v_0: the second-order cone.
+// |(v_1, v_2, ...)| <= v_0: the second-order cone, or several of one size in a row.
 #include "kernels/vector.hpp"
 #include "operators/conic.hpp"
 
@@ -7,9 +7,38 @@ namespace {
 
 class Cone final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
-  Cone() : OperatorWith({.constraint = true, .nonnegative = true}) { need_size(1); }
+  explicit Cone(Index count)
+      : OperatorWith({.constraint = true, .nonnegative = true}), count_(count) {
+    require(count > 0, "there is no cone");
+    need_size(count);
+  }
 
   void prox(In t, Step, Out x) const override {
+    for (Index k = 0; k < count_; ++k) {
+      const Range own = shard(length(t), count_, k);
+      project(t.subspan(own.begin, own.size()), x.subspan(own.begin, own.size()));
+    }
+  }
+
+  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
+    for (Index k = 0; k < count_; ++k) {
+      const Range own = shard(length(t), count_, k);
+      add_curvature(t.subspan(own.begin, own.size()), own.begin, step[0], W);
+    }
+  }
+
+  void restrain(Out y) const override { project_on_polar(*this, y); }
+
+  double minorant(In y, In v) const override { return dot(y, v); }
+
+  std::vector<ConicPart> conic_parts(Index n) const override {
+    ConicPart part{ConicPart::Kind::cone};
+    for (Index k = 0; k <= count_; ++k) part.start.push_back(shard(n, count_, k).begin);
+    return {std::move(part)};
+  }
+
+ private:
+  static void project(In t, Out x) {
     const double size = norm(t.subspan(1));
     if (size <= t[0]) return copy(t, x);
     if (size <= -t[0]) return fill(x, 0);
@@ -19,28 +48,25 @@ class Cone final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
   }
 
   // On the surface it is free along the ray, rigid along the normal, and curved across both.
-  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
+  static void add_curvature(In t, Index first, double step, Curvature& W) {
     const double size = norm(t.subspan(1));
-    if (size <= std::abs(t[0])) return fill(W.diagonal, t[0] > 0 ? 0 : 1 / step[0]);
-    const double across = (1 - t[0] / size) / 2, bump = std::sqrt((1 - across) / (2 * step[0]));
-    fill(W.diagonal, across / step[0]);
+    const Out diagonal = Out(W.diagonal).subspan(first, t.size());
+    if (size <= std::abs(t[0])) return fill(diagonal, t[0] > 0 ? 0 : 1 / step);
+    const double across = (1 - t[0] / size) / 2, bump = std::sqrt((1 - across) / (2 * step));
+    fill(diagonal, across / step);
     for (Index j = 0; j < length(t); ++j) {
-      W.slides.add(j, j == 0 ? 1 : t[j] / size);
-      W.bumps.add(j, j == 0 ? bump : -bump * t[j] / size);
+      W.slides.add(first + j, j == 0 ? 1 : t[j] / size);
+      W.bumps.add(first + j, j == 0 ? bump : -bump * t[j] / size);
     }
     W.slides.end_row();
     W.bumps.end_row();
   }
 
-  void restrain(Out y) const override { project_on_polar(*this, y); }
-
-  double minorant(In y, In v) const override { return dot(y, v); }
-
-  std::vector<ConicPart> conic_parts(Index) const override { return {{ConicPart::Kind::cone}}; }
+  Index count_;
 };
 
 const bool cone_registered = Operators::add(
-    "cone", [](const Arguments&) -> OperatorPtr { return std::make_shared<Cone>(); });
+    "cone", [](const Arguments& a) -> OperatorPtr { return std::make_shared<Cone>(a.count(0)); });
 
 }  // namespace
 }  // namespace psplit

@@ -15,7 +15,7 @@ struct ConicPart {
     max_norm,  // upper max |r|
     norms,     // sum over the groups of upper |r_g|
     l2_ball,   // |r| <= upper
-    cone,      // |(r_1, r_2, ...)| <= r_0
+    cone,      // |(r_1, r_2, ...)| <= r_0, from each start to the next
   };
   Kind kind;
   Param lower = kZeros, upper = kZeros, center = kZeros;

@@ -16,6 +16,7 @@ from psplit._solving.solve import solve_prox as _solve_prox
 from psplit._solving.status import ConvergenceWarning, Status
 from psplit._terms.calculus import Conjugate, SeparableSum, Shifted
 from psplit._terms.check_operator import check_operator
+from psplit._terms.cones import ExponentialCone, PowerCone, SecondOrderCone
 from psplit._terms.losses import (
     AbsoluteError,
     Hinge,
@@ -42,7 +43,7 @@ from psplit._terms.polyhedra import Box, Halfspace, Hyperplane, Simplex
 from psplit._terms.problem import Problem
 from psplit._terms.quadratic import Linear, Quadratic
 from psplit._terms.registered import register, registered
-from psplit._terms.sets import AffineSet, Isotonic, L1Ball, L2Ball, SecondOrderCone
+from psplit._terms.sets import AffineSet, Isotonic, L1Ball, L2Ball
 from psplit._terms.spectral import NegLogDet, NuclearBall, NuclearNorm, PSDCone
 from psplit._terms.term import Term
 from psplit._terms.user import Monotone, Prox, Smooth, get_include
@@ -61,6 +62,7 @@ __all__ = [
     "ConvergenceWarning",
     "Each",
     "ElasticNet",
+    "ExponentialCone",
     "GroupL2",
     "Halfspace",
     "Hinge",
@@ -83,6 +85,7 @@ __all__ = [
     "PSDCone",
     "Poisson",
     "Power",
+    "PowerCone",
     "Problem",
     "Prox",
     "QPResult",
@@ -119,6 +122,6 @@ _storage.alias_former_modules()
 
 def __getattr__(name: str) -> _types.ModuleType:
     """Import a public module when it is first used, as it may need an extra."""
-    if name not in ("estimators", "inputs", "plot", "portfolio", "storage"):
+    if name not in ("cvxpy", "estimators", "inputs", "plot", "portfolio", "storage"):
         raise AttributeError(f"module 'psplit' has no attribute {name!r}")
     return _importlib.import_module(f"psplit.{name}")

@@ -45,8 +45,12 @@ class ConeBarrier final : public Barrier {
   ConeBarrier(const ConicPart& part, Index rows) : kind_(part.kind) {
     Indices all(kind_ == Kind::norms ? 0 : rows);
     std::iota(all.begin(), all.end(), 0);
-    if (kind_ != Kind::norms) add_cone(std::span(all).subspan(kind_ == Kind::cone), part.upper[0]);
+    if (kind_ == Kind::l2_ball) add_cone(all, part.upper[0]);
     for (Index g = 0; g + 1 < length(part.start); ++g) {
+      if (const Index first = part.start[g]; kind_ == Kind::cone) {
+        add_cone(std::span(all).subspan(first + 1, part.start[g + 1] - first - 1), 0, first);
+        continue;
+      }
       const auto group =
           std::span(part.members).subspan(part.start[g], part.start[g + 1] - part.start[g]);
       if (part.upper[g] > 0 && !group.empty()) add_cone(group, part.upper[g]);
@@ -67,8 +71,8 @@ class ConeBarrier final : public Barrier {
     for (const Cone& c : cones_) {
       const double size = tail_norm(c, r), allowed = kind_ == Kind::norms ? 0 : height(c, r);
       if (size <= allowed) continue;
-      if (kind_ == Kind::cone) return void(way[0] = size - allowed);
-      for (Index k = c.begin + 1; k < c.end; ++k)
+      if (kind_ == Kind::cone) way[rows_[c.begin]] = size - allowed;
+      for (Index k = c.begin + 1; kind_ != Kind::cone && k < c.end; ++k)
         way[rows_[k]] = (allowed / size - 1) * r[rows_[k]];
     }
   }
@@ -76,7 +80,7 @@ class ConeBarrier final : public Barrier {
   void start(In r, double mu, const Param& lengths) override {
     for (const Cone& c : cones_) {
       const double size = tail_norm(c, r), half = mu / (2 * c.level);
-      double room = kind_ == Kind::cone ? lengths[0] : 0;
+      double room = kind_ == Kind::cone ? lengths[rows_[c.begin]] : 0;
       for (Index k = c.begin + 1; k < c.end; ++k) {
         s_[k] = r[rows_[k]];
         room = greater(room, lengths[rows_[k]]);
@@ -183,13 +187,15 @@ class ConeBarrier final : public Barrier {
     In of(const Vec& all) const { return In(all).subspan(begin, end - begin); }
   };
 
-  void add_cone(std::span<const Index> tail, double level) {
+  void add_cone(std::span<const Index> tail, double level, Index head = 0) {
     cones_.push_back({length(rows_), length(rows_) + 1 + length(tail), level});
-    rows_.push_back(0);
+    rows_.push_back(head);
     rows_.insert(rows_.end(), tail.begin(), tail.end());
   }
 
-  double height(const Cone& c, In r) const { return kind_ == Kind::cone ? r[0] : c.level; }
+  double height(const Cone& c, In r) const {
+    return kind_ == Kind::cone ? r[rows_[c.begin]] : c.level;
+  }
   double tail_norm(const Cone& c, In r) const {
     double squares = 0;
     for (Index k = c.begin + 1; k < c.end; ++k) squares += square(r[rows_[k]]);
@@ -201,7 +207,7 @@ class ConeBarrier final : public Barrier {
     const In w = c.of(w_);
     const double D = c.stiffness, tail = std::sqrt(tail_dot(w, w)), most = square(w[0] + tail);
     const auto add = [&](SparseRows& rows, double head, double factor) {
-      if (kind_ == Kind::cone) rows.add(0, head);
+      if (kind_ == Kind::cone) rows.add(rows_[c.begin], head);
       for (Index k = c.begin + 1; k < c.end; ++k) rows.add(rows_[k], factor * w_[k]);
       rows.end_row();
     };
@@ -234,7 +240,7 @@ class ConeBarrier final : public Barrier {
 
   Kind kind_;
   std::vector<Cone> cones_;
-  Indices rows_;  // of each entry; a height has row 0, which only the cone itself reads
+  Indices rows_;  // of each entry; only the cone itself reads that of a height
   Vec s_, z_, ds_, dz_, w_, q_;
 };
 

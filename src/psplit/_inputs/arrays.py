@@ -174,6 +174,15 @@ def shape(value: Any, what: str, *, ndim: int | None = None) -> tuple[int, ...]:
     return result
 
 
+def channel_axis(value: Any, what: str, extents: tuple[int, ...]) -> int | None:
+    if value is None:
+        return None
+    axis = count(value, what, least=-len(extents))
+    if axis >= len(extents) or len(extents) == 1:
+        raise ValueError(f"{what} is {axis}, which leaves no image in the shape {extents}")
+    return axis % len(extents)
+
+
 def returned(value: Any, what: str, size: int, *, infinite: bool = False) -> Vector:
     """Check what a user's function gave back."""
     if value is None:

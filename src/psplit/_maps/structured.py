@@ -22,12 +22,17 @@ class Gradient(LinearMap):
     """Forward differences along every axis of a C-ordered array.
 
     The result has shape `(ndim, *shape)`, flattened, with zeros where a point has no successor.
+    A `channel_axis` has no differences, and does not count in `ndim`.
     """
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: Any, channel_axis: int | None = None) -> None:
         shape = arrays.shape(shape, "Gradient: shape")
-        n = math.prod(shape)
-        self._define(_core.make_map("gradient", np.array(shape)), len(shape) * n, n, shape=shape)
+        channels = arrays.channel_axis(channel_axis, "Gradient: channel_axis", shape)
+        n, axes = math.prod(shape), len(shape) - (channels is not None)
+        native = _core.make_map(
+            "gradient", np.array(shape), len(shape) if channels is None else channels
+        )
+        self._define(native, axes * n, n, shape=shape, channel_axis=channels)
 
 
 class Diagonal(Matrix):

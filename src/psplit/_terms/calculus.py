@@ -77,6 +77,9 @@ class Conjugate(_Derived):
         if not self._varies:
             self._expand(self._size or max(self._least_size, 1), False)
 
+    def _is_linear(self) -> bool:
+        return False
+
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         pieces = self.term._expand(n, False)
         direct = len(pieces) == 1 and pieces[0].map is None

@@ -173,25 +173,39 @@ class TotalVariation(Term):
     """The norms of the forward differences of `v`, read as a C-ordered array of this shape.
 
     Differences do not wrap around. With `isotropic`, those at one point combine in a Euclidean
-    norm; otherwise their absolute values add. `weight` is one number, or one per point.
+    norm; otherwise their absolute values add. `weight` is one number, or one per point. With a
+    `channel_axis`, each channel is an image of its own, as in scikit-image.
     """
 
-    def __init__(self, shape: Any, weight: ArrayLike = 1.0, isotropic: bool = True) -> None:
+    def __init__(
+        self,
+        shape: Any,
+        weight: ArrayLike = 1.0,
+        isotropic: bool = True,
+        channel_axis: int | None = None,
+    ) -> None:
         super().__init__()
         extents = self._shape(shape)
+        channels = arrays.channel_axis(channel_axis, "TotalVariation: channel_axis", extents)
         if isinstance(weight, Each) and weight.shape[1:] == extents and len(extents) > 1:
             weight = weight._holding(weight.array.reshape(len(weight), self._size), weight._index)
         elif len(extents) > 1 and not varies(weight) and np.shape(weight) == extents:
             weight = np.ravel(weight)
         w: Any = self._weights(weight)
-        self._arguments["isotropic"] = arrays.flag(isotropic, "TotalVariation: isotropic")
+        self._arguments.update(
+            isotropic=arrays.flag(isotropic, "TotalVariation: isotropic"), channel_axis=channels
+        )
         axes = tuple(extent for extent in extents if extent > 1)
-        if len(axes) <= 1:
+        if channels is not None and extents[channels] > 1:
+            gradient = Gradient(extents, channels)
+        elif len(axes) > 1:
+            gradient = Gradient(axes)
+        else:
             self._define(Role.VARIATION, "variation_1d", w if is_uniform(w) else w[..., :-1])
             return
-        gradient = Gradient(axes)
+        components = gradient.shape[0] // gradient.shape[1]
         if isotropic:
-            op = _core.make_operator("field_norm", len(axes), gradient.shape[1], w)
+            op = _core.make_operator("field_norm", components, gradient.shape[1], w)
         else:
-            op = _core.make_operator("l1", w if is_uniform(w) else np.tile(w, len(axes)), 0.0)
+            op = _core.make_operator("l1", w if is_uniform(w) else np.tile(w, components), 0.0)
         self._pieces = (Piece(op, Role.PROX, gradient, gradient._pull),)

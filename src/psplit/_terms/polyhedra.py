@@ -53,13 +53,21 @@ def _entry(bounds: Vector, j: int) -> Values:
     return bounds[:, j : j + 1] if varies(bounds) else float(bounds[j])
 
 
-class Box(Term):
-    """The constraint `lower <= v <= upper`. Bounds may be infinite."""
+def _filled(bound: Any, absent: float) -> Any:
+    if isinstance(bound, list | tuple):
+        return [absent if entry is None else entry for entry in bound]
+    return absent if bound is None else bound
 
-    def __init__(self, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf) -> None:
+
+class Box(Term):
+    """The constraint `lower <= v <= upper`. Bounds may be infinite, or None for none."""
+
+    def __init__(
+        self, lower: ArrayLike | None = -math.inf, upper: ArrayLike | None = math.inf
+    ) -> None:
         super().__init__()
-        low = self._values("lower", lower, infinite=True)
-        high = self._values("upper", upper, infinite=True)
+        low = self._values("lower", _filled(lower, -math.inf), infinite=True)
+        high = self._values("upper", _filled(upper, math.inf), infinite=True)
         if isinstance(low, float) and isinstance(high, float):
             empty: Any = low > high or low == math.inf or high == -math.inf
             role = _BOX_ROLES[True, low in (0, -math.inf) and high in (0, math.inf)]

@@ -53,11 +53,29 @@ class Summand(MayVary):
             return NotImplemented
         what = f"c * {getattr(self, '_name', 'Problem')}: c"
         factor = arrays.number(factor, what)
-        if factor < 0:
+        if factor < 0 and not self._is_linear():
             raise ValueError(f"{what} must not be negative, as the result would not be convex")
-        return self._scaled(factor)
+        return self._scaled(factor) if factor >= 0 else self._negated()._scaled(-factor)
 
     __rmul__ = __mul__
+
+    def _is_linear(self) -> bool:
+        return False
+
+    def _negated(self) -> Any:
+        raise NotImplementedError
+
+    def __neg__(self) -> Any:
+        if not self._is_linear():
+            name = getattr(self, "_name", "this sum")
+            raise ValueError(f"the negative of {name} is not convex: only Linear can be subtracted")
+        return self._negated()
+
+    def __sub__(self, other: Summand | float | Each) -> Problem:
+        return self + -other if isinstance(other, Summand | numbers.Real | Each) else NotImplemented
+
+    def __rsub__(self, other: float | Each) -> Problem:
+        return -self + other if isinstance(other, numbers.Real | Each) else NotImplemented
 
     def __truediv__(self, divisor: float | Each) -> Any:
         if isinstance(divisor, Each):
@@ -143,6 +161,12 @@ class Problem(Summand):
         G = as_map(G, "Problem @ G: G")  # once for all the terms
         total = self._aligned() if labels_of(G) is None else self
         return Problem([term @ G for term in total.terms], self.constant)
+
+    def _is_linear(self) -> bool:
+        return all(term._is_linear() for term in self.terms)
+
+    def _negated(self) -> Problem:
+        return Problem([term._negated() for term in self.terms], -self.constant)
 
     def _scaled(self, factor: Any) -> Problem:
         constant = factor * self.constant if varies(self.constant) or self.constant else 0.0

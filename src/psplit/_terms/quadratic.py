@@ -64,3 +64,11 @@ class Linear(Term):
     def __init__(self, c: ArrayLike) -> None:
         super().__init__()
         self._define(Role.FORWARD, "linear", self._values("c", c))
+
+    def _is_linear(self) -> bool:
+        return True
+
+    def _negated(self) -> Term:
+        negated = Linear(-self.c)
+        negated._labels = self._labels
+        return negated

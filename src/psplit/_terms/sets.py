@@ -44,14 +44,6 @@ class L2Ball(Term):
         )
 
 
-class SecondOrderCone(Term):
-    """The constraint `norm(v[1:]) <= v[0]`."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._define(Role.SET, "cone")
-
-
 class Isotonic(Term):
     """The constraint that `v` never falls or, with `increasing=False`, never rises."""
 

@@ -191,6 +191,16 @@ class Term(Summand):
                 return pieces[0].op.prox(t, rho, threads)
         return Term._solve_prox(self._aligned_to(labels, self._name), t, rho)
 
+    # A term that wraps another is linear if that is.
+    def _is_linear(self) -> bool:
+        inner = self._arguments.get("term")
+        return isinstance(inner, Term) and inner._is_linear()
+
+    def _negated(self) -> Term:
+        negated = type(self)(**(self._arguments | {"term": self.term._negated()}))
+        negated._labels = self._labels
+        return negated
+
     def __matmul__(self, G: Any) -> Term:
         return Composed(self, G)
 
