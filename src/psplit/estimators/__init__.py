@@ -8,6 +8,8 @@ arguments are shared:
     group_weights: in the order of the sorted labels, or of the list. By default, the square root
         of each group's size.
     fit_intercept: whether to fit an intercept, which is never penalised.
+    positive: whether to keep the coefficients from being negative.
+    class_weight: for a classifier, "balanced" or a weight for each class, as a dict.
     tol, max_iter: as in `psplit.solve`.
     n_jobs: the most threads, counted as in joblib; by default all cores.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from ._linear_model import GroupModel, LinearModel
 
 
 class _Classifier(ClassifierMixin, LinearModel):
+    class_weight: Any = None  # for estimators that were stored without it
+
     def _loss(self, y: Vector, weights: Vector) -> ps.Term:
         return ps.Logistic(y, weights)
 
@@ -36,9 +39,27 @@ class _Classifier(ClassifierMixin, LinearModel):
             raise ValueError(
                 f"Only binary classification is supported. y has {len(self.classes_)} classes."
             )
+        totals = np.bincount(codes, weights).astype(np.float64)
+        weights = weights * self._class_weights(totals)[codes]
         if np.unique(codes[weights > 0]).size < 2:
             raise ValueError("y needs two classes, but has only one class with any weight")
         return X, 2.0 * codes - 1, weights
+
+    def _class_weights(self, totals: Vector) -> Vector:
+        given, classes = self.class_weight, self.classes_.tolist()
+        if isinstance(given, str):
+            inputs.choice(given, "class_weight", ("balanced",))
+            return np.asarray(totals.mean() / np.where(totals > 0, totals, 1))
+        if not (given is None or isinstance(given, Mapping)):
+            raise TypeError('class_weight must be None, "balanced" or a dict by class')
+        given = given or {}
+        if (unknown := [label for label in given if label not in classes]) and not all(
+            label in given for label in classes
+        ):
+            raise ValueError(f"class_weight has the label {unknown[0]!r}, which y does not")
+        return np.atleast_1d(
+            inputs.values([given.get(label, 1.0) for label in classes], "class_weight", least=0)
+        )
 
     def _set_coefficients(self, coef: Vector, intercept: float) -> None:
         self.coef_, self.intercept_ = coef[None, :], np.array([intercept])
@@ -80,11 +101,14 @@ class SparseGroupLogisticRegression(_Classifier, GroupModel):
         tol: float = 1e-8,
         max_iter: int = 50_000,
         n_jobs: int | None = None,
+        positive: bool = False,
+        class_weight: Any = None,
     ) -> None:
         self.groups = groups
         self.C = C
         self.group_weights = group_weights
-        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
+        self.class_weight = class_weight
 
 
 class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
@@ -109,6 +133,8 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
         tol: float = 1e-8,
         max_iter: int = 50_000,
         n_jobs: int | None = None,
+        positive: bool = False,
+        class_weight: Any = None,
     ) -> None:
         self.groups = groups
         self.Cs = Cs
@@ -116,7 +142,8 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
         self.cv = cv
         self.scoring = scoring
         self.group_weights = group_weights
-        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
+        self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
         """Fit the model, and return it. With metadata routing, `params` go to the splitter."""

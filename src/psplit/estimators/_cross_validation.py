@@ -72,7 +72,8 @@ class CrossValidated(GroupModel):
             if self.fit_intercept
             else np.zeros(1)
         )
-        slopes = np.abs(X.T @ loss.grad(ones @ level))
+        slopes = X.T @ -loss.grad(ones @ level)
+        slopes = np.maximum(slopes, 0) if self.positive else np.abs(slopes)
         share = self._l1_share()
         needed = slopes / share if share else np.full(slopes.size, np.inf)
         for group, weight in zip(*self._groups(), strict=True):
@@ -89,7 +90,7 @@ class CrossValidated(GroupModel):
         designs = [Design(X[train], weights[train], self.fit_intercept) for train in trains]
         penalty = self._penalty(designs[0])
         losses = [
-            self._loss(y[train], weights[train]) @ design.matrix
+            self._loss(y[train], weights[train]) @ design.matrix + self._signs(design)
             for train, design in zip(trains, designs, strict=True)
         ]
         options = self._options()

@@ -34,9 +34,18 @@ def _by_row(values: Any, X: Any, what: str) -> Any:
 
 
 class LinearModel(BaseEstimator):
+    positive = False  # for estimators that were stored without it
+
     def _configure(
-        self, l1_ratio: float, fit_intercept: bool, tol: float, max_iter: int, n_jobs: int | None
+        self,
+        l1_ratio: float,
+        fit_intercept: bool,
+        tol: float,
+        max_iter: int,
+        n_jobs: int | None,
+        positive: bool,
     ) -> None:
+        self.positive = positive
         self.l1_ratio, self.fit_intercept = l1_ratio, fit_intercept
         self.tol, self.max_iter, self.n_jobs = tol, max_iter, n_jobs
 
@@ -45,6 +54,10 @@ class LinearModel(BaseEstimator):
 
     def _penalty(self, design: Design) -> ps.Problem:
         raise NotImplementedError
+
+    def _signs(self, design: Design) -> ps.Problem:
+        lower = np.where(design.padded(1), 0, -np.inf)
+        return ps.Problem([ps.Box(lower)] * inputs.flag(self.positive, "positive"))
 
     def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Any, Vector]:
         if not 0 <= inputs.number(self.l1_ratio, "l1_ratio") <= 1:
@@ -94,7 +107,9 @@ class LinearModel(BaseEstimator):
     def _solve(self, X: Any, y: Vector, weights: Vector, strength: float) -> tuple[Vector, float]:
         design = Design(X, weights, self.fit_intercept)
         result = ps.solve(
-            self._loss(y, weights) @ design.matrix + strength * self._penalty(design),
+            self._loss(y, weights) @ design.matrix
+            + strength * self._penalty(design)
+            + self._signs(design),
             **self._options(),
         )
         self.n_iter_ = self._heed(result).iterations

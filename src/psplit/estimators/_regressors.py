@@ -43,7 +43,8 @@ class _MultiTarget(_Regressor):
         design = Design(X, weights, self.fit_intercept)
         loss = self._loss(ps.Each(inputs.real_array(Y, "y").T), weights) @ design.matrix
         results = ps.solve_batch(
-            loss + self._strength(X, Y, weights) * self._penalty(design), **self._options()
+            loss + self._strength(X, Y, weights) * self._penalty(design) + self._signs(design),
+            **self._options(),
         )
         self.n_iter_ = self._heed(results).iterations
         self.coef_, self.intercept_ = design.split(results.x)
@@ -69,11 +70,12 @@ class SparseGroupLasso(_MultiTarget, GroupModel):
         tol: float = 1e-8,
         max_iter: int = 50_000,
         n_jobs: int | None = None,
+        positive: bool = False,
     ) -> None:
         self.groups = groups
         self.alpha = alpha
         self.group_weights = group_weights
-        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
 
 
 class FusedLasso(_MultiTarget):
@@ -91,9 +93,10 @@ class FusedLasso(_MultiTarget):
         tol: float = 1e-8,
         max_iter: int = 50_000,
         n_jobs: int | None = None,
+        positive: bool = False,
     ) -> None:
         self.alpha = alpha
-        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
 
     def _penalty(self, design: Design) -> ps.Problem:
         edges = (1 - self.l1_ratio) * (np.arange(design.size) < design.features - 1)
@@ -120,13 +123,14 @@ class SparseGroupLassoCV(_Regressor, CrossValidated):
         tol: float = 1e-8,
         max_iter: int = 50_000,
         n_jobs: int | None = None,
+        positive: bool = False,
     ) -> None:
         self.groups = groups
         self.alphas = alphas
         self.eps = eps
         self.cv = cv
         self.group_weights = group_weights
-        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs)
+        self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
         """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
