@@ -114,7 +114,7 @@ TERMS = {
 BY_POSITION = {"Multinomial": {3}, "HStack": {1, 3}, "Kronecker": {1}}
 NO_VECTORS = {
     *("Term", "Prox", "Smooth", "L2", "LInf", "Simplex", "L1Ball", "SecondOrderCone", "Isotonic"),
-    *("NuclearNorm", "NuclearBall", "PSDCone", "NegLogDet"),
+    *("NuclearNorm", "NuclearBall", "PSDCone", "NegLogDet", "ExponentialCone", "PowerCone"),
     "SortedL1",  # whose weights go by rank
     *("LinearMap", "Convolution", "Difference", "Gradient", "Identity", "BlockDiagonal"),
 }

@@ -1,13 +1,17 @@
-"""Least-variance and mean-variance portfolios, and the efficient frontier.
+"""Portfolios: least variance or CVaR; greatest return, utility or Sharpe ratio; risk parity.
 
-Every function takes the covariance first: an array, a DataFrame or a `FactorModel`. With pandas
+All but `min_cvar` take the covariance first: an array, a DataFrame or a `FactorModel`. With pandas
 inputs, assets are matched by label and the weights come back labelled. Each takes these limits:
 
-    bounds: `(lower, upper)` on each weight, as numbers, vectors or None. By default long-only.
+    bounds: `(lower, upper)` on each weight, as numbers, vectors or None; or a pair for each asset.
+        By default long-only.
     budget: the sum of the weights, by default 1.
     groups: `{name: (assets, lower, upper)}`, which bounds the total weight of some assets.
     current: the weights held now, from which turnover and costs are measured.
     max_turnover: a limit on `sum |weights - current|`.
+    max_leverage: a limit on `sum |weights|`.
+    max_volatility: a limit on the standard deviation.
+    benchmark, max_tracking_error: weights, and a limit on the volatility of the difference.
     costs: the cost per unit traded, one number or one per asset; it is added to the objective.
 
 For a back-test, give a covariance for each day (three axes, or what `returns.rolling(w).cov()`
@@ -17,10 +21,12 @@ then `Portfolios`.
 Any other keyword is an option of `psplit.solve`.
 """
 
+from ._errors import InfeasibleError, NoSolutionError
 from ._factor_model import FactorModel
-from ._limits import InfeasibleError, NoSolutionError
-from ._models import efficient_frontier, mean_variance, min_variance
+from ._models import efficient_frontier, max_return, mean_variance, min_variance
+from ._other_risks import min_cvar, risk_parity
 from ._results import Frontier, Portfolio, Portfolios
+from ._sharpe import max_sharpe
 
 __all__ = [
     "FactorModel",
@@ -30,8 +36,12 @@ __all__ = [
     "Portfolio",
     "Portfolios",
     "efficient_frontier",
+    "max_return",
+    "max_sharpe",
     "mean_variance",
+    "min_cvar",
     "min_variance",
+    "risk_parity",
 ]
 
 for _name in __all__:

@@ -43,7 +43,27 @@ class Assets:
             raise ValueError(f"{what} has length {result.size}, but there are {self.n} assets")
         return result
 
-    def _places(self, names: list[Any], what: str) -> IndexArray:
+    def read_holdings(self, value: Any, what: str) -> Any:
+        """As `read`, but a dict or a labelled Series need list only what is held."""
+        named = (
+            self._labelled
+            and getattr(value, "ndim", 0) == 1
+            and inputs.labels_of(value) is not None
+        )
+        if not (named or isinstance(value, Mapping)) or (named and value.index.equals(self._index)):
+            return self.read(value, what)
+        names, amounts = (
+            list(value.keys()),
+            list(value.values()) if isinstance(value, Mapping) else value,
+        )
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise ValueError(f"{what} repeats the label {twice!r}")
+        weights = np.zeros(self.n)
+        weights[self.places(names, what)] = inputs.vector(amounts, what)
+        return weights
+
+    def places(self, names: list[Any], what: str) -> IndexArray:
         """Return where these are, by label or else by position."""
         if not self._labelled:
             if any(isinstance(name, str) for name in names):
@@ -80,12 +100,12 @@ class Assets:
         if isinstance(members, Mapping):
             marks, at = (
                 inputs.vector(list(members.values()), what),
-                self._places(list(members), what),
+                self.places(list(members), what),
             )
         elif self._is_mask(members := members if hasattr(members, "iloc") else list(members)):
             marks, at = np.broadcast_to(self.read(members, what), self.n), np.arange(self.n)
         else:
-            return np.unique(self._places(list(members), what))
+            return np.unique(self.places(list(members), what))
         if not np.isin(marks, (0, 1)).all():
             raise ValueError(f"{what} must mark each asset as in or out, with True or False")
         return np.unique(at[marks == 1])

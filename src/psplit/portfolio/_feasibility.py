@@ -1,72 +1,64 @@
-"""What the limits allow: the range of returns, and which of them clash."""
+"""What the limits allow: which of them clash, and the nearest values that do not."""
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Collection
 
 import numpy as np
 
 import psplit as ps
 
-from ._limits import InfeasibleError, NoSolutionError
-from ._specification import Specification
+from ._errors import InfeasibleError
+from ._specification import TARGET, Specification
 
-_TARGET = "target_return"
+Span = tuple[float, float]
 
 
 def _solve_quietly(spec: Specification, problem: ps.Problem) -> ps.Result:
-    return ps.solve(
-        problem,
-        x0=np.zeros(spec.assets.n),
-        tol=1e-9,
-        threads=spec.options.get("threads"),
-        warn=False,
-    )
+    threads = spec.options.get("threads")
+    return ps.solve(problem, x0=np.zeros(spec.assets.n), tol=1e-9, threads=threads, warn=False)
 
 
-def extreme_return(spec: Specification, sign: int) -> float:
-    """Return the greatest return within the limits or, with a sign of -1, the least."""
-    mean = spec.needed_mean()
-    result = _solve_quietly(spec, ps.Linear(-sign * mean) + spec.constraints(None))
-    return sign * np.inf if result.status == "unbounded" else float(mean @ result.x)
+def least(spec: Specification, measure: ps.Term, names: Collection[str] | None = None) -> float:
+    """Return the least of a term within the named limits; infinity if they clash."""
+    result = _solve_quietly(spec, measure + spec.limits.terms(names))
+    if result.status in ("infeasible", "unbounded"):
+        return np.inf if result.status == "infeasible" else -np.inf
+    return measure(result.x)
 
 
-def explain(spec: Specification, target: float | None) -> InfeasibleError:
-    """Leave out each limit in turn, for good if the others still clash without it."""
-    names = [_TARGET] * (target is not None) + spec.limits.names
-    for name in list(names):
+def _span(spec: Specification, name: str, clash: list[str]) -> Span:
+    """Return the values of a limit's measure within all the others, or failing that the clash's."""
+    measure = spec.limits.all[name].measure
+    for names in (spec.limits.all, clash):
         rest = [other for other in names if other != name]
-        trial = spec.constraints(target if _TARGET in rest else None, rest)
-        if _solve_quietly(spec, ps.SquaredError() + trial).status == "infeasible":
-            names = rest
-    message = f"no portfolio meets these limits together: {', '.join(reversed(names))}"
-    span = (extreme_return(spec, -1), extreme_return(spec, +1)) if _TARGET in names else None
-    if span:
-        message += f"; the target return is {target:.6g}, "
-        message += f"but returns range from {span[0]:.6g} to {span[1]:.6g}"
-    return InfeasibleError(message, tuple(reversed(names)), span)
+        is_term = isinstance(measure, ps.Term)
+        low = least(spec, measure if is_term else ps.Linear(measure), rest)
+        if low < np.inf:
+            break
+    return low, np.inf if is_term else -least(spec, -ps.Linear(measure), rest)
 
 
-_ADVICE = {
-    "not convex": (
-        "The covariance is not positive semidefinite, as one estimated pairwise from returns with "
-        "gaps often is. Estimate it from complete rows, shrink it, or clip its negative eigenvalues"
-    ),
-    "unbounded": (
-        "Some mix of long and short positions has a return and no risk, as when there are fewer "
-        "days than assets. Add bounds, or shrink the covariance"
-    ),
-    "": "The covariance may be nearly singular, or indefinite. Add bounds, or shrink it",
-}
-
-
-def check(spec: Specification, result: ps.Result, target: float | None, stacklevel: int) -> None:
-    """Raise unless the solve ended well or at a limit that the user set, of which it warns."""
-    if result.status == "infeasible":
-        raise explain(spec, target)
-    if result.status in ("max_iter", "time_limit") and result.status.name in spec.options:
-        if spec.warns and spec.options.get("tol") != 0:
-            warnings.warn(result.message, ps.ConvergenceWarning, stacklevel + 1)
-    elif result.status not in ("solved", "stopped"):
-        advice = next(text for sign, text in _ADVICE.items() if sign in result.message)
-        raise NoSolutionError(f"no portfolio was found ({result.message}). {advice}.", result)
+def explain(spec: Specification) -> InfeasibleError:
+    """Leave out each limit in turn, for good if the others still clash without it."""
+    limits = spec.limits.all
+    clash = list(limits)
+    for name in reversed(limits):
+        rest = [other for other in clash if other != name]
+        if _solve_quietly(spec, ps.SquaredError() + spec.limits.terms(rest)).status == "infeasible":
+            clash = rest
+    spans = {name: _span(spec, name, clash) for name in clash if limits[name].measure is not None}
+    nearest = {
+        name: low if low > limits[name].upper else high for name, (low, high) in spans.items()
+    }
+    nearest = {name: value for name, value in nearest.items() if np.isfinite(value)}
+    message = f"no portfolio meets these limits together: {', '.join(clash)}"
+    if TARGET in spans:
+        message += f"; the target return is {limits[TARGET].lower:.6g}, "
+        message += "but returns range from {:.6g} to {:.6g}".format(*spans[TARGET])
+    # The budget is seldom what is to give.
+    shown = [name for name in nearest if name != TARGET and (name != "budget" or len(nearest) == 1)]
+    message += "".join(
+        f"; the nearest {name} that can hold is {nearest[name]:.6g}" for name in shown
+    )
+    return InfeasibleError(message, tuple(clash), spans.get(TARGET), nearest)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -11,36 +10,11 @@ from numpy.typing import ArrayLike
 import psplit as ps
 from psplit import inputs
 
-from ._feasibility import check, extreme_return
-from ._results import Frontier, Portfolio, Portfolios
+from ._feasibility import least
+from ._results import Frontier
+from ._solving import check, report, solve, warn_of
 from ._specification import Specification
 from ._stacks import numbers
-
-
-def _solve_stack(spec: Specification, problem: ps.Problem) -> Portfolios:
-    results = ps.solve_batch(problem, warn=spec.warns, **spec.options)
-    days, weights = (
-        results.labels,
-        np.where(np.asarray(results.success)[:, None], results.x, np.nan),
-    )
-
-    def labelled(values: Any) -> Any:
-        return values if days is None else sys.modules["pandas"].Series(values, days)
-
-    mean = None if spec.mean is None else labelled(spec.returns(weights, days))
-    return Portfolios(
-        spec.assets.labelled(weights, days), mean, labelled(spec.variances(weights, days)), results
-    )
-
-
-def _solve(spec: Specification, objective: ps.Problem, target: Any = None) -> Any:
-    problem = objective + spec.costs + spec.constraints(target)
-    if problem.is_stack:
-        return _solve_stack(spec, problem)
-    result = ps.solve(problem, warn=False, **spec.options)
-    check(spec, result, target, stacklevel=3)
-    mean = None if spec.mean is None else float(spec.mean @ result.x)
-    return Portfolio(spec.assets.labelled(result.x), mean, spec.variance(result.x), result)
 
 
 def min_variance(
@@ -52,14 +26,13 @@ def min_variance(
     """Return the portfolio of least variance whose expected return is at least `target_return`.
 
     Raises:
-        InfeasibleError: naming the limits that clash, and the returns that can be had.
+        InfeasibleError: naming the limits that clash, and the nearest values that do not.
         NoSolutionError: if the solve broke down, as it does on an indefinite covariance.
     """
-    if target_return is not None and mean is None:
-        raise ValueError("target_return needs mean")
     spec = Specification(covariance, mean, **limits)
-    target = None if target_return is None else numbers(target_return, "target_return")
-    return _solve(spec, ps.Problem([2 * spec.risk]), target)
+    if target_return is not None:
+        spec.aim_at(target_return)
+    return report(spec, solve(spec, 2 * spec.risk.term + spec.costs + spec.limits.terms()))
 
 
 def mean_variance(
@@ -67,8 +40,18 @@ def mean_variance(
 ) -> Any:
     """Return the portfolio that maximises `return - risk_aversion * variance / 2 - costs`."""
     spec = Specification(covariance, mean, **limits)
-    aversion = numbers(risk_aversion, "risk_aversion", least=0)
-    return _solve(spec, aversion * spec.risk + ps.Linear(-spec.needed_mean()))
+    utility = numbers(risk_aversion, "risk_aversion", least=0) * spec.risk.term - ps.Linear(
+        spec.needed_mean()
+    )
+    return report(spec, solve(spec, utility + spec.costs + spec.limits.terms()))
+
+
+def max_return(covariance: Any, mean: ArrayLike, **limits: Any) -> Any:
+    """Return the portfolio that maximises `return - costs`, as within `max_volatility`."""
+    spec = Specification(covariance, mean, **limits)
+    # The covariance gives the days of a stack, even where no limit uses it.
+    objective = 0 * spec.risk.term - ps.Linear(spec.needed_mean())
+    return report(spec, solve(spec, objective + spec.costs + spec.limits.terms()))
 
 
 def efficient_frontier(
@@ -80,14 +63,16 @@ def efficient_frontier(
     least-variance portfolio up to the highest that can be had.
     """
     spec = Specification(covariance, mean, **limits)
-    objective = 2 * spec.risk + spec.costs
-    if (objective + spec.constraints(0.0)).is_stack:
+    objective, gain = 2 * spec.risk.term + spec.costs, ps.Linear(spec.needed_mean())
+    if (objective + gain + spec.limits.terms()).is_stack:
         raise ValueError("efficient_frontier takes one covariance and one mean, not a stack")
     if np.ndim(points):
         targets = inputs.vector(points, "points")
     else:
-        lowest = _solve(spec, ps.Problem([2 * spec.risk])).expected_return or 0.0
-        highest = extreme_return(spec, +1)
+        lowest, highest = (
+            gain(solve(spec, objective + spec.limits.terms()).weights[0]),
+            -least(spec, -gain),
+        )
         if highest == np.inf:
             raise ValueError(
                 "these limits put no ceiling on the return: pass the targets as points"
@@ -98,13 +83,14 @@ def efficient_frontier(
         )
     if not targets.size:
         raise ValueError("points is empty")
-    results = ps.solve_path(
-        objective + spec.constraints(ps.Each(targets)), warn=False, **spec.options
-    )
+    spec.aim_at(ps.Each(targets))
+    results = ps.solve_path(objective + spec.limits.terms(), warn=False, **spec.options)
     unsolved = np.flatnonzero(~results.success)
     for k in unsolved[np.argsort(targets[unsolved])].tolist():
-        check(spec, results[k], float(targets[k]), stacklevel=2)
+        spec.aim_at(targets[k])
+        check(spec, results[k])
+    warn_of(spec, results, stacklevel=2)
     weights = results.x
     return Frontier(
-        spec.assets.labelled(weights), spec.returns(weights), spec.variances(weights), results
+        spec.assets.labelled(weights), spec.returns(weights), spec.risk.variances(weights), results
     )

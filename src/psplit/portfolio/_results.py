@@ -13,12 +13,18 @@ from ._assets import Vector
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Portfolio(Stored):
-    """One portfolio. `expected_return` is before costs, and None if no means were given."""
+    """One portfolio. `expected_return` is before costs, and None if no means were given.
+
+    `tracking_error` needs a benchmark, and `sharpe_ratio` and `cvar` come from their own models.
+    """
 
     weights: Any
     expected_return: float | None
     variance: float
     result: ps.Result
+    tracking_error: float | None = None
+    sharpe_ratio: float | None = None
+    cvar: float | None = None
 
     @property
     def volatility(self) -> float:
@@ -41,6 +47,9 @@ class Portfolios(Stored):
     expected_return: Any
     variance: Any
     result: ps.BatchResult
+    tracking_error: Any = None
+    sharpe_ratio: Any = None
+    cvar: Any = None
 
     @property
     def volatility(self) -> Any:

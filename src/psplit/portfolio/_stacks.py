@@ -53,7 +53,10 @@ def numbers(value: Any, what: str, **checks: Any) -> Any:
     )
 
 
-def by_day(each: ps.Each, days: Any) -> Any:
-    """Return the array with its days in this order."""
-    order = inputs.order_to_match(each.labels, days, "an Each")
-    return each.array if order is None else each.array[order]
+def by_day(value: Any, days: Any) -> Any:
+    """Return an `Each` as an array with a row for each of these days, and all else as it is."""
+    if not isinstance(value, ps.Each):
+        return value
+    order = inputs.order_to_match(value.labels, days, "an Each")
+    rows = value.array if order is None else value.array[order]
+    return rows if rows.ndim > 2 else np.asarray(rows).reshape(len(rows), -1)
