@@ -11,6 +11,7 @@ import pytest
 MODULES = (
     "psplit",
     "psplit.linops",
+    "psplit.cvxpy",
     "psplit.portfolio",
     "psplit.estimators",
     "psplit.plot",
@@ -46,7 +47,11 @@ def describe(module):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_public_names_and_signatures(name):
-    if extra := {"psplit.estimators": "sklearn", "psplit.plot": "matplotlib"}.get(name):
+    if extra := {
+        "psplit.cvxpy": "cvxpy",
+        "psplit.estimators": "sklearn",
+        "psplit.plot": "matplotlib",
+    }.get(name):
         pytest.importorskip(extra)
     sections = (Path(__file__).parent / "api.txt").read_text().split("\n\n")
     assert (

@@ -40,7 +40,7 @@ CORE = [
     ),
     *("linops", "_terms", "_planning", "_solving", "_batch"),
 ]
-APPLICATIONS = ["portfolio", "estimators", "plot"]
+APPLICATIONS = ["portfolio", "estimators", "cvxpy", "plot"]
 PYTHON_LAYERS = [*CORE, "psplit", *APPLICATIONS, "__main__"]  # "psplit" is its __init__.py
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -110,7 +110,12 @@ def test_applications_use_no_internals(layer):
             if layer_of(source) != layer:
                 assert not any(map(is_private, [*source.split("."), name])), (module, source, name)
         for node in nodes(module):
-            if isinstance(node, ast.Attribute) and is_private(node.attr):
+            # `_replace` is public: named tuples keep plain names for their fields.
+            if (
+                isinstance(node, ast.Attribute)
+                and is_private(node.attr)
+                and node.attr != "_replace"
+            ):
                 on_self = ast.unparse(node.value) == "self"
                 assert node.attr in (own if on_self else own - core), (module, node.attr)
 
@@ -118,4 +123,4 @@ def test_applications_use_no_internals(layer):
 def test_extras_are_imported_only_when_used():
     code = "import sys, psplit.portfolio; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"sklearn", "pandas", "matplotlib", "dask", "tqdm"} & set(loaded)
+    assert not {"sklearn", "pandas", "matplotlib", "dask", "tqdm", "cvxpy"} & set(loaded)

@@ -1,0 +1,224 @@
+"""CVXPY's constraints as psplit's terms.
+
+A rule returns None, or the expressions that it needs as affine functions with a function of their
+values. That returns the terms, and a function from their duals to the constraint's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+import psplit as ps
+
+from ._affine import Affine, Vector
+from ._atoms import symmetric_part
+from ._expressions import dense_value, kind, rearranged
+from ._placing import Entrywise, behind, homogeneous
+from ._variables import compact
+
+Built = tuple[list[ps.Term], Callable[[list[Vector]], list[Any]]]
+Match = tuple[list[Any], Callable[..., Built]] | None
+
+_MOST_FUSED_ROW = 1 << 22  # coordinates of a row that is made dense, so that it fuses with bounds
+
+
+def _impossible(n: int) -> Built:
+    first = ps.linops.Selection([0], n)
+    return [ps.Box(upper=0) @ first, ps.Box(1) @ first], lambda duals: []
+
+
+def _between(u: Affine, lower: Any, upper: Any) -> tuple[ps.Term, Callable[[Vector], Vector]]:
+    """Return `lower <= u <= upper`, and the function from its dual to that of u."""
+    if u.size == 1 and not u.picks() and u.n <= _MOST_FUSED_ROW and (a := u.pull(np.ones(1))).any():
+        low, high = (float(np.ravel(bound - u.offset)[0]) for bound in (lower, upper))
+        if low == high or (low == -math.inf and high < math.inf):
+            return (ps.Hyperplane if low == high else ps.Halfspace)(
+                a, high
+            ), lambda y: y @ a / np.array([a @ a])
+    v = Entrywise.of(u)
+    with np.errstate(invalid="ignore"):
+        ends = [
+            np.nan_to_num(v.center + bound / v.factor, nan=0, posinf=np.inf, neginf=-np.inf)
+            if np.isfinite(bound).any()
+            else bound * np.sign(v.factor)
+            for bound in (lower, upper)
+        ]
+    low, high = np.minimum(*ends), np.maximum(*ends)
+    return v.place(ps.Box(v.each(low, -np.inf), v.each(high, np.inf))), v.dual
+
+
+def _linear(constraint: Any) -> Match:
+    sign = -1.0 if kind(constraint) == "NonNeg" else 1.0
+    lower = 0.0 if kind(constraint) in ("Equality", "Zero") else -math.inf
+
+    def build(u: Affine) -> Built:
+        if (sign * u.offset == math.inf).any() or (lower == 0 and np.isinf(u.offset).any()):
+            return _impossible(u.n)
+        term, dual = _between(u if sign > 0 else u.scaled(sign), lower, 0.0)
+        return [term], lambda duals: [dual(duals[0]).reshape(constraint.expr.shape)]
+
+    return [constraint.expr], build
+
+
+def _root(P: Any) -> Any:
+    """Return R with R'R = P."""
+    P = P.toarray() if scipy.sparse.issparse(P) else P
+    try:
+        return scipy.linalg.cholesky(P)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(P)
+        kept = values > len(P) * np.finfo(float).eps * values[-1]
+        return (vectors[:, kept] * np.sqrt(values[kept])).T if kept.any() else np.zeros_like(P)
+
+
+def _ball(atom: Any, level: Any) -> Match:
+    """A norm, or the square of one, that is at most a constant."""
+    if not atom.args:
+        return None
+    name, arg = kind(atom), atom.args[0]
+    if name == "Sum" and atom.size == 1 and kind(arg) == "abs":
+        name, arg = "norm1", arg.args[0]
+    squared = name in ("QuadForm", "quad_over_lin") and atom.args[1].is_constant()
+    if (
+        atom.size > 1
+        or level.size > 1
+        or not (squared or name in ("norm1", "normNuc") or (name == "Pnorm" and atom.p == 2))
+    ):
+        return None
+    shape = (*arg.shape, 1, 1)[:2]
+
+    def build(u: Affine) -> Built:
+        radius, divisor = float(dense_value(level)[0]), 1.0
+        if name == "QuadForm":
+            u = u.behind(_root(dense_value(atom.args[1]).reshape(u.size, u.size)))
+        elif squared:
+            divisor = float(dense_value(atom.args[1])[0])
+        if radius < 0 or divisor <= 0:
+            return _impossible(u.n)
+        if radius == math.inf:
+            return [], lambda duals: [0.0]
+        radius = math.sqrt(radius * divisor) if squared else radius
+        ball, order = {
+            "norm1": (ps.L1Ball, np.inf),
+            "normNuc": (lambda r: ps.NuclearBall(shape, r), 2),
+        }.get(name, (ps.L2Ball, None))
+        term, d = homogeneous(lambda d: ball(radius / abs(d)), u)
+
+        def multiplier(duals: list[Vector]) -> list[Any]:
+            size = np.linalg.norm(duals[0].reshape(shape) if order == 2 else duals[0], order) / abs(
+                d
+            )
+            return [size * divisor / (2 * radius) if squared and radius else size]
+
+        return [term], multiplier
+
+    return [arg], build
+
+
+def _magnitude(atom: Any, level: Any) -> Match:
+    """`abs(u) <= c`, or the same of its largest entry."""
+    entrywise = kind(atom) == "abs" and np.broadcast_shapes(atom.shape, level.shape) == atom.shape
+    if not entrywise and not (kind(atom) == "norm_inf" and atom.size == level.size == 1):
+        return None
+
+    def build(u: Affine) -> Built:
+        reach = dense_value(level, atom.shape if entrywise else None)
+        if (reach < 0).any():
+            return _impossible(u.n)
+        term, dual = _between(u, -reach, reach)
+        return [term], lambda duals: [
+            abs(dual(duals[0])).reshape(atom.shape) if entrywise else abs(dual(duals[0])).sum()
+        ]
+
+    return [atom.args[0]], build
+
+
+def _inequality(constraint: Any) -> Match:
+    if constraint.expr.is_affine():
+        return _linear(constraint)
+    atom, level = constraint.args
+    found = level.is_constant() and (_magnitude(atom, level) or _ball(atom, level))
+    return found or _linear(constraint)
+
+
+def _second_order(constraint: Any) -> Match:
+    heights, X = constraint.args
+    count, by_columns = heights.size, X.ndim == 2 and constraint.axis == 0
+
+    def build(t: Affine, u: Affine) -> Built:
+        entries = count + np.arange(u.size)
+        entries = entries.reshape(-1, count).T if by_columns else entries.reshape(count, -1)
+        rows = np.column_stack([np.arange(count), entries]).ravel()
+
+        def split(duals: list[Vector]) -> list[Any]:
+            y = np.empty(rows.size)
+            y[rows] = -duals[0]
+            return [
+                y[:count],
+                y[count:].reshape(X.shape if X.ndim == 2 else (-1, 1) if X.ndim else ()),
+            ]
+
+        return [behind(ps.SecondOrderCone(count), rearranged(Affine.joined([t, u]), rows))], split
+
+    return constraint.args, build
+
+
+def _triples(constraint: Any) -> Match:
+    shape = constraint.args[0].shape
+
+    def build(*parts: Affine) -> Built:
+        exponential = kind(constraint) == "ExpCone"
+        cone = (
+            ps.ExponentialCone()
+            if exponential
+            else ps.PowerCone(compact(dense_value(constraint.alpha, shape or (1,))))
+        )
+        rows = np.arange(3 * parts[0].size).reshape(3, -1).T
+        term = behind(cone, rearranged(Affine.joined(parts), rows))
+        return [term], lambda duals: [-duals[0][k::3].reshape(shape) for k in range(3)]
+
+    return constraint.args, build
+
+
+def _semidefinite(constraint: Any) -> Match:
+    shape = constraint.args[0].shape
+
+    def build(u: Affine) -> Built:
+        def joined(duals: list[Vector]) -> list[Any]:
+            Y = -np.reshape(duals, shape)
+            return [(Y + np.swapaxes(Y, -1, -2)) / 2]
+
+        blocks = np.arange(u.size).reshape(-1, shape[-1] ** 2)
+        return [behind(ps.PSDCone(shape[-1]), rearranged(u, rows)) for rows in blocks], joined
+
+    return [symmetric_part(constraint.args[0])], build
+
+
+RULES: dict[str, Callable[[Any], Match]] = {
+    "Inequality": _inequality,
+    **dict.fromkeys(("Equality", "Zero", "NonNeg", "NonPos"), _linear),
+    "SOC": _second_order,
+    "ExpCone": _triples,
+    "PowCone3D": _triples,
+    "PSD": _semidefinite,
+}
+
+
+def simpler(constraint: Any) -> list[Any]:
+    """Return one of CVXPY's other cones as constraints that have rules."""
+    from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+    from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
+
+    reduction = ExactCone2Cone if kind(constraint) == "PowConeND" else ApproxCone2Cone
+    alone = cp.Problem(cp.Minimize(0), [constraint])
+    found = reduction(target_cones={type(constraint)}).apply(alone)[0].constraints
+    if any(type(own) is type(constraint) for own in found):
+        raise cp.SolverError(f"psplit has no term for the constraint {kind(constraint)}")
+    return list(found)

@@ -1,0 +1,184 @@
+"""From CVXPY's affine expressions to `Affine`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from psplit import linops
+
+from ._affine import Affine, Vector, picking
+from ._variables import Variables
+
+# These only move entries about, so what they do to numbered entries says what they are.
+_SHUFFLES = {
+    *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to", "Hstack"),
+    *("Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri", "nonneg_wrap", "nonpos_wrap"),
+    *("psd_wrap", "nsd_wrap", "symmetric_wrap", "skew_symmetric_wrap"),
+}
+_FEWEST_DENSE_ROWS = 3  # fewer are rows for a sparse matrix, which merge with others
+_LEAST_KRONECKER = 50_000  # entries, from which a product with a matrix variable is not listed
+_MOST_SPARSE = 0.1  # the share of nonzeros up to which a dense constant is held as sparse
+
+
+def kind(expression: Any) -> str:
+    return type(expression).__name__.removesuffix("Approx")
+
+
+def stored_value(constant: Any) -> Any:
+    """Return the value, dense or sparse."""
+    if (value := constant.value) is None:
+        raise cp.error.ParameterError("a Parameter has no value: set it before solving")
+    return (
+        scipy.sparse.csr_array(value, dtype=np.float64)
+        if scipy.sparse.issparse(value)
+        else np.asarray(value, np.float64)
+    )
+
+
+def dense_value(constant: Any, shape: tuple[int, ...] | None = None) -> Vector:
+    """Return the entries in C order, after broadcasting."""
+    value = stored_value(constant)
+    value = value.toarray() if scipy.sparse.issparse(value) else value
+    value = value.reshape(constant.shape) if value.size == constant.size else value
+    return np.broadcast_to(value, constant.shape if shape is None else shape).ravel()
+
+
+def _numbered(shape: tuple[int, ...], first: int = 0) -> Any:
+    return np.arange(first, first + math.prod(shape)).reshape(shape)
+
+
+def rearranged(affine: Affine, rows: Any) -> Affine:
+    """Return these entries, and zero for a negative row."""
+    rows = np.ravel(rows)
+    same = rows.size == affine.size and (rows == np.arange(rows.size)).all()
+    return affine if same else affine.behind(picking(rows, affine.size))
+
+
+def _thinned(M: Any) -> Any:
+    if scipy.sparse.issparse(M):
+        return M
+    sample = M[:: max(1, len(M) // 16)]
+    thin = len(M) < _FEWEST_DENSE_ROWS or np.count_nonzero(sample) <= _MOST_SPARSE * sample.size
+    return scipy.sparse.csr_array(M) if thin else M
+
+
+def _repeated(M: Any, before: int, after: int) -> Any:
+    """Return `kron(I, M, I)`."""
+    M = _thinned(M)
+    if before == after == 1:
+        return M
+    if isinstance(M, np.ndarray) and M.size * before * after >= _LEAST_KRONECKER:
+        return (
+            linops.Kronecker(M, linops.Identity(after))
+            if before == 1
+            else linops.Kronecker(linops.Identity(before), M)
+        )
+    left = scipy.sparse.kron(scipy.sparse.identity(before), M)
+    return scipy.sparse.csr_array(scipy.sparse.kron(left, scipy.sparse.identity(after)))
+
+
+class Reader:
+    """Reads expressions, and remembers those that no parameter can change."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self._fixed: dict[int, tuple[Any, Affine]] = {}
+        self._passing: dict[int, tuple[Any, Affine]] = {}
+
+    def forget_parameters(self) -> None:
+        self._passing.clear()
+
+    def __call__(self, expression: Any, shape: tuple[int, ...] | None = None) -> Affine:
+        known = self._fixed.get(id(expression)) or self._passing.get(id(expression))
+        if known is None:
+            known = expression, self._read(expression)
+            (self._passing if expression.parameters() else self._fixed)[id(expression)] = known
+        if shape is None or math.prod(shape) == expression.size:
+            return known[1]
+        return rearranged(known[1], np.broadcast_to(_numbered(expression.shape), shape))
+
+    def _read(self, expression: Any) -> Affine:
+        name, args, shape = kind(expression), expression.args, expression.shape
+        if isinstance(expression, cp.Variable):
+            return self.variables.affine(expression)
+        if expression.is_constant():
+            return Affine.constant(dense_value(expression), self.variables.n)
+        if name == "AddExpression":
+            parts = [self(arg, shape) for arg in args if not arg.is_constant()]
+            level = sum(dense_value(arg, shape) for arg in args if arg.is_constant())
+            return sum(parts[1:], parts[0]).shifted(level)
+        if name == "NegExpression":
+            return self(args[0]).scaled(-1.0)
+        if name == "multiply":
+            factor, other = args if args[0].is_constant() else args[::-1]
+            return self(other, shape).scaled(dense_value(factor, shape))
+        if name == "DivExpression":
+            return self(args[0], shape).scaled(1 / dense_value(args[1], shape))
+        if name == "MulExpression" and all(0 < arg.ndim <= 2 for arg in args):
+            return self._product(*args)
+        if name == "Sum":
+            return self(args[0]).behind(summing(expression))
+        if name in _SHUFFLES:
+            return self._shuffle(expression)
+        return self._by_cvxpy(expression)
+
+    def _product(self, left: Any, right: Any) -> Affine:
+        if left.is_constant():
+            M = stored_value(left).reshape(-1, right.shape[0])
+            return self(right).behind(_repeated(M, 1, right.size // right.shape[0]))
+        M = stored_value(right).reshape(left.shape[-1], -1).T
+        M = M.tocsr() if scipy.sparse.issparse(M) else M
+        return self(left).behind(_repeated(M, left.size // left.shape[-1], 1))
+
+    def _shuffle(self, expression: Any) -> Affine:
+        firsts = np.cumsum([1, *(arg.size for arg in expression.args)])
+        numbers = [
+            _numbered(arg.shape, first) for arg, first in zip(expression.args, firsts, strict=False)
+        ]
+        moved = expression.numeric(numbers)
+        moved = moved.toarray() if scipy.sparse.issparse(moved) else np.asarray(moved)
+        whole = Affine.joined([self(arg) for arg in expression.args])
+        return rearranged(whole, moved.astype(np.int64) - 1)
+
+    def _by_cvxpy(self, expression: Any) -> Affine:
+        """Any other affine atom, from its Jacobian on arguments that are plain variables."""
+        stand_ins = [
+            cp.Constant(stored_value(arg))
+            if arg.is_constant()
+            else cp.Variable(arg.shape, value=np.zeros(arg.shape))
+            for arg in expression.args
+        ]
+        plain = expression.copy(stand_ins)
+        total, slopes = Affine.constant(dense_value(plain), self.variables.n), plain.grad
+        for arg, stand_in in zip(expression.args, stand_ins, strict=True):
+            if arg.is_constant():
+                continue
+            J = slopes[stand_in]
+            J = scipy.sparse.csr_array(
+                J if scipy.sparse.issparse(J) else np.reshape(J, (arg.size, -1))
+            )
+            total += self(arg).behind(
+                J[_from_fortran(arg.shape)].T.tocsr()[_from_fortran(plain.shape)]
+            )
+        return total
+
+
+def _from_fortran(shape: tuple[int, ...]) -> Any:
+    return np.arange(math.prod(shape)).reshape(shape, order="F").ravel()
+
+
+def outputs_of(atom: Any) -> Any:
+    """Return the entry of an atom with an `axis` that each entry of its argument goes to."""
+    shape = atom.args[0].shape
+    axes = range(len(shape)) if atom.axis is None else np.atleast_1d(atom.axis) % len(shape)
+    kept = tuple(1 if axis in axes else extent for axis, extent in enumerate(shape))
+    return np.broadcast_to(_numbered(kept), shape).ravel()
+
+
+def summing(atom: Any) -> Any:
+    return picking(outputs_of(atom), atom.size).T.tocsr()

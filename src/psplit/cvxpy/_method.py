@@ -1,0 +1,164 @@
+"""The solve method, and the way from a result back to CVXPY's variables."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions import Chain, Complex2Real, Dgp2Dcp, EvalParams, Solution
+from cvxpy.reductions.complex2real import complex2real
+
+import psplit as ps
+from psplit import inputs
+
+from ._translation import Translation
+
+_STATUSES = {
+    "solved": cp.OPTIMAL,
+    "infeasible": cp.INFEASIBLE,
+    "unbounded": cp.UNBOUNDED,
+    **dict.fromkeys(("max_iter", "time_limit", "stopped"), cp.USER_LIMIT),
+}
+_NEARLY_SOLVED = 1e-4  # the residuals up to which a stall is inaccurate, and no failure
+# CVXPY's own keywords that say how it is to form a cone program.
+_IGNORED = ("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj")
+_REFUSED = ("qcp", "requires_grad", "nlp")
+
+_translations: weakref.WeakKeyDictionary[Any, Translation] = weakref.WeakKeyDictionary()
+_last_results: weakref.WeakKeyDictionary[Any, ps.Result] = weakref.WeakKeyDictionary()
+
+
+def _status_of(result: ps.Result) -> str:
+    if (
+        result.status == "stalled"
+        and max(result.primal_residual, result.dual_residual) <= _NEARLY_SOLVED
+    ):
+        return str(cp.OPTIMAL_INACCURATE)
+    if result.status not in _STATUSES:
+        raise cp.SolverError(f"psplit failed: {result.message}")
+    return str(_STATUSES[result.status])
+
+
+def _check(problem: Any) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"expected a cvxpy.Problem, not {type(problem).__name__}")
+    if problem.is_mixed_integer() or any(
+        type(c).__name__ == "FiniteSet" for c in problem.constraints
+    ):
+        raise cp.SolverError(
+            "psplit solves continuous problems only, and this one has integer or boolean variables"
+        )
+
+
+def _translation_of(problem: Any) -> Translation:
+    known = _translations.get(problem)
+    if known is None or not known.is_reusable:
+        if not problem.is_dcp():
+            raise cp.error.DCPError(
+                "the problem does not follow the rules of DCP, so it may not be convex"
+            )
+        if complex2real.accepts(problem):
+            raise cp.SolverError(
+                'a complex problem can be solved with method="psplit", but not translated'
+            )
+        known = _translations[problem] = Translation(problem)
+    return known
+
+
+def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
+    """Return a CVXPY problem as psplit's, at its parameters' present values, and the way back.
+
+    psplit's problem is minimised, so it is the negative of a `Maximize`. The way back takes its
+    `Result`, sets the values, duals and status as a solve would, and returns the optimal value.
+    """
+    _check(problem)
+    began, translation = time.perf_counter(), _translation_of(problem)
+    if not translation.variables.n:
+        raise ValueError("the problem has no variables")
+    total, set_duals = translation.build()
+    setup_time = time.perf_counter() - began
+
+    def unpack(result: ps.Result) -> float:
+        if np.size(result.x) != translation.variables.n:
+            raise ValueError("this result is of another problem: its x has another length")
+        status = _status_of(result)
+        found = status not in (cp.INFEASIBLE, cp.UNBOUNDED)
+        value = result.objective if found else math.inf if status == cp.INFEASIBLE else -math.inf
+        value = translation.sign * (math.nan if value is None else value)
+        values = {
+            v.id: translation.variables.value(v, result.x) for v in problem.variables() if found
+        }
+        with np.errstate(all="ignore"):
+            problem.unpack(Solution(status, value, values, {}, {}))
+        if found:
+            set_duals(result.duals)
+        if found and not np.isfinite(problem.value):  # rounding has left the domain of an atom
+            vars(problem)["_value"] = value
+        vars(problem)["_solver_stats"] = SolverStats(
+            "PSPLIT", result.time, setup_time, result.iterations, result
+        )
+        return float(problem.value)
+
+    return total, unpack
+
+
+def _solve_reduced(problem: Any, reductions: list[Any], options: dict[str, Any]) -> float:
+    chain = Chain(reductions=[EvalParams(), *reductions])
+    reduced, inverse = chain.apply(problem)
+    solve(reduced, **options)
+    values = {variable.id: variable.value for variable in reduced.variables()}
+    duals = {
+        c.id: c.dual_value
+        for c in reduced.constraints
+        if len(c.dual_variables) == 1 and c.dual_value is not None
+    }
+    problem.unpack(
+        chain.invert(Solution(reduced.status, reduced.value, values, duals, {}), inverse)
+    )
+    vars(problem)["_solver_stats"] = reduced.solver_stats
+    return float(problem.value)
+
+
+def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: Any) -> float:
+    """Solve a CVXPY problem, and return its value: this is `problem.solve(method="psplit")`.
+
+    Args:
+        problem: any continuous problem that follows DCP, or with `gp` DGP.
+        warm_start: start from the last solve of this problem.
+        options: those of `psplit.solve`, such as `tol` and `verbose`. `solver` is ignored.
+    """
+    _check(problem)
+    for name in _REFUSED:
+        if options.pop(name, False):
+            raise cp.SolverError(f"psplit does not take {name}=True")
+    options = {name: value for name, value in options.items() if name not in _IGNORED}
+    if not problem.variables():
+        return float(problem.solve())
+    if gp and not problem.is_dgp():
+        raise cp.error.DGPError("the problem does not follow the rules of DGP")
+    if gp or (problem not in _translations and complex2real.accepts(problem)):
+        return _solve_reduced(problem, [Dgp2Dcp() if gp else Complex2Real()], options)
+    total, unpack = translate(problem)
+    last = _last_results.pop(problem, None)
+    if (
+        inputs.flag(warm_start, "warm_start")
+        and last is not None
+        and last.x.size == _translations[problem].variables.n
+    ):
+        options["warm_start"] = last
+    warns = options.pop("warn", True)
+    result = ps.solve(total, warn=False, **options)
+    value = unpack(result)
+    _last_results[problem] = result
+    if warns and problem.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        warnings.warn(
+            f"Solution may be inaccurate: {result.message}", ps.ConvergenceWarning, stacklevel=3
+        )
+    return value

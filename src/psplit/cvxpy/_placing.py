@@ -1,0 +1,72 @@
+"""Putting one of psplit's terms behind an affine function, in the form that solves fastest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import psplit as ps
+
+from ._affine import Affine, Vector
+from ._variables import compact
+
+
+class Entrywise(NamedTuple):
+    """An affine function as `factor * (v - center)`, where v is as plain a map of x as can be.
+
+    If v picks coordinates, a term on it is widened to all of x, where it fuses with others.
+    """
+
+    factor: Vector
+    center: Vector
+    G: Any
+    places: Any  # of v in x, if it is widened
+    n: int
+
+    @classmethod
+    def of(cls, u: Affine, widen: bool = True) -> Entrywise:
+        (factor, G), picks = u.factored(), u.picks()
+        widened = (
+            widen
+            and G is not None
+            and picks
+            and _WIDENED * u.size >= u.n
+            and np.bincount(picks[0]).max() == 1
+        )
+        places = picks[0] if picks and widened else None
+        return cls(factor, 0.0 - u.offset / factor, None if widened else G, places, u.n)
+
+    def each(self, values: Any, elsewhere: float = 0.0) -> Any:
+        if self.places is None:
+            return compact(values)
+        wide = np.full(self.n, elsewhere)
+        wide[self.places] = values
+        return compact(wide)
+
+    def place(self, term: ps.Term) -> ps.Term:
+        return term if self.G is None else term @ self.G
+
+    def dual(self, y: Vector) -> Vector:
+        """Return the dual of the affine function, from that of the term."""
+        return (y if self.places is None else y[self.places]) / self.factor
+
+
+_WIDENED = 20  # the most coordinates of x for each that is picked
+
+
+def behind(term: ps.Term, u: Affine) -> ps.Term:
+    """Return `term(u)`, which has the dual of u."""
+    shifted = ps.Shifted(term, compact(-u.offset)) if u.offset.any() else term
+    return shifted if (G := u.matrix()) is None else shifted @ G
+
+
+def homogeneous(make: Callable[[float], ps.Term], u: Affine) -> tuple[ps.Term, float]:
+    """Return `make(d)(u / d)` and d, which is any one factor that all the entries have."""
+    factors, G = u.factored()
+    d = compact(factors)
+    if not isinstance(d, float):
+        return behind(make(1.0), u), 1.0
+    term = ps.Shifted(make(d), compact(-u.offset / d)) if u.offset.any() else make(d)
+    return (term if G is None else term @ G), d

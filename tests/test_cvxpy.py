@@ -1,0 +1,280 @@
+"""CVXPY models, held to CVXPY's own tests and to Clarabel."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import psplit as ps
+
+cp = pytest.importorskip("cvxpy")
+from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
+
+from psplit.cvxpy import translate  # noqa: E402
+
+SUITES = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "PCPs")
+STANDARD = [
+    pytest.param(getattr(suite, name), id=name)
+    for suite in (getattr(standard, f"StandardTest{kind}") for kind in SUITES)
+    for name in vars(suite)
+    if name.startswith("test_") and "_mi_" not in name and name != "test_lp_7"
+]
+
+
+@pytest.mark.parametrize("test", STANDARD)
+def test_cvxpys_own(test):
+    # Two of them first ask how a solver that takes bounds would be given them. psplit ignores it.
+    test(solver="PIQP" if "bound_attr" in test.__name__ else None, method="psplit")
+
+
+def test_cvxpys_own_for_multiple_precision():
+    """Its runner needs the solver that it was written for."""
+    helper = standard.lp_7()
+    helper.solve(None, method="psplit")
+    helper.verify_objective(4)
+
+
+R = np.random.default_rng(0)
+A, b, c = R.standard_normal((12, 6)), R.standard_normal(12), R.uniform(0.5, 2, 6)
+M, P, signs = R.standard_normal((3, 4)), A.T @ A, np.sign(b)
+SPARSE = scipy.sparse.random(12, 6, 0.5, "csr", random_state=0)
+x, t, X, S = cp.Variable(6), cp.Variable(), cp.Variable((3, 4)), cp.Variable((3, 3), symmetric=True)
+
+# Each is added to a square in every variable. With `True`, it must need no further variable.
+OBJECTIVES = {
+    "norms": (cp.norm1(A @ x - b) + cp.norm(SPARSE @ x + t) + cp.norm(2 * x[:3] - 1, "inf"), True),
+    "weights": (c @ cp.abs(x) + cp.sum(cp.multiply(c, cp.square(2 * x + 1))) / 3 + 5, True),
+    "axes": (
+        cp.sum(cp.norm(X, 2, axis=0))
+        + c[:3] @ cp.norm1(X + 1, axis=1)
+        + cp.sum(cp.norm(X - M, axis=1)),
+        True,
+    ),
+    "groups": (cp.norm(x[:4]) + cp.norm(x[2:]) + 2 * cp.norm(x[4:]) + cp.norm(x) ** 2, True),
+    "quad_form": (cp.quad_form(x, P) - cp.quad_form(2 * x[:2] - 1, -P[:2, :2]), True),
+    "huber": (cp.sum(cp.huber(cp.multiply(b, A @ x) - 1, 0.3)), True),
+    "logistic": (
+        cp.sum(cp.logistic(-cp.multiply(signs, A @ x + t))) + cp.sum(cp.logistic(2 * x)),
+        True,
+    ),
+    "hinge": (cp.sum(cp.pos(1 - cp.multiply(signs, A @ x - t))) + cp.sum(cp.neg(x - 0.2)), True),
+    "pinball": (cp.sum(cp.maximum(0.3 * (A @ x - b), -0.7 * (A @ x - b))), True),
+    "squared hinge": (cp.sum_squares(cp.pos(2 - 3 * A @ x)) + cp.sum(cp.pos(x) ** 2), True),
+    "powers": (cp.sum(cp.abs(A @ x - b) ** 1.5) + cp.sum(x**4), True),
+    "variation": (cp.tv(x) + 0.3 * cp.tv(X), True),
+    "nuclear": (cp.normNuc(X.T - 1) + cp.normNuc(X), True),
+    "log_det": (-cp.log_det(S) - cp.log_det(X[:, :3] + np.eye(3)), True),
+    "entropies": (
+        -cp.sum(cp.entr(x))
+        + cp.sum(cp.kl_div(x, c) + cp.rel_entr(c, 2 * x))
+        + cp.sum(cp.kl_div(2, X)),
+        True,
+    ),
+    "logs": (-cp.sum(cp.log(A @ x + 3)) - cp.log1p(t) + cp.sum(cp.exp(x)), True),
+    "log_sum_exp": (cp.log_sum_exp(A @ x) + cp.sum(cp.log_sum_exp(A[:, :3] @ X, axis=0)), True),
+    "affine atoms": (
+        cp.sum_squares(cp.cumsum(x) - 1)
+        + cp.sum_squares(cp.kron(M, X) - 1)
+        + cp.trace(cp.abs(S))
+        + cp.norm1(cp.convolve(c[:2], x))
+        + cp.sum_squares(cp.bmat([[S, X], [X.T, cp.diag(x[:4])]]) @ R.random((7, 2)) - 1)
+        + cp.sum(cp.hstack([cp.abs(x), 3]))
+        + cp.sum_squares(cp.reshape(X, (2, 6), order="F") @ A.T @ b - t)
+        + cp.sum_squares(X[[0, 2], [1, 1]] - cp.upper_tri(S)[0]),
+        True,
+    ),
+    "max": (cp.max(A @ x) + cp.sum_largest(x, 2) + cp.pos(cp.norm(x) - 0.1), False),
+    "eigenvalues": (cp.lambda_max(S) + cp.sigma_max(X), False),
+    "geometric": (-cp.geo_mean(x) + cp.inv_pos(t) - cp.sum(cp.sqrt(x)) + cp.pnorm(x, 3), False),
+    "power cones": (-cp.geo_mean(x, approx=False) + cp.sum(cp.power(x, 1.3, approx=False)), False),
+    "perspectives": (cp.quad_over_lin(x, t) + cp.sum(cp.rel_entr(x[:3], x[3:])), False),
+}
+CONSTRAINTS = {
+    "bounds": ([x >= 0, -2 * x[:2] >= -0.1, X <= M / 2, t == 0.3], True),
+    "rows": ([cp.sum(x) == 1, c @ x <= -1, A @ x + t <= 1 + abs(b), cp.sum(X, axis=0) == 1], True),
+    "infinite": ([x <= np.append(c[:5] / 9, np.inf)], True),
+    "zero and signs": ([cp.Zero(x[:2] - 1), cp.NonNeg(x[2:] - 0.2)], True),
+    "balls": ([cp.norm(2 * x - 1) <= 0.5, cp.norm1(X) <= 1, cp.sum_squares(S) <= 0.5], True),
+    "other balls": (
+        [cp.quad_form(x, P) <= 0.5, cp.normNuc(X) <= 1, cp.sum(cp.abs(S - 1)) <= 2],
+        True,
+    ),
+    "magnitudes": (
+        [
+            cp.abs(x - 0.1) <= c / 9,
+            cp.norm(X, "inf", axis=0) <= 0.3,
+            cp.norm(cp.vec(S, "F"), "inf") <= 0.2,
+        ],
+        False,
+    ),
+    "cones": ([cp.SOC(x[:4], X), cp.SOC(t, x), S >> 0.1 * np.eye(3), X[:, :3] << 0], True),
+    "triples": (
+        [
+            cp.ExpCone(x[:2], x[2:4], x[4:]),
+            cp.PowCone3D(X[0], X[1], X[2] + 1, [0.2, 0.5, 0.7, 0.9]),
+        ],
+        True,
+    ),
+    "convex": ([cp.norm(x) <= t, cp.sum(cp.exp(X)) <= 8, cp.log_det(S) >= 0], False),
+}
+PULL = (
+    cp.sum_squares(x - b[:6]) + cp.sum_squares(X - M) + cp.sum_squares(S - M[:, :3]) + (t - 1) ** 2
+)
+
+
+def assert_like_clarabel(problem, direct=False, duals=True):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # short of 1e-11
+        wanted = problem.solve(
+            solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+        )
+    values = [own.value for own in problem.variables()]
+    multipliers = [own.value for con in problem.constraints for own in con.dual_variables]
+    assert problem.solve(method="psplit", tol=1e-8) == pytest.approx(wanted, rel=1e-6, abs=1e-7)
+    assert problem.status == "optimal"
+    result = problem.solver_stats.extra_stats
+    assert abs(result.objective) == pytest.approx(abs(wanted), rel=1e-6, abs=1e-7)
+    assert not direct or result.x.size == sum(own.size for own in problem.variables())
+    for own, value in zip(problem.variables(), values, strict=True):
+        assert_allclose(
+            *(v.toarray() if scipy.sparse.issparse(v) else v for v in (own.value, value)), atol=2e-3
+        )
+    found = [own.value for con in problem.constraints for own in con.dual_variables]
+    for own, value in zip(found, multipliers, strict=True) if duals else ():
+        assert_allclose(np.ravel(own), np.ravel(value), atol=5e-3)
+
+
+ignoring_cvxpy = pytest.mark.filterwarnings(
+    "ignore::UserWarning:cvxpy", "ignore:Reading from a sparse"
+)
+
+
+@ignoring_cvxpy
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_objectives(name):
+    objective, direct = OBJECTIVES[name]
+    assert_like_clarabel(cp.Problem(cp.Minimize(objective + PULL)), direct)
+
+
+@ignoring_cvxpy
+@pytest.mark.parametrize("name", CONSTRAINTS)
+def test_constraints_and_their_duals(name):
+    constraints, direct = CONSTRAINTS[name]
+    assert_like_clarabel(cp.Problem(cp.Maximize(-PULL), constraints), direct)
+
+
+@ignoring_cvxpy
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        *(
+            {name: True}
+            for name in (
+                "nonneg",
+                "nonpos",
+                "symmetric",
+                "PSD",
+                "NSD",
+                "diag",
+                "complex",
+                "hermitian",
+            )
+        ),
+        {"bounds": [-0.1, abs(M[:, :3])]},
+        {"sparsity": ([0, 2], [1, 1])},
+    ],
+    ids=lambda attributes: next(iter(attributes)),
+)
+def test_attributes(attributes):
+    Y = cp.Variable((3, 3), **attributes)
+    target = M[:, 1:] + (1j * M[:, :3] if Y.is_complex() else 0)
+    assert_like_clarabel(
+        cp.Problem(cp.Minimize(cp.sum_squares(Y - target) + cp.sum(cp.abs(Y)) / 9))
+    )
+
+
+def test_large_matrices_are_not_listed(rng):
+    F, W = rng.standard_normal((600, 40)), cp.Variable((40, 3))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(F @ W - 1) + cp.sum_squares(W.T @ F.T + t)))
+    assert "Kronecker" in repr(translate(cp.Problem(cp.Minimize(cp.sum_squares(F @ W - 1))))[0])
+    assert_like_clarabel(problem, direct=True)
+
+
+def test_parameters_reuse_the_translation_and_start_warm(rng):
+    F, y = rng.standard_normal((60, 100)), rng.standard_normal(60)
+    w, weight, level, scale = (
+        cp.Variable(100),
+        cp.Parameter(nonneg=True),
+        cp.Parameter(),
+        cp.Parameter(2),
+    )
+    objective = (
+        cp.sum_squares(F @ w - y)
+        + weight * cp.norm1(w)
+        + cp.max(cp.multiply(scale, cp.multiply(scale, w[:2])))
+    )
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(F @ w - y) + weight * cp.norm1(w)), [cp.sum(w) == level]
+    )
+    with pytest.raises(cp.error.ParameterError):
+        problem.solve(method="psplit")
+    for weight.value, level.value, scale.value in ((5.0, 0.0, [1, 2]), (2.0, 1.0, [3, 0.5])):
+        assert_like_clarabel(problem)
+        with pytest.warns(UserWarning, match="DPP"):
+            assert_like_clarabel(cp.Problem(cp.Minimize(objective)))
+    assert translate(problem)[0].terms[1] is translate(problem)[0].terms[1]
+    counts = []
+    for warm in (False, True):
+        problem.solve(method="psplit", warm_start=warm)
+        counts.append(problem.solver_stats.num_iters)
+    assert counts[1] < counts[0] / 2
+
+
+def test_models_go_into_a_batch():
+    level = cp.Parameter()
+    problem, ways = cp.Problem(cp.Maximize(-cp.sum_squares(x)), [cp.sum(x) == level]), []
+    for level.value in (1.0, 2.0, 3.0):
+        ways.append(translate(problem))
+    results = ps.solve_batch([own for own, _ in ways])
+    for total, (_, unpack), result in zip((1, 2, 3), ways, results, strict=True):
+        assert unpack(result) == pytest.approx(-(total**2) / 6)
+        assert_allclose(x.value, total / 6)
+        assert problem.constraints[0].dual_value == pytest.approx(-total / 3)
+
+
+def test_statuses_and_refusals():
+    for objective, constraints, status, value in (
+        (cp.Minimize(t), [t >= 1, t <= 0], "infeasible", np.inf),
+        (cp.Maximize(t), [cp.norm(x) <= -1, t <= 1], "infeasible", -np.inf),
+        (cp.Maximize(t), [t >= 1], "unbounded", np.inf),
+    ):
+        problem = cp.Problem(objective, constraints)
+        assert (problem.solve(method="psplit"), problem.status, t.value) == (value, status, None)
+    problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b)))
+    with pytest.warns(ps.ConvergenceWarning, match="inaccurate"):
+        problem.solve(method="psplit", max_iter=1)
+    assert problem.status == "user_limit"
+    with pytest.raises(cp.SolverError, match="integer"):
+        cp.Problem(cp.Minimize(cp.Variable(integer=True) ** 2)).solve(method="psplit")
+    with pytest.raises(cp.error.DCPError):
+        cp.Problem(cp.Maximize(t**2)).solve(method="psplit")
+    with pytest.raises(TypeError, match="did you mean 'tol'"):
+        problem.solve(method="psplit", toll=1)
+
+
+def test_a_geometric_program():
+    u, v = cp.Variable(pos=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Maximize(u * v), [u + 2 * v <= 4])
+    assert problem.solve(method="psplit", gp=True) == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("model", ["min_volatility", "max_sharpe", "max_quadratic_utility"])
+def test_pyportfolioopt(model):
+    pypfopt = pytest.importorskip("pypfopt")
+    found, wanted = (
+        list(getattr(pypfopt.EfficientFrontier(c / 10, P / 100, **options), model)().values())
+        for options in ({"solver_options": {"method": "psplit"}}, {"solver": "CLARABEL"})
+    )
+    assert_allclose(found, wanted, atol=1e-4)
