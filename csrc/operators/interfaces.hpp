@@ -90,7 +90,12 @@ inline void hessian(const Operator& op, In v, Curvature& W) {
 // For Newton steps on any other: the derivative of (t - prox(t)) / step, at x = prox(t).
 struct ProxJacobian {
   virtual void envelope_hessian(In t, Step step, In x, Curvature& W) const = 0;
+  // How many bumps over all the coordinates to expect. A first point, such as zero, can show none.
+  virtual Index dense_bumps() const { return 0; }
 };
+inline Index dense_bumps(const Operator& op) {
+  return op.as<ProxJacobian>() ? op.as<ProxJacobian>()->dense_bumps() : 0;
+}
 inline bool is_second_order(const Operator& op) {
   return op.traits().has_gradient ? op.traits().affine || op.as<Hessian>()
                                   : op.as<ProxJacobian>() != nullptr;

@@ -58,6 +58,8 @@ class Scaled final
     stiffen(W);
   }
 
+  Index dense_bumps() const override { return psplit::dense_bumps(*f_); }
+
   void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
     f_->as<ProxJacobian>()->envelope_hessian(t, {c_ * step.rho, step.metric}, x, W);
     stiffen(W);

@@ -2,6 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "problem/systems/factorisation.hpp"
 #include "problem/systems/sampling.hpp"
 
 namespace psplit {
@@ -37,6 +38,8 @@ constexpr int kMostSearchRounds = 60;
 constexpr double kDearNewtonFactor = 25, kKrylovPasses = 10, kLeastKrylovPass = 1e5;
 constexpr KrylovEffort kForcing{200, 0.1};
 
+constexpr double kBumpEntryCost = 50;  // of listing an entry of a bump, and writing it into a row
+
 bool is_dear(double factor, const Problem& problem) {
   return problem.cost() > kLeastKrylovPass && factor > kDearNewtonFactor * problem.cost();
 }
@@ -48,6 +51,11 @@ double Newton::least_step_cost(const Problem& problem) {
   addends.reserve(problem.terms.size());
   for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
   double factor = NormalSystem::least_cost(addends, Columns(problem.n));
+  for (const Term& term : problem.terms) {
+    const auto m = static_cast<double>(problem.size_of(term));
+    factor +=
+        static_cast<double>(dense_bumps(*term.op)) * m * (kBumpEntryCost + kDenseFlopCost * m);
+  }
   if (problem.all(&Traits::has_gradient)) {
     factor *= least_sample(addends);
     if (is_dear(factor, problem)) factor = kKrylovPasses * problem.cost();
