@@ -30,4 +30,13 @@ void add_gram(Index n, Index k, double alpha, const double* A, Index lda, double
   run_tasks((n + width - 1) / width, update, Schedule::dynamic);
 }
 
+void add_lower_product(Index n, Index k, const double* A, const double* B, double* C) {
+  const auto update = [&](Index panel) {
+    const Index at = panel * kPanel;
+    gemm(true, false, n - at, std::min(kPanel, n - at), k, 1, A + at * k, k, B + at * k, k, 1,
+         C + at * n + at, n);
+  };
+  run_tasks((n + kPanel - 1) / kPanel, update, Schedule::dynamic);
+}
+
 }  // namespace psplit::blas

@@ -16,4 +16,7 @@ void gemm(bool transpose_a, bool transpose_b, Index m, Index n, Index k, double 
 // The lower triangle of C += alpha A A', where A is n x k.
 void add_gram(Index n, Index k, double alpha, const double* A, Index lda, double* C, Index ldc);
 
+// The lower triangle of C += A' B, where A and B are k x n. Some entries above it change too.
+void add_lower_product(Index n, Index k, const double* A, const double* B, double* C);
+
 }  // namespace psplit::blas

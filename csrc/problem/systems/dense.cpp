@@ -105,33 +105,45 @@ class DenseFactorisation final : public Factorisation {
              std::max(kMostImageEntries, 2 * cost(addend.map));
     };
     if (s == 0 || !std::ranges::all_of(addends_, fits_in_memory)) return;
-    const Scratch moves(s * n), move(k_), pushed(s * k_);
-    schur_.resize(s * s);
+    const Scratch moves(s * n), move(k_), bent(n), pushed(s * k_);
+    schur_.assign(s * s, 0);
     for (Index c = 0; c < s; ++c) {
+      const Out whole = moves.subspan(c * n, n), push = pushed.subspan(c * k_, k_);
       for (Index j = 0; j < k_; ++j) {
         move[j] = remainder(c)[j] * units_[j];
         // A matrix that is given has rounding of its own, below which it shows no curvature.
-        pushed[c * k_ + j] = (shift[j] + kEps * given_diagonal_[j]) * units_[j] * move[j];
+        push[j] = (shift[j] + kEps * given_diagonal_[j]) * move[j];
       }
-      columns_.spread(move, moves.subspan(c * n, n));
+      columns_.spread(move, whole);
+      // The addends on x itself share one product.
+      for (const Addend& addend : addends_) {
+        if (addend.idle || addend.map) continue;
+        addend.apply(whole, bent);
+        for (Index j = 0; j < k_; ++j) push[j] += bent[columns_[j]];
+        work += cost(addend.matrix);
+      }
+      for (Index j = 0; j < k_; ++j) push[j] *= units_[j];
     }
-    blas::gemm(true, false, s, s, k_, 1, remainders_.data(), k_, pushed.data(), k_, 0,
-               schur_.data(), s);
+    add_to_schur(k_, remainders_, pushed);
     for (const Addend& addend : addends_) {
-      if (!addend.idle) add_to_schur(addend, moves);
+      if (!addend.idle && addend.map) add_images(addend, moves);
     }
     weak_rank_ = lapack::pivoted_cholesky(s, schur_.data(), weak_order_, kDependentPivot);
   }
 
-  void add_to_schur(const Addend& addend, In moves) {
+  void add_images(const Addend& addend, In moves) {
     const Index s = weak(), m = addend.rows;
-    const Scratch buffer(addend.map ? s * m : 0), bent(s * m);
-    if (addend.map) apply_many(*addend.map, Side::plain, s, moves, buffer);
-    const In images = addend.map ? buffer : moves;
+    const Scratch images(s * m), bent(s * m);
+    apply_many(*addend.map, Side::plain, s, moves, images);
     for (Index c = 0; c < s; ++c) addend.apply(images.subspan(c * m, m), bent.subspan(c * m, m));
-    blas::gemm(true, false, s, s, m, 1, images.data(), m, bent.data(), m, 1, schur_.data(), s);
-    work += static_cast<double>(s) * (cost(addend.map) / 4 + cost(addend.matrix) +
-                                      2 * kDenseFlopCost * static_cast<double>(s * m));
+    add_to_schur(m, images, bent);
+    work += static_cast<double>(s) * (cost(addend.map) / 4 + cost(addend.matrix));
+  }
+
+  void add_to_schur(Index rows, In images, In bent) {
+    const Index s = weak();
+    blas::add_lower_product(s, rows, images.data(), bent.data(), schur_.data());
+    work += kDenseFlopCost * static_cast<double>(s * s * rows);
     poll_interrupt();
   }
 
