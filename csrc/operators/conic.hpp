@@ -8,14 +8,16 @@ namespace psplit {
 // A function of r = map v - center.
 struct ConicPart {
   enum class Kind {
-    bounds,    // lower <= r <= upper
-    positive,  // upper function(r), on r >= 0
-    kinks,     // the greatest y r - softness y^2 / 2 for lower <= y <= upper, summed
-    l1_ball,   // sum |r| <= upper
-    max_norm,  // upper max |r|
-    norms,     // sum over the groups of upper |r_g|
-    l2_ball,   // |r| <= upper
-    cone,      // |(r_1, r_2, ...)| <= r_0, from each start to the next
+    bounds,       // lower <= r <= upper
+    positive,     // upper function(r), on r >= 0
+    kinks,        // the greatest y r - softness y^2 / 2 for lower <= y <= upper, summed
+    l1_ball,      // sum |r| <= upper
+    max_norm,     // upper max |r|
+    norms,        // sum over the groups of upper |r_g|
+    l2_ball,      // |r| <= upper
+    cone,         // |(r_1, r_2, ...)| <= r_0, from each start to the next
+    exponential,  // y exp(x / y) <= z, for each triple
+    power,        // x^upper y^(1 - upper) >= |z|, for each triple
   };
   Kind kind;
   Param lower = kZeros, upper = kZeros, center = kZeros;
@@ -24,6 +26,9 @@ struct ConicPart {
   Param softness = kZeros;
   OperatorPtr function;
 
+  bool is_cone() const {
+    return kind == Kind::cone || kind == Kind::exponential || kind == Kind::power;
+  }
   bool is_set() const {
     return kind != Kind::kinks && kind != Kind::positive && kind != Kind::max_norm &&
            kind != Kind::norms;

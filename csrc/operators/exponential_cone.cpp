@@ -11,6 +11,10 @@ namespace {
 constexpr double kLargestExponent = 300;  // beyond it, the surface is flat to double precision
 
 class ExponentialCones final : public TripleCones {
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{ConicPart::Kind::exponential}};
+  }
+
   Projected project(const Triple& v, Index) const override {
     const double x = v[0], y = v[1], z = v[2];
     if (y > 0 && y * std::exp(x / y) <= z) return {v};

@@ -19,6 +19,10 @@ class PowerCones final : public TripleCones {
     if (!alpha_.uniform()) fix_size(3 * alpha_.size());
   }
 
+  std::vector<ConicPart> conic_parts(Index) const override {
+    return {{.kind = ConicPart::Kind::power, .upper = alpha_}};
+  }
+
  private:
   Projected project(const Triple& v, Index k) const override {
     const double a = alpha_[k], b = 1 - a, top = std::abs(v[2]), sign = v[2] < 0 ? -1 : 1;

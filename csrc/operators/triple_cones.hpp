@@ -1,16 +1,11 @@
 // What the cones in three dimensions share. Each three entries in a row are in one cone.
 #pragma once
 
+#include "kernels/triple.hpp"
 #include "kernels/vector.hpp"
-#include "operators/interfaces.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
-
-using Triple = std::array<double, 3>;
-
-inline double dot(const Triple& a, const Triple& b) {
-  return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
-}
 
 struct Projected {
   Triple point;
@@ -41,7 +36,7 @@ double increasing_root(double low, double high, const Function& f) {
   return (low + high) / 2;
 }
 
-class TripleCones : public OperatorWith<ProxJacobian, Conjugable> {
+class TripleCones : public OperatorWith<ProxJacobian, Conjugable, Conic> {
  public:
   void prox(In t, Step, Out x) const override {
     const Index count = length(t) / 3, shards = shard_count(count * kConeCost, kVectorGrain);
@@ -59,8 +54,7 @@ class TripleCones : public OperatorWith<ProxJacobian, Conjugable> {
     for (Index k = 0; k < length(t) / 3; ++k) {
       const auto [p, normal, bend] = projected(t, k);
       const Triple n = unit(normal), a = unit(p);
-      const Triple b =
-          unit({n[1] * a[2] - n[2] * a[1], n[2] * a[0] - n[0] * a[2], n[0] * a[1] - n[1] * a[0]});
+      const Triple b = unit(cross(n, a));
       const double stiffness = square(dot(bend, b));
       const double across = stiffness < kInf ? stiffness / (1 + stiffness) : 1;
       for (Index j = 0; j < 3 && n == Triple{}; ++j)

@@ -43,12 +43,14 @@ std::unique_ptr<Barrier> make_bounds_barrier(const ConicPart& part, Index rows);
 std::unique_ptr<Barrier> make_kinks_barrier(const ConicPart& part, Index rows);
 std::unique_ptr<Barrier> make_positive_barrier(const ConicPart& part, Index rows);
 std::unique_ptr<Barrier> make_cone_barrier(const ConicPart& part, Index rows);
+std::unique_ptr<Barrier> make_triple_barrier(const ConicPart& part, Index rows);
 
 inline std::unique_ptr<Barrier> make_barrier(const ConicPart& part, Index rows) {
   using enum ConicPart::Kind;
   if (part.kind == bounds || part.kind == max_norm) return make_bounds_barrier(part, rows);
   if (part.kind == kinks || part.kind == l1_ball) return make_kinks_barrier(part, rows);
   if (part.kind == positive) return make_positive_barrier(part, rows);
+  if (part.kind == exponential || part.kind == power) return make_triple_barrier(part, rows);
   return make_cone_barrier(part, rows);
 }
 

@@ -3,7 +3,8 @@
 // height is the radius; for the cone itself it is r_0, and y_0 = -z_0.
 //
 // With V z = V^-1 s = lambda, the direction satisfies dz = q - V^-2 ds, where V^-2 is
-// (2 w w' - J) / eta^2, J = diag(1, -1, -1, ...), and q = V^-1 (target / lambda).
+// (2 w w' - J) / eta^2, J = diag(1, -1, -1, ...), and q = V^-1 (target / lambda). The cone itself
+// gives way: its ds is g dz more than the rows say, which puts (V^2 + g)^-1 in place of V^-2.
 #include <numeric>
 
 #include "kernels/scratch.hpp"
@@ -93,7 +94,7 @@ class ConeBarrier final : public Barrier {
     }
   }
 
-  void linearise(In, const Param&, Curvature& W) override {
+  void linearise(In, const Param& give, Curvature& W) override {
     W.clear_corrections();
     for (Cone& c : cones_) {
       const In s = c.of(s_), z = c.of(z_);
@@ -104,6 +105,8 @@ class ConeBarrier final : public Barrier {
       for (Index j = 1; j < length(w); ++j) w[j] = (z[j] / z_root - s[j] / s_root) / twice_gamma;
       w[0] = std::sqrt(1 + tail_dot(w, w));
       c.stiffness = z_root / s_root;
+      c.give = kind_ == Kind::cone ? kInf : 0;
+      for (Index k = c.begin; k < c.end && c.give > 0; ++k) c.give = lesser(c.give, give[rows_[k]]);
       describe(c, W);
     }
   }
@@ -119,7 +122,7 @@ class ConeBarrier final : public Barrier {
                                                 : c.stiffness * (c.level - s_[c.begin]);
       for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
         addend.pull[rows_[k]] += 2 * w[0] * w_[k] * lift - q_[k];
-        addend.offset[rows_[k]] = s_[k] - r[rows_[k]];
+        addend.offset[rows_[k]] = s_[k] - r[rows_[k]] - c.give * q_[k];
       }
     }
   }
@@ -129,8 +132,8 @@ class ConeBarrier final : public Barrier {
     for (const Cone& c : cones_) {
       for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
         const Index j = rows_[k];
-        ds_[k] = addend.image[j] + (r[j] - s_[k]);
         dz_[k] = -(addend.pull[j] + z_[k]) - addend.force[j];
+        ds_[k] = addend.image[j] + (r[j] - s_[k]) + c.give * dz_[k];
       }
       const In w = c.of(w_);
       const Out ds = c.of(ds_), dz = c.of(dz_);
@@ -182,6 +185,7 @@ class ConeBarrier final : public Barrier {
     Index begin, end;
     double level;          // the weight or the radius
     double stiffness = 0;  // 1 / eta^2
+    double give = 0;
 
     Out of(Vec& all) const { return Out(all).subspan(begin, end - begin); }
     In of(const Vec& all) const { return In(all).subspan(begin, end - begin); }
@@ -205,7 +209,8 @@ class ConeBarrier final : public Barrier {
   // V^-2 with the height eliminated. The cone's has the eigenvalues (w_0 +- |w_1|)^2 beside ones.
   void describe(const Cone& c, Curvature& W) const {
     const In w = c.of(w_);
-    const double D = c.stiffness, tail = std::sqrt(tail_dot(w, w)), most = square(w[0] + tail);
+    const auto softened = [&](double factor) { return 1 / (c.give + 1 / (factor * c.stiffness)); };
+    const double D = softened(1), tail = std::sqrt(tail_dot(w, w)), most = square(w[0] + tail);
     const auto add = [&](SparseRows& rows, double head, double factor) {
       if (kind_ == Kind::cone) rows.add(rows_[c.begin], head);
       for (Index k = c.begin + 1; k < c.end; ++k) rows.add(rows_[k], factor * w_[k]);
@@ -214,7 +219,8 @@ class ConeBarrier final : public Barrier {
     for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) W.diagonal[rows_[k]] = D;
     if (kind_ == Kind::l2_ball) return add(W.bumps, 0, std::sqrt(2 * D));
     if (kind_ == Kind::norms) return W.friction.push_back(D / 2), add(W.slides, 0, 1);
-    const double bump = std::sqrt(D * (most - 1) / 2), slide = std::sqrt((most - 1) / 2);
+    const double bump = std::sqrt(greater(softened(most) - D, 0) / 2);
+    const double slide = std::sqrt(greater(D / softened(1 / most) - 1, 0) / 2);
     add(W.bumps, bump, tail > 0 ? bump / tail : 0);
     add(W.slides, slide, tail > 0 ? -slide / tail : 0);
     W.friction.push_back(D);

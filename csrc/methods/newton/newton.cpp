@@ -103,6 +103,7 @@ void Newton::add_pieces(Index i, bool barrier, const Point& start, std::vector<A
     for (ConicPart& part : term.op->as<Conic>()->conic_parts(m)) {
       Addend& addend = addends.emplace_back(compose(part.map, term.map), problem_.n);
       addend.offset.resize(addend.rows);
+      has_cones_ |= part.is_cone();
       pieces_.push_back({.term = i,
                          .op = *term.op,
                          .kind = Kind::barrier,

@@ -117,7 +117,8 @@ class Newton {
   double y_size_ = 0, objective_size_ = 0, parts_ = 0, decrement_ = 0, degree_ = 0;
   double last_primal_ = kInf, best_ = kInf, least_products_ = kInf, products_cost_ = 0;
   Index steps_ = 0, inner_steps_ = 0, idle_rounds_ = 0;
-  bool has_barriers_ = false, has_envelopes_ = false, settled_ = false, stuck_ = false;
+  bool has_barriers_ = false, has_cones_ = false, has_envelopes_ = false, settled_ = false,
+       stuck_ = false;
 };
 
 }  // namespace psplit

@@ -27,6 +27,14 @@ constexpr int kMostSoftenings = 3;  // in one step
 constexpr double kStartLength =
     1e-3;  // of the typical entry of x: the least length of a first slack
 
+// A cone has no size of its own, and a start that is smaller than the solution jams. This factor
+// on the first mu costs about three steps.
+constexpr double kConeHeadroom = 1e5;
+
+// A dual residual below this share of the other errors is no reason to weaken the proximal term,
+// which keeps a sparse factor accurate.
+constexpr double kFarAhead = 1e-3;
+
 // Envelopes beside barriers stiffen by this factor after each full step that leaves them behind.
 constexpr double kEnvelopeGrowth = 3, kStiffestEnvelope = 1e7;
 
@@ -77,6 +85,7 @@ bool Newton::enter_barriers() {
                          static_cast<double>(problem_.n);
   double mu = std::max(omega * reach, degree_ > 0 ? parts_ / degree_ : 0);
   if (!(mu > 0)) mu = typical > 0 ? omega * typical : 1;
+  if (has_cones_) mu *= kConeHeadroom;
   for (Piece& piece : pieces_) {
     if (!piece.barrier) continue;
     Vec lengths(piece.a.size());
@@ -151,8 +160,9 @@ Progress Newton::barrier_step() {
   if (steps_ == 0 && !enter_barriers()) return give_up();
   if (!factor_soundly()) return give_up();
   const double products = products_after({0, 0});
-  // While the gap is wide, the predictor only sets targets and need not be exact.
-  system_->set_refining(!(products > kWideGap * objective_size_));
+  // While the gap is wide, the predictor only sets targets and need not be exact. The variables of
+  // cones are often free, and leave a factor too rough even for that.
+  system_->set_refining(has_cones_ || !(products > kWideGap * objective_size_));
   const StepLengths predicted = within(aim_barriers(0, 0), 1);
   system_->set_refining(true);
   const double fall = ratio(products_after(predicted), products);
@@ -183,12 +193,12 @@ Progress Newton::barrier_step() {
   }
   const double primal_before = primal_, dual_before = dual_;
   evaluate();
-  relax(shortening, dual_before);
+  const double gap = ratio(left, objective_size_ + left);
+  relax(shortening, dual_ > kFarAhead * std::max(primal_, gap) ? dual_before : kInf);
   if (primal_ > std::max(kRoundedPrimal, primal_before / 10) &&
       3 * length * given_way() > primal_) {
     give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
   }
-  const double gap = ratio(left, objective_size_ + left);
   if (has_envelopes_ && shortening > 0.5) {
     for (Piece& piece : pieces_) {
       if (piece.kind == Piece::Kind::envelope) piece.w = piece.y;
