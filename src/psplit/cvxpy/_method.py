@@ -18,6 +18,7 @@ from cvxpy.reductions.complex2real import complex2real
 import psplit as ps
 from psplit import inputs
 
+from ._convexity import check_convexity
 from ._translation import Translation
 
 _STATUSES = {
@@ -60,10 +61,7 @@ def _check(problem: Any) -> None:
 def _translation_of(problem: Any) -> Translation:
     known = _translations.get(problem)
     if known is None or not known.is_reusable:
-        if not problem.is_dcp():
-            raise cp.error.DCPError(
-                "the problem does not follow the rules of DCP, so it may not be convex"
-            )
+        check_convexity(problem)
         if complex2real.accepts(problem):
             raise cp.SolverError(
                 'a complex problem can be solved with method="psplit", but not translated'

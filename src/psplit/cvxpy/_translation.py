@@ -44,7 +44,7 @@ def _pulled_back(atom: Any, k: int, weights: Vector) -> Vector:
     """Return the weights of argument k of an affine atom."""
     name, arg = kind(atom), atom.args[k]
     if name == "Sum":
-        return np.take(weights, outputs_of(atom))
+        return np.asarray(weights[outputs_of(atom)])
     if name in ("AddExpression", "NegExpression", "multiply", "DivExpression"):
         if name in ("multiply", "DivExpression"):
             combine = operator.mul if name == "multiply" else operator.truediv
