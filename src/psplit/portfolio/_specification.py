@@ -54,8 +54,9 @@ class Specification:
         if benchmark is None and max_tracking_error is not None:
             raise ValueError("max_tracking_error needs benchmark, the weights to track")
         self._held = 0.0 if current is None else assets.read_holdings(current, "current")
-        self._fees: Any = None if costs is None else assets.read(costs, "costs", least=0)
-        self.costs = ps.Problem([] if costs is None else [ps.AbsoluteError(self._held, self._fees)])
+        self._fees = None if costs is None else assets.read(costs, "costs", least=0)
+        fees = [] if self._fees is None else [ps.AbsoluteError(self._held, self._fees)]
+        self.costs = ps.Problem(fees)
         self.benchmark = None if benchmark is None else assets.read_holdings(benchmark, "benchmark")
 
         self.limits = limits = Limits(risk, bounds, budget, groups)
