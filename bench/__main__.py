@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 
 from bench import batches, cores, defaults, extensions, growth, method, parts, paths
+from bench.cvxpy_race import cvxpy_models
 from bench.field import FIRST, MORE, qps, race
+from bench.portfolio_models import portfolio_models
 from bench.workloads import MissingDataError
 
 
@@ -19,6 +21,7 @@ def second_set() -> None:
 
 SUITES = {
     "field": (first_set, second_set, qps.large_qps),
+    "layers": (cvxpy_models, portfolio_models),
     "method": (method.published, method.blocks),
     "defaults": (
         defaults.portfolio,

@@ -12,6 +12,7 @@ import psplit as ps
 cp = pytest.importorskip("cvxpy")
 from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 
+from bench import cvxpy_models, cvxpy_race  # noqa: E402
 from psplit.cvxpy import translate  # noqa: E402
 
 SUITES = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "PCPs")
@@ -262,6 +263,58 @@ def test_statuses_and_refusals():
         cp.Problem(cp.Maximize(t**2)).solve(method="psplit")
     with pytest.raises(TypeError, match="did you mean 'tol'"):
         problem.solve(method="psplit", toll=1)
+
+
+def test_a_covariance_may_be_singular_but_not_indefinite(rng):
+    F, w = rng.standard_normal((3, 40)), cp.Variable(40)
+    limits = [cp.sum(w) == 1, w >= 0]
+    wanted = cp.Problem(cp.Minimize(cp.sum_squares(F @ w) + F[0] @ w), limits).solve("CLARABEL")
+    problem = cp.Problem(cp.Minimize(cp.quad_form(w, F.T @ F) + F[0] @ w), limits)
+    assert problem.solve(method="psplit") == pytest.approx(wanted, rel=1e-5)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(w, F.T @ F - 1e-4 * np.eye(40))), limits)
+    with pytest.raises(cp.error.DCPError):
+        problem.solve(method="psplit")
+
+
+def cone_models(rng, scale):
+    """Atoms that have no term, on data in other units."""
+    F, w, u, s = rng.standard_normal((100, 20)), cp.Variable(20), cp.Variable(100), cp.Variable()
+    y, simplex = scale * (F @ rng.standard_normal(20) + rng.standard_normal(100)), cp.sum(w) == 1
+    loss = cp.sum(cp.logistic(-cp.multiply(np.sign(y), F @ w / scale)))
+    p, q = cp.Variable(20), cp.Variable(20)
+    return {
+        "second-order": (cp.pnorm(F @ w - y, 1.5), []),
+        "power": (cp.pnorm(F @ w - y, 3, approx=False), []),
+        "limit on a loss": (cp.norm1(w), [loss <= 45]),
+        "limit on entropy": (y[:20] @ w, [simplex, cp.sum(cp.entr(w)) >= 2]),
+        "divergence": (cp.sum(cp.kl_div(p, q)), [p >= abs(y[:20]), q <= abs(y[20:40])]),
+        "entropic value at risk": (
+            t + 3 * s,
+            [simplex, w >= 0, cp.sum(u) <= 100 * s, cp.ExpCone(-F @ w - t, s * np.ones(100), u)],
+        ),
+    }
+
+
+@ignoring_cvxpy
+@pytest.mark.parametrize("scale", [1, 1e3])
+@pytest.mark.parametrize("name", cone_models(np.random.default_rng(0), 1))
+def test_cone_programs_with_default_options(name, scale, rng):
+    objective, constraints = cone_models(rng, scale)[name]
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    wanted = problem.solve(solver="CLARABEL")
+    assert problem.solve(method="psplit") == pytest.approx(wanted, rel=1e-4)
+    assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("model", cvxpy_models.MODELS, ids=lambda model: model.__name__)
+def test_the_models_of_the_benchmark_and_its_grader(model, rng):
+    write = model(rng, 0.1)
+    optimum = cvxpy_race.solved(write, solver="CLARABEL").value
+    problem = cvxpy_race.solved(write, method="psplit")
+    assert cvxpy_race.is_right(problem, optimum)
+    for variable in problem.variables():
+        variable.value = 0.8 * variable.value
+    assert not cvxpy_race.is_right(problem, optimum)
 
 
 def test_a_geometric_program():
