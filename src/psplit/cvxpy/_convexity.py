@@ -27,7 +27,8 @@ def check_convexity(problem: Any) -> None:
     CVXPY tests the matrix of a `quad_form` with ARPACK, which takes longer than the solve and can
     fail on a singular one. Where a Cholesky factor proves it semidefinite, that is noted first.
     """
-    waiting, seen = [problem.objective, *problem.constraints], set()
+    waiting = [problem.objective, *problem.constraints]
+    seen: set[int] = set()
     while waiting:
         node = waiting.pop()
         waiting += [arg for arg in node.args if id(arg) not in seen]
