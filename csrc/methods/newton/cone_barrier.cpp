@@ -13,6 +13,10 @@
 namespace psplit {
 namespace {
 
+// A cone counts as this many bounds for each of its rows. As one among many, a large cone would be
+// so near its surface that only short steps could follow the curve.
+constexpr double kWeightOfRow = 0.3;
+
 double tail_dot(In a, In b) {
   return std::inner_product(a.begin() + 1, a.end(), b.begin() + 1, 0.0);
 }
@@ -59,7 +63,11 @@ class ConeBarrier final : public Barrier {
     for (Vec* vector : {&s_, &z_, &ds_, &dz_, &w_, &q_}) vector->resize(rows_.size());
   }
 
-  double degree() const override { return static_cast<double>(cones_.size()); }
+  double degree() const override {
+    double total = 0;
+    for (const Cone& c : cones_) total += c.weight();
+    return total;
+  }
 
   double value(In r) const override {
     double total = 0;
@@ -80,7 +88,7 @@ class ConeBarrier final : public Barrier {
 
   void start(In r, double mu, const Param& lengths) override {
     for (const Cone& c : cones_) {
-      const double size = tail_norm(c, r), half = mu / (2 * c.level);
+      const double size = tail_norm(c, r), half = c.weight() * mu / (2 * c.level);
       double room = kind_ == Kind::cone ? lengths[rows_[c.begin]] : 0;
       for (Index k = c.begin + 1; k < c.end; ++k) {
         s_[k] = r[rows_[k]];
@@ -89,7 +97,7 @@ class ConeBarrier final : public Barrier {
       s_[c.begin] = kind_ == Kind::norms ? half + std::hypot(half, size)
                                          : greater(height(c, r), 2 * size + room);
       const double factor =
-          kind_ == Kind::norms ? c.level / s_[c.begin] : mu / determinant(c.of(s_));
+          kind_ == Kind::norms ? c.level / s_[c.begin] : c.weight() * mu / determinant(c.of(s_));
       for (Index k = c.begin; k < c.end; ++k) z_[k] = (k == c.begin ? factor : -factor) * s_[k];
     }
   }
@@ -114,7 +122,7 @@ class ConeBarrier final : public Barrier {
   void aim(In r, double mu, double correction, Addend& addend) override {
     duals(addend.pull);
     for (const Cone& c : cones_) {
-      find_q(c, mu, correction);
+      find_q(c, c.weight() * mu, correction);
       const In w = c.of(w_), q = c.of(q_);
       // What the change of height adds along w, beyond the part that W holds.
       const double lift = kind_ == Kind::norms  ? q[0] / (2 * square(w[0]) - 1)
@@ -146,7 +154,9 @@ class ConeBarrier final : public Barrier {
       most = {greater(most.primal, inverse_reach_in_cone(c.of(s_), ds)),
               greater(most.dual, inverse_reach_in_cone(c.of(z_), dz))};
     }
-    return most;
+    // Sides that move apart leave a cone off centre, which shortens the next step.
+    const double both = greater(most.primal, most.dual);
+    return {both, both};
   }
 
   double products_after(StepLengths steps) const override {
@@ -187,6 +197,9 @@ class ConeBarrier final : public Barrier {
     double stiffness = 0;  // 1 / eta^2
     double give = 0;
 
+    double weight() const {
+      return greater(1, kWeightOfRow * static_cast<double>(end - begin - 1));
+    }
     Out of(Vec& all) const { return Out(all).subspan(begin, end - begin); }
     In of(const Vec& all) const { return In(all).subspan(begin, end - begin); }
   };
