@@ -31,8 +31,8 @@ constexpr double kStartLength =
 // on the first mu costs about three steps.
 constexpr double kConeHeadroom = 1e5;
 
-// A dual residual below this share of the other errors is no reason to weaken the proximal term,
-// which keeps a sparse factor accurate.
+// A residual below this share of the other errors is no reason to weaken the proximal term or to
+// stiffen the constraints, either of which costs the factor digits.
 constexpr double kFarAhead = 1e-3;
 
 // Envelopes beside barriers stiffen by this factor after each full step that leaves them behind.
@@ -194,8 +194,10 @@ Progress Newton::barrier_step() {
   const double primal_before = primal_, dual_before = dual_;
   evaluate();
   const double gap = ratio(left, objective_size_ + left);
+  // Omega can fall by orders of magnitude as x grows, which must not leave the proximal term stiff.
+  if (!has_envelopes_) softness_ = std::min(softness_, kMostSoftness * omega_);
   relax(shortening, dual_ > kFarAhead * std::max(primal_, gap) ? dual_before : kInf);
-  if (primal_ > std::max(kRoundedPrimal, primal_before / 10) &&
+  if (primal_ > std::max({kRoundedPrimal, primal_before / 10, kFarAhead * gap}) &&
       3 * length * given_way() > primal_) {
     give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
   }
