@@ -1,5 +1,6 @@
 """CVXPY models, held to CVXPY's own tests and to Clarabel."""
 
+import re
 import warnings
 
 import numpy as np
@@ -315,6 +316,13 @@ def test_the_models_of_the_benchmark_and_its_grader(model, rng):
     for variable in problem.variables():
         variable.value = 0.8 * variable.value
     assert not cvxpy_race.is_right(problem, optimum)
+
+
+def test_a_large_ball_among_many_bounds_takes_few_steps():
+    problem = cvxpy_race.solved(
+        cvxpy_models.rebalancing(np.random.default_rng(0), 1), method="psplit"
+    )
+    assert int(re.search(r"Newton \((\d+)", problem.solver_stats.extra_stats.plan)[1]) <= 20
 
 
 def test_a_geometric_program():
