@@ -51,6 +51,22 @@ def test_limits_and_filters_survive_overlapping_solves():
 
 
 @linux
+def test_a_solve_after_a_fork_starts_no_threads_of_blas():
+    code = """
+    import os
+    before = counts()
+    if not os.fork():
+        os._exit(0)
+    os.wait()
+    threads = len(os.listdir("/proc/self/task"))
+    ps.solve(problem, threads=1)
+    print(len(os.listdir("/proc/self/task")) <= threads, counts() == before)
+    print((np.ones((500, 500)) @ np.ones((500, 500))).min())
+    """
+    assert run(BLAS + code) == ["True", "True", "500.0"]
+
+
+@linux
 @threaded
 def test_bound_threads_use_every_core():
     assert run(

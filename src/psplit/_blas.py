@@ -33,6 +33,28 @@ def _openblas_function(library: Any, name: str) -> Any:
     return next(filter(None, found), None)
 
 
+def _without_waking(library: Any, put: Callable[[int], Any]) -> Callable[[int], Any]:
+    """After a fork, OpenBLAS's setter starts its workers, which then spin for a tenth of a second.
+
+    So while it has none, only the count is stored. It starts them itself when it needs them.
+    """
+    try:
+        running, count, most = (
+            ctypes.c_int.in_dll(library.dynlib, f"blas_{name}")
+            for name in ("server_avail", "cpu_number", "num_threads")
+        )
+    except ValueError:
+        return put
+
+    def set_threads(wanted: int) -> None:
+        if running.value or wanted > most.value:
+            put(wanted)
+        else:
+            count.value = wanted
+
+    return set_threads
+
+
 def _describe(library: Any, called_by_core: bool) -> _Library:
     """OpenBLAS is set directly: threadpoolctl lets only the first thread that asks ever do so."""
     get, put, per_thread = library.get_num_threads, library.set_num_threads, False
@@ -48,7 +70,7 @@ def _describe(library: Any, called_by_core: bool) -> _Library:
             True,
         )
     else:
-        put = _openblas_function(library, "set_num_threads") or put
+        put = _without_waking(library, _openblas_function(library, "set_num_threads") or put)
     if called_by_core and per_thread:
         _core.limit_workers_by(ctypes.cast(put, ctypes.c_void_p).value or 0)
     if called_by_core and (configuration := _openblas_function(library, "get_config")):
