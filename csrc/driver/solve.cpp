@@ -207,6 +207,9 @@ Outcome Solve::finish() {
     answer.x = std::move(point.x);
     answer.y = std::move(point.y);
   }
+  if (outcome_.status == Status::solved && answer.verdict.at_floor && !problem_.verbatim) {
+    for (Vec& y : answer.y) fill(y, 0);
+  }
   if (outcome_.status == Status::solved && answer.verdict.primal > 0) take_gradients_at_x();
   outcome_.x = std::move(answer.x);
   outcome_.duals = std::move(answer.y);

@@ -278,6 +278,8 @@ class Trial {
     lower(verdict_.guess, std::min({guess_, proven, estimate}));
     if (!nonnegative) return;
     lower(verdict_.uncancelled, std::min(proven, estimate));
+    const double goal = kObjectivePromise * evidence_.tol;
+    verdict_.at_floor |= at_.value <= goal * nothing && verdict_.dual > goal;
     verdict_.dual = std::min(verdict_.dual, verdict_.error() / kObjectivePromise);
   }
 

@@ -26,6 +26,7 @@ struct Verdict {
   bool tight = false;      // the gap is near the error itself, and does not lag behind it
   bool narrow = false;     // mending the constraints would cost more than the promise allows
   bool too_large = false;  // for the duals to be repaired in full
+  bool at_floor = false;   // every term is at its least, so zeros are duals, as the point's are not
   double work = 0;         // spent on repairing the duals
 
   double error() const { return std::min(gap, estimate); }
