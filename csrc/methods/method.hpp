@@ -32,6 +32,8 @@ class Method {
   // The residuals have met their target, but the point is not shown to be right.
   virtual void doubt() {}
 
+  // This and save() are also called after a Breakdown, which may have come while one inner method
+  // was replacing another. Then x is NaN.
   virtual void current(Out x) = 0;
   virtual void report(Point& point) = 0;
   virtual void save(State& state) const = 0;

@@ -1,5 +1,6 @@
 #include "methods/graph_form/promotion.hpp"
 
+#include "kernels/vector.hpp"
 #include "methods/graph_form/lifting.hpp"
 #include "methods/outlook.hpp"
 
@@ -30,9 +31,11 @@ class Promotion final : public Method {
     return outlook_.step(*method_, target, context_);
   }
 
-  void current(Out x) override { method_->current(x); }
+  void current(Out x) override { method_ ? method_->current(x) : fill(x, std::nan("")); }
   void report(Point& point) override { method_->report(point); }
-  void save(State& state) const override { method_->save(state); }
+  void save(State& state) const override {
+    if (method_) method_->save(state);
+  }
   double steps(Out rho) const override { return method_->steps(rho); }
   Request upcoming() override {
     return outlook_.spent() >= next_review_ ? Request{} : method_->upcoming();

@@ -72,7 +72,8 @@ class Handover final : public Method {
   void doubt() override { doubts_ += began_ < 0; }
 
   void current(Out x) override {
-    newton_.running() ? copy(newton_.running()->x(), x) : method_->current(x);
+    if (newton_.running()) return copy(newton_.running()->x(), x);
+    method_ ? method_->current(x) : fill(x, std::nan(""));
   }
   void report(Point& point) override {
     newton_.running() ? newton_.running()->report(point) : method_->report(point);

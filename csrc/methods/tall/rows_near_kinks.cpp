@@ -101,7 +101,10 @@ class OnRowsNearKinks final : public Method {
     return progress;
   }
 
-  void current(Out x) override { steps_ > 0 || !small_ ? inner_->current(x) : copy(start_.x, x); }
+  void current(Out x) override {
+    if (!inner_) return fill(x, std::nan(""));
+    steps_ > 0 || !small_ ? inner_->current(x) : copy(start_.x, x);
+  }
 
   void report(Point& point) override {
     if (!small_) return inner_->report(point);
@@ -126,7 +129,7 @@ class OnRowsNearKinks final : public Method {
   }
 
   void save(State& state) const override {
-    inner_->save(state);
+    if (inner_) inner_->save(state);
     if (small_) state = {.z = std::move(state.z)};
   }
   double steps(Out rho) const override { return inner_->steps(rho); }
