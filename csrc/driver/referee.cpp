@@ -103,9 +103,8 @@ bool Referee::wants_a_look(Index k, const Progress& progress) {
   return k >= next_checkpoint_ || (progress.worst() <= target_ && k >= earliest_look_);
 }
 
-void Referee::judge_point(Index k, Method& method, Evidence evidence) {
+void Referee::judge_point(Method& method, Evidence evidence) {
   const Problem& problem = yardsticks_.problem;
-  judged_at_ = k;
   evidence.lower_bound = verdict.lower_bound;
   evidence.earlier = earlier_;
   evidence.too_large = verdict.too_large;
@@ -212,11 +211,11 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   if (lent) drop_answer();
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
   const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
-  judge_point(k, method,
-              {.tol = tol_,
-               .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
-               .ripe = ripe,
-               .hopeful = progress.exact ? 0 : hopeful_gap()});
+  judge_point(method, {.tol = tol_,
+                       .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
+                       .ripe = ripe,
+                       .hopeful = progress.exact ? 0 : hopeful_gap()});
+  judged_at_ = k;  // not sooner: a time limit may cut the look short
   if (verdict.work > 0)
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());
@@ -281,7 +280,8 @@ void Referee::remember(Index k) {
 void Referee::last_look(Index k, Method& method, bool thorough, bool stalled) {
   if (judged_at_ == k && !thorough) return;
   const double effort = thorough ? std::max(kLeastEffort, context_.work) : 0;
-  judge_point(k, method, {.tol = tol_, .effort = effort});
+  judge_point(method, {.tol = tol_, .effort = effort});
+  judged_at_ = k;
   weigh_history();
   if (thorough && verdict.keeps_promise(tol_) && (stalled || has_fair_duals()) && answer.x.empty())
     answer = {point.x, point.y, verdict};

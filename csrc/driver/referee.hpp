@@ -41,7 +41,7 @@ class Referee {
   bool costly() const;
   bool is_large() const;
   bool promise_is_enough() const;
-  void judge_point(Index k, Method& method, Evidence evidence);
+  void judge_point(Method& method, Evidence evidence);
   double shortfall() const;
   double hopeful_gap() const;
   bool has_fair_duals() const;
