@@ -26,8 +26,6 @@ struct Outcome {
   Vec history;
 };
 
-inline constexpr Index kHistoryColumns = 6;
-
 struct Snapshot {
   Index iteration, forward_evals;
   In x;

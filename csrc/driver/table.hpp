@@ -7,12 +7,12 @@
 namespace psplit {
 
 struct Numbers {
-  double code;  // the status plus one; or else one of the two below
+  double code;  // the status plus one; zero while unfinished; or kIrregular
   double objective, lower_bound, primal, dual, iterations, forward_evals, time;
   double gap, estimate, rounding, violation;
   double note, record;  // its note, counting from one, and where its record starts; or no note
 
-  static constexpr double kUnfinished = 0, kIrregular = -1;  // the second is left to the caller
+  static constexpr double kIrregular = -1;  // a problem that is left to the caller
 };
 
 // What many outcomes have in common.

@@ -3,7 +3,6 @@
 #include "stopping/piecewise_gap.hpp"
 
 #include "kernels/scratch.hpp"
-#include "kernels/vector.hpp"
 
 namespace psplit {
 namespace {

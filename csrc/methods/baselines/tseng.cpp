@@ -1,6 +1,5 @@
 // "tseng-pd": Tseng's forward-backward-forward method on the product space (Combettes and
 // Pesquet, 2012), with Vu's preconditioner.
-#include "kernels/vector.hpp"
 #include "methods/baselines/product_space.hpp"
 
 namespace psplit {

@@ -20,7 +20,7 @@ class Anderson {
  private:
   static constexpr Index kDepth = 6;
 
-  Out slot(Vec& all, Index k) const { return Out(all).subspan(k % kDepth * n_, n_); }
+  Out slot(Vec& all, Index k) const { return Out(all).subspan(k * n_, n_); }
   bool find_weights(Out weights) const;
 
   Index n_, count_ = 0;

@@ -4,6 +4,7 @@
 
 #include "methods/forward_backward/sketch.hpp"
 #include "methods/method.hpp"
+#include "problem/equilibration.hpp"
 
 namespace psplit {
 

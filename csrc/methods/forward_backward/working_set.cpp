@@ -1,7 +1,5 @@
 #include "methods/forward_backward/working_set.hpp"
 
-#include <numeric>
-
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 

@@ -1,6 +1,5 @@
 // A function that is smooth where r > 0. It is taken at the slack s, which stays inside while r
 // need not, so y = f'(s) - z.
-#include "kernels/vector.hpp"
 #include "methods/newton/pairs.hpp"
 
 namespace psplit {

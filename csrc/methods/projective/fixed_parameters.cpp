@@ -1,7 +1,6 @@
 // "ps1f" and "ps2f": projective splitting with the parameters as given, and nothing adapted.
 #include <sstream>
 
-#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/projective/projective.hpp"
 

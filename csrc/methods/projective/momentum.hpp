@@ -5,7 +5,6 @@
 #pragma once
 
 #include "methods/projective/step_rule.hpp"
-#include "problem/equilibration.hpp"
 
 namespace psplit {
 

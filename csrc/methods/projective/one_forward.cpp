@@ -1,6 +1,5 @@
 // The single-forward-step update and its backtracking (Algorithm 2).
 #include "kernels/interrupt.hpp"
-#include "kernels/vector.hpp"
 #include "methods/projective/step_rule.hpp"
 
 namespace psplit {

@@ -3,7 +3,6 @@
 
 #include "methods/method.hpp"
 #include "methods/projective/step_rule.hpp"
-#include "problem/equilibration.hpp"
 
 namespace psplit {
 
@@ -19,7 +18,7 @@ class Projective : public Method {
  protected:
   // Sets z and w. A subclass gives each block its parameters and its rule, then calls ready().
   Projective(const Problem& problem, const Start& start, Context& context);
-  void ready(Indices followers = {});
+  void ready(Indices followers);
 
   In image_of_z(Index i) { return image(blocks_[i].G, z_, buffers_[i]); }
 

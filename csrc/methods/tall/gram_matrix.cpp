@@ -1,4 +1,3 @@
-#include "kernels/vector.hpp"
 #include "methods/tall/tall.hpp"
 #include "problem/systems/gram.hpp"
 

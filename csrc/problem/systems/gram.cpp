@@ -81,7 +81,7 @@ class Rows {
   }
 
   // Only to the lines of H whose number is `lane`, modulo `lanes`, a power of two.
-  void add_outer_product(Index r, double weight, Out H, Index lane = 0, Index lanes = 1) const {
+  void add_outer_product(Index r, double weight, Out H, Index lane, Index lanes) const {
     const Index k = columns_.count;
     if (!listed_) return void(columns_.slot(r) >= 0 && (H[columns_.slot(r) * (k + 1)] += weight));
     const Index* column = listed_->column.data();
