@@ -1,5 +1,6 @@
 #include "linops/linear_map.hpp"
 
+#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 
 namespace psplit {
@@ -17,6 +18,11 @@ In adjoint_image(const MapPtr& G, In y, Out buffer) {
   if (!G) return y;
   G->adjoint(y, buffer.first(G->cols()));
   return buffer.first(G->cols());
+}
+
+void add_adjoint(const MapPtr& G, In y, Out total) {
+  const Scratch buffer(G ? G->cols() : 0);
+  add_scaled(1, adjoint_image(G, y, buffer), total);
 }
 
 }  // namespace psplit

@@ -55,6 +55,7 @@ using MapWith = Implements<LinearMap, Interfaces...>;
 // The same operations where the map may be the identity.
 void apply_map(const MapPtr& G, In x, Out y);
 void adjoint_map(const MapPtr& G, In y, Out x);
+void add_adjoint(const MapPtr& G, In y, Out total);  // total += G' y
 inline double cost(const MapPtr& G) { return G ? G->cost() : 0; }
 
 // G x, which is x itself under the identity and otherwise is written to `buffer`.

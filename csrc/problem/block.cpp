@@ -1,6 +1,5 @@
 #include "problem/block.hpp"
 
-#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "problem/equilibration.hpp"
 
@@ -68,10 +67,8 @@ void load_duals(std::span<Block> blocks, const Start& start) {
 void sum_adjoints(std::span<const Block> blocks, Vec Block::* member, Out total) {
   if (blocks.size() == 1) return fill(total, 0);
   adjoint_map(blocks[0].G, blocks[0].*member, total);
-  const Scratch buffer(blocks.size() > 2 ? length(total) : 0);
-  for (const Block& block : blocks.subspan(1, blocks.size() - 2)) {
-    add_scaled(1, adjoint_image(block.G, block.*member, buffer), total);
-  }
+  for (const Block& block : blocks.subspan(1, blocks.size() - 2))
+    add_adjoint(block.G, block.*member, total);
 }
 
 BlockLoop::BlockLoop(Indices members, const Vec& costs, bool calls_python)

@@ -20,11 +20,10 @@ SmoothPart::SmoothPart(const Problem& problem, const BlockSpec& spec, Index size
     const Index rows = problem.size_of(term);
     Piece piece{terms_[k], term.op.get(), map, Vec(rows), Vec(rows)};
     if (term.op->traits().linear) {
-      const Scratch buffer(size);
       offset_.resize(size);
       point_.resize(size);
       piece.op->gradient(piece.argument, piece.gradient);
-      add_scaled(1, adjoint_image(map, piece.gradient, buffer), offset_);
+      add_adjoint(map, piece.gradient, offset_);
       linear_.push_back(std::move(piece));
     } else {
       cost_ += 2 * psplit::cost(map) + term.op->cost(rows);
@@ -55,8 +54,7 @@ void SmoothPart::evaluate(In x, Out b) {
     if (&piece == &pieces_.front()) {
       adjoint_map(piece.map, piece.gradient, b);
     } else {
-      const Scratch buffer(size_);
-      add_scaled(1, adjoint_image(piece.map, piece.gradient, buffer), b);
+      add_adjoint(piece.map, piece.gradient, b);
     }
   }
   if (!linear_.empty()) pieces_.empty() ? copy(offset_, b) : add_scaled(1, offset_, b);
@@ -126,9 +124,9 @@ double SmoothPart::lipschitz(Index steps) const {
   const auto product = [&](In x, Out y) {
     fill(y, 0);
     for (const Piece& piece : pieces_) {
-      const Scratch argument(length(piece.argument)), bent(length(argument)), buffer(size_);
+      const Scratch argument(length(piece.argument)), bent(length(argument));
       apply_curvature_bound(*piece.op, image(piece.map, x, argument), bent);
-      add_scaled(1, adjoint_image(piece.map, bent, buffer), y);
+      add_adjoint(piece.map, bent, y);
     }
   };
   return estimate_spectrum(size_, product, steps).greatest;

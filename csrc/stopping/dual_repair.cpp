@@ -225,10 +225,8 @@ class Repairer {
   }
 
   void sum_pulls(const NormalSystem& system) {
-    const Scratch buffer(problem_.n);
     fill(v_, 0);
-    for (const Addend& addend : system.addends)
-      add_scaled(1, adjoint_image(addend.map, addend.pull, buffer), v_);
+    for (const Addend& addend : system.addends) add_adjoint(addend.map, addend.pull, v_);
   }
 
   // The tangent of a matrix term now touches at p + shift.

@@ -46,9 +46,9 @@ void Baseline::forward(In x, Out b) {
   fill(b, 0);
   for (Block& block : blocks_) {
     if (block.smooth.empty()) continue;
-    const Scratch Gx(block.size), pulled(problem_.n);
+    const Scratch Gx(block.size);
     block.smooth.evaluate(image(block.G, x, Gx), block.b);
-    add_scaled(1, adjoint_image(block.G, block.b, pulled), b);
+    add_adjoint(block.G, block.b, b);
   }
 }
 

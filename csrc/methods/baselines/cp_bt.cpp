@@ -1,7 +1,6 @@
 // "cp-bt": Chambolle-Pock with a line search (Malitsky and Pock, 2018, Algorithm 4). Their y is
 // our x, since it carries the smooth term; rho is their sigma, gamma their 1 / beta, and
 // kLineSearchMargin their delta.
-#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/baselines/baseline.hpp"
 
@@ -47,11 +46,9 @@ class LineSearchedPrimalDual final : public Baseline {
 
   // sum G' w.
   void sum_pulls() {
-    const Scratch buffer(problem_.n);
     pull_.swap(last_pull_);
     fill(pull_, 0);
-    for (const Block* block : others_)
-      add_scaled(1, adjoint_image(block->G, block->w, buffer), pull_);
+    for (const Block* block : others_) add_adjoint(block->G, block->w, pull_);
   }
 
   bool attempt(double theta) {

@@ -32,11 +32,10 @@ In ProductSpace::answer() const {
 void ProductSpace::apply_b(In p, Out push) {
   const In z = p.first(problem_.n);
   const Out top = push.first(problem_.n);
-  const Scratch buffer(problem_.n);
   forward(z, top);
   Index at = problem_.n;
   for (const Block* block : others_) {
-    add_scaled(1, adjoint_image(block->G, p.subspan(at, block->size), buffer), top);
+    add_adjoint(block->G, p.subspan(at, block->size), top);
     apply_map(block->G, z, push.subspan(at, block->size));
     at += block->size;
   }

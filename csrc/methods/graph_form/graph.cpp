@@ -112,10 +112,9 @@ void Graph::project(std::span<const In> z) {
 }
 
 void Graph::gradient(Out total) const {
-  const Scratch buffer(problem_.n);
   fill(total, 0);
   for (const Addend& addend : std::span(system_->addends).subspan(blocks_.size()))
-    add_scaled(1, adjoint_image(addend.map, addend.pull, buffer), total);
+    add_adjoint(addend.map, addend.pull, total);
 }
 
 void Graph::report(Point& point) {

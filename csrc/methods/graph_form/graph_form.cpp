@@ -160,12 +160,10 @@ class GraphForm final : public Method {
     for (Index i = 0; fits && i < own_; ++i) parts_[i].block.w = start.state.w[i];
     if (!fits || start.x.empty()) return;
     for (Index i = own_ + 1; i < length(parts_); ++i) parts_[i].block.w = parts_[i].block.b;
-    const Scratch buffer(problem_.n);
     const Out total = parts_[own_].block.w;
     graph_->gradient(total);
     for (Index i = 0; i < length(parts_); ++i) {
-      if (i != own_)
-        add_scaled(1, adjoint_image(parts_[i].block.G, parts_[i].block.w, buffer), total);
+      if (i != own_) add_adjoint(parts_[i].block.G, parts_[i].block.w, total);
     }
     scale(-1, total);
   }

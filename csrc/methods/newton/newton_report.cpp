@@ -13,11 +13,9 @@ constexpr double kNearlyBalanced = 1e-11;
 
 // The sum over the term's pieces, from each one's dual.
 void Newton::term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const {
-  const Scratch buffer(length(y));
   fill(y, 0);
   const auto own = std::ranges::equal_range(pieces_, term, {}, &Piece::term);
-  for (const Piece& piece : own)
-    add_scaled(1, adjoint_image(piece.inner, dual_of(&piece - pieces_.data()), buffer), y);
+  for (const Piece& piece : own) add_adjoint(piece.inner, dual_of(&piece - pieces_.data()), y);
 }
 
 // The last factor makes the duals cancel to rounding, which is what a proof needs.
@@ -81,10 +79,9 @@ void Newton::report(Point& point) {
   if (!last_prox_) last_prox_ = make_resolvent(problem_, recipe, problem_.n);
   const Param& metric = last_prox_->diagonal_steps ? metric_ : kOnes;
   const double rho = (last_prox_->diagonal_steps ? 1 : metric_.min()) / omega;
-  const Scratch t(problem_.n), pull(problem_.n), buffer(problem_.n);
+  const Scratch t(problem_.n), pull(problem_.n);
   fill(pull, 0);
-  for (const Index i : terms_of(recipe))
-    add_scaled(1, adjoint_image(problem_.terms[i].map, point.y[i], buffer), pull);
+  for (const Index i : terms_of(recipe)) add_adjoint(problem_.terms[i].map, point.y[i], pull);
   for (Index j = 0; j < problem_.n; ++j) t[j] = x_[j] + rho * metric[j] * pull[j];
   last_prox_->apply(t, {rho, metric}, point.x);
   point.stiffness = omega_ / metric_.max();

@@ -192,8 +192,7 @@ void PiecewiseQp::share_duals(const Problem& problem, In z, Out w,
         const auto [first, size] = reading.places[p];
         if (part.is_set() != sets) continue;
         if (first >= 0) {
-          const Scratch buffer(length(y));
-          add_scaled(1, adjoint_image(part.map, z.subspan(problem.n + first, size), buffer), y);
+          add_adjoint(part.map, z.subspan(problem.n + first, size), y);
           continue;
         }
         const auto take = [&](const auto& position) {

@@ -112,14 +112,14 @@ class IterativeSolver final : public Factorisation {
 
   void multiply(In from, Out to) const {
     poll_interrupt();
-    const Scratch d(columns_.n), total(columns_.n), pulled(columns_.n);
+    const Scratch d(columns_.n), total(columns_.n);
     columns_.spread(from, d);
     fill(total, 0);
     for (const Addend& addend : addends_) {
       if (addend.idle) continue;
       const Scratch along(addend.rows), bent(addend.rows);
       addend.apply(image(addend.map, d, along), bent);
-      add_scaled(1, adjoint_image(addend.map, bent, pulled), total);
+      add_adjoint(addend.map, bent, total);
     }
     columns_.gather(total, to);
     each(length(to), [=, shift = In(shift_)](Index j) { to[j] += shift[j] * from[j]; });

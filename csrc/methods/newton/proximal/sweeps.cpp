@@ -69,12 +69,11 @@ class Sweeps final : public Model {
 
   void choose_columns(const Terms& terms) {
     const Index n = length(terms.x);
-    const Scratch own(n), pulled(n);
+    const Scratch own(n);
     copy(terms.shift, own);
     for (Index i = 0; i < length(terms.addends); ++i) {
       const Addend& addend = terms.addends[i];
-      if (i != mapped_ && !addend.idle)
-        add_scaled(1, adjoint_image(addend.map, addend.W.diagonal, pulled), own);
+      if (i != mapped_ && !addend.idle) add_adjoint(addend.map, addend.W.diagonal, own);
     }
     columns_.clear();
     for (Index j = 0; j < n; ++j) {
