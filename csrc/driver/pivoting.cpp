@@ -63,7 +63,7 @@ std::optional<Pivoting> Pivoting::tried_on(const Stack& stack, const Problem& fi
     if (G && G->as<Batched>()) largest_map = greater(largest_map, G->cost());
   }
   add_scaled(1, own.shared_slope_, slope);
-  own.most_work_ = kPivotIterations * (first.cost() + overhead(first.n));
+  own.most_work_ = kPivotIterations * pass_cost(first);
   const auto end = own.homotopy_.start(
       qp, slope, {}, (maps_vary ? 1 : kSharedPivots) * own.most_work_, settings.max_iter);
   if (end == Homotopy::End::too_long) return {};

@@ -55,6 +55,9 @@ struct Context {
 // The time of the bookkeeping in one iteration, beyond products and operators.
 inline double overhead(Index n) { return 1500 + 16 * static_cast<double>(n); }
 
+// The time of one pass over every term, with that bookkeeping.
+inline double pass_cost(const Problem& problem) { return problem.cost() + overhead(problem.n); }
+
 inline double given_or(double value, double otherwise) {
   return std::isnan(value) ? otherwise : value;
 }

@@ -16,7 +16,7 @@ Baseline::Baseline(const Problem& problem, const Start& start, Context& context)
       blocks_(make_blocks(problem, context)),
       start_(start.x),
       gamma_(given_or(context.settings.gamma, 1)),
-      cost_(problem.cost() + overhead(problem.n)) {
+      cost_(pass_cost(problem)) {
   const auto found =
       std::ranges::find_if(blocks_, [](const Block& b) { return !b.G && !b.smooth.empty(); });
   main_ = found == blocks_.end() ? &blocks_.back() : &*found;

@@ -20,9 +20,7 @@ class Promotion final : public Method {
         problem_(problem),
         context_(context),
         scaling_(scaling),
-        next_review_(kFirstShare * kExpectedPasses * pass_of(problem) / kReviewSpacing) {}
-
-  static double pass_of(const Problem& problem) { return problem.cost() + overhead(problem.n); }
+        next_review_(kFirstShare * kExpectedPasses * pass_cost(problem) / kReviewSpacing) {}
 
   std::string_view name() const override { return method_->name(); }
 
@@ -46,7 +44,7 @@ class Promotion final : public Method {
     const double left = outlook_.review(target), spent = outlook_.spent();
     next_review_ = kReviewSpacing * spent;
     const double budget =
-        (std::min(spent / kFirstShare, left) - kExpectedPasses * pass_of(problem_)) /
+        (std::min(spent / kFirstShare, left) - kExpectedPasses * pass_cost(problem_)) /
         kExpectedFactors;
     if (!(budget > 0)) return;
     const Lifting lifting = lift(problem_, budget);
@@ -76,7 +74,7 @@ std::unique_ptr<Method> with_graph_form(std::unique_ptr<Method> method, const Pr
   if (!context.settings.uses("factorisation"))
     return method ? std::move(method) : make_graph_form(problem, *scaling, start, 0, context);
   if (!method) {
-    const double budget = kFirstBudget * Promotion::pass_of(problem);
+    const double budget = kFirstBudget * pass_cost(problem);
     method = make_graph_form(problem, *scaling, start, budget, context);
     if (lift(problem, budget).complete) return method;
   }

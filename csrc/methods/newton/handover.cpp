@@ -46,8 +46,7 @@ class Handover final : public Method {
     make_ = std::move(make);
     // Constraints are worth sizing by iterations that need no factor, which may also finish.
     const bool sizes = early_at_ > 1 && suits_chambolle_pock(problem);
-    if (early_at_ > 0 && !sizes && start.x.empty())
-      start_if_cheap(problem.cost() + overhead(problem.n));
+    if (early_at_ > 0 && !sizes && start.x.empty()) start_if_cheap(pass_cost(problem));
     if (!newton_.running()) method_ = make_(start);
   }
 
