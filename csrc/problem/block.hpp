@@ -29,6 +29,7 @@ struct Block {
   Vec b;  // B x; empty if there is no B
   Vec w;
 
+  bool has_prox() const { return spec.prox.kind != Recipe::Kind::none; }
   double cost() const { return prox->cost + smooth.cost() + overhead(size); }
 
   void set_metric(Param value) { inverse = (metric = std::move(value)).reciprocal(); }

@@ -21,7 +21,7 @@ Baseline::Baseline(const Problem& problem, const Start& start, Context& context)
       std::ranges::find_if(blocks_, [](const Block& b) { return !b.G && !b.smooth.empty(); });
   main_ = found == blocks_.end() ? &blocks_.back() : &*found;
   for (Block& block : blocks_) {
-    if (&block != main_ && block.spec.prox.kind != Recipe::Kind::none) others_.push_back(&block);
+    if (&block != main_ && block.has_prox()) others_.push_back(&block);
     valued_ = valued_ && block.smooth.all(&Traits::has_value);
   }
   start_.resize(problem.n);

@@ -7,7 +7,7 @@ namespace psplit {
 
 ProductSpace::ProductSpace(const Problem& problem, const Start& start, Context& context)
     : Baseline(problem, start, context), p_(start_) {
-  if (main_->spec.prox.kind != Recipe::Kind::none) others_.push_back(main_);
+  if (main_->has_prox()) others_.push_back(main_);
   if (!start.state.z.empty()) recover_last_dual();
   for (const Block* block : others_) p_.insert(p_.end(), block->w.begin(), block->w.end());
   push_ = trial_ = trial_push_ = p_;

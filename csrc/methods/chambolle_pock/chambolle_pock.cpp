@@ -203,7 +203,7 @@ class ChambollePock final : public Method {
       const bool last = &block == &blocks_.back(), kept = last || has_dear_prox(block);
       if (!last) block.w.resize(block.size);
       if (kept) block.x.resize(block.size);
-      if (kept && block.spec.prox.kind != Recipe::Kind::none) block.t.resize(block.size);
+      if (kept && block.has_prox()) block.t.resize(block.size);
     }
   }
 
@@ -240,7 +240,7 @@ class ChambollePock final : public Method {
       const auto fold = [=](Index j, double d, double h) { folded[j] = d / (1 + rho * d * h); };
       each(length(folded), fold, last.metric, diagonal_);
     }
-    const bool free = last.spec.prox.kind == Recipe::Kind::none;
+    const bool free = !last.has_prox();
     const Out z = z_, t = free ? last.x : last.t;
     sum_adjoints(blocks_, &Block::w, ahead);
     const auto aim = [=, c = In(slope_)](Index j, double folded, double h) {

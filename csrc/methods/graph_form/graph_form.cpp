@@ -126,8 +126,7 @@ class GraphForm final : public Method {
 
   void gather_parts() {
     const Block& own = parts_[own_].block;
-    has_own_ =
-        own.spec.prox.kind != Recipe::Kind::none || !own.smooth.empty() || parts_.size() == 1;
+    has_own_ = own.has_prox() || !own.smooth.empty() || parts_.size() == 1;
     Indices members;
     Vec costs;
     for (Part& part : parts_) {
