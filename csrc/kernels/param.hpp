@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 #include <memory>
 #include <utility>
 
@@ -47,6 +48,9 @@ class Param {
   Index size() const { return uniform_ ? -1 : length(values()); }
   double min() const { return values().empty() ? copies_[0] : std::ranges::min(values()); }
   double max() const { return values().empty() ? copies_[0] : std::ranges::max(values()); }
+
+  // For positive values: the one number that is nearest to all in ratio.
+  double middle() const { return std::sqrt(min() * max()); }
 
   Param pick(const Indices& keep) const {
     if (uniform_) return *this;

@@ -204,8 +204,7 @@ Param tidy_metric(In values) {
 }
 
 Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row) {
-  if (!G)
-    return per_row || metric.uniform() ? metric : Param(std::sqrt(metric.min() * metric.max()));
+  if (!G) return per_row || metric.uniform() ? metric : Param(metric.middle());
   if (rows == 0) return kOnes;
   const Scratch d(G->cols()), norms(rows);
   each(G->cols(), [d = d.view()](Index j, double value) { d[j] = value; }, metric);

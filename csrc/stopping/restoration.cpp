@@ -17,8 +17,7 @@ Addend restoring(const Evaluation& at, Index i) {
   const In a = at.terms[i].a, y = at.terms[i].y;
   Addend addend(at.problem.terms[i].map, at.problem.n);
   const Param& rows = at.yardsticks.rows(i);
-  const Param metric =
-      op.traits().diagonal_steps ? rows : Param(std::sqrt(rows.min() * rows.max()));
+  const Param metric = op.traits().diagonal_steps ? rows : Param(rows.middle());
   const Scratch t(addend.rows), p(addend.rows);
   addend.offset = addend.W.diagonal = Vec(addend.rows);
   op.prox(a, {1.0, metric}, addend.offset);

@@ -21,7 +21,7 @@ Product differences(const Evaluation& at, Index i, double omega) {
   const Operator& op = *at.problem.terms[i].op;
   const Param& rows = at.yardsticks.rows(i);
   const bool smooth = op.traits().has_gradient;
-  const double rho = std::sqrt(rows.min() * rows.max()) / omega;
+  const double rho = rows.middle() / omega;
   const auto slope = [&op, smooth, rho](In t, Out y) {
     if (smooth) return op.gradient(t, y);
     op.prox(t, {rho}, y);
@@ -72,8 +72,7 @@ Addend room_of(const Evaluation& at, Index i, Rooms rooms, double omega) {
   if (const In room = like_a_norm ? at.yardsticks.room(i) : In(); count_nonzero(room) > 0) {
     for (Index j = 0; j < m; ++j) diagonal[j] = room[j] * omega / rows[j];
   } else if (is_second_order(op)) {
-    const Param metric =
-        op.traits().diagonal_steps ? rows : Param(std::sqrt(rows.min() * rows.max()));
+    const Param metric = op.traits().diagonal_steps ? rows : Param(rows.middle());
     const Step step{1 / (omega * (rooms == Rooms::sharp ? kSharpStiffness : 1)), metric};
     const Scratch t(m);
     for (Index j = 0; j < m; ++j) t[j] = p[j] + step[j] * y[j];
