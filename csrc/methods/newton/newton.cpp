@@ -212,7 +212,7 @@ void Newton::evaluate_piece(const Piece& piece, In a, Out t, Out p, Out y) const
 // The duals at x, and the residuals. `moved` is how far x has just gone along the direction.
 void Newton::evaluate(double moved) {
   const Scratch buffer(problem_.n);
-  const double x_size = std::max(primal_norm(x_, metric_), least_size_);
+  const double x_size = size_of_x();
   double u = 0, objective = problem_.constant;
   y_size_ = parts_ = 0;
   fill(v_, 0);
@@ -314,11 +314,10 @@ double Newton::decrement(double& rigid) const {
   double bent = 0;
   for (Index i = 0; i < length(pieces_); ++i) {
     const Addend& addend = system_->addends[i];
-    const Piece::Kind kind = pieces_[i].kind;
-    const Scratch pushed(kind == Piece::Kind::barrier ? addend.rows : 0);
+    const Piece& piece = pieces_[i];
+    const Scratch pushed(piece.barrier ? addend.rows : 0);
     if (!pushed.empty()) addend.apply(addend.image, pushed);
-    const bool bends = kind == Piece::Kind::smooth || kind == Piece::Kind::envelope;
-    (bends ? bent : rigid) += dot(addend.image, pushed.empty() ? In(addend.force) : pushed);
+    (piece.bends() ? bent : rigid) += dot(addend.image, pushed.empty() ? In(addend.force) : pushed);
   }
   return rigid + bent;
 }
@@ -327,10 +326,7 @@ double Newton::decrement(double& rigid) const {
 // Going all the way to that point is what brings new constraints into the active set. The slope is
 // summed as its departure from the model's, which does not cancel.
 double Newton::line_search(double limit) {
-  const auto bends = [](const Piece& piece) {
-    return piece.kind == Piece::Kind::smooth || piece.kind == Piece::Kind::envelope;
-  };
-  if (has_barriers_ && std::ranges::none_of(pieces_, bends)) return limit;
+  if (has_barriers_ && std::ranges::none_of(pieces_, &Piece::bends)) return limit;
   double rigid = 0;
   decrement_ = decrement(rigid);
   if (!(decrement_ > 0 && decrement_ < kInf)) return 0;
@@ -338,7 +334,7 @@ double Newton::line_search(double limit) {
     double slope = s * rigid - decrement_;
     for (Index i = 0; i < length(pieces_); ++i) {
       const Piece& piece = pieces_[i];
-      if (!bends(piece)) continue;
+      if (!piece.bends()) continue;
       const In a = piece.a, da = system_->addends[i].image, y = piece.y;
       const Scratch moved(length(a)), t(length(piece.t)), p(length(piece.t)), there(length(a));
       each(length(a), [=, out = moved.view()](Index j) { out[j] = a[j] + s * da[j]; });
@@ -381,6 +377,8 @@ void Newton::relax(double length, double dual_before) {
     softness_ = std::max(softness_ / 100, least_softness());
   }
 }
+
+double Newton::size_of_x() const { return std::max(primal_norm(x_, metric_), least_size_); }
 
 // Sized by the objective, which unlike x does not grow with an offset in the data.
 double Newton::firm_omega(double least) const {

@@ -61,6 +61,8 @@ class Newton {
     std::unique_ptr<Barrier> barrier;
     MapPtr inner;
     Param center;
+
+    bool bends() const { return kind == Kind::smooth || kind == Kind::envelope; }
   };
 
   void add_pieces(Index term, bool barrier, const Point& start, std::vector<Addend>& addends);
@@ -73,6 +75,7 @@ class Newton {
   double decrement(double& rigid) const;
   double line_search(double limit);
   void relax(double length, double dual_before);
+  double size_of_x() const;
   double firm_omega(double least) const;
   double least_softness() const;
   bool is_smooth() const { return !has_envelopes_ && !has_barriers_; }

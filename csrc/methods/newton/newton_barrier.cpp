@@ -81,8 +81,7 @@ bool Newton::enter_barriers() {
           {reach, square(way[j]) / piece.norms[j], square(force[j] / omega) * piece.norms[j]});
     }
   }
-  const double typical = square(kStartLength * std::max(primal_norm(x_, metric_), least_size_)) /
-                         static_cast<double>(problem_.n);
+  const double typical = square(kStartLength * size_of_x()) / static_cast<double>(problem_.n);
   double mu = std::max(omega * reach, degree_ > 0 ? parts_ / degree_ : 0);
   if (!(mu > 0)) mu = typical > 0 ? omega * typical : 1;
   if (has_cones_) mu *= kConeHeadroom;
@@ -139,7 +138,7 @@ double Newton::given_way() const {
     if (pieces_[i].barrier && pieces_[i].op.traits().constraint)
       total = std::hypot(total, dual_norm(system_->addends[i].force, pieces_[i].norms));
   }
-  return ratio(total * give_ / firm_omega(omega_), std::max(primal_norm(x_, metric_), least_size_));
+  return ratio(total * give_ / firm_omega(omega_), size_of_x());
 }
 
 double Newton::products_after(StepLengths steps) const {

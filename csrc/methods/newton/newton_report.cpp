@@ -53,8 +53,7 @@ void Newton::balance_duals() {
 
 void Newton::report(Point& point) {
   balance_duals();
-  const double plain = std::max(kLeastOmega * curvature_,
-                                ratio(y_size_, std::max(primal_norm(x_, metric_), least_size_)));
+  const double plain = std::max(kLeastOmega * curvature_, ratio(y_size_, size_of_x()));
   const double omega = has_barriers_ && plain > 0 && plain < kInf ? firm_omega(plain) : omega_;
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
