@@ -30,14 +30,15 @@ In Yardsticks::room(Index i) const {
   Vec& mask = rooms_[i];
   if (!mask.empty()) return mask;
   const Term& term = problem.terms[i];
-  mask.assign(problem.size_of(term), term.op->as<Conjugable>() ? 1 : 0);
+  const auto* conjugable = term.op->as<Conjugable>();
+  mask.assign(problem.size_of(term), conjugable ? 1 : 0);
+  if (!conjugable) return mask;
   const Scratch given(length(mask)), kept(length(mask));
   fill_noise(given);
   for (const double factor : {kTinyDual, -1.0}) {
-    if (!term.op->as<Conjugable>()) break;
     scale(factor, given);
     copy(given, kept);
-    term.op->as<Conjugable>()->restrain(kept);
+    conjugable->restrain(kept);
     for (Index j = 0; j < length(mask); ++j)
       mask[j] *= std::abs(kept[j] - given[j]) <= 8 * kEps * kTinyDual;
   }

@@ -77,7 +77,7 @@ class ChambollePock final : public Method {
             ? 1
             : kNormMargin * stacked_norm(leading(), scaling.metric, problem.n, kNormSteps);
     norm_ = norm > 0 ? std::sqrt(norm) : 1;
-    pace_ = blocks_.size() == 2 && !blocks_[0].G ? kWithoutMaps : kBehindMaps;
+    pace_ = pair && !blocks_[0].G ? kWithoutMaps : kBehindMaps;
     fold_smooth_part(scaling);
     make_vectors();
     load_duals(blocks_, start);

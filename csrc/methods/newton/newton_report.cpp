@@ -97,7 +97,7 @@ void Newton::save(State& state) const {
   for (Index i = 0; i < length(state.w); ++i) {
     const Scratch y(length(state.w[i]));
     fill(state.w[i], 0);
-    for (const Index term : terms_of((*problem_.layout)[i].prox)) {
+    for (const Index term : terms_of(layout[i].prox)) {
       if (problem_.size_of(problem_.terms[term]) != length(y)) continue;
       term_dual(term, [&](Index k) { return In(pieces_[k].y); }, y);
       add_scaled(1, y, state.w[i]);

@@ -164,10 +164,8 @@ class OnRowsNearKinks final : public Method {
       keep_nearest(off,
                    std::sqrt(share_ * static_cast<double>(G_.rows() * problem_.n)) * kDoubtful);
     }
-    static_cast<double>(std::ranges::count(sides_, Side::kept)) >
-            kMostKeptShare* static_cast<double>(G_.rows())
-        ? take_all_rows()
-        : enter();
+    const double most = kMostKeptShare * static_cast<double>(G_.rows());
+    static_cast<double>(std::ranges::count(sides_, Side::kept)) > most ? take_all_rows() : enter();
     return true;
   }
 
