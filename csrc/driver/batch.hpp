@@ -40,7 +40,7 @@ class Batch {
 
   void solve_independently();
 
-  // Each problem starts from the last answer before it.
+  // In segments, within which each problem starts from a guess based on the answers before it.
   void solve_as_path();
 
   std::deque<Job>& jobs() { return jobs_; }

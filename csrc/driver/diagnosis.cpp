@@ -10,10 +10,10 @@ namespace psplit {
 namespace {
 
 constexpr double kSearchTarget = 1e-14;  // certificates are checked to about rounding
-constexpr Index kCheckSpacing = 10;      // first-order iterations, and at least this share of them
+constexpr Index kCheckSpacing = 10;      // first-order iterations, or those so far over this
 constexpr double kNoRay = 1e-13;         // of the slopes: the steepest ray is zero but for rounding
-constexpr double kRipeSearch =
-    0.5;  // the relative error in the distance from which a proof is tried
+// The relative error in the distance from which a proof is tried.
+constexpr double kRipeSearch = 0.5;
 constexpr double kLeastProofWork = 1e7;
 
 // A search ends once its residual has not halved for this many iterations, beyond as many as it

@@ -8,8 +8,8 @@ namespace {
 
 constexpr int kMostSearchRounds = 300;
 constexpr double kStaleStepRatio = 1e3;  // a step over the last, from which multipliers start anew
-constexpr double kPastRelease =
-    1e-9;  // relative: carries a multiplier across zero despite rounding
+// Relative: carries a multiplier across zero despite rounding.
+constexpr double kPastRelease = 1e-9;
 
 // A row's excess, over its size. It is met within the first; one that can get no closer is
 // infeasible only beyond the second.

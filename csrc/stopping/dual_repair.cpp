@@ -21,8 +21,8 @@ constexpr Index kFewestKrylovSteps = 50, kStepsPerUnknown = 50, kStiffSteps = 4;
 // Of the duals: a remainder that is surely rounding, and one that an estimate may ignore. Along a
 // direction 1e8 times weaker than the rest, the second hides an error of about 1e-4.
 constexpr double kSettled = 1e-16, kNegligible = 1e-11;
-constexpr double kShareOfBending =
-    1e-4;  // of curvature times x, which stands in for duals that vanish
+// Of curvature times x, which stands in for duals that vanish.
+constexpr double kShareOfBending = 1e-4;
 
 // For norms whose bound lags: the distance left is taken as this many times the recent drift, as
 // long as the gap of first order is at most this many times what is asked.

@@ -11,8 +11,8 @@ constexpr double kEntryRounding = 64 * kEps;
 // An entry made of nothing but rounding errors is held to this share of the rounding in the rest.
 constexpr double kShareOfOthers = 1e-2;
 
-constexpr double kSurelyNotRounding =
-    1e-8;  // of the largest dual: spares the passes that would tell
+// Of the largest dual: spares the passes that would tell.
+constexpr double kSurelyNotRounding = 1e-8;
 constexpr Index kMostFirstChoices = 4;
 
 bool takes_remainder(const Term& term) {

@@ -11,8 +11,8 @@ namespace {
 
 constexpr double kCertainGap = 0.5;  // of the distance, so that the bound on it is well above zero
 constexpr double kLeastBound = 1e-12;  // of the distance: a bound that rounding cannot have made
-constexpr double kParallel =
-    1e-9;  // a set with no conjugate gives no bound, so its normal must cancel to this
+// A set with no conjugate gives no bound, so its normal must cancel to this.
+constexpr double kParallel = 1e-9;
 constexpr double kShareOfBlame = 1e-4;  // of the distance, from which a term counts as at odds
 
 // Half the squared distance to an operator's domain, in a metric.

@@ -8,8 +8,8 @@ namespace {
 
 constexpr double kRoomSample = 4;        // times the least, since a gap grows as its sample shrinks
 constexpr double kSharpStiffness = 1e6;  // of an active row, over omega
-constexpr double kDifferenceStep =
-    1e-6;  // of the point: small beside it, and large beside rounding
+// Of the point: small beside it, and large beside rounding.
+constexpr double kDifferenceStep = 1e-6;
 
 double difference_length(const Evaluation& at, Index i, double omega) {
   const double size = primal_norm(at.point.p[i], at.yardsticks.rows(i));

@@ -13,7 +13,7 @@ enum class Rooms { sharp, even };
 // `omega` is the ratio of duals to points.
 Addend room_of(const Evaluation& at, Index term, Rooms rooms, double omega);
 
-// The typical curvature of the smooth terms that state none, measured near the point.
+// The typical curvature of the user's own functions, measured near the point.
 double probe_unknown_curvature(const Evaluation& at);
 
 // Any room gives a valid bound, so a tall loss may leave its own to a sample of the rows. Those

@@ -288,8 +288,8 @@ class Trial {
   const Evidence& evidence_;
   bool valued_, provable_;
   double curvature_, bent_;
-  double own_size_, size_,
-      enough_;  // of the objective; with its parts; a gap that needs no improving
+  double own_size_, size_;  // of the objective; with its parts
+  double enough_;           // a gap that needs no improving
   double price_ = 0, blur_ = 0, blurred_ = 0, guess_ = kInf;
   Gap gap_;
   Repair repair_;

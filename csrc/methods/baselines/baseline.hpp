@@ -8,8 +8,8 @@
 
 namespace psplit {
 
-inline constexpr double kLineSearchMargin =
-    0.99;                                        // of a bound that the proofs need to hold strictly
+// Of a bound that the proofs need to hold strictly.
+inline constexpr double kLineSearchMargin = 0.99;
 inline constexpr double kStandstill = 8 * kEps;  // a relative move that is only rounding
 
 class Baseline : public Method {

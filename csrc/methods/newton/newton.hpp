@@ -40,8 +40,8 @@ class Newton {
   void save(State& state) const;
 
  private:
-  static constexpr double kLeastOmega = 1e-3,
-                          kOmegaRange = 1e-6;  // of the curvature; of its first value
+  static constexpr double kLeastOmega = 1e-3;  // of the curvature
+  static constexpr double kOmegaRange = 1e-6;  // of its first value
 
   // A term, or one conic part of it. Piece i is addend i of the system.
   struct Piece {

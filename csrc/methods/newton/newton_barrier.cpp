@@ -24,8 +24,8 @@ constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing ca
 constexpr double kSoftening = 10, kMostSoftness = 1e-8, kMostGive = 1e-4;
 constexpr int kMostSoftenings = 3;  // in one step
 
-constexpr double kStartLength =
-    1e-3;  // of the typical entry of x: the least length of a first slack
+// Of the typical entry of x: the least length of a first slack.
+constexpr double kStartLength = 1e-3;
 
 // A cone has no size of its own, and a start that is smaller than the solution jams. This factor
 // on the first mu costs about three steps.

@@ -43,7 +43,7 @@ std::unique_ptr<StepRule> backtracked_step(const Block& block, double growth, do
 std::unique_ptr<StepRule> two_forward_steps(const Block& block, double growth, double delta,
                                             double rho_max);
 
-// No search makes more trials than this; by then the step has shrunk by over 1e30.
+// No search makes more trials than this: at the default delta, the step has by then shrunk by 1e60.
 inline constexpr int kMostTrials = 400;
 [[noreturn]] void fail_backtracking(const Block& block);
 

@@ -9,8 +9,8 @@
 namespace psplit {
 namespace {
 
-constexpr Index kPanelRows =
-    256;  // enough for BLAS to reach its speed, and few enough to stay in cache
+// Enough for BLAS to reach its speed, and few enough to stay in cache.
+constexpr Index kPanelRows = 256;
 constexpr double kScatterCost = 1.5;  // of each pair of entries in a row that is added directly
 
 // Narrow matrices are shared out by rows, each shard with a matrix of its own; BLAS's panels of

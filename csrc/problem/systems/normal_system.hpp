@@ -1,6 +1,6 @@
-// The system (sum_i G_i' W_i G_i + diag(shift)) d = r behind Newton steps and proofs, seen as a
-// balance of forces: a move d adds W_i (G_i d - offset_i) to the pull of each addend, and is such
-// that all of them cancel.
+// The system (sum_i G_i' W_i G_i + diag(shift)) d = r behind graph form, Newton steps and proofs,
+// seen as a balance of forces: a move d adds W_i (G_i d - offset_i) to the pull of each addend, and
+// is such that all of them cancel.
 #pragma once
 
 #include "linalg/krylov.hpp"
