@@ -67,12 +67,12 @@ void divide_by_lower(Index m, Index n, const double* L, Index ldl, double* B, In
 }
 
 // Both decompositions answer input that is not finite with NaN, which the driver reports.
-void eigen(Index n, double* A, Out values, bool vectors) {
+void eigen(Index n, double* A, Out values) {
   const ScratchOf<Index> integers(3 + 5 * n);
   const bool done =
       all_finite(In(A, n * n)) && with_workspace([&](double* work, Index size, Index* info) {
-        dsyevd(vectors ? 'V' : 'N', 'L', n, A, n, values.data(), work, size, integers.data(),
-               length(integers), info);
+        dsyevd('V', 'L', n, A, n, values.data(), work, size, integers.data(), length(integers),
+               info);
       });
   if (!done) fill(values, std::nan(""));
 }

@@ -16,8 +16,8 @@ Index pivoted_cholesky(Index n, double* A, Indices& order, double least);
 // B = B L^-1, where B is m x n and L is lower triangular.
 void divide_by_lower(Index m, Index n, const double* L, Index ldl, double* B, Index ldb);
 
-// Overwrites symmetric A by its eigenvectors, if they are wanted; the values ascend.
-void eigen(Index n, double* A, Out values, bool vectors = true);
+// Overwrites symmetric A by its eigenvectors; the values ascend.
+void eigen(Index n, double* A, Out values);
 
 // A = U diag(s) Vt, with min(m, n) values that descend. A is destroyed. A null U asks for
 // the values alone; `complete` asks for a square U and Vt.
