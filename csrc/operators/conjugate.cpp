@@ -77,8 +77,6 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
   }
 
   // For separable f: the derivatives of the two proxes add up to one.
-  Index dense_bumps() const override { return psplit::dense_bumps(*f_); }
-
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {
     const Scratch scaled(length(t)), x(length(t));
     const double rho = step[0];

@@ -55,9 +55,9 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
 
   Violation violation(In v) const override { return psplit::violation(*f_, Moved(v, c_)); }
 
-  // The prox is made again, since x - c would not sit exactly on f's kinks.
   Index dense_bumps() const override { return psplit::dense_bumps(*f_); }
 
+  // The prox is made again, since x - c would not sit exactly on f's kinks.
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {
     const Moved moved(t, c_);
     const Scratch x(length(t));
