@@ -26,6 +26,10 @@ double dot(In x, In y) {
 
 double norm(In x) { return std::sqrt(dot(x, x)); }
 
+double l1_norm(In x) {
+  return sum(length(x), [=](Index j) { return std::abs(x[j]); });
+}
+
 double max_abs(In x) {
   return largest(length(x), [=](Index j) { return std::abs(x[j]); });
 }

@@ -11,6 +11,7 @@ void scale(double a, Out x);
 void add_scaled(double a, In x, Out y);  // y += a x
 double dot(In x, In y);
 double norm(In x);
+double l1_norm(In x);
 double max_abs(In x);
 double distance(In x, In y);
 Index count_nonzero(In x);

@@ -7,10 +7,6 @@
 namespace psplit {
 namespace {
 
-double l1_norm(In v) {
-  return sum(length(v), [=](Index j) { return std::abs(v[j]); });
-}
-
 class L1Ball final
     : public OperatorWith<Measurable, Sparsifying, ProxJacobian, Restrictable, Conjugable, Conic> {
  public:

@@ -45,7 +45,7 @@ class MaxNorm final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
   }
 
   void restrain(Out y) const override {
-    const double size = sum(length(y), [=](Index j) { return std::abs(y[j]); });
+    const double size = l1_norm(y);
     if (size > weight_) scale(weight_ / size, y);
   }
 

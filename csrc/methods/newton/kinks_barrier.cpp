@@ -104,7 +104,7 @@ class L1BallBarrier final : public KinksBarrier {
   double value(In) const override { return 0; }
 
   void anchor(In r, Out way) const override {
-    const double size = sum(m_, [=](Index j) { return std::abs(r[j]); });
+    const double size = l1_norm(r.first(m_));
     for (Index j = 0; j < m_; ++j) way[j] = size > radius_ ? (radius_ / size - 1) * r[j] : 0;
   }
 
