@@ -72,14 +72,6 @@ py::object borrow_dense(const py::array& array) {
   return py::cast(MapHandle{nullptr, make});
 }
 
-bool is_tidy(const Sparse& matrix) {
-  bool zeros = false;
-  matrix.visit([&](const auto* values, const auto*) {
-    for (Index k = 0; k < matrix.entries(); ++k) zeros |= values[k] == 0;
-  });
-  return !zeros && has_sorted_lines(matrix);
-}
-
 MapHandle borrow_sparse(const py::array& values, const py::array& indices, const py::array& indptr,
                         Index lines, Index width, bool transposed) {
   require(lines >= 0 && width >= 0 && values.ndim() == 1 && (values.flags() & py::array::c_style) &&
@@ -93,7 +85,7 @@ MapHandle borrow_sparse(const py::array& values, const py::array& indices, const
     matrix.column = to_indices(indices);
   }
   check_structure(matrix);
-  if (is_tidy(matrix)) return {sparse_map(std::move(matrix), transposed, keep(values))};
+  if (is_canonical(matrix)) return {sparse_map(std::move(matrix), transposed, keep(values))};
   // SciPy sorts, merges and prunes entries in place, even for a call that only reads.
   const py::array own = values.attr("copy")();
   matrix.values = own.data();

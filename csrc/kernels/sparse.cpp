@@ -63,6 +63,14 @@ bool has_sorted_lines(const Sparse& M) {
   return sorted;
 }
 
+bool is_canonical(const Sparse& M) {
+  bool zeros = false;
+  M.visit([&](const auto* values, const auto*) {
+    for (Index k = 0; k < M.entries(); ++k) zeros |= values[k] == 0;
+  });
+  return !zeros && has_sorted_lines(M);
+}
+
 Sparse transposed(const Sparse& M, Vec& values) {
   values.resize(M.entries());
   Sparse T{values.data(), false, M.cols, M.rows, Indices(M.cols + 1), {}};

@@ -41,6 +41,9 @@ void check_structure(const Sparse& M);
 
 // Strictly, so that no entry is repeated.
 bool has_sorted_lines(const Sparse& M);
+// The same, and no entry is zero.
+bool is_canonical(const Sparse& M);
+
 // The result borrows `values`.
 Sparse transposed(const Sparse& M, Vec& values);
 

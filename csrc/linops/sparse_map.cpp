@@ -17,14 +17,6 @@ constexpr Index kLongestStencil = 6;
 constexpr Index kPickedGrain = 1 << 16;  // entries per shard
 constexpr Index kProductsPerIndex = 8;   // what an index of the columns costs to make
 
-bool is_canonical(const SparseRows& M) {
-  bool sorted = true;
-  for (Index i = 0; i < M.rows() && sorted; ++i) {
-    for (Index k = M.start[i] + 1; k < M.start[i + 1]; ++k) sorted &= M.column[k - 1] < M.column[k];
-  }
-  return sorted && count_nonzero(M.value) == length(M.value);
-}
-
 class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStorage>,
                         public std::enable_shared_from_this<SparseMap> {
  public:
@@ -84,7 +76,7 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStora
 
   SparseRows entries() const override {
     SparseRows stored = pick(nullptr, nullptr);
-    if (!is_canonical(stored)) stored = canonical(stored, matrix_.cols);
+    if (!is_canonical(matrix_)) stored = canonical(stored, matrix_.cols);
     if (transposed_) return transposed(stored, matrix_.cols);
     return stored;
   }
