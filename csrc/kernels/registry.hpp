@@ -10,8 +10,6 @@
 
 namespace psplit {
 
-inline constexpr Index kVolumeLimit = 1LL << 53;  // below this, a double counts exactly
-
 // An argument that differs from one problem of a stack to the next.
 using Varying = std::function<std::any(Index problem)>;
 
@@ -40,7 +38,7 @@ class Arguments {
   }
   double number(Index k) const { return get<double>(k); }
   Index count(Index k) const {
-    require(number(k) >= 0 && number(k) < 0x1p53, "a size is out of range");
+    require(number(k) >= 0 && number(k) < double{kVolumeLimit}, "a size is out of range");
     return static_cast<Index>(number(k));
   }
   Param param(Index k) const {
@@ -93,16 +91,5 @@ class Registry {
     return factories;
   }
 };
-
-// The number of elements of an array of this shape.
-inline Index volume(const Indices& shape) {
-  Index product = 1;
-  for (const Index extent : shape) {
-    require(
-        extent >= 0 && !__builtin_mul_overflow(product, extent, &product) && product < kVolumeLimit,
-        "a shape is out of range");
-  }
-  return product;
-}
 
 }  // namespace psplit

@@ -39,4 +39,17 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
+inline constexpr Index kVolumeLimit = 1LL << 53;  // below this, a double counts exactly
+
+// The number of elements of an array of this shape.
+inline Index volume(const Indices& shape) {
+  Index product = 1;
+  for (const Index extent : shape) {
+    require(
+        extent >= 0 && !__builtin_mul_overflow(product, extent, &product) && product < kVolumeLimit,
+        "a shape is out of range");
+  }
+  return product;
+}
+
 }  // namespace psplit

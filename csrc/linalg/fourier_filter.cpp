@@ -3,7 +3,6 @@
 #include "linalg/fourier_filter.hpp"
 
 #include "kernels/parallel.hpp"
-#include "kernels/registry.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/fourier_lines.hpp"

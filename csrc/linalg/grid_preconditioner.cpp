@@ -5,7 +5,6 @@
 
 #include "kernels/interrupt.hpp"
 #include "kernels/loops.hpp"
-#include "kernels/registry.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/fourier_filter.hpp"
