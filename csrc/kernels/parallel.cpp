@@ -4,6 +4,8 @@
 #include <chrono>
 #include <exception>
 
+#include "kernels/interrupt.hpp"
+
 #ifdef _OPENMP
 #include <omp.h>
 #include <pthread.h>
@@ -44,8 +46,6 @@ void in_child() { pool_is_lost = pool_is_lost || !workers_dismissed; }
 // No result depends on who runs a task.
 class Ledger {
  public:
-  using Clock = std::chrono::steady_clock;
-
   bool resting() const { return Clock::now() < rest_until_; }
 
   // `own` is the time that the calling thread spent on its share.
@@ -72,20 +72,20 @@ void run_region(int threads, Index count, Schedule schedule, void (*call)(const 
   std::atomic<Index> next = 0;
   std::atomic<bool> failed = false;
   std::exception_ptr failure;
-  const auto began = Ledger::Clock::now();
-  Ledger::Clock::duration own{};
+  const auto began = Clock::now();
+  Clock::duration own{};
 #pragma omp parallel num_threads(threads)
   try {
     const Team alone(1);
     if (const auto limit = limit_worker.load(); limit && omp_get_thread_num() > 0) limit(1);
-    const auto started = Ledger::Clock::now();
+    const auto started = Clock::now();
     if (schedule == Schedule::dynamic) {
       for (Index k = next++; k < count && !failed; k = next++) call(task, k);
     } else {
       const Range mine = shard(count, omp_get_num_threads(), omp_get_thread_num());
       run_range(mine, schedule, call, task);
     }
-    if (omp_get_thread_num() == 0) own = Ledger::Clock::now() - started;
+    if (omp_get_thread_num() == 0) own = Clock::now() - started;
   } catch (...) {
     if (!failed.exchange(true)) failure = std::current_exception();
   }
@@ -111,10 +111,10 @@ Census::~Census() { census = nullptr; }
 bool Census::runs(Index tasks, const std::function<void(Index)>& task) {
   if (!census || team_size == 1 || tasks <= 1) return false;
   const Team alone(1);
-  const auto began = std::chrono::steady_clock::now();
+  const auto began = Clock::now();
   for (Index k = 0; k < tasks; ++k) task(k);
   Entry& entry = census->by_tasks[tasks];
-  entry.seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - began).count();
+  entry.seconds += seconds_since(began);
   ++entry.regions;
   return true;
 }
