@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "kernels/interrupt.hpp"
-#include "kernels/scratch.hpp"
 #include "linalg/sparse_band.hpp"
 #include "linalg/sparse_border.hpp"
 #include "linalg/sparse_numeric.hpp"
@@ -76,11 +75,7 @@ class Factor final : public SparseFactor {
 
   void solve(Out x) const override {
     require(values_ && length(x) == L_.n, "no factor of this size has been computed");
-    if (L_.order.empty()) return solve_in_order(x.data());
-    const Scratch y(L_.n);
-    for (Index k = 0; k < L_.n; ++k) y[k] = x[L_.order[k]];
-    solve_in_order(y.data());
-    for (Index k = 0; k < L_.n; ++k) x[L_.order[k]] = y[k];
+    solve_permuted(L_.order, x, [this](double* y) { solve_in_order(y); });
   }
 
  private:

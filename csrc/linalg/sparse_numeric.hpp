@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "kernels/scratch.hpp"
 #include "linalg/sparse_layout.hpp"
 
 namespace psplit::sparse_ldl {
@@ -22,6 +23,16 @@ inline double safe_pivot(double diagonal, double change, double summed, Index& r
     return pivot;
   ++replaced;
   return std::copysign(greater(lesser(magnitude, kGreatestPivot), kLeastPivot), diagonal);
+}
+
+// Calls solve(y), where y is x in the `order` of a Pattern.
+template <class Solve>
+void solve_permuted(const Nodes& order, Out x, const Solve& solve) {
+  if (order.empty()) return solve(x.data());
+  const Scratch y(length(x));
+  for (Index k = 0; k < length(x); ++k) y[k] = x[order[k]];
+  solve(y.data());
+  for (Index k = 0; k < length(x); ++k) x[order[k]] = y[k];
 }
 
 // These turn `values` from the matrix into its factor, in this order, and set `inverse` to 1 / D.
