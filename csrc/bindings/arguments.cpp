@@ -6,8 +6,6 @@ namespace {
 
 constexpr Index kWorthBorrowing = 1 << 12;  // entries
 
-using IndexArray = py::array_t<Index, py::array::c_style | py::array::forcecast>;
-
 bool is_real(py::handle array) {
   return py::reinterpret_borrow<py::array>(array).dtype().kind() == 'f';
 }

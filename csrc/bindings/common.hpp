@@ -13,6 +13,7 @@ namespace psplit::bindings {
 namespace py = pybind11;
 
 using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+using IndexArray = py::array_t<Index, py::array::c_style | py::array::forcecast>;
 
 // A guess at the cost of a callback: the call itself, and a few passes over each entry.
 inline constexpr double kPythonCallCost = 2e4, kPythonEntryCost = 30;
@@ -34,6 +35,12 @@ inline Out mutable_view(Array& array) {
 }
 inline Array to_array(In values) { return Array(length(values), values.data()); }
 
+py::list to_list(const auto& items) {
+  py::list list;
+  for (const auto& item : items) list.append(item);
+  return list;
+}
+
 inline Vec to_vec(py::handle object) {
   if (object.is_none()) return {};
   const auto array = py::cast<Array>(object);
@@ -41,8 +48,7 @@ inline Vec to_vec(py::handle object) {
 }
 
 inline Indices to_indices(py::handle object) {
-  const auto array =
-      py::cast<py::array_t<Index, py::array::c_style | py::array::forcecast>>(object);
+  const auto array = py::cast<IndexArray>(object);
   return {array.data(), array.data() + array.size()};
 }
 

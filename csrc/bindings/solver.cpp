@@ -180,22 +180,13 @@ py::tuple state(const Outcome& o) {
 }
 
 py::tuple explanation(const Outcome& o) {
-  py::list culprits, used;
-  for (const Index i : o.culprits) culprits.append(i);
-  for (const std::string_view part : o.used) used.append(py::str(part));
-  return py::make_tuple(o.reason, culprits, used);
+  return py::make_tuple(o.reason, to_list(o.culprits), to_list(o.used));
 }
 
 py::tuple evidence(const Outcome& o) {
   const Verdict& v = o.verdict;
   return py::make_tuple(v.gap, v.estimate, v.rounding, kObjectivePromise * o.tol, v.violation,
                         kConstraintPromise * o.tol);
-}
-
-py::list iterations(const Outcome& o) {
-  py::list ran;
-  for (const auto& [name, count] : o.ran) ran.append(py::make_tuple(py::str(name), count));
-  return ran;
 }
 
 }  // namespace
@@ -234,7 +225,7 @@ void bind_solver(py::module_& module) {
       .def("state", state)
       .def("explanation", explanation)
       .def("evidence", evidence)
-      .def("iterations", iterations)
+      .def("iterations", [](const Outcome& o) { return to_list(o.ran); })
       .def("duals", [](const Outcome& o) { return to_arrays(o.duals); })
       .def("history", [](const Outcome& o) { return to_array(o.history); })
       .def("raise_error", [](const Outcome& o) {

@@ -55,12 +55,6 @@ Table to_table(const Stack& stack, py::handle x, py::handle numbers, const py::l
   return table;
 }
 
-py::list to_list(const auto& items) {
-  py::list list;
-  for (const auto& item : items) list.append(item);
-  return list;
-}
-
 py::tuple to_python(const Sheet& sheet) {
   py::list notes, errors;
   for (const Note& note : sheet.notes)
