@@ -6,7 +6,6 @@
 
 #include <array>
 #include <cmath>
-#include <tuple>
 
 #include "kernels/isa.hpp"
 #include "kernels/pack.hpp"

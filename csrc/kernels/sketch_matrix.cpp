@@ -6,7 +6,6 @@
 
 #include "kernels/pack.hpp"
 #include "kernels/shard_sums.hpp"
-#include "kernels/vector.hpp"
 
 namespace psplit {
 namespace {

@@ -2,7 +2,6 @@
 
 #include <optional>
 
-#include "kernels/interrupt.hpp"
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"

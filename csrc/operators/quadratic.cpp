@@ -1,6 +1,5 @@
 // v'Pv / 2 + q'v.
 #include "kernels/scratch.hpp"
-#include "kernels/vector.hpp"
 #include "linops/symmetric.hpp"
 #include "operators/interfaces.hpp"
 
