@@ -28,7 +28,7 @@ inline double evenly_spread(Index k) {
 // exp(x) for x <= 0, within two units in the last place; zero below kLeastExponent.
 inline double exp_negative(double x) {
   constexpr double kRound = 0x1.8p52;  // adding this leaves the nearest integer in the low bits
-  const double bounded = x < kLeastExponent ? -708 : x;
+  const double bounded = x < kLeastExponent ? kLeastExponent : x;
   const double shifted = bounded * 0x1.71547652b82fep0 + kRound;
   const double k = shifted - kRound;
   const double r = bounded - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33;  // k log 2
