@@ -24,8 +24,7 @@ class Fortran {
 
   // OpenBLAS has buffers for only as many callers at once as it was built for. Others then wait.
   static void bound_callers(int most);
-  // For the end of the process, when BLAS frees its buffers: lets those inside leave, and no more
-  // in.
+  // For exit, when BLAS frees its buffers: lets those inside leave, and no more in.
   static void close();
 
   // Entry k of an array of integers that a routine has written.

@@ -69,8 +69,7 @@ bool has_openmp();
 // What OMP_NUM_THREADS or threadpoolctl has allowed this thread.
 int openmp_limit();
 
-// The processors that OpenMP may use if it binds threads, which pins the first to one; or else
-// zero.
+// The processors that OpenMP may use if it binds threads, which pins the first to one; else zero.
 int bound_processors();
 
 // For a BLAS whose limit is one for each thread: workers call this with 1.

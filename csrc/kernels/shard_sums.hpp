@@ -8,8 +8,7 @@ namespace psplit {
 
 inline constexpr Index kMatrixGrain = 1 << 15;  // entries of a dense matrix per shard
 inline constexpr Index kTriangleShardRows = 128;
-inline constexpr Index kAddsPerElement =
-    4;  // plain additions that count as one element of kVectorGrain
+inline constexpr Index kAddsPerElement = 4;  // additions that count as one element of kVectorGrain
 
 // y = the sum over shards of what add(shard, partial) adds to a zeroed vector of its own.
 // `work` is how many entries the shards read in all.

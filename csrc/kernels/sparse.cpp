@@ -9,8 +9,8 @@ namespace {
 
 constexpr Index kSparseGrain = 1 << 13;  // entries per shard
 
-constexpr Index kTransposedRun =
-    16;  // entries of a column per shard, lest shards share cache lines
+// Entries of a column per shard, lest shards share cache lines.
+constexpr Index kTransposedRun = 16;
 
 // Rows that hold an equal share of the entries.
 Range balanced_shard(const Sparse& M, Index count, Index index) {

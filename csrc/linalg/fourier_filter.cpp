@@ -24,8 +24,7 @@ Indices long_axes(Indices shape) {
   return shape.empty() ? Indices{1} : shape;
 }
 
-// A lone line would fill one lane, so it is cut into rows, as near to a square as its length
-// allows.
+// A lone line would fill one lane, so it is cut into rows, as near to a square as it can be.
 Indices transformed_shape(const Indices& shape, FourierFilter::Edges edges) {
   if (length(shape) > 1) return shape;
   const Index n = edges == FourierFilter::Edges::mirrored ? 2 * shape[0] : shape[0];

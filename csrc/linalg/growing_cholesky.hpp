@@ -11,8 +11,7 @@ class GrowingCholesky {
 
   void clear() { rows_.clear(), order_ = 0; }
 
-  // A line that depends on the others gets a pivot of rounding's size, so a solve goes far along
-  // it.
+  // A line that depends on the others gets a pivot of rounding's size: solves go far along it.
   void append(In line, double diagonal);
   void remove(Index place);
 

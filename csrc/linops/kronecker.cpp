@@ -28,7 +28,7 @@ class Kronecker final : public MapWith<Entrywise, Repeating> {
       : Implements(volume({A->rows(), B->rows()}), volume({A->cols(), B->cols()})),
         A_(std::move(A)),
         B_(std::move(B)) {
-    volume({A_->cols() + A_->rows(), B_->rows() + B_->cols()});
+    volume({A_->cols() + A_->rows(), B_->rows() + B_->cols()});  // throws if a middle overflows
     offer_only_if<Repeating>(is_identity(B_) && B_->cols() > 0);
   }
 

@@ -50,7 +50,8 @@ struct Sparsifying {
 
 // A smooth operator of whose curvature something is known.
 struct Curved {
-  // The diagonal of an upper bound on the Hessian, if known, and that bound as a product.
+  // The diagonal of an upper bound on the Hessian, or else of an estimate; false if neither is
+  // known. The product is with that matrix, of which the default takes only the diagonal.
   virtual bool curvature_bound(Out h) const = 0;
   virtual void apply_curvature_bound(In v, Out product) const;
 

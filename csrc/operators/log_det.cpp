@@ -40,8 +40,7 @@ class NegLogDet final : public Implements<OfEigenvalues, Domain> {
   }
 
  private:
-  // Their product is the determinant of the symmetric part of sign * v. False unless it is
-  // definite.
+  // Their product is the determinant of the symmetric part of sign * v. False unless definite.
   bool find_pivots(In v, double sign, Out pivots) const {
     const Index n = order();
     const Scratch factor(n * n);

@@ -112,8 +112,7 @@ class Multinomial final : public OperatorWith<Curved, Hessian, Conjugable> {
     });
   }
 
-  // Solves x + k softmax(x) = s in place. The pulls k p_c are omega(s_c - top + shift), and sum to
-  // k.
+  // Solves x + k softmax(x) = s in place. The pulls k p_c = omega(s_c - top + shift) sum to k.
   static void subtract_softmax(Out s, double k) {
     const double top = std::ranges::max(s), even = k / static_cast<double>(s.size());
     const auto excess = [=](double shift) {

@@ -1,5 +1,4 @@
-// sum_j w_j |v_j - b_j|^p / p, for p > 1. Its gradient is not Lipschitz, so it takes backward
-// steps.
+// sum_j w_j |v_j - b_j|^p / p, for p > 1. Its gradient is not Lipschitz, so it steps backward.
 #include "kernels/scalar.hpp"
 #include "operators/interfaces.hpp"
 
