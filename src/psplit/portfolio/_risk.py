@@ -39,7 +39,9 @@ class Risk:
         covariance, labels = stacked_covariance(covariance) or (covariance, None)
         source = covariance.loadings if isinstance(covariance, FactorModel) else covariance
         shape = source.shape[1:] if isinstance(source, ps.Each) else np.shape(source)
-        indexes = labels, inputs.index_of(source), inputs.vector_index(mean)
+        # The columns of loadings name factors, not assets.
+        columns = inputs.index_of(source, 1) if source is covariance else None
+        indexes = labels, inputs.index_of(source), columns, inputs.vector_index(mean)
         self.assets = Assets(shape[0] if len(shape) == 2 else 0, *indexes)
         self._factors = None
         if isinstance(covariance, FactorModel):
