@@ -70,7 +70,7 @@ class Risk:
         if isinstance(self._covariance, ps.Each):
             pulls = np.asarray((by_day(self._covariance, days) @ weights[..., None])[..., 0])
         elif isinstance(self._covariance, np.ndarray):
-            pulls = weights @ self._covariance
+            pulls = weights @ np.asarray(self._covariance)  # a numpy.matrix has another `*`
         else:
             pulls = np.array([self.term.grad(row) for row in np.nan_to_num(weights)])
         variances: Vector = np.maximum((pulls * weights).sum(axis=1), 0)
