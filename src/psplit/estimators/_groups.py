@@ -27,7 +27,7 @@ def read_groups(groups: Any, count: int, names: Any, index: Any) -> dict[Any, In
     if all(np.iterable(item) and not isinstance(item, str) for item in keyed.values()):
         keys = groups.index if hasattr(groups, "iloc") else keyed
         return {
-            key: _columns(item, count, positions)
+            key: _columns(item, count, positions, index)
             for key, item in zip(keys, keyed.values(), strict=True)
         }
     labels = _in_column_order(groups, count, index)
@@ -67,10 +67,10 @@ def _in_column_order(groups: Any, count: int, names: Any) -> list[Any]:
     return list(groups)
 
 
-def _columns(group: Any, count: int, positions: dict[str, int]) -> IndexArray:
+def _columns(group: Any, count: int, positions: dict[str, int], index: Any) -> IndexArray:
     entries = list(group)
     if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
-        marks = _in_column_order(group, count, list(positions) or None)
+        marks = _in_column_order(group, count, list(positions) or index)
         if len(marks) != count:
             raise ValueError(f"groups has a mask of length {len(marks)}, but X has {count} columns")
         return np.flatnonzero(marks)
