@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 from psplit._inputs import arrays
-from psplit._inputs.each import Each, MayVary, kept, varies
+from psplit._inputs.each import Each, MayVary, aligned, kept, varies
 from psplit._inputs.labels import Labels, labels_of, leading
 from psplit._maps.linear_map import as_map
 
@@ -136,6 +136,8 @@ class Problem(Summand):
     def __call__(self, x: Any) -> float:
         """Return the value at `x`, which is infinite if a constraint fails."""
         self._refuse_stack()
+        # A term without labels goes by the first that has them, and not by the order of x.
+        x = aligned(x, leading(term._labels for term in self.terms), "Problem: x")
         total = self._aligned() if labels_of(x) is None else self
         return float(sum((term(x) for term in total.terms), self.constant))
 
