@@ -61,6 +61,16 @@ class Shifted(_Derived):
             pieces.append(Piece(shifted, role & _SURVIVE_A_SHIFT, G, to_dual, None, moved))
         return tuple(pieces)
 
+    def _aligned_to(self, wanted: Labels, what: str) -> Term:
+        """A SeparableSum without labels may still have parts with them."""
+        own = super()._aligned_to(wanted, what)
+        term = own.term._aligned_to(wanted, what) if own.term._labels is None else own.term
+        if term is own.term:
+            return own
+        moved = Shifted(term, own.offset)
+        moved._labels = own._labels
+        return moved
+
     def _dual_size(self, n: int) -> int:
         return int(self.term._dual_size(n))
 
