@@ -138,6 +138,8 @@ def quad_over_lin(atom: Any) -> Match:
 
 def quad_form(atom: Any) -> Match:
     def build(total: Total, w: Vector, u: Affine) -> None:
+        if not w[0]:  # zero has no sign to tell whether P is positive or negative
+            return
         P = stored_value(atom.args[1]).reshape(u.size, u.size)
         risk = ps.Quadratic(P if w[0] >= 0 else -P)
         total.terms.append(homogeneous(lambda d: 2 * abs(w[0]) * d**2 * risk, u)[0])
