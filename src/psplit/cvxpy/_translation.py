@@ -63,6 +63,7 @@ class Translation:
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.is_reusable = True  # false once the value of a parameter is part of the structure
         self._items: list[_Item] = []
+        self._affinity: dict[int, tuple[Any, bool]] = {}  # holds each expression, to keep its id
         self._definite: set[int] = set()  # variables that a term holds symmetric and semidefinite
         self._add_objective(problem.objective.expr, lambda: np.array([self.sign]), False)
         for constraint in problem.constraints:
@@ -79,9 +80,18 @@ class Translation:
                 self._definite.add(variable.id)
         self._read = Reader(self.variables)
 
+    def _is_affine(self, expression: Any) -> bool:
+        """CVXPY also calls `0 * f(x)` affine, but f keeps its domain, and may have no Jacobian."""
+        if id(expression) not in self._affinity:
+            affine = expression.is_constant() or (
+                expression.is_affine() and all(map(self._is_affine, expression.args))
+            )
+            self._affinity[id(expression)] = expression, affine
+        return self._affinity[id(expression)][1]
+
     def _affine(self, expression: Any) -> Any:
         """Return an affine bound on it, by CVXPY's reduction to cones if it is not affine."""
-        if expression.is_affine():
+        if self._is_affine(expression):
             return expression
         if expression.parameters() and not expression.is_dpp():
             expression, self.is_reusable = replace_params_with_consts(expression), False
@@ -110,10 +120,10 @@ class Translation:
     def _add_objective(self, expression: Any, weights: Weights, varies: bool) -> None:
         if not expression.size:
             return
-        if isinstance(expression, AffAtom) and not expression.is_affine():
+        if isinstance(expression, AffAtom) and not self._is_affine(expression):
             self._add_arguments(expression, weights, varies)
             return
-        rule = None if expression.is_affine() else _atoms.RULES.get(kind(expression))
+        rule = None if self._is_affine(expression) else _atoms.RULES.get(kind(expression))
         args, build = (rule and rule(expression)) or ([expression], Total.add_linear)
         self._hold_definite(expression)
 
