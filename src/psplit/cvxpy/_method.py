@@ -147,6 +147,7 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     last = _last_results.pop(problem, None)
     if (
         inputs.flag(warm_start, "warm_start")
+        and options.get("x0") is None
         and last is not None
         and last.x.size == _translations[problem].variables.n
     ):
