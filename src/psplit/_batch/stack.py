@@ -57,8 +57,12 @@ def _rebuilt(value: Any, replace: Callable[[Each], Any], made: list[Any]) -> Any
     return value
 
 
+def _as_sum(problem: Any) -> Problem:
+    return Problem([read_problem(problem)[0]])
+
+
 def _eaches(problem: Any) -> list[tuple[str, Each]]:
-    total = Problem([read_problem(problem)[0]])
+    total = _as_sum(problem)
     named: list[tuple[str, Any]] = [
         (f"{name} (term {k})", each)
         for k, term in enumerate(total)
@@ -110,7 +114,7 @@ class Stack:
         matched = {id(each): each._matching(labels, name) for name, each in named}
         if any(matched[id(each)] is not each for _, each in named):
             problem = _rebuilt(problem, lambda each: each._matching(labels, "an Each"), [])
-        terms = Problem([read_problem(problem)[0]]).terms
+        terms = _as_sum(problem).terms
         variables = leading(term._labels for term in terms)
         starts = read_starts(x0, warm_start, len(first), labels, variables)
         size = starts.x.shape[1] if len(starts.x) else None
@@ -146,7 +150,7 @@ class Stack:
         return edges + [self.count] * (edges[-1] < self.count)
 
     def empty_table(self, options: Options, count: int = 0) -> Table:
-        terms = Problem([read_problem(self.problem)[0]]).terms
+        terms = _as_sum(self.problem).terms
         duals = [np.empty((count, term._dual_size(self.n))) for term in terms]
         allowed = _core.objective_promise * options.tol, _core.constraint_promise * options.tol
         return Table(
