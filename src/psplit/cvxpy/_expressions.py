@@ -11,7 +11,7 @@ import scipy.sparse
 
 from psplit import linops
 
-from ._affine import Affine, Vector, picking
+from ._affine import Affine, Vector, is_in_order, picking
 from ._variables import Variables
 
 # These only move entries about, so what they do to numbered entries says what they are.
@@ -55,8 +55,7 @@ def _numbered(shape: tuple[int, ...], first: int = 0) -> Any:
 def rearranged(affine: Affine, rows: Any) -> Affine:
     """Return these entries, and zero for a negative row."""
     rows = np.ravel(rows)
-    same = rows.size == affine.size and (rows == np.arange(rows.size)).all()
-    return affine if same else affine.behind(picking(rows, affine.size))
+    return affine if is_in_order(rows, affine.size) else affine.behind(picking(rows, affine.size))
 
 
 def _thinned(M: Any) -> Any:
