@@ -1,4 +1,4 @@
-"""Balls, cones and other sets."""
+"""Balls, monotone sequences and affine sets."""
 
 from __future__ import annotations
 

@@ -50,7 +50,7 @@ class _Search:
 
 
 def max_sharpe(covariance: Any, mean: ArrayLike, risk_free: float = 0.0, **limits: Any) -> Any:
-    """Return the portfolio that maximises `(return - costs - risk_free) / volatility`.
+    """Return the portfolio that maximises `(return - costs - risk_free * budget) / volatility`.
 
     Raises:
         InfeasibleError: also if no portfolio within the limits returns more than `risk_free`.
