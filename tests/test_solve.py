@@ -196,3 +196,11 @@ def test_the_plan_names_options_that_went_unused():
 
 def test_a_solve_can_be_told_not_to_warn():
     assert ps.solve(ps.Simplex() + ps.Box([0.9, 0.9]), warn=False).status == "infeasible"
+
+
+@pytest.mark.parametrize("method", ["ps1f", "ps2f", "ada3op"])
+def test_a_delta_near_one_reaches_a_short_step(method):
+    block = ps.Block(prox=ps.Box(0, 1), smooth=1e3 * ps.SquaredError([0.5, 2.0]), rho=1.0)
+    result = ps.solve([block], method=method, delta=0.99)
+    assert result.success
+    assert result.x == pytest.approx([0.5, 1], abs=1e-3)

@@ -47,7 +47,7 @@ class Baseline : public Method {
   // Shortens rho until attempt() holds.
   template <class Attempt>
   void backtrack(const Attempt& attempt) {
-    for (int trial = 0; trial < kMostTrials; ++trial, rho_ *= context_.settings.delta) {
+    for (int trial = 0; trial < kMostTrials; rho_ *= shortening(trial++, context_.settings.delta)) {
       context_.work += cost_;
       if (attempt()) return;
       poll_interrupt();

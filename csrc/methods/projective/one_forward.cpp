@@ -60,7 +60,7 @@ class BacktrackedStep final : public StepRule {
     block.x.swap(x_);
     block.b.swap(b_);
     block.rho = std::min(std::min(growth_, 1 + block.alpha * eta_) * block.rho, rho_max_);
-    for (int trial = 0; trial < kMostTrials; ++trial, block.rho *= delta_) {
+    for (int trial = 0; trial < kMostTrials; block.rho *= shortening(trial++, delta_)) {
       aim(block, x_, b_, Gz);
       block.resolve();
       block.smooth.evaluate(block.x, block.b);

@@ -45,6 +45,10 @@ std::unique_ptr<StepRule> two_forward_steps(const Block& block, double growth, d
 
 // No search makes more trials than this: at the default delta, the step has by then shrunk by 1e60.
 inline constexpr int kMostTrials = 400;
+// The second half of the trials is no gentler than the default, or a delta near 1 would run out.
+inline double shortening(int trial, double delta) {
+  return 2 * trial < kMostTrials ? delta : std::min(delta, 0.7);
+}
 [[noreturn]] void fail_backtracking(const Block& block);
 
 // Ends the solve if a pair of points shows that B is not monotone. The arguments are

@@ -20,7 +20,7 @@ class TwoForwardSteps final : public StepRule {
   Separation advance(Block& block, In Gz) override {
     block.smooth.evaluate(Gz, at_z_);
     if (may_grow_) block.rho = std::min(growth_ * block.rho, rho_max_);
-    for (int trial = 0; trial < kMostTrials; ++trial, block.rho *= delta_) {
+    for (int trial = 0; trial < kMostTrials; block.rho *= shortening(trial++, delta_)) {
       if (attempt(block, Gz) || !block.spec.backtrack) return measure_separation(block, Gz);
       poll_interrupt();
     }
