@@ -187,3 +187,14 @@ def test_pyportfolioopt_agrees_and_the_benchmark_sees_a_wrong_answer():
         weights = model.ours().weights
         assert model.is_right(weights, best)
         assert not model.is_right(0.9 * weights + 0.1 / len(weights), best)
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(0, 0.6), (0, 0.7)], ((0, 0), (0.6, 0.7)), [(0, 0.6), (0, None)]]
+)
+def test_the_bounds_of_two_assets(bounds):
+    assert_allclose(portfolio.min_variance(np.diag([1.0, 4]), bounds=bounds).weights, [0.6, 0.4])
+
+
+def test_a_numpy_matrix_is_a_covariance():
+    assert portfolio.min_variance(np.eye(2).view(np.matrix)).variance == pytest.approx(0.5)

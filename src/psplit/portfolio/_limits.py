@@ -29,6 +29,16 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list | np.ndarray) and len(value) == 2
 
 
+def _holds_sides(bounds: Any, assets: Assets) -> bool:
+    """Two assets' own pairs look like `(lower, upper)`, but read so they leave one of them no room."""
+    if not _is_pair(bounds) or (isinstance(bounds, np.ndarray) and bounds.ndim == 2):
+        return False
+    if assets.n != 2 or not all(isinstance(own, tuple) and _is_pair(own) for own in bounds):
+        return True
+    ends = np.array(bounds, float)  # None becomes NaN, which leaves room
+    return bool(not (ends[0] >= ends[1]).any() or (ends[:, 0] >= ends[:, 1]).any())
+
+
 def _sides(bounds: Any, assets: Assets) -> tuple[Any, Any]:
     """Return the lower and the upper, from those two or from a pair for each asset."""
     if bounds is None:
@@ -41,7 +51,7 @@ def _sides(bounds: Any, assets: Assets) -> tuple[Any, Any]:
             assets.places(list(bounds.keys()), "bounds"), dict(bounds).values(), strict=True
         ):
             pairs[at] = pair
-    elif _is_pair(bounds) and not (isinstance(bounds, np.ndarray) and bounds.ndim == 2):
+    elif _holds_sides(bounds, assets):
         return bounds[0], bounds[1]
     else:
         pairs = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
