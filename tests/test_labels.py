@@ -243,3 +243,33 @@ def test_the_default_index_goes_by_position_beside_other_labels():
 def test_missing_values_are_named():
     with pytest.raises((TypeError, ValueError), match=r"SquaredError: b .*(NA|NaN)"):
         ps.SquaredError(pd.Series([1, None], dtype="Float64"))
+
+
+def test_the_first_labels_lead_where_others_have_none():
+    S, names = np.diag([1.0, 4, 4]), ["a", "b", "c"]
+    mean = pd.Series({"c": 0.03, "b": 0.02, "a": 0.01})
+    weights = portfolio.min_variance(pd.DataFrame(S, columns=names), mean).weights
+    assert_allclose(weights[names], [2 / 3, 1 / 6, 1 / 6])
+    bounds = pd.Series({"a": 0.0, "b": 0.0}), pd.Series({"b": 1.0, "a": 0.2})
+    assert_allclose(portfolio.min_variance(np.eye(2), bounds=bounds).weights, [0.2, 0.8])
+    rows = [pd.Series([1.0, 2.0]), pd.Series({"a": 1.0, "b": 2.0}), pd.Series({"b": 2.0, "a": 1.0})]
+    assert ps.Each(rows).array.tolist() == [[1, 2]] * 3
+
+
+def test_labels_reach_the_value_of_a_sum_and_the_parts_of_a_shifted_one():
+    problem = ps.SquaredError(pd.Series({"a": 9.0, "b": 0.0})) + ps.L1([1.0, 5.0])
+    assert problem(pd.Series({"b": 0.0, "a": 8.0})) == 8.5
+    loss = ps.SquaredError(pd.Series({"a": 9.0, "b": 9.0}))
+    parts = ps.SeparableSum([(slice(0, 2), ps.L1(pd.Series({"b": 5.0, "a": 1.0})))])
+    assert_allclose(ps.solve(loss + ps.Shifted(parts, 0.0)).x, [8, 4], rtol=1e-5)
+
+
+def test_groups_as_a_column_a_mask_or_misspelt(rng):
+    assert ps.GroupL2(np.array([[0], [0], [1], [1]]))([3.0, 4.0, 0.0, 0.0]) == 5
+    lasso = pytest.importorskip("psplit.estimators").SparseGroupLasso
+    X = pd.DataFrame(rng.standard_normal((50, 3)), columns=[2, 0, 1])
+    mask = pd.Series([True, False, False], X.columns)
+    coef = lasso([mask], 5.0, l1_ratio=0).fit(X, X.sum(axis=1)).coef_
+    assert (coef == 0).tolist() == mask.tolist()
+    with pytest.raises(ValueError, match="label"):
+        lasso({"C": 0, "B": 0, "A": 1}).fit(X.set_axis([*"abc"], axis=1), X.sum(axis=1))

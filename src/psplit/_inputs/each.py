@@ -17,7 +17,14 @@ import scipy.sparse
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Values
-from psplit._inputs.labels import Labels, index_of, is_default, order_to_match, vector_index
+from psplit._inputs.labels import (
+    Labels,
+    index_of,
+    is_default,
+    leading,
+    order_to_match,
+    vector_index,
+)
 from psplit._storage import Stored
 from psplit._threads import threads_for
 
@@ -44,8 +51,11 @@ def _is_stored_elsewhere(array: Any) -> bool:
 
 
 def _joined(items: Any) -> tuple[Any, tuple[Labels, ...]]:
-    """Return a list of pandas objects in the order of the first, and its labels."""
-    wanted = tuple(index_of(items[0], axis) for axis in range(items[0].ndim))
+    """Return a list of pandas objects in the order of the first with labels, and those."""
+    axes = range(items[0].ndim)
+    wanted = tuple(
+        leading(index_of(item, axis) for item in items if np.ndim(item) > axis) for axis in axes
+    )
     rows = []
     for k, item in enumerate(items):
         rows.append(row := np.asarray(item))

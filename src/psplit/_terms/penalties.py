@@ -119,6 +119,8 @@ class GroupL2(Term):
             raise TypeError(
                 "GroupL2: groups must be one label per coordinate, or a list of index lists"
             )
+        if getattr(groups, "shape", ())[1:] == (1,) and np.unique(groups).size < len(groups):
+            groups = groups.iloc[:, 0] if hasattr(groups, "iloc") else np.ravel(groups)  # labels
         is_frame = hasattr(groups, "columns")
         listed = not is_frame and (not len(groups) or hasattr(next(iter(groups)), "__len__"))
         sizes, self._members = self._from_lists(groups) if listed else self._from_labels(groups)

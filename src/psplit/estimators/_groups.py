@@ -50,7 +50,8 @@ def _is_missing(label: Any) -> bool:
 
 def _in_column_order(groups: Any, count: int, names: Any) -> list[Any]:
     if isinstance(groups, Mapping):
-        if names is None or not any(name in groups for name in names):
+        are_text = names is not None and all(isinstance(key, str) for key in (*names, *groups))
+        if not are_text and (names is None or not any(name in groups for name in names)):
             by_position = set(groups) == set(range(count))
             return [groups[j] for j in range(count)] if by_position else list(groups.values())
         groups = sys.modules["pandas"].Series(dict(groups), dtype=object)

@@ -23,6 +23,7 @@ class Assets:
     def __init__(self, n: int, *indexes: Any) -> None:
         self.n, self._index = n, inputs.leading(indexes)
         self._labelled = self._index is not None and inputs.labels_of(self._series(0.0)) is not None
+        self._order = self._index  # or else that of the first argument that has labels
 
     def _series(self, values: Any) -> Any:
         return sys.modules["pandas"].Series(values, index=self._index, name="weight", copy=True)
@@ -31,7 +32,8 @@ class Assets:
         """Return one number, or one for each asset in their order; or an `Each` of either."""
         if isinstance(value, Mapping) and self._index is not None:
             value = sys.modules["pandas"].Series(value)
-        value = inputs.aligned(value, self._index, what)
+        self._order = inputs.leading((self._order, inputs.vector_index(value)))
+        value = inputs.aligned(value, self._order, what)
         if isinstance(value, ps.Each):
             if value.shape[1:] not in ((), (self.n,)):
                 raise ValueError(
