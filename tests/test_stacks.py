@@ -445,3 +445,8 @@ def test_what_is_remembered_changes_no_answer(rng):
     assert_array_equal(
         ps.solve_batch(build(ps.Each)).x, [ps.solve(build(one(k))).x for k in range(5)]
     )
+
+
+def test_a_stream_refuses_a_stack():
+    with pytest.raises(TypeError, match="use solve_batch"):
+        ps.solve_iter(ps.SquaredError(ps.Each(np.ones((2, 3)))))

@@ -39,9 +39,8 @@ _CHUNK, _CHUNK_ENTRIES = 256, 3e7
 
 def _iterate(problems: Any) -> Iterator[Solvable]:
     if isinstance(problems, Problem | Term) or not isinstance(problems, Iterable):
-        raise TypeError(
-            f"problems must be an iterable, not {type(problems).__name__}: for just one, use solve"
-        )
+        hint = "for a stack, use solve_batch" if is_stack(problems) else "for just one, use solve"
+        raise TypeError(f"problems must be an iterable, not {type(problems).__name__}: {hint}")
     return iter(problems)
 
 
