@@ -325,6 +325,20 @@ def test_a_large_ball_among_many_bounds_takes_few_steps():
     assert int(re.search(r"Newton \((\d+)", problem.solver_stats.extra_stats.plan)[1]) <= 20
 
 
+@pytest.mark.parametrize(
+    ("atom", "wanted"),
+    [(cp.norm_inf(x), 0), (cp.quad_form(x, -P), 0), (cp.sum(cp.entr(x)), 6), (cp.sum(x**3), 6)],
+)
+def test_a_weight_of_zero_keeps_the_domain(atom, wanted):
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x + 1) + 0 * atom))
+    assert problem.solve(method="psplit") == pytest.approx(wanted, abs=1e-3)
+
+
+def test_x0_takes_the_place_of_a_warm_start():
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + 2))
+    assert [problem.solve(method="psplit", x0=c) for _ in range(2)] == pytest.approx([2, 2])
+
+
 def test_a_geometric_program():
     u, v = cp.Variable(pos=True), cp.Variable(pos=True)
     problem = cp.Problem(cp.Maximize(u * v), [u + 2 * v <= 4])
