@@ -30,7 +30,7 @@ def _is_pair(value: Any) -> bool:
 
 
 def _holds_sides(bounds: Any, assets: Assets) -> bool:
-    """Two assets' own pairs look like `(lower, upper)`, but read so they leave one of them no room."""
+    """Two assets' own pairs look like `(lower, upper)`, but read so they leave one no room."""
     if not _is_pair(bounds) or (isinstance(bounds, np.ndarray) and bounds.ndim == 2):
         return False
     if assets.n != 2 or not all(isinstance(own, tuple) and _is_pair(own) for own in bounds):
