@@ -1,5 +1,6 @@
 """Projective splitting in graph form, against planted optima, closed forms and Clarabel."""
 
+import re
 import time
 
 import numpy as np
@@ -198,3 +199,31 @@ def test_the_time_limit_abandons_a_step_halfway():
     assert result.iterations <= 1  # a busy machine may not finish even the first
     assert result.iterations == 0 or "projective splitting (" in result.plan
     assert np.isfinite(result.x).all()
+
+
+def test_the_time_limit_may_fall_inside_the_move_to_graph_form(rng):
+    A = (
+        rng.standard_normal((300, 200))
+        * np.geomspace(1, 1e-3, 200)
+        @ rng.standard_normal((200, 200))
+    )
+    naps, limit = [], 0.5
+
+    def product(v):
+        if naps:
+            time.sleep(naps.pop())
+        return A @ v
+
+    def stall_the_move(info):
+        if info.iteration == last:
+            naps.append(limit + 0.2)
+
+    slow = LinearOperator(A.shape, product, A.T.dot, dtype=float)
+    problem = ps.AbsoluteError(rng.standard_normal(300)) @ slow + ps.L1(0.01)
+    plan = ps.solve(problem, disable="polish", max_iter=2000, warn=False).plan
+    last = int(re.search(r"Chambolle-Pock \((\d+)\), projective splitting", plan)[1])
+    result = ps.solve(
+        problem, disable="polish", time_limit=limit, callback=stall_the_move, warn=False
+    )
+    assert result.status == "time_limit"
+    assert result.objective == pytest.approx(problem(result.x))
