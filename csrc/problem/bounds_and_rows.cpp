@@ -206,7 +206,7 @@ class BoundsAndRows final : public Resolvent {
       const double side = (pull < 0 ? x[j] >= c : x[j] > c) ? 1 : -1;
       const double s = t[j] - d * (mu0 * a0 + mu1 * a1);
       const double gap = greater((s - x[j] - side * rho * d * w) / (d * pull), 0);
-      return still | blocked ? 0 : 1 / (gap + excess / (d * pull * pull));
+      return (still | blocked) ? 0 : 1 / (gap + excess / (d * pull * pull));
     };
     const double released = way[1] != 0 && rows_[0].low < rows_[0].high && call.mu[0] * way[0] < 0
                                 ? -call.mu[0] / way[0] * (1 + kPastRelease)
