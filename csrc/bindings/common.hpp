@@ -100,7 +100,8 @@ inline void run_or_abort(const std::function<void()>& body) {
 template <class... Extra>
 void call_python(const py::object& function, In in, Out out, Extra... extra) {
   run_user_code([&] {
-    const auto result = py::cast<Array>(function(to_array(in), extra...));
+    const auto result =
+        py::cast<Array>(call_with(function, py::make_tuple(to_array(in), extra...)));
     require(result.size() == length(out), "a Python function returned the wrong length");
     std::ranges::copy(view(result), out.begin());
   });

@@ -41,6 +41,14 @@ struct SleepAtExit {
   body();
 }
 
+[[gnu::noinline]] pybind11::object call_with(pybind11::handle function,
+                                             const pybind11::tuple& arguments) {
+  const SleepAtExit if_unwound;
+  PyObject* result = PyObject_CallObject(function.ptr(), arguments.ptr());
+  if (!result) throw pybind11::error_already_set();
+  return pybind11::reinterpret_steal<pybind11::object>(result);
+}
+
 void without_gil(const std::function<void()>& body) {
   PyThreadState* state = PyEval_SaveThread();
   std::exception_ptr failure;

@@ -13,6 +13,10 @@ namespace psplit::bindings {
 void holding_gil(const std::function<void()>& body);
 void without_gil(const std::function<void()>& body);
 
+// Calls Python from inside holding_gil(). A plain call would, on being unwound, free its arguments
+// without the GIL before the thread is put to sleep.
+pybind11::object call_with(pybind11::handle function, const pybind11::tuple& arguments);
+
 // Call it once, at import.
 void prepare_for_exit();
 

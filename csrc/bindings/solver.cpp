@@ -131,7 +131,7 @@ void solve_many(const py::iterator& planned, const Settings& settings, bool path
     run_released(
         settings.threads, [&] { path ? batch.solve_as_path() : batch.solve_independently(); },
         [&] {
-          if (!progress.is_none()) progress(finished.load());
+          if (!progress.is_none()) call_with(progress, py::make_tuple(finished.load()));
         });
   } catch (...) {
     failure = std::current_exception();
@@ -193,15 +193,16 @@ py::tuple evidence(const Outcome& o) {
 
 Observer to_observer(py::handle function, bool every_iteration) {
   if (function.is_none()) return {};
-  const auto notify =
-      [held = hold(py::reinterpret_borrow<py::object>(function))](const Snapshot& now) {
-        bool stop = false;
-        run_or_abort([&] {
-          stop = py::cast<bool>((*held)(now.iteration, to_array(now.x), now.primal, now.dual,
-                                        now.forward_evals, now.time));
-        });
-        return stop;
-      };
+  const auto notify = [held = hold(py::reinterpret_borrow<py::object>(function))](
+                          const Snapshot& now) {
+    bool stop = false;
+    run_or_abort([&] {
+      stop =
+          py::cast<bool>(call_with(*held, py::make_tuple(now.iteration, to_array(now.x), now.primal,
+                                                         now.dual, now.forward_evals, now.time)));
+    });
+    return stop;
+  };
   return {notify, every_iteration};
 }
 

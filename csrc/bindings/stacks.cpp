@@ -80,7 +80,7 @@ Index solve_stack(const StackHandle& handle, const Settings& settings, bool path
   if (!observers.is_none())
     watchers = [&](Index k) {
       Observer own;
-      run_or_abort([&] { own = to_observer(observers(k), true); });
+      run_or_abort([&] { own = to_observer(call_with(observers, py::make_tuple(k)), true); });
       return own;
     };
   StackBatch batch(stack, settings, from, watchers, path, std::move(table));
@@ -89,7 +89,7 @@ Index solve_stack(const StackHandle& handle, const Settings& settings, bool path
     run_released(
         settings.threads, [&] { batch.solve(); },
         [&] {
-          if (!progress.is_none()) progress(batch.finished());
+          if (!progress.is_none()) call_with(progress, py::make_tuple(batch.finished()));
         });
   } catch (...) {
     failure = std::current_exception();

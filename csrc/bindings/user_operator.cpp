@@ -39,7 +39,9 @@ class UserOperator final : public OperatorWith<Domain, Curved> {
     double result = 0;
     value_.address
         ? call<psplit_function_v1>(value_, "value", v, {&result, 1})
-        : run_user_code([&] { result = py::cast<double>((*value_.object)(to_array(v))); });
+        : run_user_code([&] {
+            result = py::cast<double>(call_with(*value_.object, py::make_tuple(to_array(v))));
+          });
     return result;
   }
 
