@@ -38,8 +38,9 @@ set_target_properties(_core PROPERTIES
 target_compile_options(_core PRIVATE
   -fno-math-errno -fno-trapping-math -ffp-contract=fast
   -Wall -Wextra -Wpedantic -Wno-psabi -Wno-missing-field-initializers)
-# `&` on booleans keeps a loop free of branches, so that it is vectorised.
-target_compile_options(_core PRIVATE $<$<CXX_COMPILER_ID:Clang>:-Wno-bitwise-instead-of-logical>)
+# `&` on booleans keeps a loop free of branches. A hint to vectorise one need not be taken.
+target_compile_options(_core PRIVATE
+  $<$<CXX_COMPILER_ID:Clang>:-Wno-bitwise-instead-of-logical> $<$<CXX_COMPILER_ID:Clang>:-Wno-pass-failed>)
 # GCC would jam two tiles of a sum into one loop, and then fail to vectorise it.
 target_compile_options(_core PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-loop-unroll-and-jam>)
 
