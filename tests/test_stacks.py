@@ -342,7 +342,7 @@ def test_an_interrupt_keeps_what_has_finished():
 
 def test_blocks_and_registered_operators():
     def blocks(e):
-        return [ps.Block(ps.L1(e(S)), G=e(M)), ps.Block(smooth=ps.SquaredError(e(B)))]
+        return [ps.Block(ps.L1(e(S)), G=e(M[:, :3])), ps.Block(smooth=ps.SquaredError(e(B)))]
 
     for method in ("auto", "ps1f"):
         singles = [ps.solve(blocks(one(k)), method=method) for k in range(K)]
