@@ -33,6 +33,7 @@ constexpr double kLeastEffort = 2e7, kRepairSpacing = 2, kRepairGrowth = 1.08;
 // A gap that is falling and within this many times tol is cheaper to wait for than to repair.
 constexpr double kHopefulGap = 1e3;
 constexpr double kCostlyHopefulGap = 1e-2;  // the same for a costly solve, whatever its tol
+constexpr double kClosing = 0.9;            // of the gap at the last look
 
 constexpr double kRoundedBreach = 1e-14;
 constexpr double kRefutingFall = 10;   // of the objective, in multiples of its estimated error
@@ -209,6 +210,7 @@ double Referee::hopeful_gap() const {
 Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   const bool lent = lent_;
   if (lent) drop_answer();
+  const double gap_before = verdict.gap;
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
   const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
   judge_point(method, {.tol = tol_,
@@ -241,7 +243,10 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   if (residual < 0.99 * best_) best_ = residual, best_at_ = k;
   if (residual < 0.5 * halved_) halved_ = residual, halved_at_ = k;
   if (!answer.x.empty() && is_finished(k, progress, missing)) return Call::solved;
-  if (answer.x.empty() && progress.worst() <= tol_ && !progress.provisional) method.doubt();
+  // A small gap that still falls will close for less than a doubt makes the method pay.
+  const bool closing = costly() && verdict.gap < std::min(kCostlyHopefulGap, kClosing * gap_before);
+  if (answer.x.empty() && progress.worst() <= tol_ && !progress.provisional && !closing)
+    method.doubt();
   schedule(k, progress, missing);
   if (!answer.x.empty()) return Call::go_on;
   if (k > kStallMultiple * best_at_ + kStallAfter) return Call::stalled;
