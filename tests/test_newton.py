@@ -84,15 +84,12 @@ def test_a_model_with_several_outputs(rng):
     assert_optimal(result, value(result.x.reshape(d, k)), value(W))
 
 
-@pytest.mark.parametrize(("name", "least_solved"), [("QSCFXM2", 2), ("QSCRS8", 5)])
-def test_a_barrier_whose_sparse_factor_loses_pivots(name, least_solved):
+@pytest.mark.parametrize("name", ["QSCFXM2", "QSCRS8"])
+def test_a_barrier_whose_sparse_factor_loses_pivots(name):
     peers = pytest.importorskip("bench.peers")
     pytest.importorskip("piqp")
     qp = next(qp for qp in [*workloads.maros_meszaros(), *workloads.large_qps()] if qp.name == name)
     optimum = qp.objective(peers.piqp(qp, 1e-9)[0])
-    # Rounding decides about one solve in six of the first, so each is tried with five roundings.
-    tries = [ps.solve((1 + k * 1e-14) * qp.problem(), max_iter=700, warn=False) for k in range(5)]
-    assert sum(result.success for result in tries) >= least_solved
-    for result in tries:
-        if result.status != "max_iter":
-            assert_optimal(result, qp.objective(result.x), optimum)
+    for k in range(8):  # rounding decides which pivots are lost
+        result = ps.solve((1 + k * 1e-14) * qp.problem(), max_iter=300)
+        assert_optimal(result, qp.objective(result.x), optimum)

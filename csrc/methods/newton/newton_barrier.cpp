@@ -20,8 +20,9 @@ constexpr double kShortPredictor = 0.5;  // the corrector of a shorter one is sc
 constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1e-14;
 constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
 
-// After a lost pivot the system is softened by this factor, up to these shares of omega.
-constexpr double kSoftening = 10, kMostSoftness = 1e-8, kMostGive = 1e-4;
+// After a lost pivot the system is softened by this factor, up to these shares of omega. With less
+// room on the proximal side, the constraints stay so soft that the gap closes before they hold.
+constexpr double kSoftening = 10, kMostSoftness = 1e-6, kMostGive = 1e-4;
 constexpr int kMostSoftenings = 3;  // in one step
 
 // Of the typical entry of x: the least length of a first slack.
