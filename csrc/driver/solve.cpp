@@ -1,5 +1,6 @@
 #include "driver/solve.hpp"
 
+#include "driver/exact_features.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/choose.hpp"
@@ -211,6 +212,8 @@ Outcome Solve::finish() {
     for (Vec& y : answer.y) fill(y, 0);
   }
   if (outcome_.status == Status::solved && answer.verdict.primal > 0) take_gradients_at_x();
+  if (outcome_.status == Status::solved && context_.used.contains("polish"))
+    restore_swamped_duals(yardsticks_, answer.x, answer.verdict.objective, answer.y);
   outcome_.x = std::move(answer.x);
   outcome_.duals = std::move(answer.y);
   outcome_.verdict = answer.verdict;
