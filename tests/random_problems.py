@@ -80,6 +80,7 @@ class Case:
     def __init__(self, recipe):
         self.recipe, self.x = recipe, cp.Variable(recipe.n)
         self.terms, self.parts = [], []  # a part is (f in plain units, G, the twin's two halves)
+        self.implied = []  # constraints that change no answer, but help Clarabel to find it
         rng, n, unit = np.random.default_rng(recipe.seed), recipe.n, recipe.unit
         listed = [(*term, rng.integers(2**32)) for term in recipe.terms]
         for name, storage, seed in listed + listed[-1:] * (recipe.flaw == "repeat"):
@@ -91,6 +92,9 @@ class Case:
             else:
                 term = plain @ STORAGE[storage](G / unit)
             self._add(term, plain, G, twin, mapped=hasattr(term, "G"))
+            if name == "second_order_cone" and (G[0] == G[-1]).all():
+                # Nothing is strictly inside, so a breach of e would gain the root of e.
+                self.implied.append(G[1:-1] @ self.x == 0)
         for sign in (1, -1) * (recipe.flaw == "clash"):
             a = sign * np.random.default_rng(recipe.seed).standard_normal(n)
             half, plain = ps.Halfspace(a, -0.1 * unit), ps.Halfspace(a, -0.1)
@@ -109,7 +113,7 @@ class Case:
     def clarabel(self):
         """Return the status, optimum and solution. It is "unknown" where Clarabel has no answer."""
         objective = sum(part[3] for part in self.parts) + 0 * self.x[0]
-        constraints = [c for part in self.parts for c in part[4]]
+        constraints = [c for part in self.parts for c in part[4]] + self.implied
         status, optimum = catalogue.clarabel(objective, constraints)
         if status in ("infeasible", "unbounded"):
             # Given an objective, it may mistake one for the other, or a steep problem for either.

@@ -68,3 +68,8 @@ def test_a_fall_from_a_vast_value_is_no_ray():
 @pytest.mark.parametrize("seed", [6178, 6852])
 def test_an_optimum_of_zero_has_right_duals(seed):
     assert hunt.trial("random", seed).grade == "solved"
+
+
+@pytest.mark.parametrize("seed", [6294, 6418, 6467, 6981])
+def test_constraints_with_no_point_strictly_inside(seed):
+    assert hunt.trial("random", seed).grade == "solved"
