@@ -73,3 +73,7 @@ def test_an_optimum_of_zero_has_right_duals(seed):
 @pytest.mark.parametrize("seed", [6294, 6418, 6467, 6981])
 def test_constraints_with_no_point_strictly_inside(seed):
     assert hunt.trial("random", seed).grade == "solved"
+
+
+def test_a_fall_that_ends_is_no_ray():
+    assert hunt.trial("random", 8750).grade == "solved"

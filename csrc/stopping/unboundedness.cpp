@@ -104,9 +104,13 @@ Rise rise_of(const Yardsticks& yardsticks, Index i, In p, In d, double far) {
     if (!(std::abs(there[j] - inside[j]) <= 10 * kAngle * (far * parts[j] + std::abs(p[j]))))
       return {kInf, 0};
   }
+  if (op.traits().constraint) return {0, 0};
+  const double at_end = op.value(inside);
+  for (Index j = 0; j < m; ++j) inside[j] = (p[j] + inside[j]) / 2;
   // A fall from a vast value at p, as an exponential can have, says nothing of the slope far out.
+  // Nor does one that has ended by halfway.
   const double slope =
-      op.traits().constraint ? 0 : (op.value(inside) + std::abs(op.value(p))) / far;
+      std::max(at_end + std::abs(op.value(p)), 2 * (at_end - op.value(inside))) / far;
   return {slope, std::abs(slope)};
 }
 
