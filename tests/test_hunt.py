@@ -65,7 +65,7 @@ def test_a_fall_from_a_vast_value_is_no_ray():
     assert hunt.trial("planted", 61539, time_limit=1).verdict in ("solved", "unsolved")
 
 
-@pytest.mark.parametrize("seed", [6178, 6852])
+@pytest.mark.parametrize("seed", [6178, 6852, 8391])
 def test_an_optimum_of_zero_has_right_duals(seed):
     assert hunt.trial("random", seed).grade == "solved"
 

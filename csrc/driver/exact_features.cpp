@@ -8,6 +8,7 @@ namespace {
 
 // Relative differences that are put down to rounding.
 constexpr double kSameProx = 1e-7, kSameSlope = 1e-9, kSameValue = 1e-12;
+constexpr double kNearlyInside = 1e-3;  // of a dual: how far it may be from the conjugate's domain
 constexpr double kLongUserStep = 1e20;  // a user's prox may not survive a longer one
 
 // A dual is swamped below this share of the largest. The step that restores it has this share of
@@ -18,6 +19,13 @@ constexpr double kSwampedDual = 1e-4, kRestoringStep = 1e-3;
 bool holds_at_origin(const Yardsticks& yardsticks, Index i, In p, In y) {
   const Term& term = yardsticks.problem.terms[i];
   const double p_size = norm(p), y_size = norm(y);
+  // A barrier's dual is on the graph only as nearly as its step can show, which is little at zero.
+  if (const auto* own = term.op->as<Conjugable>()) {
+    const Scratch kept(length(y));
+    copy(y, kept);
+    own->restrain(kept);
+    if (distance(kept, y) > kNearlyInside * y_size) return false;
+  }
   if (p_size == 0) return true;
   if (term.op->traits().opaque) {
     const Scratch t(length(p)), again(length(p));
