@@ -16,6 +16,7 @@ from psplit._batch.jobs import Planned, Report, Slots, run_here
 from psplit._batch.starts import Starts, read_starts
 from psplit._batch.table import CODE, COLUMNS, IRREGULAR, Table
 from psplit._blas import BlasLimit
+from psplit._inputs.arrays import Vector
 from psplit._inputs.each import Each, MayVary, varying_in
 from psplit._inputs.labels import Labels, is_default, leading
 from psplit._maps.linear_map import Matrix, forget_shared
@@ -69,6 +70,12 @@ def _eaches(problem: Any) -> list[tuple[str, Each]]:
         for name, each in varying_in(term)
     ]
     return named + [("the constant", total.constant)] * isinstance(total.constant, Each)
+
+
+def _blank_rows(count: int, widths: list[int]) -> list[Vector]:
+    """Return an array of each width, from one block: NumPy gives a large one huge pages."""
+    blocks = np.split(np.empty(count * sum(widths)), count * np.cumsum(widths, dtype=int))
+    return [block.reshape(count, width) for block, width in zip(blocks, widths, strict=False)]
 
 
 def _failure(error: Exception, table: Table) -> Result:
@@ -204,7 +211,7 @@ class Stack:
         pieces, constant, verbatim, legend, _ = draft
         form, count = legend.form, self.count
         native = _core.Stack(count, self.n, pieces, form.layout, np.ravel(constant), verbatim)
-        duals = [np.empty((count, self.n if p.map is None else p.map.shape[0])) for p in pieces]
+        duals = _blank_rows(count, [self.n if p.map is None else p.map.shape[0] for p in pieces])
 
         def observe(k: int) -> Any:
             return observer(functools.partial(native.objective, k), options, self.first + k)
