@@ -115,7 +115,9 @@ bool Momentum::conclude(Block& block, In Gz) {
   if (stepped > square(kClearOfNoise * noise)) {
     const bool flat = stiffest_ == 0 || (!affine_ && rho * curvature < kFlat);
     const double fitting = curvature > 0 ? kAim * (1 - alpha) / curvature : kInf;
-    block.rho = std::min({rho * (flat ? kFlatGrowth : kGrowth), std::max(rho, fitting), rho_max_});
+    // A step that is barely stable rings, and would restart the momentum every few iterations.
+    const double wanted = uphill > 0 ? std::max(kMostKept * rho, fitting) : std::max(rho, fitting);
+    block.rho = std::min({rho * (flat ? kFlatGrowth : kGrowth), wanted, rho_max_});
   }
   return true;
 }
