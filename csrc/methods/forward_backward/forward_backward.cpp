@@ -33,8 +33,7 @@ ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling,
   } else {
     block_.x = start.x;
   }
-  block_.smooth.evaluate(block_.x, block_.b);
-  if (!scaling_.curvature_known) curvature = probe_curvature(block_);
+  if (!scaling_.curvature_known) begin(), curvature = probe_curvature(block_);
   block_.rho = 1 / (curvature > 0 ? curvature : guess_balance(problem, block_.metric, block_.x));
   if (start.state.steps.size() == 1 && curvature > 0) {
     block_.rho =
@@ -43,8 +42,15 @@ ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling,
   momentum_.emplace(block_, curvature, context.settings.uses("acceleration"));
 }
 
+// The first evaluation waits until it is needed, as it may be made with other solves'.
+void ForwardBackward::begin() {
+  if (!std::exchange(begun_, true)) block_.smooth.evaluate(block_.x, block_.b);
+}
+
 Progress ForwardBackward::step(double target) {
   const Asked asked = std::exchange(asked_, Asked::nothing);
+  begin();
+  if (asked == Asked::first) return {.dual = dual_, .provisional = true};
   if (asked != Asked::anchor && !advance(asked == Asked::trial)) {
     return {.dual = dual_, .provisional = true};
   }
@@ -94,6 +100,7 @@ void ForwardBackward::rest() {
 
 // Solves that advance together drop their anchors together, in one pass over the exact matrix.
 Method::Request ForwardBackward::upcoming() {
+  if (!begun_) return asked_ = Asked::first, Request{&block_.smooth, block_.x};
   if (++requests_ % kSharedRound == 0 && sketch_.active()) {
     asked_ = Asked::anchor;
     block_.smooth.make_exact();
@@ -124,12 +131,14 @@ void ForwardBackward::move_to(In x, double rho) {
   copy(x, block_.x);
   block_.rho = rho;
   block_.smooth.evaluate(block_.x, block_.b);
+  begun_ = true;
   context_.work += cost();
   momentum_->restart();
   on_graph_ = false;
 }
 
 double ForwardBackward::look_ahead(Out next) {
+  begin();
   const Scratch t(block_.size);
   const In x = block_.x, b = block_.b;
   const double rho = block_.rho;
@@ -147,6 +156,7 @@ double ForwardBackward::look_ahead(Out next) {
 void ForwardBackward::current(Out x) { copy(block_.x, x); }
 
 void ForwardBackward::report(Point& point) {
+  begin();
   if (exact_ && !on_graph_) advance(false);
   if (!exact_) make_exact();
   current(point.x);

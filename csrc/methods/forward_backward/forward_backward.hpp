@@ -35,6 +35,7 @@ class ForwardBackward final : public Method {
   double look_ahead(Out next);
 
  private:
+  void begin();
   bool advance(bool together);
   bool conclude();
   void make_exact();
@@ -47,8 +48,8 @@ class ForwardBackward final : public Method {
   std::optional<Momentum> momentum_;
   Sketch sketch_;
 
-  enum class Asked { nothing, trial, anchor } asked_ = Asked::nothing;  // of other solves
-  bool on_graph_ = false, exact_ = true;
+  enum class Asked { nothing, first, trial, anchor } asked_ = Asked::nothing;  // of other solves
+  bool begun_ = false, on_graph_ = false, exact_ = true;
   double dual_ = 1, best_ = kInf;
   Index requests_ = 0, iteration_ = 0, best_iteration_ = 0;
 };
