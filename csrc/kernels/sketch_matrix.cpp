@@ -6,17 +6,19 @@
 
 #include "kernels/pack.hpp"
 #include "kernels/shard_sums.hpp"
+#include "kernels/tile_product.hpp"
 
 namespace psplit {
 namespace {
 
 // The rows of a bundle are interleaved in runs, so that a product reads one stream.
-constexpr Index kBundle = 8, kRun = 16;
-constexpr Index kGroup = 16, kBand = 128;  // vectors, and columns, that stay in the first cache
-constexpr Index kAhead = 8192;             // bytes
+constexpr Index kBundle = 8;
+using tiles::kGroup, tiles::kRun, tiles::kSide;
+constexpr Index kGroupsOfTile = 2;  // that share the unpacking of one
+constexpr Index kAhead = 8192;      // bytes
 
 // Each shard has partial vectors to clear and add up, and more of them with many vectors.
-constexpr Index kSketchShardRows = 256, kGroupShardRows = 1500, kMostSketchShards = 32;
+constexpr Index kSketchShardRows = 256, kGroupShardRows = 1000, kMostSketchShards = 32;
 
 // Floors that keep reciprocals finite, and products clear of the slow subnormals.
 constexpr float kLeastRowTop = 1e-12f;
@@ -37,6 +39,13 @@ std::int8_t* allocate(Index bytes) {
   return static_cast<std::int8_t*>(memory);
 }
 
+float largest_size(std::span<const float> entries) {
+  std::int32_t top = 0;  // positive floats are ordered as their bits are
+  for (const float entry : entries)
+    top = std::max(top, std::bit_cast<std::int32_t>(std::abs(entry)));
+  return std::bit_cast<float>(top);
+}
+
 template <int Width>
 Pack<float, Width> load_bytes(const std::int8_t* from) {
   return __builtin_convertvector(load<Width, std::int32_t>(from), Pack<float, Width>);
@@ -49,7 +58,7 @@ SketchMatrix::SketchMatrix(const Dense& M)
       padded_(round_up(n_, kRun)),
       diagonal_(n_),
       roots_(n_),
-      units_(padded_),
+      units_(round_up(n_, kSide)),
       starts_{0} {
   Vec inverse_roots(n_);
   for (Index i = 0; i < n_; ++i) {
@@ -94,11 +103,8 @@ void SketchMatrix::round_bundle(const Dense& M, Index first, In inverse_roots, F
   }
   for (Index r = 0; r < kBundle; ++r) {
     const float* row = &scaled[r * width];
-    std::int32_t top = 0;  // positive floats are ordered as their bits are
-    for (Index j = 0; j < width; ++j)
-      top = std::max(top, std::bit_cast<std::int32_t>(std::abs(row[j])));
-    const float inverse =
-        1 / (units_[first + r] = std::max(std::bit_cast<float>(top), kLeastRowTop) / 127);
+    const float top = largest_size(scaled.subspan(r * width, width));
+    const float inverse = 1 / (units_[first + r] = std::max(top, kLeastRowTop) / 127);
     const ScratchOf<std::int8_t> rounded(width);
     std::int8_t* out = rounded.data();
     // The addition leaves the nearest integer in the low bits.
@@ -171,83 +177,96 @@ void SketchMatrix::multiply(In x, Out y) const {
   });
 }
 
-// As sweep(), for kGroup vectors whose entries lie side by side, over one band of columns.
+// Vectors that are multiplied together, as words of the tiles' arithmetic.
+struct SketchMatrix::Group {
+  void *plain, *weighted;  // u, and the units times u over their size
+  float sizes[kGroup];
+  double factors[kGroup];  // from the sums back to the user's units
+};
+
 template <int Width>
-void SketchMatrix::sweep_many(Index first, Range band, const float* U, float* V) const {
-  constexpr Index kRows = Width == 16 ? 8 : 4;  // as many as the registers hold
-  alignas(64) float tile[kBundle * kBand];
-  const std::int8_t *bytes = run(first, band.begin),
-                    *next = bytes + starts_[first / kBundle + 1] - starts_[first / kBundle];
-  for (Index k = 0; k < kBundle * band.size(); k += Width) {
-    if (k % 64 == 0) __builtin_prefetch(next + k, 0, 2);
-    store(tile + k, load_bytes<Width>(bytes + k));
+void SketchMatrix::prepare(In X, Group& group) const {
+  using Words = tiles::Words<Width>;
+  const Index rows = length(units_);
+  const ScratchOf<float> u(rows), w(rows);
+  for (Index k = 0; k < kGroup; ++k) {
+    if (k * n_ < length(X)) group.factors[k] = normalise(X.subspan(k * n_, n_), u) / Words::kTop;
+    if (k * n_ == length(X)) std::ranges::fill(u, 0.0f);
+    for (Index j = 0; j < rows; ++j) w[j] = units_[j] * u[j];
+    group.sizes[k] = std::max(largest_size(w), kLeastRowTop * static_cast<float>(kLeastEntryShare));
+    for (Index j = 0; j < rows / Words::kDepth; ++j) {
+      const Index at = j * kGroup + k, from = j * Words::kDepth;
+      static_cast<typename Words::Word*>(group.plain)[at] = Words::of(&u[from], Words::kTop);
+      static_cast<typename Words::Word*>(group.weighted)[at] =
+          Words::of(&w[from], Words::kTop / group.sizes[k]);
+    }
   }
-  for (Index top = first; top < first + kBundle; top += kRows) {
-    for (Index lane = 0; lane < kGroup; lane += Width) {
-      Pack<float, Width> dots[kRows] = {}, factors[kRows];
-      for (Index r = 0; r < kRows; ++r) {
-        factors[r] = units_[top + r] * load<Width, float>(U + (top + r) * kGroup + lane);
-      }
-      const auto add_column = [&](const float* entries, Index at) {
-        const auto us = load<Width, float>(U + at);
-        // Two sums, as one chain of additions would leave the multipliers waiting.
-        Pack<float, Width> vs[2] = {load<Width, float>(V + at), entries[kRun] * factors[1]};
-#pragma GCC unroll 8
-        for (Index r = 0; r < kRows; ++r) {
-          dots[r] += entries[r * kRun] * us;
-          if (r != 1) vs[r % 2] += entries[r * kRun] * factors[r];
+}
+
+// As sweep(), for the tiles from row `top` and some groups. Each group has its own sums.
+template <int Width>
+void SketchMatrix::sweep_many(Index top, std::span<const Group> groups, float* sums) const {
+  using Tile = tiles::Tile<Width>;
+  static constexpr std::int8_t kBeyond[2 * kRun] = {};
+  Tile tile;
+  for (Index left = 0; left <= top; left += kSide) {
+    for (Index first = top; first < top + kSide; first += kBundle) {
+      for (Index j = left; j < left + kSide; j += kRun) {
+        const bool stored = first < padded_ && j < first + kBundle;
+        const std::int8_t* bytes = stored ? run(first, j) : nullptr;
+        for (Index r = 0; r < kBundle; r += 2) {
+          if (stored && r % 4 == 0) __builtin_prefetch(bytes + r * kRun + kBundle * kSide, 0, 2);
+          tile.set_runs(first - top + r, j - left, stored ? bytes + r * kRun : kBeyond);
         }
-        store(V + at, vs[0] + vs[1]);
+      }
+    }
+    for (Index g = 0; g < length(groups); ++g) {
+      const auto from = [](const void* words, Index row) {
+        return static_cast<const typename Tile::Word*>(words) + row / Tile::kDepth * kGroup;
       };
-      for (Index j = 0; j < band.size(); j += kRun) {
-        const float* entries = tile + j * kBundle + (top - first) * kRun;
-        const Index at = (band.begin + j) * kGroup + lane;
-#pragma GCC unroll 4
-        for (Index k = 0; k < kRun; ++k) add_column(entries + k, at + k * kGroup);
-      }
-      for (Index r = 0; r < kRows; ++r) {
-        float* out = V + (top + r) * kGroup + lane;
-        store(out, load<Width, float>(out) + units_[top + r] * dots[r]);
-      }
+      float* own = sums + g * kGroup * length(units_);
+      tile.add_product(from(groups[g].plain, left), &units_[top], own + top * kGroup);
+      tile.add_transposed(from(groups[g].weighted, top), groups[g].sizes, own + left * kGroup);
     }
   }
 }
 
 void SketchMatrix::multiply_many(Index count, In X, Out Y) const {
-  const Index groups = (count + kGroup - 1) / kGroup, shards = shard_count(n_, kGroupShardRows),
-              size = kGroup * padded_;
-  const ScratchOf<float> U(groups * size), V(groups * shards * size);
-  const Scratch factors(count);
-  run_tasks(groups, [&](Index g) {
-    const ScratchOf<float> rows(size);
-    std::ranges::fill(rows, 0.0f);
-    for (Index k = g * kGroup; k < std::min(count, (g + 1) * kGroup); ++k) {
-      factors[k] = normalise(X.subspan(k * n_, n_), rows.subspan(k % kGroup * padded_, padded_));
-    }
-    for (Index at = 0; at < size; ++at)
-      U[g * size + at] = rows[at % kGroup * padded_ + at / kGroup];
+  const Index rows = length(units_), size = kGroup * rows,
+              shards = shard_count(n_, kGroupShardRows);
+  const ScratchOf<Group> groups((count + kGroup - 1) / kGroup);
+  const ScratchOf<std::byte> words(2 * length(groups) * size * sizeof(float));
+  const ScratchOf<float> V(shards * length(groups) * size);
+  const auto members = [&](auto all, Index g) {
+    return all.subspan(g * kGroup * n_, std::min(kGroup, count - g * kGroup) * n_);
+  };
+  run_tasks(length(groups), [&](Index g) {
+    groups[g].plain = &words[2 * g * size * sizeof(float)];
+    groups[g].weighted = &words[(2 * g + 1) * size * sizeof(float)];
+    vectorised([&](auto lanes) { prepare<2 * lanes()>(members(X, g), groups[g]); });
   });
-  run_tasks(groups * shards, [&](Index task) {
-    const Range rows = triangle_shard(padded_, shards, task % shards);
-    const float* u = &U[task / shards * size];
-    float* v = &V[task * size];
-    std::fill_n(v, size, 0.0f);
+  const Index teams = (length(groups) + kGroupsOfTile - 1) / kGroupsOfTile;
+  const auto add_up = [&](Index task) {
+    const Range own = shard(length(groups), teams, task / shards);
+    const Index s = task % shards;
+    float* sums = &V[(s * length(groups) + own.begin) * size];
+    std::fill_n(sums, own.size() * size, 0.0f);
     vectorised([&](auto lanes) {
-      for (Index j = 0; j < rows.end; j += kBand) {
-        for (Index i = std::max(j, rows.begin); i < rows.end; i += kBundle) {
-          sweep_many<2 * lanes()>(i, {j, std::min(j + kBand, round_up(i + 1, kRun))}, u, v);
-        }
-      }
+      for (Index top = s * kSide; top < rows; top += shards * kSide)
+        sweep_many<2 * lanes()>(top, {&groups[own.begin], &groups[own.end - 1] + 1}, sums);
     });
-  });
-  run_tasks(groups, [&](Index g) {
-    const Floats v = V.subspan(g * shards * size, shards * size);
-    for (Index s = 1; s < shards; ++s) each(size, [=](Index at) { v[at] += v[s * size + at]; });
-    for (Index k = g * kGroup; k < std::min(count, (g + 1) * kGroup); ++k) {
-      for (Index j = 0; j < n_; ++j) {
-        Y[k * n_ + j] =
-            factors[k] * roots_[j] * v[j * kGroup + k % kGroup] + diagonal_[j] * X[k * n_ + j];
-      }
+  };
+  run_tasks(teams * shards, add_up, Schedule::dynamic);
+  run_tasks(length(groups), [&](Index g) {
+    float* v = &V[g * size];
+    for (Index s = 1; s < shards; ++s)
+      each(size, [=, part = v + s * length(groups) * size](Index at) { v[at] += part[at]; });
+    const In x = members(X, g);
+    const Out y = members(Y, g);
+    for (Index k = 0; k * n_ < length(x); ++k) {
+      for (Index j = 0; j < n_; ++j)
+        y[k * n_ + j] =
+            groups[g].factors[k] * roots_[j] * v[j * kGroup + k] + diagonal_[j] * x[k * n_ + j];
     }
   });
 }

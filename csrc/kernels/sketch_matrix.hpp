@@ -20,13 +20,16 @@ class SketchMatrix {
 
  private:
   using Floats = std::span<float>;
+  struct Group;
 
   std::int8_t* run(Index i, Index j) const;
   void round_bundle(const Dense& M, Index first, In inverse_roots, Floats scaled);
   template <int Width>
   void sweep(Index first, const float* u, float* v) const;
   template <int Width>
-  void sweep_many(Index first, Range band, const float* U, float* V) const;
+  void prepare(In X, Group& group) const;
+  template <int Width>
+  void sweep_many(Index top, std::span<const Group> groups, float* sums) const;
   double normalise(In x, Floats u) const;
 
   // Off the diagonal, M_ij is about root_i root_j unit_i byte_ij for j < i.
