@@ -104,7 +104,8 @@ std::optional<Layout> lay_out_remainder(const SparseRows& lower, double most_val
   auto tree = elimination_tree(given, {2 * static_cast<double>(lower.start.back()), kInf});
   auto elimination =
       tree ? Elimination{std::move(given), std::move(*tree)}
-           : choose_order(lower, {kMostBesideBorder * static_cast<double>(lower.rows()), kInf});
+           : choose_order(lower, {kMostBesideBorder * static_cast<double>(lower.rows()), kInf},
+                          kInf);
   if (!elimination) return {};
   auto layout = lay_out(lower, std::move(*elimination), most_values);
   if (layout && !layout->panels.empty()) return {};

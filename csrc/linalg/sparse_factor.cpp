@@ -98,7 +98,7 @@ class Factor final : public SparseFactor {
 }  // namespace sparse_ldl
 
 std::unique_ptr<SparseFactor> SparseFactor::analyse(const SparseRows& lower, double most_cost,
-                                                    double most_entries) {
+                                                    double most_entries, double uses) {
   using namespace sparse_ldl;
   const double n = static_cast<double>(lower.rows());
   most_entries = lesser(most_entries, kMostIndexed);
@@ -110,7 +110,8 @@ std::unique_ptr<SparseFactor> SparseFactor::analyse(const SparseRows& lower, dou
   const double spare = most_cost - kFactorRates.column * n;
   const double entry_rate = lesser(kFactorRates.short_entry, kFactorRates.panel_entry);
   auto elimination = choose_order(
-      lower, {lesser(most_entries - n, spare / entry_rate), spare / kFactorRates.panel_product});
+      lower, {lesser(most_entries - n, spare / entry_rate), spare / kFactorRates.panel_product},
+      uses);
   if (!elimination) return nullptr;
   if (auto band = band_factor(lower, *elimination, most_entries))
     return band->factor_cost() > most_cost ? nullptr : std::move(band);

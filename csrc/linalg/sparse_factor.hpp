@@ -12,9 +12,10 @@ class SparseFactor {
  public:
   // `lower` is the pattern of the lower triangle: each row ends with its diagonal entry, and no
   // entry is repeated. Its values are not read. Null if a factorisation would cost more than
-  // `most_cost`, or hold more than `most_entries`.
+  // `most_cost`, or hold more than `most_entries`. The expected `uses` limit the search for an
+  // order.
   static std::unique_ptr<SparseFactor> analyse(const SparseRows& lower, double most_cost,
-                                               double most_entries);
+                                               double most_entries, double uses = kInf);
   virtual ~SparseFactor() = default;
 
   // Times, in the dense multiply-adds of a product with a vector.

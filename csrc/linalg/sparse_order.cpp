@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <random>
 #include <utility>
 
 #include "kernels/interrupt.hpp"
@@ -24,15 +25,20 @@ constexpr double kBandFillPerEntry = 0.75, kBandFillPerNode = 2;
 constexpr double kHubDegree = 500, kHubOverMean = 20;
 constexpr double kHubOverRoot = 10;  // or than this multiple of sqrt(n), which is AMD's own rule
 
-// A long search must cost no more than about three of the dearest
-// factors allowed. Both are in squared degrees, and the second for each product of such a factor.
-constexpr double kShortSearch = 1e8, kSearchFactors = 0.1;
+// In squared degrees: a search that is always made, and what one product of a factor is worth. A
+// long search may cost as much as the uses of the dearest factor allowed, up to this many.
+constexpr double kShortSearch = 1e8, kSearchPerProduct = 0.033, kMostSearchedUses = 3;
 
 // Of an entry of a front, in squared degrees: usually, and where a breadth-first search has this
 // share of the nodes in its queue at once, so that no part of the graph stays in the cache.
 constexpr double kFrontCost = 20, kTangledFrontCost = 2000, kTangledShare = 0.2;
 constexpr double kShortFronts = 4e6;  // that any search may take
 constexpr double kSearchCost = 300;   // for each edge, at the least
+
+// A long search is first tried on a sample of the nodes that has this many squared degrees, if that
+// is at most this share of them. Chance may make it this many times too full.
+constexpr double kSampledSearch = 1e6, kLargestSampleOfNodes = 0.45;
+constexpr double kSampleMargin = 2;
 
 double cost_of_minimum_degree(const Offsets& degree, const std::vector<char>& hub) {
   double total = 0;
@@ -90,6 +96,27 @@ std::optional<Elimination> try_order(const SparseRows& lower, Nodes order, FillL
   return Elimination{std::move(pattern), std::move(*tree)};
 }
 
+// In a sample of a share p of the nodes, an entry of the factor survives with a chance of p^2 at
+// most, and a product with p^3. So a small search can show that the whole would be in vain.
+bool is_sample_too_full(const SparseRows& lower, const std::vector<char>& hub, double share,
+                        FillLimits most) {
+  std::minstd_rand random;
+  Indices renamed(lower.rows(), -1);
+  SparseRows sample;
+  for (Index i = 0; i < lower.rows(); ++i) {
+    if (hub[i] || static_cast<double>(random()) > share * random.max()) continue;
+    renamed[i] = sample.rows();
+    for (Index k = lower.start[i]; k < lower.start[i + 1]; ++k) {
+      if (const Index j = renamed[lower.column[k]]; j >= 0) sample.add(j, 1);
+    }
+    sample.end_row();
+  }
+  const double entries = kSampleMargin * square(share) * most.entries;
+  const double products = kSampleMargin * share * square(share) * most.products + entries;
+  Nodes order = minimum_degree_order(sample, std::vector<char>(sample.rows()), kInf);
+  return !try_order(sample, std::move(order), {entries, products});
+}
+
 }  // namespace
 
 Offsets degrees_of(const SparseRows& lower) {
@@ -102,7 +129,7 @@ Offsets degrees_of(const SparseRows& lower) {
   return degree;
 }
 
-std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most) {
+std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most, double uses) {
   const double n = static_cast<double>(lower.rows());
   const double edges = static_cast<double>(lower.start.back()) - n;
   if (edges > most.entries) return {};
@@ -120,15 +147,19 @@ std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most
   Offsets degree = degrees_of(lower);
   const auto hub = find_hubs(degree, edges);
   const double search = cost_of_minimum_degree(degree, hub);
+  if (const double share = std::cbrt(kSampledSearch / search);
+      !natural && share <= kLargestSampleOfNodes && is_sample_too_full(lower, hub, share, most))
+    return {};
   Node widest = 0;
   auto layered =
       try_order(lower, breadth_first_order(lower, std::move(degree), hub, widest), cheap);
   if (layered) return layered;
-  if (natural || search > greater(kShortSearch, kSearchFactors * most.products)) return natural;
+  const double worth = kSearchPerProduct * std::min(uses, kMostSearchedUses) * most.products;
+  if (natural || search > greater(kShortSearch, worth)) return natural;
   const double front_cost = widest > kTangledShare * n ? kTangledFrontCost : kFrontCost;
   // Rounded, so that the problems of a batch agree on it.
-  const double fronts = std::exp2(std::ceil(std::log2(lesser(
-      most.entries + 1, greater(kShortFronts, kSearchFactors * most.products / front_cost)))));
+  const double fronts = std::exp2(
+      std::ceil(std::log2(lesser(most.entries + 1, greater(kShortFronts, worth / front_cost)))));
   const auto describe = [&](MemoKey& key) {
     key.add(lower.start), key.add(lower.column), key.add(std::array{fronts});
   };

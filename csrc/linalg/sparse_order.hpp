@@ -10,8 +10,8 @@ struct Elimination {
   Tree tree;
 };
 
-// Nothing if no order is found within the limits.
-std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most);
+// Nothing if no order is found within the limits, by a search that so many factors could repay.
+std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most, double uses);
 
 // The neighbours of each node, and then a zero.
 Offsets degrees_of(const SparseRows& lower);

@@ -63,7 +63,7 @@ std::unique_ptr<Factorisation> dense_factorisation(Addends, const Columns&, List
 
 // Null, leaving the listing as it was, if it would cost more than `most`.
 std::unique_ptr<Factorisation> sparse_factorisation(Addends, const Columns&, Listing&, double most,
-                                                    double most_entries);
+                                                    double most_entries, double uses);
 
 // Gives a factorisation to precondition with, or null if that would cost more than its argument.
 using FactorPlanner = std::function<std::unique_ptr<Factorisation>(double)>;

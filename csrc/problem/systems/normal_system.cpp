@@ -147,7 +147,7 @@ std::unique_ptr<Factorisation> NormalSystem::cheapest_factor(double most, double
   if (within_reach()) {
     work_ += floors.sparse;
     auto sparse = sparse_factorisation(addends, columns_, listing, std::min(most, dense),
-                                       kSpareEntries + kEntriesPerEntry * floors.entries);
+                                       kSpareEntries + kEntriesPerEntry * floors.entries, uses);
     if (sparse) return (kind = Kind::sparse, std::move(sparse));
   }
   if (!(dense <= most && dense < kInf)) return nullptr;

@@ -34,10 +34,10 @@ class SparseFactorisation final : public Factorisation {
         own_(addends.size()),
         accumulator_(k_) {}
 
-  bool analyse(double most, double most_entries) {
+  bool analyse(double most, double most_entries, double uses) {
     most_entries_ = most_entries;
     build();
-    if (!reorder(most)) return false;
+    if (!reorder(most, uses)) return false;
     listing_ = &kept_listing_.emplace(std::move(*listing_));
     return true;
   }
@@ -47,7 +47,7 @@ class SparseFactorisation final : public Factorisation {
       const SparseRows before = std::exchange(K_, {});
       build();
       work += 4 * kPlacingCost * static_cast<double>(K_.value.size());
-      if ((K_.column != before.column || !factor_) && !reorder(kInf)) return false;
+      if ((K_.column != before.column || !factor_) && !reorder(kInf, kInf)) return false;
     }
     set_diagonal(shift);
     work += price;
@@ -122,9 +122,9 @@ class SparseFactorisation final : public Factorisation {
     K_.end_row();
   }
 
-  bool reorder(double most) {
+  bool reorder(double most, double uses) {
     const double placing = kPlacingCost * static_cast<double>(K_.value.size());
-    factor_ = SparseFactor::analyse(K_, most - placing, most_entries_);
+    factor_ = SparseFactor::analyse(K_, most - placing, most_entries_, uses);
     if (factor_) price = placing + factor_->factor_cost();
     work += 10 * placing;
     return factor_ != nullptr;
@@ -340,9 +340,9 @@ class SparseFactorisation final : public Factorisation {
 
 std::unique_ptr<Factorisation> sparse_factorisation(Addends addends, const Columns& columns,
                                                     Listing& listing, double most,
-                                                    double most_entries) {
+                                                    double most_entries, double uses) {
   auto sparse = std::make_unique<SparseFactorisation>(addends, columns, listing);
-  return sparse->analyse(most, most_entries) ? std::move(sparse) : nullptr;
+  return sparse->analyse(most, most_entries, uses) ? std::move(sparse) : nullptr;
 }
 
 }  // namespace psplit
