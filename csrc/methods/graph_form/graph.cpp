@@ -63,7 +63,9 @@ void Graph::refresh() {
 }
 
 bool Graph::may_now_factor(double budget) const {
-  return system_->kind() == NormalSystem::Kind::iterative && budget > kReplanGrowth * planned_for_;
+  return system_->kind() == NormalSystem::Kind::iterative &&
+         budget > kReplanGrowth * planned_for_ &&
+         budget > NormalSystem::setup_cost(system_->addends, Columns(problem_.n));
 }
 
 void Graph::weigh(In weights, double drag, const Param& metric, double budget) {
