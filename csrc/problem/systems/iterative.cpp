@@ -73,8 +73,11 @@ class IterativeSolver final : public Factorisation {
     if (outputs_) return outputs_->factor(inverse_);
     for (double& entry : inverse_) entry = entry > 0 ? 1 / entry : 0;
     work += price;
-    if (const Indices* grid =
-            symmetric_ && columns_.all() ? NormalSystem::grid_of(addends_) : nullptr) {
+    // Beside a map on a grid, another may be nearly a convolution too, as in tomography.
+    const auto gridded = std::ranges::find_if(
+        addends_, [](const Addend& addend) { return !addend.idle && grid_of(addend.map); });
+    if (symmetric_ && columns_.all() && effort_.steps > 0 && gridded != addends_.end()) {
+      const Indices* grid = grid_of(gridded->map);
       const auto product = [this](In from, Out to) { multiply(from, to); };
       transform_ ? transform_->refit(product) : void(transform_.emplace(*grid, product));
       work += kFittingProducts * price;
