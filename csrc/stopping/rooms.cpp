@@ -53,6 +53,13 @@ double typical_curvature(const Product& product, const Param& rows, Index m) {
   return std::isfinite(curvature) ? curvature : 0;
 }
 
+// The dual of a bound cannot change its sign. So as in a barrier, a small one gets little room.
+void narrow_near_edges(In y, const Param& rows, Out W) {
+  const double typical = square(dual_norm(y, rows)) / static_cast<double>(count_nonzero(y));
+  const auto narrow = [=](Index j, double d) { W[j] *= lesser(square(y[j]) * d / typical, 1); };
+  if (typical > 0) each(length(y), narrow, rows);
+}
+
 }  // namespace
 
 Addend room_of(const Evaluation& at, Index i, Rooms rooms, double omega) {
@@ -77,6 +84,7 @@ Addend room_of(const Evaluation& at, Index i, Rooms rooms, double omega) {
     const Scratch t(m);
     for (Index j = 0; j < m; ++j) t[j] = p[j] + step[j] * y[j];
     op.as<ProxJacobian>()->envelope_hessian(t, step, p, addend.W);
+    if (rooms == Rooms::even && op.traits().separable) narrow_near_edges(y, rows, diagonal);
   } else {
     addend.product = differences(at, i, omega);
     const double typical = typical_curvature(addend.product, rows, m);
