@@ -351,13 +351,17 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   const auto can_be_sampled = [&](const Term& term) { return can_sample_room(term, at.problem.n); };
   if (result.gap.amount > brief.enough && std::ranges::any_of(at.problem.terms, can_be_sampled))
     Repairer(at, brief, result, Solver::sampled).attempt(Scope::unpinned, Rooms::sharp);
+  const auto repair_roughly = [&](Rooms rooms) {
+    if (!covered || is_nearly_proven(brief, result)) return;
+    Repairer rough(at, brief, result, Solver::rough);
+    rough.attempt(Scope::unpinned, rooms);
+    rough.attempt(Scope::uncovered, Rooms::sharp);
+  };
+  // A bound that is nearly enough holds down what a costly solve will pay for a factor.
+  if (!brief.earlier.empty()) repair_roughly(Rooms::even);
   for (const Rooms rooms : {Rooms::sharp, Rooms::even}) {
     if (result.gap.amount <= brief.enough) break;
-    if (result.too_large && covered && !is_nearly_proven(brief, result)) {
-      Repairer rough(at, brief, result, Solver::rough);
-      rough.attempt(Scope::unpinned, rooms);
-      rough.attempt(Scope::uncovered, Rooms::sharp);
-    }
+    if (result.too_large) repair_roughly(rooms);
     if (result.too_large && is_nearly_proven(brief, result)) {
       result.estimate = estimate_by_drift(at, brief.earlier);
       break;
