@@ -218,6 +218,7 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
                        .ripe = ripe,
                        .hopeful = progress.exact ? 0 : hopeful_gap()});
   judged_at_ = k;  // not sooner: a time limit may cut the look short
+  repaired_ |= verdict.work > 0;
   if (verdict.work > 0)
     next_repair_ = std::max(kRepairGrowth * context_.work,
                             context_.work + kRepairSpacing * verdict.work * costly());
@@ -259,6 +260,12 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
 void Referee::schedule(Index k, const Progress& progress, double shortfall) {
   const double goal = bonus_until_ >= 0 ? kBonusFactor : 1;
   const bool called = progress.worst() <= target_;
+  // Until a repair has been tried, the gap says less than the guess of how far there is to go.
+  if (const double unripe =
+          std::max(verdict.guess / kObjectivePromise, verdict.violation / kConstraintPromise) /
+          tol_;
+      promise_is_enough() && !repaired_ && unripe > 1)
+    shortfall = std::min(shortfall, unripe);
   if (!progress.superlinear && (called || !progress.provisional)) {
     const double aim =
         progress.worst() * clip(0.8 * goal / shortfall, 1e-6, shortfall > goal ? 0.8 : 0.3);

@@ -65,7 +65,7 @@ class Referee {
   Index judged_at_ = -1, next_checkpoint_, earliest_look_ = 0, futile_looks_ = 0;
   Index best_at_ = 0, halved_at_ = 0, remembered_at_ = 0;
   Vec recent_, earlier_;
-  bool brisk_ = false;
+  bool brisk_ = false, repaired_ = false;
   bool lent_ = false;  // the answer holds the point's own x and y, until the next look
   bool was_costly_ = false, was_superlinear_ = false;
 };
