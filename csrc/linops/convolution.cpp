@@ -1,5 +1,6 @@
 // The convolution of a padded C-ordered array with a kernel, by whichever method is less work.
 #include <mutex>
+#include <numeric>
 
 #include "kernels/interrupt.hpp"
 #include "kernels/loops.hpp"
@@ -17,6 +18,19 @@ constexpr double kTransformNoise = 1e-14;  // of the largest result
 
 constexpr double kListedTapTime = 24;  // to list and merge an entry, in units of 0.25 ns
 
+constexpr Index kLinesPerPoll = 256;
+
+// The place in C order of the point with coordinates at(axis), or -1 if it is outside.
+Index flat_index(const Indices& shape, const auto& at) {
+  Index flat = 0;
+  for (Index axis = 0; axis < length(shape); ++axis) {
+    const Index own = at(axis);
+    if (own < 0 || own >= shape[axis]) return -1;
+    flat = flat * shape[axis] + own;
+  }
+  return flat;
+}
+
 struct CorrelationMethod {
   CorrelationMethod() = default;
   CorrelationMethod(const Correlation& c, double patience) : map(correlate_by_sliding(c)) {
@@ -28,7 +42,7 @@ struct CorrelationMethod {
   bool transforms = false;
 };
 
-class Convolution final : public MapWith<Entrywise, Gridded> {
+class Convolution final : public MapWith<Entrywise, Sliceable, Gridded> {
  public:
   explicit Convolution(Correlation c)
       : Implements(volume(c.places()), volume(c.shape)), c_(std::move(c)), plain_(c_, 1) {}
@@ -54,34 +68,42 @@ class Convolution final : public MapWith<Entrywise, Gridded> {
   }
 
   SparseRows entries() const override {
-    Indices tap(c_.axes()), place(c_.axes()), offsets;
-    Vec weights;
-    for (const double weight : c_.kernel) {
-      if (weight != 0) {
-        weights.push_back(weight);
-        offsets.insert(offsets.end(), tap.begin(), tap.end());
-      }
-      next_point(tap, c_.extent);
-    }
-    const Padding padding = c_.padding();
-    const Indices places = c_.places();
-    SparseRows result;
-    do {
-      for (Index m = 0; m < length(weights); ++m) {
-        Index column = 0;
-        for (Index axis = 0; axis < c_.axes() && column >= 0; ++axis) {
-          const Index from = padding.source(axis, place[axis] + offsets[m * c_.axes() + axis]);
-          column = from < 0 ? -1 : column * c_.shape[axis] + from;
-        }
-        if (column >= 0) result.add(column, weights[m]);
-      }
-      result.end_row();
-      if (place.back() == 0) poll_interrupt();
-    } while (next_point(place, places));
-    return c_.boundary == Boundary::zero ? std::move(result) : canonical(result, cols());
+    Indices all(cols());
+    std::iota(all.begin(), all.end(), 0);
+    return listed(all);
+  }
+
+  MapPtr columns(const Indices& keep) const override {
+    return sparse_map(listed(keep), length(keep));
   }
 
  private:
+  // Each point of the padded array that repeats a kept one reaches a row through each tap.
+  SparseRows listed(const Indices& keep) const {
+    Indices slots(cols(), -1), owners, padded, point(c_.axes()), tap(c_.axes());
+    for (Index k = 0; k < length(keep); ++k) slots[keep[k]] = k;
+    for (Index axis = 0; axis < c_.axes(); ++axis) padded.push_back(c_.padded(axis));
+    const Padding padding = c_.padding();
+    const Indices places = c_.places();
+    SparseRows lines;
+    do {
+      const Index column =
+          flat_index(c_.shape, [&](Index axis) { return padding.source(axis, point[axis]); });
+      if (column < 0 || slots[column] < 0) continue;
+      for (const double weight : c_.kernel) {
+        const Index row = flat_index(places, [&](Index axis) { return point[axis] - tap[axis]; });
+        if (row >= 0 && weight != 0) lines.add(row, weight);
+        next_point(tap, c_.extent);
+      }
+      lines.end_row();
+      owners.push_back(slots[column]);
+      if (lines.rows() % kLinesPerPoll == 0) poll_interrupt();
+    } while (next_point(point, padded));
+    SparseRows result = transposed(lines, rows());
+    for (Index& column : result.column) column = owners[column];
+    return c_.boundary == Boundary::zero ? std::move(result) : canonical(result, length(keep));
+  }
+
   const CorrelationMethod& squared() const {
     const std::lock_guard lock(mutex_);
     if (!squared_.map) {

@@ -15,6 +15,7 @@ constexpr double kLargeShare = 0.08, kSmallCopy = 6e7, kSmallQuadraticCopy = 4e6
 
 constexpr double kLargestSetShare = 0.4;  // of the coordinates: a larger set saves too little
 constexpr double kLeastCostOverOverhead = 2;
+constexpr double kListingProducts = 6;  // with a sparse matrix, that take as long as listing it
 
 constexpr Index kCoordinatesPerNewcomer = 64;  // so that a large problem takes few rounds to fill
 constexpr Index kRoundsBeforeCycling = 20;
@@ -28,6 +29,16 @@ constexpr double kCrowdedTarget = 0.2, kRoomyTarget = 0.02, kCompleteTarget = 1e
 // plus this many whole steps.
 constexpr double kLookGrowth = 2, kLookSteps = 200;
 
+// How many times dearer a column is in a copy than where it is: a stencil becomes a sparse matrix.
+double bulk_of_copies(const Problem& problem) {
+  double bulk = 1;
+  for (const Term& term : problem.terms) {
+    if (grid_of(term.map))
+      bulk = std::max(bulk, cost_of_entries(*term.map) / (kListingProducts * term.map->cost()));
+  }
+  return bulk;
+}
+
 class WorkingSet final : public Method {
  public:
   WorkingSet(std::unique_ptr<ForwardBackward> whole, InnerMethod make_inner, const Problem& problem,
@@ -37,6 +48,7 @@ class WorkingSet final : public Method {
         problem_(problem),
         context_(context),
         x_(problem.n),
+        bulk_(bulk_of_copies(problem)),
         feasible_(problem.all(has_full_domain)) {}
 
   std::string_view name() const override { return name_; }
@@ -97,7 +109,7 @@ class WorkingSet final : public Method {
   }
 
   bool worth_it(Index size) const {
-    const double share = static_cast<double>(size) / static_cast<double>(problem_.n);
+    const double share = bulk_ * static_cast<double>(size) / static_cast<double>(problem_.n);
     const bool quadratic =
         std::ranges::all_of(problem_.terms, [](const Term& t) { return !t.map; });
     const double copied = quadratic ? square(share) : share;
@@ -194,6 +206,7 @@ class WorkingSet final : public Method {
   const Problem& problem_;
   Context& context_;
   Vec x_;
+  double bulk_;
   Indices set_;
   std::optional<Problem> narrow_;
   std::unique_ptr<Method> inner_;
