@@ -110,7 +110,8 @@ void Newton::add_pieces(Index i, bool barrier, const Point& start, std::vector<A
                          .norms = row_metric(addend.map, addend.rows, metric_, true),
                          .barrier = make_barrier(part, addend.rows),
                          .inner = part.map,
-                         .center = std::move(part.center)});
+                         .center = std::move(part.center),
+                         .steep = part.kind == ConicPart::Kind::positive});
     }
     return;
   }

@@ -61,6 +61,8 @@ class Newton {
     std::unique_ptr<Barrier> barrier;
     MapPtr inner;
     Param center;
+    bool steep = false;  // its slope is unbounded at the edge of its domain
+    double weight = 1;   // of its barrier
 
     bool bends() const { return kind == Kind::smooth || kind == Kind::envelope; }
   };
@@ -94,6 +96,7 @@ class Newton {
 
   // newton_barrier.cpp
   Progress barrier_step();
+  void weigh_barriers();
   bool enter_barriers();
   bool factor_soundly();
   StepLengths aim_barriers(double mu, double correction);

@@ -32,6 +32,8 @@ constexpr double kStartLength = 1e-3;
 // on the first mu costs about three steps.
 constexpr double kConeHeadroom = 1e5;
 
+constexpr double kSteepPower = 0.7;  // at 1, a steep term would count as much as all the others
+
 // A residual below this share of the other errors is no reason to weaken the proximal term or to
 // stiffen the constraints, either of which costs the factor digits.
 constexpr double kFarAhead = 1e-3;
@@ -44,6 +46,21 @@ constexpr Index kMostIdleBarrierSteps = 15, kMostBarrierSteps = 300;
 constexpr double kBarrierGain = 0.9, kRoundedGap = 1e-17;
 
 }  // namespace
+
+// A logarithm is a barrier already. With many rows, the one added to it would take nearly all of
+// the gap, and leave the few other pairs jammed at their bounds.
+void Newton::weigh_barriers() {
+  double others = 0;
+  for (const Piece& piece : pieces_)
+    others += piece.barrier && !piece.steep ? piece.barrier->degree() : 0;
+  for (Piece& piece : pieces_) {
+    if (!piece.barrier) continue;
+    const double own = piece.barrier->degree();
+    if (piece.steep && others > 0 && others < own)
+      piece.weight = std::pow(others / own, kSteepPower);
+    degree_ += piece.weight * own;
+  }
+}
 
 // Fits each row to its kink or its nearest bound by least squares, and centres the barriers there.
 bool Newton::enter_barriers() {
@@ -71,9 +88,7 @@ bool Newton::enter_barriers() {
   double reach = 0;
   for (Index i = 0; i < length(pieces_); ++i) {
     const Piece& piece = pieces_[i];
-    if (!piece.barrier) continue;
-    degree_ += piece.barrier->degree();
-    if (has_full_domain(piece.op)) continue;
+    if (!piece.barrier || has_full_domain(piece.op)) continue;
     const Scratch way(length(piece.a));
     const In force = system_->addends[i].force;
     piece.barrier->anchor(piece.a, way);
@@ -82,6 +97,7 @@ bool Newton::enter_barriers() {
           {reach, square(way[j]) / piece.norms[j], square(force[j] / omega) * piece.norms[j]});
     }
   }
+  weigh_barriers();
   const double typical = square(kStartLength * size_of_x()) / static_cast<double>(problem_.n);
   double mu = std::max(omega * reach, degree_ > 0 ? parts_ / degree_ : 0);
   if (!(mu > 0)) mu = typical > 0 ? omega * typical : 1;
@@ -89,8 +105,9 @@ bool Newton::enter_barriers() {
   for (Piece& piece : pieces_) {
     if (!piece.barrier) continue;
     Vec lengths(piece.a.size());
-    for (Index j = 0; j < length(lengths); ++j) lengths[j] = std::sqrt(mu / omega * piece.norms[j]);
-    piece.barrier->start(piece.a, mu, Param(std::move(lengths)));
+    for (Index j = 0; j < length(lengths); ++j)
+      lengths[j] = std::sqrt(piece.weight * mu / omega * piece.norms[j]);
+    piece.barrier->start(piece.a, piece.weight * mu, Param(std::move(lengths)));
   }
   evaluate();
   return std::isfinite(mu);
@@ -113,7 +130,8 @@ bool Newton::factor_soundly() {
 StepLengths Newton::aim_barriers(double mu, double correction) {
   for (Index i = 0; i < length(pieces_); ++i) {
     if (pieces_[i].barrier)
-      pieces_[i].barrier->aim(pieces_[i].a, mu, correction, system_->addends[i]);
+      pieces_[i].barrier->aim(pieces_[i].a, pieces_[i].weight * mu, correction,
+                              system_->addends[i]);
   }
   find_direction();
   StepLengths most{0, 0};
