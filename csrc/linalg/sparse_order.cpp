@@ -25,9 +25,10 @@ constexpr double kBandFillPerEntry = 0.75, kBandFillPerNode = 2;
 constexpr double kHubDegree = 500, kHubOverMean = 20;
 constexpr double kHubOverRoot = 10;  // or than this multiple of sqrt(n), which is AMD's own rule
 
-// In squared degrees: a search that is always made, and what one product of a factor is worth. A
-// long search may cost as much as the uses of the dearest factor allowed, up to this many.
-constexpr double kShortSearch = 1e8, kSearchPerProduct = 0.033, kMostSearchedUses = 3;
+// A long search must cost no more than about three of the dearest factors allowed. Both are in
+// squared degrees, and the second for each product of such a factor. With fewer uses of the factor
+// than the third, every allowance shrinks in proportion.
+constexpr double kShortSearch = 1e8, kSearchFactors = 0.1, kFullUses = 3;
 
 // Of an entry of a front, in squared degrees: usually, and where a breadth-first search has this
 // share of the nodes in its queue at once, so that no part of the graph stays in the cache.
@@ -154,12 +155,12 @@ std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most
   auto layered =
       try_order(lower, breadth_first_order(lower, std::move(degree), hub, widest), cheap);
   if (layered) return layered;
-  const double worth = kSearchPerProduct * std::min(uses, kMostSearchedUses) * most.products;
-  if (natural || search > greater(kShortSearch, worth)) return natural;
+  const double worth = kSearchFactors * most.products, patience = lesser(uses / kFullUses, 1);
+  if (natural || search > patience * greater(kShortSearch, worth)) return natural;
   const double front_cost = widest > kTangledShare * n ? kTangledFrontCost : kFrontCost;
   // Rounded, so that the problems of a batch agree on it.
-  const double fronts = std::exp2(
-      std::ceil(std::log2(lesser(most.entries + 1, greater(kShortFronts, worth / front_cost)))));
+  const double fronts = std::exp2(std::ceil(
+      std::log2(lesser(most.entries + 1, patience * greater(kShortFronts, worth / front_cost)))));
   const auto describe = [&](MemoKey& key) {
     key.add(lower.start), key.add(lower.column), key.add(std::array{fronts});
   };
