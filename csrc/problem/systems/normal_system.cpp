@@ -160,7 +160,8 @@ std::unique_ptr<Factorisation> NormalSystem::cheapest_factor(double most, double
 void NormalSystem::plan_recycled(KrylovEffort effort) {
   const auto plan_factor = [this](double most) {
     Kind kind{};
-    return cheapest_factor(most, kRepeatedUses, false, kind);
+    return most < setup_cost(addends, columns_) ? nullptr
+                                                : cheapest_factor(most, kRepeatedUses, false, kind);
   };
   solver_ = iterative_solver(addends, columns_, effort, true, plan_factor);
   kind_ = Kind::iterative;
