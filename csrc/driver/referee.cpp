@@ -210,7 +210,7 @@ double Referee::hopeful_gap() const {
 Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   const bool lent = lent_;
   if (lent) drop_answer();
-  const double gap_before = verdict.gap;
+  const double gap_before = verdict.gap, violation_before = verdict.violation;
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
   const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
   judge_point(method, {.tol = tol_,
@@ -244,8 +244,11 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   if (residual < 0.99 * best_) best_ = residual, best_at_ = k;
   if (residual < 0.5 * halved_) halved_ = residual, halved_at_ = k;
   if (!answer.x.empty() && is_finished(k, progress, missing)) return Call::solved;
-  // A small gap that still falls will close for less than a doubt makes the method pay.
-  const bool closing = costly() && verdict.gap < std::min(kCostlyHopefulGap, kClosing * gap_before);
+  // A small gap or a breach that still falls will close for less than a doubt makes the method pay.
+  const bool mending = verdict.violation > kConstraintPromise * tol_ &&
+                       verdict.violation < kClosing * violation_before;
+  const bool closing =
+      costly() && (mending || verdict.gap < std::min(kCostlyHopefulGap, kClosing * gap_before));
   if (answer.x.empty() && progress.worst() <= tol_ && !progress.provisional && !closing)
     method.doubt();
   schedule(k, progress, missing);
