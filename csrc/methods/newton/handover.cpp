@@ -24,6 +24,12 @@ constexpr double kReviewGrowth = 1.5;  // of the work, from one review to the ne
 
 constexpr double kGoodGuess = 1e-3;  // a residual below which the active set is worth guessing
 
+// Such a loss, as Huber's of a gradient, has too many pieces to guess, and a dear factor.
+bool is_pieced_on_a_grid(const Term& term) {
+  const Indices* grid = grid_of(term.map);
+  return grid && grid->size() > 1 && term.op->as<Conic>();
+}
+
 class Handover final : public Method {
  public:
   Handover(std::unique_ptr<Method> method, const Problem& problem, const Scaling& scaling,
@@ -36,7 +42,8 @@ class Handover final : public Method {
         price_(Newton::kExpectedSteps * Newton::least_step_cost(problem)),
         next_review_(price_ * kEarliestShare / kReviewGrowth) {
     // A lone block that is not smooth is often quick.
-    if (problem.layout->size() > 1 || problem.all(&Traits::has_gradient))
+    if (problem.layout->size() > 1 || (problem.all(&Traits::has_gradient) &&
+                                       std::ranges::none_of(problem.terms, is_pieced_on_a_grid)))
       early_at_ = problem.any(&Traits::constraint) ? kSizingIterations : 1;
   }
 
