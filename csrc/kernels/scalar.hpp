@@ -85,8 +85,8 @@ inline double wright_omega(double z) {
   const double e = exp_negative(-std::abs(z)), grown = z < 0 ? e : 1 / e;
   const double first = logarithm(z < 1 ? 1 + grown : z);
   double w = z < -1 ? grown / (1 + grown) : z < 1 ? first / kGuessDivisor : z - first;
-#pragma GCC unroll 3
-  for (int round = 0; round < 3; ++round) {
+#pragma GCC unroll 2
+  for (int round = 0; round < 2; ++round) {  // the error goes from 0.2 to 1e-5, and to rounding
     const double r = z - w - logarithm(w), t = r / (1 + w), s = 2 + 2 * w + r * (4.0 / 3);
     w += w * t * (s - t) / (s - 2 * t);
   }

@@ -33,7 +33,7 @@ class NegEntropy final : public OnPositives {
     each(length(t), pull, step.metric, weight_);
   }
 
-  double cost(Index n) const override { return 80 * static_cast<double>(n); }
+  double cost(Index n) const override { return 60 * static_cast<double>(n); }
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
     for (Index j = 0; j < length(x); ++j) {
