@@ -49,6 +49,22 @@ def test_nonnegative_least_squares_and_its_duals(form):
     assert_allclose(result.duals[1], -A.T @ slopes, atol=1e-4 * np.abs(A.T @ slopes).max())
 
 
+@pytest.mark.parametrize("weights", ["one", "by row", "by entry"])
+def test_several_outputs_behind_one_matrix(weights):
+    rng, A, _ = regression(3000, 40)
+    B = A @ rng.standard_normal((40, 12)) + rng.standard_normal((3000, 12))
+    shape = {"one": (1, 1), "by row": (3000, 1), "by entry": B.shape}[weights]
+    W = np.broadcast_to(rng.exponential(size=shape), B.shape)
+    outputs = ps.linops.Kronecker(A, ps.linops.Identity(12))
+    result = ps.solve(ps.SquaredError(B.ravel(), W.ravel()) @ outputs + ps.Box(0))
+
+    roots = np.sqrt(W.T)
+    fits = [scipy.optimize.nnls(r[:, None] * A, r * b) for r, b in zip(roots, B.T, strict=True)]
+    value = (W * (A @ result.x.reshape(40, 12) - B) ** 2).sum() / 2
+    path = "iterations" if weights == "by entry" else "gram_matrix"
+    assert_optimal(result, value, sum(misfit**2 for _, misfit in fits) / 2, path)
+
+
 @pytest.mark.parametrize("span", [3e7, 1e3, 10])
 def test_a_timestamp_beside_an_intercept(span):
     _, A, b = regression()

@@ -117,6 +117,7 @@ struct SparseStorage {
 
 MapPtr dense_map(DenseStorage::View view, Owner owner);
 MapPtr compose(MapPtr outer, MapPtr inner);  // either may be the identity
+MapPtr repeat(MapPtr G, Index copies);       // as in Repeating
 MapPtr sketch_map(const Dense& symmetric);
 MapPtr sparse_map(Sparse matrix, bool transposed, Owner owner);
 MapPtr sparse_map(SparseRows matrix, Index cols);

@@ -1,7 +1,9 @@
 // The Kronecker product of A and B: X -> A X B', with both matrices stored by rows.
+#include <numeric>
 #include <ranges>
 
 #include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
 #include "linops/interfaces.hpp"
 
 namespace psplit {
@@ -22,7 +24,7 @@ bool is_identity(const MapPtr& G) {
   return picked && std::ranges::equal(*picked, std::views::iota(Index{0}, G->cols()));
 }
 
-class Kronecker final : public MapWith<Entrywise, Repeating> {
+class Kronecker final : public MapWith<Entrywise, Repeating, Square> {
  public:
   Kronecker(MapPtr A, MapPtr B)
       : Implements(volume({A->rows(), B->rows()}), volume({A->cols(), B->cols()})),
@@ -30,6 +32,7 @@ class Kronecker final : public MapWith<Entrywise, Repeating> {
         B_(std::move(B)) {
     volume({A_->cols() + A_->rows(), B_->rows() + B_->cols()});  // throws if a middle overflows
     offer_only_if<Repeating>(is_identity(B_) && B_->cols() > 0);
+    offer_only_if<Square>(as<Repeating>() && A_->as<Square>());
   }
 
   const MapPtr& repeated() const override { return A_; }
@@ -39,6 +42,22 @@ class Kronecker final : public MapWith<Entrywise, Repeating> {
   void adjoint(In y, Out x) const override { both(Side::adjoint, Entries::plain, y, x); }
   void apply_squared(In x, Out y) const override { both(Side::plain, Entries::squared, x, y); }
   void adjoint_squared(In y, Out x) const override { both(Side::adjoint, Entries::squared, y, x); }
+  void apply_symmetric(In x, Out y) const override { apply(x, y); }
+  MapPtr submatrix(const Indices&) const override { return nullptr; }
+
+  void apply_skew(In x, Out y) const override {
+    const Scratch other(cols());
+    apply(x, y);
+    adjoint(x, other);
+    add_scaled(-1, other, y);
+  }
+
+  void diagonal(Out d) const override {
+    const Scratch own(A_->rows());
+    diagonal_of(*A_, own);
+    for (Index j = 0; j < length(d); ++j) d[j] = own[j / copies()];
+  }
+
   bool calls_python() const override { return A_->calls_python() || B_->calls_python(); }
 
   double cost() const override {
@@ -95,4 +114,12 @@ const bool kronecker_registered = Maps::add("kronecker", [](const Arguments& a) 
 });
 
 }  // namespace
+
+MapPtr repeat(MapPtr G, Index copies) {
+  Indices all(copies);
+  std::iota(all.begin(), all.end(), 0);
+  return std::make_shared<Kronecker>(
+      std::move(G), Maps::make("selection", Arguments({all, static_cast<double>(copies)})));
+}
+
 }  // namespace psplit

@@ -11,32 +11,61 @@ constexpr double kLeastCondensed = 3e5, kLeastSaving = 3, kMostGramProducts = 10
 // Digits are cheap inside, and spare the proof a repair of the duals on the data.
 constexpr double kInnerSharpening = 1e-6, kPassesForDigits = 4;
 
-bool is_worth_condensing(const Term& term, Index n) {
+// A term's map, or the one that it repeats for each of several outputs, with a weight for each row.
+struct SharedRows {
+  explicit SharedRows(const Term& term) : map(term.map) {
+    Curvature W;
+    W.diagonal.resize(map->rows());
+    hessian(*term.op, Vec(map->rows()), W);
+    weights = std::move(W.diagonal);
+    const auto* outputs = map->as<Repeating>();
+    if (!outputs) return;
+    Vec shared(outputs->repeated()->rows());
+    for (Index r = 0; r < length(weights); ++r) {
+      if (r % outputs->copies() == 0) shared[r / outputs->copies()] = weights[r];
+      if (weights[r] != shared[r / outputs->copies()]) return;
+    }
+    map = outputs->repeated(), copies = outputs->copies(), weights = std::move(shared);
+  }
+
+  MapPtr map;
+  Vec weights;
+  Index copies = 1;
+};
+
+bool is_worth_condensing(const Problem& problem, Index i) {
+  const Term& term = problem.terms[i];
   const Traits& traits = term.op->traits();
-  if (!term.map || !traits.affine || !traits.separable || traits.linear || traits.opaque)
+  if (!term.map || !traits.affine || !traits.separable || traits.linear || traits.opaque ||
+      term.map->cost() < kLeastCondensed)
     return false;
-  const auto k = static_cast<double>(n);
-  const double product = term.map->cost();
-  if (product < std::max(kLeastCondensed, kLeastSaving * k * k)) return false;
-  const std::array addends{Addend(term.map, n)};
-  return NormalSystem::least_cost(addends, Columns(n)) <= kMostGramProducts * product;
+  // With smooth terms alone, Newton steps already share one factor among the outputs.
+  const MapPtr G = term.map->as<Repeating>() && !problem.all(&Traits::has_gradient)
+                       ? SharedRows(term).map
+                       : term.map;
+  if (G->cost() < kLeastSaving * square(static_cast<double>(G->cols()))) return false;
+  const std::array addends{Addend(G, G->cols())};
+  return NormalSystem::least_cost(addends, Columns(G->cols())) <=
+         kMostGramProducts * term.map->cost();
 }
 
 // Replaces f(G x) by x'Px / 2 + q'x, and returns the constant that is left.
-double condense(Term& term, Index n, Context& context) {
-  std::array addends{Addend(term.map, n)};
-  const Vec origin(addends[0].rows);
-  Vec slope(origin.size()), q(n);
-  addends[0].W.diagonal.resize(origin.size());
-  hessian(*term.op, origin, addends[0].W);
+double condense(Term& term, Context& context) {
+  SharedRows rows(term);
+  const Index n = rows.map->cols();
+  const Vec origin(term.map->rows());
+  Vec slope(origin.size()), q(term.map->cols());
   term.op->gradient(origin, slope);
   term.map->adjoint(slope, q);
+  const auto P = gram_matrix(rows.map, rows.weights);
+  std::array addends{Addend(rows.map, n)};
+  addends[0].W.diagonal = std::move(rows.weights);
   const Columns columns(n);
   Listing listing(addends, columns);
-  const auto P = gram_matrix(term.map, addends[0].W.diagonal);
   context.work += gram_price(addends, 0, columns, listing);
   const double constant = term.op->value(origin);
-  const MapPtr matrix = dense_map({{P->data(), false, n, n, n}, false}, P);
+  MapPtr matrix = dense_map({{P->data(), false, n, n, n}, false}, P);
+  if (rows.copies > 1) matrix = repeat(matrix, rows.copies);
   term = {Operators::make("quadratic", Arguments({matrix, std::move(q)})), nullptr};
   return constant;
 }
@@ -47,8 +76,7 @@ class OnGramMatrix final : public Method {
                const Start& start, Context& context)
       : problem_(problem), small_(problem), context_(context) {
     for (const Index i : problem.layout->back().smooth) {
-      if (is_worth_condensing(problem.terms[i], problem.n))
-        small_.constant += condense(small_.terms[i], problem.n, context);
+      if (is_worth_condensing(problem, i)) small_.constant += condense(small_.terms[i], context);
     }
     context.used.insert("gram_matrix");
     inner_ = make(small_, scaling, start, context);
@@ -98,7 +126,7 @@ class OnGramMatrix final : public Method {
 std::unique_ptr<Method> on_gram_matrix(MethodMaker make, const Problem& problem,
                                        const ScalingPtr& scaling, const Start& start,
                                        Context& context) {
-  const auto worth_it = [&](Index i) { return is_worth_condensing(problem.terms[i], problem.n); };
+  const auto worth_it = [&](Index i) { return is_worth_condensing(problem, i); };
   if (problem.verbatim || !context.settings.uses("factorisation") ||
       std::ranges::none_of(problem.layout->back().smooth, worth_it))
     return nullptr;
