@@ -21,6 +21,7 @@ constexpr Index kFewestKrylovSteps = 50, kStepsPerUnknown = 50, kStiffSteps = 4;
 // Of the duals: a remainder that is surely rounding, and one that an estimate may ignore. Along a
 // direction 1e8 times weaker than the rest, the second hides an error of about 1e-4.
 constexpr double kSettled = 1e-16, kNegligible = 1e-11;
+constexpr double kSpareReduction = 1e-2;  // Krylov steps measure it in another norm
 // Of curvature times x, which stands in for duals that vanish.
 constexpr double kShareOfBending = 1e-4;
 
@@ -194,7 +195,9 @@ class Repairer {
     if (!factored && !rough && steps < kStiffSteps * columns.count &&
         (stiff || is_nearly_proven(brief_, result_)))
       return !(result_.too_large = true);
-    const double reduction = clip(kSettled * y_size_ / at_.slope, kEps, 1e-3);
+    const double needed = clip(kSettled * y_size_ / at_.slope, kEps, 1e-3);
+    // Two rounds follow. A costly solve shares the way between them.
+    const double reduction = brief_.earlier.empty() ? needed : std::sqrt(kSpareReduction * needed);
     if (!factored)
       system.plan_iterative(rough ? kRough : KrylovEffort{steps / 2, reduction},
                             problem_.all(&Traits::potential));
