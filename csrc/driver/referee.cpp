@@ -12,6 +12,7 @@ constexpr double kCostlyWork = 2e8;  // some 50 ms
 
 // A tight gap would leave the error at the very edge of the promise, so it aims at this times tol.
 constexpr double kTightGap = 9.9;
+constexpr double kTightSlack = 1.5;  // a look that comes early costs less than a Newton step
 // In multiples of tol, the guess at which a cheap solve has its usual accuracy.
 constexpr double kUsualGuess = 5;
 // The same for the residuals of a costly solve that is held to them: they lag under slow
@@ -275,6 +276,9 @@ void Referee::schedule(Index k, const Progress& progress, double shortfall) {
     if (called || shortfall < 1e3 * goal)
       target_ = called ? std::max(aim, 1e-3 * progress.worst()) : aim;
   }
+  // Newton's residual holds its gap, so a tight one says when to look again.
+  if (progress.superlinear && costly() && verdict.tight && !answer.x.empty() && shortfall > 1)
+    target_ = kTightSlack * progress.worst() / shortfall;
   futile_looks_ += called;
   earliest_look_ = k + std::min(futile_looks_ / (progress.superlinear ? 8 : 4), kCheckpointSpacing);
   const double far = std::min(verdict.error(), verdict.guess) / (kObjectivePromise * tol_);
