@@ -1,5 +1,6 @@
 // The gradient at x is exact, so the model only has to correct it for the move. That is done on a
-// copy of the columns that may move, scaled to length one and in single precision.
+// copy of the columns that may move, scaled to about length one and in single precision. The copy
+// is kept for as long as the curvature stays nearly the same.
 #include <random>
 
 #include "kernels/interrupt.hpp"
@@ -16,6 +17,10 @@ constexpr double kEntryCost = 8;   // of an entry, in one sweep or in copying it
 // A coordinate at a kink takes part if its gradient is this share of the way to moving it.
 constexpr double kNearlyMoving = 0.9;
 
+constexpr double kStaleRoot =
+    0.1;  // the change in the root of a row's curvature that renews the copy
+constexpr double kUnitRange = 1e6;  // of the length of a copy, which single precision can spare
+
 struct Entry {
   std::int32_t row;
   float value;
@@ -28,6 +33,8 @@ class Sweeps final : public Model {
         map_(std::move(by_columns)),
         matrix_(map_->as<SparseStorage>()->matrix()),
         entries_(new Entry[matrix_.entries()]),
+        roots_(matrix_.cols),
+        copies_(matrix_.rows),
         image_(matrix_.cols) {}
 
   double minimise(const Terms& terms, double reduction, Out next) override {
@@ -51,9 +58,15 @@ class Sweeps final : public Model {
  private:
   struct Column {
     Index at;
-    double length = 0, own = 0;  // under W; the curvature of the diagonal terms
+    double own;                   // the curvature of the diagonal terms
+    double length = 0, unit = 0;  // under W; of the entries of its copy
 
     double curvature() const { return square(length) + own; }
+  };
+
+  struct Copy {
+    double length = 0, unit = 0;
+    bool current = false;
   };
 
   std::span<Entry> entries_of(const Column& column) const {
@@ -80,36 +93,55 @@ class Sweeps final : public Model {
       const Bend& bend = terms.bends[j];
       const double low = bend.slope_below(terms.x[j]), high = bend.slope_above(terms.x[j]);
       const double pull = -terms.gradient[j], margin = (1 - kNearlyMoving) * bend.weight;
-      if (pull <= low + margin || pull >= high - margin) columns_.push_back({j, 0, own[j]});
+      if (pull <= low + margin || pull >= high - margin) columns_.push_back({j, own[j]});
     }
   }
 
+  void renew_roots_if_stale(In W) {
+    const auto drift = [=, old = In(roots_)](Index r) {
+      return std::abs(std::sqrt(W[r]) - old[r]) - kStaleRoot * old[r];
+    };
+    if (largest(length(W), drift) == 0) return;
+    each(length(W), [=, out = Out(roots_)](Index r) { out[r] = std::sqrt(W[r]); });
+    for (Copy& own : copies_) own.current = false;
+  }
+
   double copy_columns(const Terms& terms) {
-    const In W = terms.addends[mapped_].W.diagonal;
-    const Scratch roots(length(W));
-    each(length(W), [=, out = roots.view()](Index r) { out[r] = std::sqrt(W[r]); });
+    renew_roots_if_stale(terms.addends[mapped_].W.diagonal);
     Index count = 0;
-    for (const Column& column : columns_) count += length(entries_of(column));
+    for (const Column& column : columns_)
+      count += copies_[column.at].current ? 0 : length(entries_of(column));
     const Index shards = shard_count(count, kVectorGrain);
     const auto copy_shard = [&](Index s) {
       const Range range = shard(length(columns_), shards, s);
-      for (Index k = range.begin; k < range.end; ++k) copy_column(roots, columns_[k]);
+      for (Index k = range.begin; k < range.end; ++k) {
+        Copy& own = copies_[columns_[k].at];
+        if (!own.current) copy_column(columns_[k].at, own);
+        columns_[k].length = own.length, columns_[k].unit = own.unit;
+      }
     };
     run_tasks(shards, copy_shard, Schedule::dynamic);
     return kEntryCost * static_cast<double>(count);
   }
 
-  void copy_column(In roots, Column& column) const {
-    const Index begin = matrix_.start[column.at], end = matrix_.start[column.at + 1];
-    matrix_.visit([&](const auto* values, const auto* rows) {
-      double total = 0;
-      for (Index p = begin; p < end; ++p) total += square(roots[rows[p]] * values[p]);
-      column.length = std::sqrt(total);
-      const double factor = total > 0 ? 1 / column.length : 0;
-      for (Index p = begin; p < end; ++p)
-        entries_[p] = {static_cast<std::int32_t>(rows[p]),
-                       static_cast<float>(factor * roots[rows[p]] * values[p])};
-    });
+  // The last length serves as the unit, which saves a pass unless it is far out.
+  void copy_column(Index j, Copy& own) {
+    const auto write = [&](double unit) {
+      matrix_.visit([&, roots = roots_.data()](const auto* values, const auto* rows) {
+        const double factor = unit > 0 ? 1 / unit : 0;
+        double total = 0;
+        for (Index p = matrix_.start[j], end = matrix_.start[j + 1]; p < end; ++p) {
+          const double entry = roots[rows[p]] * values[p];
+          total += square(entry);
+          entries_[p] = {static_cast<std::int32_t>(rows[p]),
+                         static_cast<float>(clip(factor * entry, -kUnitRange, kUnitRange))};
+        }
+        own = {std::sqrt(total), unit, true};
+      });
+    };
+    write(own.length > 0 ? own.length : 1);
+    if (!(own.length < kUnitRange * own.unit && own.unit < kUnitRange * own.length))
+      write(own.length);
   }
 
   // Returns the sum of the squared moves.
@@ -121,13 +153,13 @@ class Sweeps final : public Model {
       const std::span<const Entry> entries = entries_of(column);
       const double h = column.curvature();
       const double gradient = terms.gradient[j] + column.own * (next[j] - terms.x[j]) +
-                              unit_ * column.length * along(entries);
+                              unit_ * column.unit * along(entries);
       const double target = terms.bends[j].prox(next[j] - gradient / h, 1 / h);
       const double move = target - std::exchange(next[j], target);
       work += kEntryCost * static_cast<double>(entries.size() + 4);
       moved += h * square(move);
       if (move == 0) continue;
-      const auto factor = static_cast<float>(move * column.length / unit_);
+      const auto factor = static_cast<float>(move * column.unit / unit_);
 #pragma GCC unroll 4
       for (const Entry& entry : entries) image[entry.row] += factor * entry.value;
     }
@@ -151,6 +183,8 @@ class Sweeps final : public Model {
   MapPtr map_;
   const Sparse& matrix_;  // a line for each column of the map
   std::unique_ptr<Entry[]> entries_;
+  Vec roots_;  // of the curvature that the copies have
+  std::vector<Copy> copies_;
   std::vector<Column> columns_;
   std::vector<float> image_;  // sqrt(W) G (next - x), over the unit
   double unit_ = 1;
