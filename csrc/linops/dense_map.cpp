@@ -1,6 +1,7 @@
 // A dense matrix in either order and either precision.
 #include <mutex>
 
+#include "kernels/loops.hpp"
 #include "linops/interfaces.hpp"
 
 namespace psplit {
@@ -81,16 +82,18 @@ class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, Den
 
   // Held with the longer side contiguous, which suits both products.
   MapPtr columns(const Indices& keep) const override {
-    const Index count = length(keep);
-    if (storage_.transposed && rows() >= count) {
-      return gathered(count, rows(), true, [&](Index k, Index i) { return at(i, keep[k]); });
-    }
-    return gathered(rows(), count, false, [&](Index i, Index k) { return at(i, keep[k]); });
+    const Index count = length(keep), stride = storage_.matrix.stride;
+    const auto place = [=, kept = keep.data(), across = storage_.transposed](Index i, Index k) {
+      return across ? kept[k] * stride + i : i * stride + kept[k];
+    };
+    if (storage_.transposed && rows() >= count)
+      return gathered(count, rows(), true, [=](Index k, Index i) { return place(i, k); });
+    return gathered(rows(), count, false, place);
   }
 
   MapPtr submatrix(const Indices& keep) const override {
     return gathered(length(keep), length(keep), false,
-                    [&](Index i, Index j) { return storage_.matrix(keep[i], keep[j]); });
+                    [&](Index i, Index j) { return keep[i] * storage_.matrix.stride + keep[j]; });
   }
 
  private:
@@ -104,17 +107,19 @@ class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, Den
   }
 
   // A copy in the same precision, with each row on a cache line.
-  template <class Entry>
-  MapPtr gathered(Index lines, Index width, bool transposed, const Entry& entry) const {
-    return storage_.matrix.visit([&]<class T>(const T*) {
+  template <class Place>
+  MapPtr gathered(Index lines, Index width, bool transposed, const Place& place) const {
+    return storage_.matrix.visit([&]<class T>(const T* stored) {
       constexpr Index kLine = 64 / sizeof(T);
       const Index stride = (width + kLine - 1) / kLine * kLine;
       const std::shared_ptr<T[]> memory(new T[lines * stride + kLine]);
       T* data = memory.get();
       while (reinterpret_cast<std::uintptr_t>(data) % 64 != 0) ++data;
-      for (Index i = 0; i < lines; ++i) {
-        for (Index j = 0; j < width; ++j) data[i * stride + j] = static_cast<T>(entry(i, j));
-      }
+      each_range(lines, lines * width, [=](Range range) {
+        for (Index i = range.begin; i < range.end; ++i) {
+          for (Index j = 0; j < width; ++j) data[i * stride + j] = stored[place(i, j)];
+        }
+      });
       return dense_map({{data, storage_.matrix.single, lines, width, stride}, transposed}, memory);
     });
   }
