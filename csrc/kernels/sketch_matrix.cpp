@@ -1,7 +1,5 @@
 #include "kernels/sketch_matrix.hpp"
 
-#include <sys/mman.h>
-
 #include <cstring>
 
 #include "kernels/pack.hpp"
@@ -25,19 +23,6 @@ constexpr float kLeastRowTop = 1e-12f;
 constexpr double kLeastVectorTop = 1e-300, kLeastEntryShare = 1e-12;
 
 constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
-
-// Faulting in small pages would take longer than filling them.
-std::int8_t* allocate(Index bytes) {
-  constexpr Index kHugePage = 1 << 21;
-  constexpr Index kHugeFrom = 4 * kHugePage;  // so that rounding up wastes little
-  const Index unit = bytes >= kHugeFrom ? kHugePage : 64;
-  void* memory = std::aligned_alloc(unit, round_up(bytes, unit));
-  if (!memory) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-  if (unit == kHugePage) madvise(memory, bytes / unit * unit, MADV_HUGEPAGE);
-#endif
-  return static_cast<std::int8_t*>(memory);
-}
 
 float largest_size(std::span<const float> entries) {
   std::int32_t top = 0;  // positive floats are ordered as their bits are
@@ -68,7 +53,7 @@ SketchMatrix::SketchMatrix(const Dense& M)
   for (Index i = 0; i < padded_; i += kBundle) {
     starts_.push_back(starts_.back() + kBundle * round_up(i + kBundle, kRun));
   }
-  bytes_.reset(allocate(starts_.back() + 2 * kAhead));
+  bytes_ = allocate_pages<std::int8_t>(starts_.back() + 2 * kAhead);
   const Index shards = triangle_shard_count(padded_);
   run_tasks(shards, [&](Index s) {
     const Range rows = triangle_shard(padded_, shards, s);

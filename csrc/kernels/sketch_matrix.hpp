@@ -2,10 +2,8 @@
 // size in float64, so that products need far less memory traffic.
 #pragma once
 
-#include <cstdlib>
-#include <memory>
-
 #include "kernels/dense.hpp"
+#include "kernels/pages.hpp"
 #include "kernels/parallel.hpp"
 
 namespace psplit {
@@ -37,7 +35,7 @@ class SketchMatrix {
   Vec diagonal_, roots_;
   std::vector<float> units_;
   Indices starts_;  // of each bundle of rows
-  std::unique_ptr<std::int8_t[], decltype(&std::free)> bytes_{nullptr, std::free};
+  Pages<std::int8_t> bytes_{nullptr, std::free};
 };
 
 }  // namespace psplit
