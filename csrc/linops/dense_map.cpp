@@ -2,6 +2,7 @@
 #include <mutex>
 
 #include "kernels/loops.hpp"
+#include "kernels/pages.hpp"
 #include "linops/interfaces.hpp"
 
 namespace psplit {
@@ -112,9 +113,8 @@ class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, Den
     return storage_.matrix.visit([&]<class T>(const T* stored) {
       constexpr Index kLine = 64 / sizeof(T);
       const Index stride = (width + kLine - 1) / kLine * kLine;
-      const std::shared_ptr<T[]> memory(new T[lines * stride + kLine]);
+      const std::shared_ptr<T[]> memory = allocate_pages<T>(lines * stride);
       T* data = memory.get();
-      while (reinterpret_cast<std::uintptr_t>(data) % 64 != 0) ++data;
       each_range(lines, lines * width, [=](Range range) {
         for (Index i = range.begin; i < range.end; ++i) {
           for (Index j = 0; j < width; ++j) data[i * stride + j] = stored[place(i, j)];
