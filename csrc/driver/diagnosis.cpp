@@ -33,8 +33,9 @@ class Diagnosis::Search {
         out_of_time_(out_of_time) {}
 
   // Goes on until found(), which sees `point`, or the effort is spent.
-  bool run(Index effort, const std::function<bool()>& found) {
-    for (const Index end = k_ + effort; k_ < end && !ended_ && !out_of_time_(); poll_interrupt()) {
+  bool run(Effort effort, const std::function<bool()>& found) {
+    for (const Index end = k_ + effort.iterations;
+         k_ < end && work() < effort.work && !ended_ && !out_of_time_(); poll_interrupt()) {
       try {
         const Progress progress = method_->step(kSearchTarget);
         if (progress.worst() < best_ / 2)
@@ -91,7 +92,7 @@ void Diagnosis::blame_rows(Point& point) const {
   }
 }
 
-bool Diagnosis::is_feasible(Point& point, Index effort) {
+bool Diagnosis::is_feasible(Point& point, Effort effort) {
   const Problem& problem = yardsticks_.problem;
   if (feasible_ || problem.all(has_full_domain)) return true;
   if (!nearest_) {
@@ -117,7 +118,7 @@ bool Diagnosis::is_feasible(Point& point, Index effort) {
 }
 
 // The drift of the iterates often is a ray already.
-bool Diagnosis::has_ray(const Point& point, Index effort) {
+bool Diagnosis::has_ray(const Point& point, Effort effort) {
   Vec drift = point.x;
   if (!last_x_.empty()) add_scaled(-1, last_x_, drift);
   last_x_ = point.x;
@@ -135,7 +136,7 @@ bool Diagnosis::has_ray(const Point& point, Index effort) {
   return found;
 }
 
-void Diagnosis::examine(Point& point, const Verdict& verdict, Index effort) {
+void Diagnosis::examine(Point& point, const Verdict& verdict, Effort effort) {
   const Problem& problem = yardsticks_.problem;
   if (!(verdict.violation <= tol_)) is_feasible(point, effort);
   if (verdict.lower_bound > -kInf || problem.all(&Traits::nonnegative) ||

@@ -15,15 +15,20 @@ class Diagnosis {
   Diagnosis(const Yardsticks& yardsticks, double tol, std::function<bool()> out_of_time);
   ~Diagnosis();
 
-  // Throws a Breakdown if it finds a certificate, within about `effort` iterations of its own.
-  void examine(Point& point, const Verdict& verdict, Index effort);
+  struct Effort {
+    Index iterations;  // more of each search
+    double work;       // of each search, in all
+  };
+
+  // Throws a Breakdown if it finds a certificate.
+  void examine(Point& point, const Verdict& verdict, Effort effort);
 
  private:
   class Search;
 
   void blame_rows(Point& point) const;
-  bool is_feasible(Point& point, Index effort);
-  bool has_ray(const Point& point, Index effort);
+  bool is_feasible(Point& point, Effort effort);
+  bool has_ray(const Point& point, Effort effort);
 
   const Yardsticks& yardsticks_;
   double tol_;

@@ -10,6 +10,8 @@ namespace {
 
 // The search for a certificate gets this many iterations beyond those of the solve.
 constexpr Index kLeastSearch = 200, kLastSearch = 3000;
+// Its steps can be far dearer, so until the last it also gets no more work than the solve, or this.
+constexpr double kLeastSearchWork = 4e8;
 
 // Newton steps often look slow just before they finish.
 constexpr Index kNewtonGrace = 160, kLongNewtonGrace = 800;
@@ -79,7 +81,7 @@ void Solve::iterate() {
   count_iteration();
   if (!std::isfinite(progress.worst())) {
     referee_.drop_answer();
-    if (referee_.verdict.primal < kInf) examine(kLastSearch);
+    if (referee_.verdict.primal < kInf) examine(kLastSearch, kInf);
     throw Breakdown{Status::numerical_error, "the iterates overflowed or became NaN", {}};
   }
   if (referee_.wants_a_look(k_, progress)) look(progress);
@@ -108,14 +110,14 @@ void Solve::look(const Progress& progress) {
   const Referee::Call call = referee_.look(k_, progress, *method_);
   const Index grace = context_.work > kLongSolve ? kLongNewtonGrace : kNewtonGrace;
   if (call == slow && 2 * k_ >= 3 * examined_at_ && (!progress.superlinear || k_ >= grace))
-    examine(kLeastSearch);
+    examine(kLeastSearch, std::max(kLeastSearchWork, context_.work));
   if (call == solved || call == stalled) end(call == solved ? Status::solved : Status::stalled);
 }
 
-void Solve::examine(Index effort) {
+void Solve::examine(Index iterations, double work) {
   examined_at_ = k_;
   if (!diagnosis_) diagnosis_.emplace(yardsticks_, settings_.tol, [this] { return out_of_time(); });
-  diagnosis_->examine(referee_.point, referee_.verdict, effort + k_);
+  diagnosis_->examine(referee_.point, referee_.verdict, {iterations + k_, work});
 }
 
 // Time spent here is left out of the times that it reports.
@@ -177,7 +179,7 @@ void Solve::end(Status status) {
     outcome_.status = Status::solved;
     if (k_ < kLeastProbes) check_convexity(kLeastProbes);
   } else if (status == Status::stalled) {
-    examine(kLastSearch);
+    examine(kLastSearch, kInf);
   }
 }
 

@@ -59,7 +59,7 @@ class Solve {
   void iterate();
   void count_iteration();
   void look(const Progress& progress);
-  void examine(Index effort);
+  void examine(Index iterations, double work);
   bool observe(const Progress& progress);
   void check_convexity(Index products) const;
   bool out_of_time() const;
