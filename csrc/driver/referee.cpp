@@ -249,7 +249,8 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   const bool mending = verdict.violation > kConstraintPromise * tol_ &&
                        verdict.violation < kClosing * violation_before;
   const bool closing =
-      costly() && (mending || verdict.gap < std::min(kCostlyHopefulGap, kClosing * gap_before));
+      costly() && (mending || verdict.gap < kHopefulLag * kObjectivePromise * tol_ ||
+                   verdict.gap < std::min(kCostlyHopefulGap, kClosing * gap_before));
   if (answer.x.empty() && progress.worst() <= tol_ && !progress.provisional && !closing)
     method.doubt();
   schedule(k, progress, missing);
