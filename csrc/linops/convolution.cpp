@@ -51,6 +51,7 @@ class Convolution final : public MapWith<Entrywise, Sliceable, Gridded> {
   void adjoint(In y, Out x) const override { plain_.map->adjoint(y, x); }
   double cost() const override { return plain_.map->cost(); }
   const Indices& grid() const override { return c_.shape; }
+  Index reach() const override { return std::ranges::min(c_.extent) - 1; }
 
   // Exact, except where two taps meet the same point through the boundary.
   void apply_squared(In x, Out y) const override {

@@ -31,6 +31,7 @@ class Gradient final : public MapWith<Entrywise, NormBounded, Gridded> {
   double cost_of_entries() const override { return 20 * cost(); }
   double norm_bound() const override { return 2 * std::sqrt(static_cast<double>(axes_.size())); }
   const Indices& grid() const override { return shape_; }
+  Index reach() const override { return 1; }
 
   SparseRows entries() const override {
     SparseRows result;

@@ -64,6 +64,7 @@ struct Repeating {
 // The input is read as a C-ordered array of this shape.
 struct Gridded {
   virtual const Indices& grid() const = 0;
+  virtual Index reach() const = 0;  // how far apart the points of a row are, along every axis
 };
 inline const Indices* grid_of(const MapPtr& G) {
   return G && G->as<Gridded>() ? &G->as<Gridded>()->grid() : nullptr;

@@ -44,6 +44,7 @@ class MapProduct final : public MapWith<Composite, Entrywise, Sliceable, Gridded
   double cost() const override { return outer_->cost() + inner_->cost(); }
   bool calls_python() const override { return outer_->calls_python() || inner_->calls_python(); }
   const Indices& grid() const override { return *grid_of(inner_); }
+  Index reach() const override { return inner_->as<Gridded>()->reach(); }
 
   MapPtr columns(const Indices& keep) const override {
     const MapPtr narrow = columns_of(*inner_, keep);

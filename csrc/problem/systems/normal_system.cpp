@@ -33,27 +33,35 @@ struct Floors {
 };
 
 // No order does much better on a grid than cutting it across its longest side, again and again.
-double cost_of_fill(const Indices& grid) {
+// A cut is as thick as the maps reach.
+double cost_of_fill(const Indices& grid, double thickness) {
   double points = 1;
   for (const Index side : grid) points *= static_cast<double>(side);
-  const double cut = points / static_cast<double>(std::ranges::max(grid));
-  return kGridEntryCost * points * std::log2(cut) + kGridCutCost * cut * cut * cut;
+  const double cut = thickness * points / static_cast<double>(std::ranges::max(grid));
+  return kGridEntryCost * points * std::log2(cut / thickness) + kGridCutCost * cut * cut * cut;
 }
 
 Floors floors_of(Addends addends, const Columns& columns) {
   const auto k = static_cast<double>(columns.count), share = k / static_cast<double>(columns.n);
+  Index reach = 1;
   Floors floors{cholesky_cost(columns.count) + 3 * k * k, kSparseRowCost * k};
   for (const Addend& addend : addends) {
     if (addend.product) return {kInf, kInf};
     if (addend.idle) continue;
     const auto m = static_cast<double>(addend.rows);
     floors.entries += cost(addend.map) + cost(addend.matrix);
+    // Scattered columns fall apart, however far a map reaches.
+    if (grid_of(addend.map) && columns.all())
+      reach = std::max(reach, addend.map->as<Gridded>()->reach());
     double listing = 0;
     if (has_dense_matrix(addend)) {
       floors.sparse = kInf;
     } else if (addend.matrix) {
       listing = addend.map ? k * (addend.matrix->cost() + 2 * addend.map->cost())
                            : cost_of_entries(*addend.matrix);
+      // One triangle is set up.
+      if (!addend.map)
+        floors.setup += kSetupCost / kOrderedSetup * share * listing / kListingCost / 2;
     } else if (addend.map && dense_view(*addend.map)) {
       floors.dense += m * k * (3 + kDenseFlopCost * k);
       floors.sparse += m * k * (kSparseEntryCost + kDenseFlopCost * std::min(m, k));
@@ -66,7 +74,7 @@ Floors floors_of(Addends addends, const Columns& columns) {
     floors.sparse += listing + 10 * m;
   }
   if (const Indices* grid = NormalSystem::grid_of(addends))
-    floors.sparse += share * cost_of_fill(*grid);
+    floors.sparse += share * cost_of_fill(*grid, static_cast<double>(reach));
   if (k * k > kSpareEntries + kEntriesPerEntry * floors.entries) floors.dense = kInf;
   return floors;
 }
