@@ -11,7 +11,8 @@ import psplit as ps
 def assert_optimal(result, value, optimum):
     assert result.status == "solved", result.message
     assert value == pytest.approx(optimum, rel=1e-4)
-    assert result.lower_bound <= optimum + 1e-9 * abs(optimum)
+    # Duals beside a linear term cannot be scaled into their balls, so there may be no bound.
+    assert result.lower_bound is None or result.lower_bound <= optimum + 1e-9 * abs(optimum)
 
 
 @pytest.mark.parametrize("boundary", ["zero", "wrap", "reflect"])
@@ -42,24 +43,39 @@ def projections(side, angles):
     return scipy.sparse.vstack(views).tocsr()
 
 
+SIDE = 96
+
+
+def differences(x):
+    image = x.reshape(SIDE, SIDE)
+    return np.array([np.diff(image, axis=k, append=image.take([-1], k)) for k in (0, 1)])
+
+
+def discs():
+    radius = np.hypot(*(np.mgrid[:SIDE, :SIDE] - SIDE / 2))
+    return (1.0 * (radius < 35) + (radius < 12)).ravel()
+
+
 def test_tomography_with_a_dark_background(rng):
-    side, A = 96, projections(96, 24)
-    radius = np.hypot(*(np.mgrid[:side, :side] - side / 2))
-    best = (1.0 * (radius < 35) + (radius < 12)).ravel()
-
-    def differences(x):
-        image = x.reshape(side, side)
-        return np.array([np.diff(image, axis=k, append=image.take([-1], k)) for k in (0, 1)])
-
-    lengths = np.hypot(*differences(best))
-    duals = differences(best) / np.maximum(lengths, 1e-300)
+    A, best = projections(SIDE, 24), discs()
+    duals = differences(best) / np.maximum(np.hypot(*differences(best)), 1e-300)
     pull = -(np.diff(duals[0], axis=0, prepend=0) + np.diff(duals[1], axis=1, prepend=0)).ravel()
     # Duals of all sizes hold the background at zero.
     c = (best == 0) * 10 ** rng.uniform(-6, 0, best.size) - pull
     b = A @ best
     fit = ps.SquaredError(b) @ A + ps.Linear(c) + 500.0
-    result = ps.solve(fit + ps.TotalVariation((side, side)) + ps.Box(0), max_iter=400)
+    result = ps.solve(fit + ps.TotalVariation((SIDE, SIDE)) + ps.Box(0), max_iter=400)
     x = result.x
     value = ((A @ x - b) ** 2).sum() / 2 + c @ x + np.hypot(*differences(x)).sum() + 500
     assert x.min() >= 0
     assert_optimal(result, value, 500)
+
+
+def test_noisy_tomography_is_bounded_from_below(rng):
+    A = projections(SIDE, 40)
+    b = A @ discs() + 0.3 * rng.standard_normal(A.shape[0])
+    problem = ps.SquaredError(b) @ A + ps.TotalVariation((SIDE, SIDE)) + ps.Box(0)
+    result = ps.solve(problem, max_iter=150)
+    value = ((A @ result.x - b) ** 2).sum() / 2 + np.hypot(*differences(result.x)).sum()
+    assert result.status == "solved", result.message
+    assert 0.975 * value <= result.lower_bound <= value
