@@ -104,7 +104,8 @@ def test_every_instruction_set_agrees(isa):
 
 
 @linux
-def test_fork_after_a_parallel_solve():
+@pytest.mark.parametrize("environment", [{}, {"KMP_INIT_AT_FORK": "FALSE"}])  # scikit-learn sets it
+def test_fork_after_a_parallel_solve(environment):
     code = """
     import multiprocessing
     def again(_):
@@ -113,7 +114,7 @@ def test_fork_after_a_parallel_solve():
     with multiprocessing.get_context("fork").Pool(2) as pool:
         print(set(pool.map(again, range(4))) == {first} == {again(0)})
     """
-    assert run(code) == ["True"]
+    assert run(code, **environment) == ["True"]
 
 
 @pytest.mark.resources

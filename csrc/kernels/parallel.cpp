@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <chrono>
+#include <cstdlib>
 #include <exception>
 
 #include "kernels/interrupt.hpp"
@@ -36,6 +37,9 @@ std::atomic<bool> pool_is_lost = false;
 void before_fork() {
 #if defined(__GNUC__) && !defined(__clang__)
   workers_dismissed = omp_pause_resource_all(omp_pause_soft) == 0;
+#else
+  // LLVM's runtime starts afresh in a child, unless this tells it not to, as scikit-learn does.
+  workers_dismissed = !std::getenv("KMP_INIT_AT_FORK");
 #endif
 }
 void in_child() { pool_is_lost = pool_is_lost || !workers_dismissed; }
