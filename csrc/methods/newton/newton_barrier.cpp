@@ -23,7 +23,8 @@ constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing ca
 // After a lost pivot the system is softened by this factor, up to these shares of omega. With less
 // room on the proximal side, the constraints stay so soft that the gap closes before they hold.
 constexpr double kSoftening = 10, kMostSoftness = 1e-6, kMostGive = 1e-4;
-constexpr int kMostSoftenings = 3;  // in one step
+constexpr int kMostSoftenings = 3;         // in one step
+constexpr double kLastingSoftness = 1e-8;  // of omega: the most that is kept for the next step
 
 // Of the typical entry of x: the least length of a first slack.
 constexpr double kStartLength = 1e-3;
@@ -213,7 +214,7 @@ Progress Newton::barrier_step() {
   evaluate();
   const double gap = ratio(left, objective_size_ + left);
   // Omega can fall by orders of magnitude as x grows, which must not leave the proximal term stiff.
-  if (!has_envelopes_) softness_ = std::min(softness_, kMostSoftness * omega_);
+  if (!has_envelopes_) softness_ = std::min(softness_, kLastingSoftness * omega_);
   relax(shortening, dual_ > kFarAhead * std::max(primal_, gap) ? dual_before : kInf);
   if (primal_ > std::max({kRoundedPrimal, primal_before / 10, kFarAhead * gap}) &&
       3 * length * given_way() > primal_) {
