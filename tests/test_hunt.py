@@ -77,3 +77,7 @@ def test_constraints_with_no_point_strictly_inside(seed):
 
 def test_a_fall_that_ends_is_no_ray():
     assert hunt.trial("random", 8750).grade == "solved"
+
+
+def test_a_projection_that_cancels_is_not_trusted():
+    assert hunt.trial("planted", 103086, time_limit=1).verdict in ("solved", "unsolved")

@@ -17,6 +17,8 @@ constexpr double kShareOfTypical = 1e-4, kShareBesideBound = 1e-9;
 // objective's slope, which is all that sees a breach beside a bound with a large level.
 constexpr double kShareOfSlopes = 0.1;
 
+constexpr double kMissedSet = 1e-7;  // of its size: more than any sound projection leaves
+
 class RowScales {
  public:
   RowScales(const Yardsticks& yardsticks, In x, Index term)
@@ -53,6 +55,13 @@ class RowScales {
   double typical_;
 };
 
+// A projection from far away, in a very uneven metric, can cancel and miss its own set.
+bool is_rounded_out(const Operator& op, In a) {
+  if (!op.traits().constraint || op.traits().separable || !op.as<Measurable>()) return false;
+  const auto [amount, size] = violation(op, a);
+  return size > 0 && amount > kMissedSet * size;
+}
+
 // `near` is in the domain. A result below `enough` need not be sharp.
 double worst_row(const Yardsticks& yardsticks, In x, Index term, In a, In near, double enough) {
   const Operator& op = *yardsticks.problem.terms[term].op;
@@ -88,7 +97,7 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
   for (Index i = 0; i < length(at.terms); ++i) {
     const Operator& op = *at.problem.terms[i].op;
     const In a = at.terms[i].a, y = at.terms[i].y;
-    if (at.terms[i].inside) continue;
+    if (at.terms[i].inside && !is_rounded_out(op, a)) continue;
     const Scratch nearest(length(a));
     const Out near = nearest;
     op.as<Domain>() && op.traits().opaque ? copy(at.point.p[i], near) : project_domain(op, a, near);
