@@ -29,6 +29,7 @@ def test_spikes_behind_a_convolution_keep_a_working_set(shape, taps, boundary, r
     x = result.x.reshape(shape)
     misfit = scipy.ndimage.convolve(x, kernel, mode=mode) - b
     assert "working_set" in result.plan
+    assert result.lower_bound is not None
     assert_optimal(result, (misfit**2).sum() / 2 + (c * x + abs(x)).sum() + 1, 1)
 
 
