@@ -12,8 +12,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    *("kernels", "linalg", "linops", "operators", "problem"),
-    *("methods", "stopping", "driver", "bindings"),
+    *("kernels", "linalg", "linops", "operators", "problem", "systems"),
+    *("methods", "reductions", "stopping", "driver", "bindings"),
 ]
 
 

@@ -1,9 +1,9 @@
 #include "driver/diagnosis.hpp"
 
+#include "driver/choose.hpp"
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/choose.hpp"
 #include "stopping/evaluation.hpp"
 
 namespace psplit {

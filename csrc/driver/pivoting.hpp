@@ -3,7 +3,7 @@
 #pragma once
 
 #include "driver/table.hpp"
-#include "methods/newton/pivoting/homotopy.hpp"
+#include "methods/active_set/homotopy.hpp"
 
 namespace psplit {
 

@@ -2,8 +2,8 @@
 // residuals of tol; once they are dear, the promise is enough.
 #include "driver/referee.hpp"
 
-#include "driver/exact_features.hpp"
 #include "kernels/vector.hpp"
+#include "stopping/exact_features.hpp"
 
 namespace psplit {
 namespace {

@@ -1,9 +1,9 @@
 #include "driver/solve.hpp"
 
-#include "driver/exact_features.hpp"
+#include "driver/choose.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/choose.hpp"
+#include "stopping/exact_features.hpp"
 
 namespace psplit {
 namespace {

@@ -4,7 +4,7 @@
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/lapack.hpp"
+#include "linalg/dense/lapack.hpp"
 
 namespace psplit {
 namespace {

@@ -1,6 +1,6 @@
 // A correlation as a periodic one, of a period so long that nothing wraps that should not.
 #include "kernels/scratch.hpp"
-#include "linalg/fourier_filter.hpp"
+#include "linalg/fourier/fourier_filter.hpp"
 #include "linops/correlation.hpp"
 
 namespace psplit {

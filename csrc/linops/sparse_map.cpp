@@ -5,7 +5,7 @@
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/sparse_stretches.hpp"
+#include "linalg/sparse/stretches.hpp"
 #include "linops/interfaces.hpp"
 
 namespace psplit {

@@ -5,9 +5,9 @@
 #include "kernels/loops.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/definite.hpp"
+#include "linalg/dense/definite.hpp"
 #include "linalg/krylov.hpp"
-#include "linalg/sparse_factor.hpp"
+#include "linalg/sparse/factor.hpp"
 
 namespace psplit {
 namespace {

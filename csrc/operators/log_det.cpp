@@ -2,7 +2,7 @@
 #include "kernels/scalar.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/lapack.hpp"
+#include "linalg/dense/lapack.hpp"
 #include "operators/spectral_symmetric.hpp"
 
 namespace psplit {

@@ -2,7 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/lapack.hpp"
+#include "linalg/dense/lapack.hpp"
 
 namespace psplit {
 

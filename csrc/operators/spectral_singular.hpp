@@ -2,7 +2,7 @@
 // one amount.
 #pragma once
 
-#include "linalg/singular_values.hpp"
+#include "linalg/dense/singular_values.hpp"
 #include "operators/spectral.hpp"
 
 namespace psplit {

@@ -1,9 +1,9 @@
 #include "operators/spectral_symmetric.hpp"
 
 #include "kernels/vector.hpp"
-#include "linalg/lapack.hpp"
-#include "linalg/oblong.hpp"
-#include "linalg/symmetric_eigen.hpp"
+#include "linalg/dense/lapack.hpp"
+#include "linalg/dense/oblong.hpp"
+#include "linalg/dense/symmetric_eigen.hpp"
 #include "operators/positive.hpp"
 
 namespace psplit {

@@ -1,8 +1,8 @@
 #include "stopping/dual_repair.hpp"
 
 #include "kernels/vector.hpp"
-#include "problem/systems/sampling.hpp"
 #include "stopping/rooms.hpp"
+#include "systems/sampling.hpp"
 
 namespace psplit {
 namespace {

@@ -4,8 +4,8 @@
 
 #include <optional>
 
-#include "problem/piecewise/piecewise_qp.hpp"
 #include "stopping/verdict.hpp"
+#include "systems/piecewise/piecewise_qp.hpp"
 
 namespace psplit {
 

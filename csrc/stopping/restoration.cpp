@@ -1,7 +1,7 @@
 #include "stopping/restoration.hpp"
 
 #include "kernels/vector.hpp"
-#include "problem/systems/normal_system.hpp"
+#include "systems/normal_system.hpp"
 
 namespace psplit {
 namespace {

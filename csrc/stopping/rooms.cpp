@@ -1,7 +1,7 @@
 #include "stopping/rooms.hpp"
 
 #include "kernels/vector.hpp"
-#include "problem/systems/sampling.hpp"
+#include "systems/sampling.hpp"
 
 namespace psplit {
 namespace {

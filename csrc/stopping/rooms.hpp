@@ -1,8 +1,8 @@
 // How freely each term's dual can move, as the W of an addend.
 #pragma once
 
-#include "problem/systems/normal_system.hpp"
 #include "stopping/evaluation.hpp"
+#include "systems/normal_system.hpp"
 
 namespace psplit {
 

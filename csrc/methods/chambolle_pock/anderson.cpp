@@ -2,7 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/growing_cholesky.hpp"
+#include "linalg/dense/growing_cholesky.hpp"
 
 namespace psplit {
 namespace {

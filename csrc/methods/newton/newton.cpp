@@ -2,8 +2,8 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "problem/systems/factorisation.hpp"
-#include "problem/systems/sampling.hpp"
+#include "systems/factorisation.hpp"
+#include "systems/sampling.hpp"
 
 namespace psplit {
 namespace {

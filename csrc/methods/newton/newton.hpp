@@ -5,8 +5,8 @@
 // curvature to the system, which keeps the size of x and the structure of the maps.
 #pragma once
 
+#include "methods/interior_point/barrier.hpp"
 #include "methods/method.hpp"
-#include "methods/newton/barrier.hpp"
 #include "problem/equilibration.hpp"
 #include "problem/resolvent.hpp"
 

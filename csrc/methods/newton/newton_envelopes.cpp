@@ -3,7 +3,7 @@
 // however sharp the angles between constraints.
 #include "kernels/vector.hpp"
 #include "methods/newton/newton.hpp"
-#include "problem/systems/sampling.hpp"
+#include "systems/sampling.hpp"
 
 namespace psplit {
 namespace {

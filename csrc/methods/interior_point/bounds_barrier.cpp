@@ -1,0 +1,172 @@
+// lower <= r <= upper, with a slack for each side, and y = z_upper - z_lower. An equality has no
+// slack, and is held by the method of multipliers. The max-norm is the same with the bounds at
+// -t and t, where t moves too.
+#include "kernels/vector.hpp"
+#include "methods/interior_point/pairs.hpp"
+
+namespace psplit {
+namespace {
+
+class BoundsBarrier : public PairedBarrier {
+ public:
+  BoundsBarrier(Param lower, Param upper, Index rows)
+      : PairedBarrier(rows, false),
+        lower_(std::move(lower)),
+        upper_(std::move(upper)),
+        free_(rows),
+        free_change_(rows),
+        w1_(rows),
+        w2_(rows),
+        apart_(rows) {
+    for (Index j = 0; j < m_; ++j) {
+      if (lower_[j] < upper_[j]) degree_ += (lower_[j] > -kInf) + (upper_[j] < kInf);
+    }
+  }
+
+  void anchor(In r, Out way) const override {
+    for (Index j = 0; j < m_; ++j) way[j] = clip(r[j], lower_[j], upper_[j]) - r[j];
+  }
+
+  void start(In r, double mu, const Param& lengths) override {
+    for (Index j = 0; j < m_; ++j) {
+      for (const auto& [pairs, room] :
+           {std::pair{&first_, r[j] - lower_[j]}, {&second_, upper_[j] - r[j]}}) {
+        if (lower_[j] == upper_[j] || room == kInf) continue;
+        pairs->z[j] = mu / (pairs->s[j] = greater(room, lengths[j]));
+      }
+    }
+  }
+
+  void linearise(In, const Param& give, Curvature& W) override {
+    const auto weigh = [a = first_.view(), b = second_.view(), w1 = Out(w1_), w2 = Out(w2_),
+                        w = Out(W.diagonal)](Index j, double l, double u, double g) {
+      w1[j] = a.weight(j, g), w2[j] = b.weight(j, g);
+      w[j] = l == u ? 1 / g : w1[j] + w2[j];
+    };
+    each(m_, weigh, lower_, upper_, give);
+  }
+
+  // Alone, the sides would give dz_1 = -w_1 (da - e_1) and dz_2 = w_2 (da - e_2).
+  void aim(In r, double mu, double correction, Addend& addend) override {
+    const auto find = [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
+                       c2 = Out(second_.targets), w1 = In(w1_), w2 = In(w2_), apart = Out(apart_),
+                       e = Out(addend.offset)](Index j, double l, double u) {
+      c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
+      const double e1 = a.z[j] > 0 ? c1[j] / a.z[j] - (r[j] - l - a.s[j]) : 0;
+      const double e2 = b.z[j] > 0 ? (u - r[j] - b.s[j]) - c2[j] / b.z[j] : 0;
+      const double w = w1[j] + w2[j], inverse = w > 0 ? 1 / w : 0;
+      e[j] = l == u ? l - r[j] : (w1[j] * e1 + w2[j] * e2) * inverse;
+      apart[j] = w1[j] * w2[j] * (e2 - e1) * inverse;
+    };
+    each(m_, find, lower_, upper_);
+    duals(addend.pull);
+  }
+
+  StepLengths follow(In, const Addend& addend) override { return split(addend.force, 0); }
+
+  void move(StepLengths steps) override {
+    PairedBarrier::move(steps);
+    add_scaled(steps.dual, free_change_, free_);
+  }
+
+  void duals(Out y) const override {
+    each(m_, [=, z1 = In(first_.z), z2 = In(second_.z), free = In(free_)](Index j) {
+      y[j] = free[j] + z2[j] - z1[j];
+    });
+  }
+
+  void residual(In r, Out off) const override {
+    const auto find = [=, a = first_.view(), b = second_.view()](Index j, double l, double u) {
+      const double below = a.z[j] > 0 ? std::abs(r[j] - l - a.s[j]) - kEps * a.s[j] : 0;
+      const double above = b.z[j] > 0 ? std::abs(u - r[j] - b.s[j]) - kEps * b.s[j] : 0;
+      off[j] = l == u ? r[j] - l : greater(greater(below, above), 0);
+    };
+    each(m_, find, lower_, upper_);
+  }
+
+ protected:
+  // Shares the change in y between the sides, which also both move out by `widening`.
+  StepLengths split(In change, double widening) {
+    const auto share = [=, a = first_.view(), b = second_.view(), c1 = In(first_.targets),
+                        c2 = In(second_.targets), w1 = In(w1_), w2 = In(w2_), apart = In(apart_),
+                        free = Out(free_change_)](Index j, double l, double u) {
+      const double w = w1[j] + w2[j], unit = w > 0 ? change[j] / w : 0;
+      a.follow(j, -w1[j] * (unit + widening) - apart[j], c1[j]);
+      b.follow(j, w2[j] * (unit - widening) - apart[j], c2[j]);
+      free[j] = l == u ? change[j] : 0;
+    };
+    each(m_, share, lower_, upper_);
+    return inverse_reach();
+  }
+
+  Param lower_, upper_;
+  Vec free_, free_change_;  // the duals of the equalities
+  Vec w1_, w2_, apart_;
+};
+
+class MaxNormBarrier final : public BoundsBarrier {
+ public:
+  MaxNormBarrier(double weight, Index rows)
+      : BoundsBarrier(-1.0, 1.0, rows), weight_(weight), unslid_(rows) {}
+
+  double value(In r) const override { return weight_ * max_abs(r); }
+  void anchor(In r, Out way) const override {
+    for (Index j = 0; j < m_; ++j) way[j] = -r[j];
+  }
+
+  void start(In r, double mu, const Param&) override {
+    set_width(max_abs(r) + degree_ * mu / weight_);
+    BoundsBarrier::start(r, mu, mu / weight_);
+  }
+
+  void linearise(In r, const Param&, Curvature& W) override {
+    BoundsBarrier::linearise(r, kZeros, W);
+    W.clear_corrections();
+    W.friction = {0};
+    stiffness_ = 0;
+    for (Index j = 0; j < m_; ++j) {
+      W.slides.add(j, tilt(j) / W.diagonal[j]);
+      W.friction[0] += 4 * w1_[j] * w2_[j] / W.diagonal[j];
+      stiffness_ += W.diagonal[j];
+    }
+    W.slides.end_row();
+  }
+
+  // The multipliers must add up to the weight, which fixes the change in t.
+  void aim(In r, double mu, double correction, Addend& addend) override {
+    BoundsBarrier::aim(r, mu, correction, addend);
+    excess_ = -weight_;
+    for (Index j = 0; j < m_; ++j) excess_ += first_.z[j] + second_.z[j] - 2 * apart_[j];
+    for (Index j = 0; j < m_; ++j) addend.pull[j] -= tilt(j) * excess_ / stiffness_;
+  }
+
+  StepLengths follow(In, const Addend& addend) override {
+    double slid = 0;
+    for (Index j = 0; j < m_; ++j)
+      slid += tilt(j) * (addend.image[j] - addend.offset[j]) / stiffness_;
+    for (Index j = 0; j < m_; ++j) unslid_[j] = addend.force[j] + tilt(j) * slid;
+    return split(unslid_, widening_ = slid + excess_ / stiffness_);
+  }
+
+  void move(StepLengths steps) override {
+    BoundsBarrier::move(steps);
+    set_width(upper_[0] + steps.primal * widening_);
+  }
+
+ private:
+  double tilt(Index j) const { return w2_[j] - w1_[j]; }
+  void set_width(double t) { lower_ = -t, upper_ = t; }
+
+  double weight_, stiffness_ = 0, excess_ = 0, widening_ = 0;
+  Vec unslid_;
+};
+
+}  // namespace
+
+std::unique_ptr<Barrier> make_bounds_barrier(const ConicPart& part, Index rows) {
+  if (part.kind == ConicPart::Kind::max_norm)
+    return std::make_unique<MaxNormBarrier>(part.upper[0], rows);
+  return std::make_unique<BoundsBarrier>(part.lower, part.upper, rows);
+}
+
+}  // namespace psplit

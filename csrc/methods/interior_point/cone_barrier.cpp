@@ -1,0 +1,272 @@
+// Second-order cones, with the scaling of Nesterov and Todd. Each has a slack s = (height, r_g) and
+// a multiplier z = (z_0, -y_g). For a norm the height is free and z_0 is the weight; for a ball the
+// height is the radius; for the cone itself it is r_0, and y_0 = -z_0.
+//
+// With V z = V^-1 s = lambda, the direction satisfies dz = q - V^-2 ds, where V^-2 is
+// (2 w w' - J) / eta^2, J = diag(1, -1, -1, ...), and q = V^-1 (target / lambda). The cone itself
+// gives way: its ds is g dz more than the rows say, which puts (V^2 + g)^-1 in place of V^-2.
+#include <numeric>
+
+#include "kernels/scratch.hpp"
+#include "methods/interior_point/barrier.hpp"
+
+namespace psplit {
+namespace {
+
+// A cone counts as this many bounds for each of its rows. As one among many, a large cone would be
+// so near its surface that only short steps could follow the curve.
+constexpr double kWeightOfRow = 0.3;
+
+double tail_dot(In a, In b) {
+  return std::inner_product(a.begin() + 1, a.end(), b.begin() + 1, 0.0);
+}
+
+double determinant(In a) {
+  const double tail = std::sqrt(tail_dot(a, a));
+  return greater(a[0] - tail, kEps * a[0]) * (a[0] + tail);
+}
+
+// out = factor times the hyperbolic rotation by (w_0, sign w_1) of a, which may be out.
+void rotate(In w, double sign, double factor, In a, Out out) {
+  const double along = sign * tail_dot(w, a), head = a[0],
+               carry = sign * (head + along / (1 + w[0]));
+  for (Index j = 1; j < length(a); ++j) out[j] = factor * (a[j] + carry * w[j]);
+  out[0] = factor * (w[0] * head + along);
+}
+
+// The inverse of the longest step from a along d that stays in the cone.
+double inverse_reach_in_cone(In a, In d) {
+  const double root = std::sqrt(determinant(a)), head = (a[0] * d[0] - tail_dot(a, d)) / root;
+  const double carry = (head + d[0]) / (a[0] + root);
+  double squares = 0;
+  for (Index j = 1; j < length(a); ++j) squares += square(d[j] - carry * a[j]);
+  return (std::sqrt(squares) - head) / root;
+}
+
+class ConeBarrier final : public Barrier {
+  using Kind = ConicPart::Kind;
+
+ public:
+  ConeBarrier(const ConicPart& part, Index rows) : kind_(part.kind) {
+    Indices all(kind_ == Kind::norms ? 0 : rows);
+    std::iota(all.begin(), all.end(), 0);
+    if (kind_ == Kind::l2_ball) add_cone(all, part.upper[0]);
+    for (Index g = 0; g + 1 < length(part.start); ++g) {
+      if (const Index first = part.start[g]; kind_ == Kind::cone) {
+        add_cone(std::span(all).subspan(first + 1, part.start[g + 1] - first - 1), 0, first);
+        continue;
+      }
+      const auto group =
+          std::span(part.members).subspan(part.start[g], part.start[g + 1] - part.start[g]);
+      if (part.upper[g] > 0 && !group.empty()) add_cone(group, part.upper[g]);
+    }
+    for (Vec* vector : {&s_, &z_, &ds_, &dz_, &w_, &q_}) vector->resize(rows_.size());
+  }
+
+  double degree() const override {
+    double total = 0;
+    for (const Cone& c : cones_) total += c.weight();
+    return total;
+  }
+
+  double value(In r) const override {
+    double total = 0;
+    for (const Cone& c : cones_) total += kind_ == Kind::norms ? c.level * tail_norm(c, r) : 0;
+    return total;
+  }
+
+  void anchor(In r, Out way) const override {
+    std::ranges::fill(way, 0.0);
+    for (const Cone& c : cones_) {
+      const double size = tail_norm(c, r), allowed = kind_ == Kind::norms ? 0 : height(c, r);
+      if (size <= allowed) continue;
+      if (kind_ == Kind::cone) way[rows_[c.begin]] = size - allowed;
+      for (Index k = c.begin + 1; kind_ != Kind::cone && k < c.end; ++k)
+        way[rows_[k]] = (allowed / size - 1) * r[rows_[k]];
+    }
+  }
+
+  void start(In r, double mu, const Param& lengths) override {
+    for (const Cone& c : cones_) {
+      const double size = tail_norm(c, r), half = c.weight() * mu / (2 * c.level);
+      double room = kind_ == Kind::cone ? lengths[rows_[c.begin]] : 0;
+      for (Index k = c.begin + 1; k < c.end; ++k) {
+        s_[k] = r[rows_[k]];
+        room = greater(room, lengths[rows_[k]]);
+      }
+      s_[c.begin] = kind_ == Kind::norms ? half + std::hypot(half, size)
+                                         : greater(height(c, r), 2 * size + room);
+      const double factor =
+          kind_ == Kind::norms ? c.level / s_[c.begin] : c.weight() * mu / determinant(c.of(s_));
+      for (Index k = c.begin; k < c.end; ++k) z_[k] = (k == c.begin ? factor : -factor) * s_[k];
+    }
+  }
+
+  void linearise(In, const Param& give, Curvature& W) override {
+    W.clear_corrections();
+    for (Cone& c : cones_) {
+      const In s = c.of(s_), z = c.of(z_);
+      const Out w = c.of(w_);
+      const double s_root = std::sqrt(determinant(s)), z_root = std::sqrt(determinant(z));
+      const double twice_gamma =
+          std::sqrt(2 + 2 * greater((s[0] * z[0] + tail_dot(s, z)) / (s_root * z_root), 1));
+      for (Index j = 1; j < length(w); ++j) w[j] = (z[j] / z_root - s[j] / s_root) / twice_gamma;
+      w[0] = std::sqrt(1 + tail_dot(w, w));
+      c.stiffness = z_root / s_root;
+      c.give = kind_ == Kind::cone ? kInf : 0;
+      for (Index k = c.begin; k < c.end && c.give > 0; ++k) c.give = lesser(c.give, give[rows_[k]]);
+      describe(c, W);
+    }
+  }
+
+  void aim(In r, double mu, double correction, Addend& addend) override {
+    duals(addend.pull);
+    for (const Cone& c : cones_) {
+      find_q(c, c.weight() * mu, correction);
+      const In w = c.of(w_), q = c.of(q_);
+      // What the change of height adds along w, beyond the part that W holds.
+      const double lift = kind_ == Kind::norms  ? q[0] / (2 * square(w[0]) - 1)
+                          : kind_ == Kind::cone ? 0
+                                                : c.stiffness * (c.level - s_[c.begin]);
+      for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
+        addend.pull[rows_[k]] += 2 * w[0] * w_[k] * lift - q_[k];
+        addend.offset[rows_[k]] = s_[k] - r[rows_[k]] - c.give * q_[k];
+      }
+    }
+  }
+
+  StepLengths follow(In r, const Addend& addend) override {
+    StepLengths most{0, 0};
+    for (const Cone& c : cones_) {
+      for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
+        const Index j = rows_[k];
+        dz_[k] = -(addend.pull[j] + z_[k]) - addend.force[j];
+        ds_[k] = addend.image[j] + (r[j] - s_[k]) + c.give * dz_[k];
+      }
+      const In w = c.of(w_);
+      const Out ds = c.of(ds_), dz = c.of(dz_);
+      const double top = 2 * square(w[0]) - 1, across = 2 * w[0] * tail_dot(w, ds);
+      if (kind_ == Kind::norms) ds[0] = (q_[c.begin] / c.stiffness - across) / top;
+      if (kind_ == Kind::l2_ball) {
+        ds[0] = c.level - s_[c.begin];
+        dz[0] = q_[c.begin] - c.stiffness * (top * ds[0] + across);
+      }
+      most = {greater(most.primal, inverse_reach_in_cone(c.of(s_), ds)),
+              greater(most.dual, inverse_reach_in_cone(c.of(z_), dz))};
+    }
+    // Sides that move apart leave a cone off centre, which shortens the next step.
+    const double both = greater(most.primal, most.dual);
+    return {both, both};
+  }
+
+  double products_after(StepLengths steps) const override {
+    double total = 0;
+    for (Index k = 0; k < length(s_); ++k)
+      total += (s_[k] + steps.primal * ds_[k]) * (z_[k] + steps.dual * dz_[k]);
+    return greater(total, 0);
+  }
+
+  void move(StepLengths steps) override {
+    for (Index k = 0; k < length(s_); ++k)
+      s_[k] += steps.primal * ds_[k], z_[k] += steps.dual * dz_[k];
+  }
+
+  void duals(Out y) const override {
+    std::ranges::fill(y, 0.0);
+    for (const Cone& c : cones_) {
+      for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) y[rows_[k]] = -z_[k];
+    }
+  }
+
+  void residual(In r, Out off) const override {
+    std::ranges::fill(off, 0.0);
+    for (const Cone& c : cones_) {
+      const double lift =
+          kind_ == Kind::l2_ball
+              ? std::abs(c.level - s_[c.begin]) / std::sqrt(static_cast<double>(c.end - c.begin))
+              : 0;
+      for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k)
+        off[rows_[k]] = std::abs(r[rows_[k]] - s_[k]) + lift;
+    }
+  }
+
+ private:
+  struct Cone {
+    Index begin, end;
+    double level;          // the weight or the radius
+    double stiffness = 0;  // 1 / eta^2
+    double give = 0;
+
+    double weight() const {
+      return greater(1, kWeightOfRow * static_cast<double>(end - begin - 1));
+    }
+    Out of(Vec& all) const { return Out(all).subspan(begin, end - begin); }
+    In of(const Vec& all) const { return In(all).subspan(begin, end - begin); }
+  };
+
+  void add_cone(std::span<const Index> tail, double level, Index head = 0) {
+    cones_.push_back({length(rows_), length(rows_) + 1 + length(tail), level});
+    rows_.push_back(head);
+    rows_.insert(rows_.end(), tail.begin(), tail.end());
+  }
+
+  double height(const Cone& c, In r) const {
+    return kind_ == Kind::cone ? r[rows_[c.begin]] : c.level;
+  }
+  double tail_norm(const Cone& c, In r) const {
+    double squares = 0;
+    for (Index k = c.begin + 1; k < c.end; ++k) squares += square(r[rows_[k]]);
+    return std::sqrt(squares);
+  }
+
+  // V^-2 with the height eliminated. The cone's has the eigenvalues (w_0 +- |w_1|)^2 beside ones.
+  void describe(const Cone& c, Curvature& W) const {
+    const In w = c.of(w_);
+    const auto softened = [&](double factor) { return 1 / (c.give + 1 / (factor * c.stiffness)); };
+    const double D = softened(1), tail = std::sqrt(tail_dot(w, w)), most = square(w[0] + tail);
+    const auto add = [&](SparseRows& rows, double head, double factor) {
+      if (kind_ == Kind::cone) rows.add(rows_[c.begin], head);
+      for (Index k = c.begin + 1; k < c.end; ++k) rows.add(rows_[k], factor * w_[k]);
+      rows.end_row();
+    };
+    for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) W.diagonal[rows_[k]] = D;
+    if (kind_ == Kind::l2_ball) return add(W.bumps, 0, std::sqrt(2 * D));
+    if (kind_ == Kind::norms) return W.friction.push_back(D / 2), add(W.slides, 0, 1);
+    const double bump = std::sqrt(greater(softened(most) - D, 0) / 2);
+    const double slide = std::sqrt(greater(D / softened(1 / most) - 1, 0) / 2);
+    add(W.bumps, bump, tail > 0 ? bump / tail : 0);
+    add(W.slides, slide, tail > 0 ? -slide / tail : 0);
+    W.friction.push_back(D);
+  }
+
+  void find_q(const Cone& c, double mu, double correction) {
+    const Index size = c.end - c.begin;
+    const Scratch lambda(size), a(size), b(size);
+    const In w = c.of(w_);
+    const Out q = c.of(q_);
+    const double inverse_eta = std::sqrt(c.stiffness);
+    rotate(w, -1, 1 / inverse_eta, c.of(z_), lambda);
+    rotate(w, 1, inverse_eta, c.of(ds_), a);
+    rotate(w, -1, 1 / inverse_eta, c.of(dz_), b);
+    // The target is mu e - a o b, in the Jordan product; its part -lambda o lambda gives -z.
+    q[0] = mu - correction * (a[0] * b[0] + tail_dot(a, b));
+    for (Index j = 1; j < size; ++j) q[j] = -correction * (a[0] * b[j] + b[0] * a[j]);
+    q[0] = (lambda[0] * q[0] - tail_dot(lambda, q)) / determinant(lambda);
+    for (Index j = 1; j < size; ++j) q[j] = (q[j] - q[0] * lambda[j]) / lambda[0];
+    rotate(w, 1, inverse_eta, q, q);
+    for (Index j = 0; j < size; ++j) q[j] -= z_[c.begin + j];
+  }
+
+  Kind kind_;
+  std::vector<Cone> cones_;
+  Indices rows_;  // of each entry; only the cone itself reads that of a height
+  Vec s_, z_, ds_, dz_, w_, q_;
+};
+
+}  // namespace
+
+std::unique_ptr<Barrier> make_cone_barrier(const ConicPart& part, Index rows) {
+  return std::make_unique<ConeBarrier>(part, rows);
+}
+
+}  // namespace psplit

@@ -1,0 +1,189 @@
+// max(lower r, upper r), with r = u - v + softness y for two slacks whose multipliers are upper - y
+// and y - lower. The L1 ball is the same with slopes of -lambda and lambda, where lambda is the
+// multiplier of sum (u + v) <= radius.
+#include "kernels/vector.hpp"
+#include "methods/interior_point/pairs.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kHugeRatio = 1e100;  // its square swamps 1, and that of a larger may overflow
+
+class KinksBarrier : public PairedBarrier {
+ public:
+  KinksBarrier(Param lower, Param upper, Param softness, Index rows, bool summed = false)
+      : PairedBarrier(rows, summed),
+        lower_(std::move(lower)),
+        upper_(std::move(upper)),
+        give_(std::move(softness)) {
+    for (Index j = 0; j < m_; ++j) degree_ += 2 * (lower_[j] < upper_[j]);
+    degree_ += summed;
+  }
+
+  double value(In r) const override {
+    const auto term = [=](Index j, double l, double u, double g) {
+      const double y = g > 0 ? clip(r[j] / g, l, u) : r[j] > 0 ? u : l;
+      return y * (r[j] - g * y / 2);
+    };
+    return sum(m_, term, lower_, upper_, give_);
+  }
+
+  void anchor(In r, Out way) const override {
+    for (Index j = 0; j < m_; ++j) way[j] = lower_[j] < upper_[j] ? -r[j] : 0;
+  }
+
+  // The point of the central path at r.
+  void start(In r, double mu, const Param&) override {
+    for (Index j = 0; j < m_; ++j) {
+      if (lower_[j] == upper_[j]) continue;
+      const double unit = mu / (upper_[j] - lower_[j]), k = std::abs(r[j]) / (2 * unit);
+      const double root = k + (k < kHugeRatio ? std::sqrt(1 + k * k) : k),
+                   near = unit * (1 + 1 / root), far = unit * (1 + root);
+      first_.z[j] = mu / (first_.s[j] = r[j] > 0 ? far : near);
+      second_.z[j] = mu / (second_.s[j] = r[j] > 0 ? near : far);
+    }
+  }
+
+  void linearise(In, const Param&, Curvature& W) override {
+    const auto weigh = [a = first_.view(), b = second_.view(), w = Out(W.diagonal)](Index j,
+                                                                                    double g) {
+      const double both = a.z[j] * b.z[j];
+      w[j] = a.z[j] > 0 ? both / (a.s[j] * b.z[j] + b.s[j] * a.z[j] + g * both) : 0;
+    };
+    each(m_, weigh, give_);
+  }
+
+  void aim(In r, double mu, double correction, Addend& addend) override {
+    duals(addend.pull);
+    const auto find = [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
+                       c2 = Out(second_.targets), e = Out(addend.offset),
+                       y = In(addend.pull)](Index j, double g) {
+      c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
+      e[j] = a.over_z(j, c1[j]) - b.over_z(j, c2[j]) - (r[j] - g * y[j] - (a.s[j] - b.s[j]));
+    };
+    each(m_, find, give_);
+  }
+
+  StepLengths follow(In, const Addend& addend) override {
+    const auto find = [a = first_.view(), b = second_.view(), c1 = In(first_.targets),
+                       c2 = In(second_.targets), change = In(addend.force)](Index j) {
+      a.follow(j, -change[j], c1[j]);
+      b.follow(j, change[j], c2[j]);
+      const auto of_a = a.inverse_reach(j), of_b = b.inverse_reach(j);
+      return std::array{greater(of_a[0], of_b[0]), greater(of_a[1], of_b[1])};
+    };
+    const auto [primal, dual] = largest(m_, find);
+    return {primal, dual};
+  }
+
+  // From the nearer slope, so that y is inside them despite rounding.
+  void duals(Out y) const override {
+    const auto find = [=, z1 = In(first_.z), z2 = In(second_.z)](Index j, double l, double u) {
+      y[j] = z1[j] < z2[j] ? u - z1[j] : l + z2[j];
+    };
+    each(m_, find, lower_, upper_);
+  }
+
+  void residual(In r, Out off) const override {
+    duals(off);
+    const auto find = [=, a = first_.view(), b = second_.view()](Index j, double g) {
+      off[j] = a.z[j] > 0 ? r[j] - g * off[j] - (a.s[j] - b.s[j]) : 0;
+    };
+    each(m_, find, give_);
+  }
+
+ protected:
+  Param lower_, upper_, give_;
+};
+
+class L1BallBarrier final : public KinksBarrier {
+ public:
+  L1BallBarrier(double radius, Index rows)
+      : KinksBarrier(-1.0, 1.0, 0.0, rows, true), radius_(radius), tilt_(rows), weights_(rows) {}
+
+  double value(In) const override { return 0; }
+
+  void anchor(In r, Out way) const override {
+    const double size = l1_norm(r.first(m_));
+    for (Index j = 0; j < m_; ++j) way[j] = size > radius_ ? (radius_ / size - 1) * r[j] : 0;
+  }
+
+  void start(In r, double mu, const Param& lengths) override {
+    double length = 0;
+    for (Index j = 0; j < m_; ++j) length += lengths[j] / static_cast<double>(m_);
+    length = std::max(length, radius_ / degree_);
+    total_.s[0] = length, total_.z[0] = mu / length;
+    set_slopes();
+    KinksBarrier::start(r, mu, lengths);
+  }
+
+  void linearise(In r, const Param& give, Curvature& W) override {
+    KinksBarrier::linearise(r, give, W);
+    softness_ = total_.s[0] / total_.z[0];
+    for (Index j = 0; j < m_; ++j) {
+      const double A = first_.s[j] / first_.z[j], B = second_.s[j] / second_.z[j];
+      tilt_[j] = (A - B) * W.diagonal[j];
+      softness_ += 4 * A * B * W.diagonal[j];
+    }
+    weights_ = W.diagonal;
+    W.clear_corrections();
+    for (Index j = 0; j < m_; ++j) W.bumps.add(j, tilt_[j] / std::sqrt(softness_));
+    W.bumps.end_row();
+  }
+
+  void aim(In r, double mu, double correction, Addend& addend) override {
+    KinksBarrier::aim(r, mu, correction, addend);
+    total_.targets[0] = total_.view().target(0, mu, correction);
+    excess_ = overflow() + total_.targets[0] / total_.z[0];
+    for (Index j = 0; j < m_; ++j)
+      excess_ += first_.targets[j] / first_.z[j] + second_.targets[j] / second_.z[j];
+    add_scaled(excess_ / softness_, tilt_, addend.pull);
+  }
+
+  StepLengths follow(In, const Addend& addend) override {
+    double level = excess_;
+    for (Index j = 0; j < m_; ++j) level += tilt_[j] * (addend.image[j] - addend.offset[j]);
+    const double steepening = level / softness_;
+    total_.view().follow(0, steepening, total_.targets[0]);
+    // dz is the steepening times 1 -+ tilt, which is written so that it does not cancel.
+    for (Index j = 0; j < m_; ++j) {
+      const double moved = addend.image[j] - addend.offset[j];
+      first_.view().follow(j, weights_[j] * (2 * steepening * second_.s[j] / second_.z[j] - moved),
+                           first_.targets[j]);
+      second_.view().follow(j, weights_[j] * (2 * steepening * first_.s[j] / first_.z[j] + moved),
+                            second_.targets[j]);
+    }
+    return inverse_reach();
+  }
+
+  void move(StepLengths steps) override {
+    KinksBarrier::move(steps);
+    set_slopes();
+  }
+
+  void residual(In r, Out off) const override {
+    KinksBarrier::residual(r, off);
+    const double share = std::abs(overflow()) / static_cast<double>(m_);
+    for (double& entry : off) entry = std::abs(entry) + share;
+  }
+
+ private:
+  void set_slopes() { lower_ = -total_.z[0], upper_ = total_.z[0]; }
+  double overflow() const {
+    return sum(m_, [u = In(first_.s), v = In(second_.s)](Index j) { return u[j] + v[j]; }) +
+           total_.s[0] - radius_;
+  }
+
+  double radius_, softness_ = 0, excess_ = 0;
+  Vec tilt_, weights_;
+};
+
+}  // namespace
+
+std::unique_ptr<Barrier> make_kinks_barrier(const ConicPart& part, Index rows) {
+  if (part.kind == ConicPart::Kind::l1_ball)
+    return std::make_unique<L1BallBarrier>(part.upper[0], rows);
+  return std::make_unique<KinksBarrier>(part.lower, part.upper, part.softness, rows);
+}
+
+}  // namespace psplit

@@ -1,0 +1,128 @@
+#include "stopping/exact_features.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+// Relative differences that are put down to rounding.
+constexpr double kSameProx = 1e-7, kSameSlope = 1e-9, kSameValue = 1e-12;
+constexpr double kNearlyInside = 1e-3;  // of a dual: how far it may be from the conjugate's domain
+constexpr double kLongUserStep = 1e20;  // a user's prox may not survive a longer one
+
+// A dual is swamped below this share of the largest. The step that restores it has this share of
+// x, or of the way along which the dual would change the objective by its own size.
+constexpr double kSwampedDual = 1e-4, kRestoringStep = 1e-3;
+
+// Whether y, which is a subgradient at p, is one at zero too.
+bool holds_at_origin(const Yardsticks& yardsticks, Index i, In p, In y) {
+  const Term& term = yardsticks.problem.terms[i];
+  const double p_size = norm(p), y_size = norm(y);
+  // A barrier's dual is on the graph only as nearly as its step can show, which is little at zero.
+  if (const auto* own = term.op->as<Conjugable>()) {
+    const Scratch kept(length(y));
+    copy(y, kept);
+    own->restrain(kept);
+    if (distance(kept, y) > kNearlyInside * y_size) return false;
+  }
+  if (p_size == 0) return true;
+  if (term.op->traits().opaque) {
+    const Scratch t(length(p)), again(length(p));
+    const double rho = y_size > 0 ? p_size / y_size : 1;
+    copy(y, t);
+    scale(rho, t);
+    term.op->prox(t, {rho}, again);
+    return norm(again) <= kSameProx * p_size;
+  }
+  const double here = term.op->value(p);
+  return yardsticks.value_at_origin(i) - here + dot(y, p) <=
+         kSameSlope * y_size * p_size + kSameValue * std::abs(here);
+}
+
+bool is_least_at_origin(const Problem& problem, const Term& term) {
+  const Scratch zeros(problem.size_of(term)), moved(length(zeros));
+  fill(zeros, 0);
+  term.op->prox(zeros, {term.op->traits().opaque ? kLongUserStep : kLongStep}, moved);
+  return count_nonzero(moved) == 0;
+}
+
+}  // namespace
+
+void snap(const Problem& problem, Point& point) {
+  const Layout& layout = *problem.layout;
+  const auto adjust = [&](Index i, bool only_clip) {
+    const Term& term = problem.terms[i];
+    const Indices* at = selection_of(term.map);
+    if ((term.map && !at) || !term.op->as<Sparsifying>()) return;
+    const Scratch before(problem.size_of(term)), after(length(before));
+    apply_map(term.map, point.x, before);
+    copy(before, after);
+    only_clip ? project_domain(*term.op, before, after)
+              : term.op->as<Sparsifying>()->snap(point.p[i], point.y[i], after);
+    for (Index k = 0; k < length(after); ++k) {
+      if (after[k] != before[k]) point.x[at ? (*at)[k] : k] = after[k];
+    }
+  };
+  for (const BlockSpec& block : std::span(layout).first(layout.size() - 1)) {
+    for_each_term(block.prox, [&](Index i) { adjust(i, false); });
+  }
+  for (Index i = 0; i < length(problem.terms); ++i) {
+    const Traits& traits = problem.terms[i].op->traits();
+    if (traits.constraint && traits.separable) adjust(i, true);
+  }
+}
+
+bool move_to_origin(const Yardsticks& yardsticks, double tol, Point& point) {
+  const Problem& problem = yardsticks.problem;
+  const Param& metric = yardsticks.scaling.metric;
+  const Scratch v(problem.n), buffer(problem.n);
+  fill(v, 0);
+  double y_size = 0;
+  bool holds = true, idle = true;
+  for (Index i = 0; i < length(problem.terms); ++i) {
+    const Term& term = problem.terms[i];
+    const Scratch zeros(problem.size_of(term)), g(length(zeros));
+    const bool forward = term.op->traits().has_gradient;
+    fill(zeros, 0);
+    forward ? term.op->gradient(zeros, g) : copy(point.y[i], g);
+    const In pulled = adjoint_image(term.map, g, buffer);
+    add_scaled(1, pulled, v);
+    y_size = std::max(y_size, dual_norm(pulled, metric));
+    holds = holds && (forward || holds_at_origin(yardsticks, i, point.p[i], g));
+    idle = idle && (forward ? count_nonzero(g) == 0 : is_least_at_origin(problem, term));
+  }
+  if (!idle && !(holds && dual_norm(v, metric) <= tol * y_size)) return false;
+  fill(point.x, 0);
+  for (Index i = 0; i < length(problem.terms); ++i) {
+    const Operator& op = *problem.terms[i].op;
+    fill(point.p[i], 0);
+    if (idle) fill(point.y[i], 0);
+    if (op.traits().has_gradient) op.gradient(point.p[i], point.y[i]);
+  }
+  return true;
+}
+
+void restore_swamped_duals(const Yardsticks& yardsticks, In x, double objective,
+                           std::span<Vec> duals) {
+  const Scratch sizes(length(duals));
+  for (Index i = 0; i < length(duals); ++i) sizes[i] = dual_norm(duals[i], yardsticks.rows(i));
+  const double swamped = kSwampedDual * max_abs(sizes);
+  for (Index i = 0; i < length(duals); ++i) {
+    const Term& term = yardsticks.problem.terms[i];
+    const Traits& traits = term.op->traits();
+    if (traits.has_gradient || traits.opaque || !(sizes[i] < swamped)) continue;
+    const Out y = duals[i];
+    const double reach =
+        std::max(primal_norm(x, yardsticks.scaling.metric), std::abs(objective) / sizes[i]);
+    const double rho = kRestoringStep * reach / primal_norm(y, yardsticks.rows(i));
+    if (!std::isnormal(rho)) continue;
+    const Scratch t(length(y)), p(length(y));
+    apply_map(term.map, x, t);
+    add_scaled(rho, y, t);
+    term.op->prox(t, {rho}, p);
+    each(length(y), [=, t = t.view(), p = p.view()](Index j) { y[j] = (t[j] - p[j]) / rho; });
+  }
+}
+
+}  // namespace psplit

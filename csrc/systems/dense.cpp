@@ -1,0 +1,187 @@
+// Cholesky's method on the whole matrix, with its weak directions whitened.
+//
+// Forming G' W G squares the condition number of G, and so loses columns that are nearly
+// collinear, such as timestamps beside an intercept. Each such column is then replaced by what
+// the strong ones leave of it, and the products of these remainders are taken from the maps again.
+#include "kernels/blas.hpp"
+#include "kernels/interrupt.hpp"
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "linalg/dense/lapack.hpp"
+#include "systems/gram.hpp"
+
+namespace psplit {
+namespace {
+
+// Pivots, with the diagonal scaled to ones. Below the first, a plain factor has too few digits
+// left. Below the second a column counts as weak, and below the third as dependent on the others.
+constexpr double kLeastPlainPivot = 1e-11, kWeakPivot = 1e-8, kDependentPivot = 1e-23;
+
+// The images of the weak directions may hold this many entries, or twice those of their map.
+constexpr double kMostImageEntries = 5e7;
+
+class DenseFactorisation final : public Factorisation {
+ public:
+  DenseFactorisation(Addends addends, const Columns& columns, Listing listing)
+      : addends_(addends),
+        columns_(columns),
+        k_(columns.count),
+        listing_(std::move(listing)),
+        constant_(listing_.constant_part(true)),
+        units_(k_) {}
+
+  bool factor(In shift) override {
+    if (!assemble(shift)) return false;
+    if (!whitening_ && has_plain_factor()) return true;
+    if (!std::exchange(whitening_, true)) assemble(shift);
+    rank_ = lapack::pivoted_cholesky(k_, H_.data(), order_, kWeakPivot);
+    find_remainders();
+    factor_remainders(shift);
+    return true;
+  }
+
+  void solve(Out r) override {
+    work += 2 * square(static_cast<double>(k_));
+    for (Index j = 0; j < k_; ++j) r[j] *= units_[j];
+    whitening_ ? solve_whitened(r) : lapack::cholesky_solve(H_.data(), k_, r);
+    for (Index j = 0; j < k_; ++j) r[j] *= units_[j];
+  }
+
+  bool whitened() const override { return whitening_ && weak_rank_ > 0; }
+
+ private:
+  Index weak() const { return k_ - rank_; }
+  In remainder(Index c) const { return In(remainders_).subspan(c * k_, k_); }
+
+  bool assemble(In shift) {
+    work += price;
+    H_.assign(k_ * k_, 0);
+    for (Index j = 0; j < k_; ++j)
+      constant_.along(j, [&](Index l, double entry) { H_[l * k_ + j] += entry; });
+    for (const Addend& addend : addends_) {
+      if (has_dense_matrix(addend)) add_matrix(addend, columns_, H_);
+    }
+    given_diagonal_.resize(k_);
+    for (Index j = 0; j < k_; ++j) given_diagonal_[j] = H_[j * (k_ + 1)];
+    for (Index i = 0; i < length(addends_); ++i) {
+      if (!addends_[i].W.diagonal.empty()) add_gram(addends_, i, columns_, listing_, H_);
+    }
+    for (Index j = 0; j < k_; ++j) {
+      const double diagonal = H_[j * (k_ + 1)] += shift[j];
+      if (!std::isfinite(diagonal)) return false;
+      units_[j] = diagonal > 0 ? 1 / std::sqrt(diagonal) : 0;
+    }
+    for (Index j = 0; j < k_; ++j) {
+      for (Index l = j; l < k_; ++l) H_[j * k_ + l] *= units_[j] * units_[l];
+      H_[j * (k_ + 1)] = 1;  // also for an empty column, which its unit of zero holds still
+    }
+    return true;
+  }
+
+  bool has_plain_factor() {
+    if (!lapack::cholesky(k_, H_.data())) return false;
+    for (Index j = 0; j < k_; ++j) {
+      if (!(square(H_[j * (k_ + 1)]) > kLeastPlainPivot)) return false;
+    }
+    return true;
+  }
+
+  // For each weak column, the move that takes the strong ones out of it.
+  void find_remainders() {
+    double* fits = H_.data() + rank_;
+    lapack::divide_by_lower(weak(), rank_, H_.data(), k_, fits, k_);
+    remainders_.assign(weak() * k_, 0);
+    for (Index c = 0; c < weak(); ++c) {
+      remainders_[c * k_ + order_[rank_ + c]] = 1;
+      for (Index l = 0; l < rank_; ++l) remainders_[c * k_ + order_[l]] = -fits[l * k_ + c];
+    }
+  }
+
+  void factor_remainders(In shift) {
+    const Index s = weak(), n = columns_.n;
+    weak_rank_ = 0;
+    const auto fits_in_memory = [&](const Addend& addend) {
+      return static_cast<double>(s * addend.rows) <=
+             std::max(kMostImageEntries, 2 * cost(addend.map));
+    };
+    if (s == 0 || !std::ranges::all_of(addends_, fits_in_memory)) return;
+    const Scratch moves(s * n), move(k_), bent(n), pushed(s * k_);
+    schur_.assign(s * s, 0);
+    for (Index c = 0; c < s; ++c) {
+      const Out whole = moves.subspan(c * n, n), push = pushed.subspan(c * k_, k_);
+      for (Index j = 0; j < k_; ++j) {
+        move[j] = remainder(c)[j] * units_[j];
+        // A matrix that is given has rounding of its own, below which it shows no curvature.
+        push[j] = (shift[j] + kEps * given_diagonal_[j]) * move[j];
+      }
+      columns_.spread(move, whole);
+      // The addends on x itself share one product.
+      for (const Addend& addend : addends_) {
+        if (addend.idle || addend.map) continue;
+        addend.apply(whole, bent);
+        for (Index j = 0; j < k_; ++j) push[j] += bent[columns_[j]];
+        work += cost(addend.matrix);
+      }
+      for (Index j = 0; j < k_; ++j) push[j] *= units_[j];
+    }
+    add_to_schur(k_, remainders_, pushed);
+    for (const Addend& addend : addends_) {
+      if (!addend.idle && addend.map) add_images(addend, moves);
+    }
+    weak_rank_ = lapack::pivoted_cholesky(s, schur_.data(), weak_order_, kDependentPivot);
+  }
+
+  void add_images(const Addend& addend, In moves) {
+    const Index s = weak(), m = addend.rows;
+    const Scratch images(s * m), bent(s * m);
+    apply_many(*addend.map, Side::plain, s, moves, images);
+    for (Index c = 0; c < s; ++c) addend.apply(images.subspan(c * m, m), bent.subspan(c * m, m));
+    add_to_schur(m, images, bent);
+    work += static_cast<double>(s) * (cost(addend.map) / 4 + cost(addend.matrix));
+  }
+
+  void add_to_schur(Index rows, In images, In bent) {
+    const Index s = weak();
+    blas::add_lower_product(s, rows, images.data(), bent.data(), schur_.data());
+    work += kDenseFlopCost * static_cast<double>(s * s * rows);
+    poll_interrupt();
+  }
+
+  void solve_whitened(Out r) const {
+    const Scratch strong(rank_), along(weak_rank_);
+    for (Index l = 0; l < rank_; ++l) strong[l] = r[order_[l]];
+    for (Index c = 0; c < weak_rank_; ++c) along[c] = dot(remainder(weak_order_[c]), r);
+    lapack::cholesky_solve(H_.data(), k_, strong);
+    lapack::cholesky_solve(schur_.data(), weak(), along);
+    fill(r, 0);
+    for (Index l = 0; l < rank_; ++l) r[order_[l]] = strong[l];
+    for (Index c = 0; c < weak_rank_; ++c) add_scaled(along[c], remainder(weak_order_[c]), r);
+  }
+
+  Addends addends_;
+  const Columns& columns_;
+  Index k_, rank_ = 0, weak_rank_ = 0;
+  Listing listing_;
+  SparseRows constant_;
+  Vec H_, units_, given_diagonal_, remainders_, schur_;
+  Indices order_, weak_order_;
+  bool whitening_ = false;
+};
+
+}  // namespace
+
+double dense_price(Addends addends, const Columns& columns, Listing& listing) {
+  const auto k = static_cast<double>(columns.count);
+  double price = cholesky_cost(columns.count) + 4 * k * k + 2000;
+  for (Index i = 0; i < length(addends); ++i) {
+    if (!addends[i].W.diagonal.empty()) price += gram_price(addends, i, columns, listing);
+  }
+  return price;
+}
+
+std::unique_ptr<Factorisation> dense_factorisation(Addends addends, const Columns& columns,
+                                                   Listing listing) {
+  return std::make_unique<DenseFactorisation>(addends, columns, std::move(listing));
+}
+
+}  // namespace psplit

@@ -1,0 +1,66 @@
+#include "kernels/interrupt.hpp"
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+#include "systems/factorisation.hpp"
+
+namespace psplit {
+namespace {
+
+SparseRows kept_entries(const LinearMap& G, const Columns& columns) {
+  if (columns.all()) return entries_of(G);
+  if (const MapPtr narrow = columns_of(G, columns.kept)) return entries_of(*narrow);
+  const SparseRows all = entries_of(G);
+  SparseRows kept;
+  for (Index r = 0; r < all.rows(); ++r) {
+    all.along(r, [&](Index j, double entry) {
+      if (columns.slot(j) >= 0) kept.add(columns.slot(j), entry);
+    });
+    kept.end_row();
+  }
+  return kept;
+}
+
+// Appends the lower part of row k of G' W G, found by products.
+void probe_row(const Addend& addend, const Columns& columns, Index k, SparseRows& lower) {
+  const Scratch unit(columns.n), along(addend.rows), bent(addend.rows), row(columns.n);
+  fill(unit, 0);
+  unit[columns[k]] = 1;
+  addend.apply(image(addend.map, unit, along), bent);
+  adjoint_map(addend.map, bent, row);
+  for (Index l = 0; l <= k; ++l) {
+    if (row[columns[l]] != 0) lower.add(l, row[columns[l]]);
+  }
+  poll_interrupt();
+}
+
+}  // namespace
+
+const SparseRows& Listing::of(Index i) {
+  if (!rows_[i])
+    rows_[i] = addends_[i].map ? kept_entries(*addends_[i].map, columns_) : SparseRows{};
+  return *rows_[i];
+}
+
+SparseRows Listing::constant_part(bool skip_dense) const {
+  std::vector<std::pair<const Addend*, SparseRows>> parts;
+  for (const Addend& addend : addends_) {
+    if (!addend.matrix || (skip_dense && has_dense_matrix(addend))) continue;
+    parts.emplace_back(&addend, addend.map ? SparseRows{} : kept_entries(*addend.matrix, columns_));
+  }
+  SparseRows lower;
+  for (Index k = 0; k < columns_.count; ++k) {
+    for (const auto& [addend, own] : parts) {
+      if (addend->map) {
+        probe_row(*addend, columns_, k, lower);
+        continue;
+      }
+      own.along(columns_[k], [&, factor = addend->factor](Index l, double entry) {
+        if (l <= k) lower.add(l, factor * entry);
+      });
+    }
+    lower.end_row();
+  }
+  return parts.size() > 1 ? canonical(lower, columns_.count) : lower;
+}
+
+}  // namespace psplit

@@ -1,0 +1,51 @@
+// A small problem of quadratics, bounds and kinks, as a matrix and a staircase for each unknown.
+//
+// With g = K z + (c, 0), it is solved when -g_j is on the staircase of each x_j, and the value g_r
+// of each row on that of its multiplier. The problems of a stack are read into one such object in
+// turn, which keeps whatever has not changed.
+#pragma once
+
+#include "operators/conic.hpp"
+#include "problem/stack.hpp"
+#include "systems/piecewise/kkt.hpp"
+#include "systems/piecewise/staircase.hpp"
+
+namespace psplit {
+
+class PiecewiseQp {
+ public:
+  // False if the problem has another form, is too large, or is not convex.
+  bool read(const Stack& stack, const Problem& problem);
+
+  // Gives each term that is not smooth its dual, from the unknowns and the subgradient w at x. It
+  // uses up w.
+  void share_duals(const Problem& problem, In z, Out w, std::span<const Out> duals) const;
+
+  std::shared_ptr<const Kkt> kkt;
+  Staircases stairs;
+  Index first_varying = 0;  // the staircases before this one are the same for the whole stack
+  Index hessian_uses = 0;   // the problems in a row that have had this one
+
+ private:
+  // A part acts on coordinates of x, or else has rows.
+  struct Place {
+    Index first_row = -1, size = 0;
+    bool is_direct() const { return first_row < 0; }
+  };
+  struct Reading {
+    std::vector<ConicPart> parts;
+    std::vector<Place> places;
+  };
+
+  bool lay_out(const Stack& stack, const Problem& problem);
+  bool read_curvature(const Stack& stack, const Problem& problem,
+                      std::shared_ptr<const ScaledHessian>& H);
+  void read_rows(const Term& term, const Reading& reading, Out rows) const;
+  bool read_coordinates(const Problem& problem);
+
+  std::vector<Reading> readings_;
+  std::vector<Stiffness> stiffness_;
+  Index rows_ = 0;
+};
+
+}  // namespace psplit
