@@ -164,8 +164,8 @@ py::dict judge_point(const ProblemHandle& handle, const Array& x, py::handle dua
     v = judge({problem, scaling}, point, {.tol = tol, .effort = effort});
   });
   using namespace py::literals;
-  return py::dict("solved"_a = v.keeps_promise(tol), "lower_bound"_a = v.lower_bound,
-                  "gap"_a = v.gap, "estimate"_a = v.estimate, "violation"_a = v.violation);
+  return py::dict("solved"_a = v.is_within(tol), "lower_bound"_a = v.lower_bound, "gap"_a = v.gap,
+                  "estimate"_a = v.estimate, "violation"_a = v.violation);
 }
 
 py::tuple summary(const Outcome& o) {
@@ -185,8 +185,8 @@ py::tuple explanation(const Outcome& o) {
 
 py::tuple evidence(const Outcome& o) {
   const Verdict& v = o.verdict;
-  return py::make_tuple(v.gap, v.estimate, v.rounding, kObjectivePromise * o.tol, v.violation,
-                        kConstraintPromise * o.tol);
+  return py::make_tuple(v.gap, v.estimate, v.rounding, kObjectiveTolerance * o.tol, v.violation,
+                        kConstraintTolerance * o.tol);
 }
 
 }  // namespace

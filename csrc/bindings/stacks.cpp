@@ -138,8 +138,8 @@ void bind_stacks(py::module_& module) {
             {py::cast<Array>(starts[0]), py::cast<Array>(starts[1]), py::cast<Array>(starts[2])},
             observers, progress, to_table(handle.stack, x, numbers, duals), sheet);
       });
-  module.attr("objective_promise") = kObjectivePromise;
-  module.attr("constraint_promise") = kConstraintPromise;
+  module.attr("objective_promise") = kObjectiveTolerance;
+  module.attr("constraint_promise") = kConstraintTolerance;
   module.def("rows_outside", rows_outside);
 }
 

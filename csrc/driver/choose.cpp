@@ -1,9 +1,9 @@
 #include "driver/choose.hpp"
 
+#include "driver/handover.hpp"
+#include "driver/promotion.hpp"
 #include "methods/baselines/baseline.hpp"
 #include "methods/chambolle_pock/chambolle_pock.hpp"
-#include "methods/douglas_rachford/promotion.hpp"
-#include "methods/newton/handover.hpp"
 #include "methods/projective/projective.hpp"
 #include "methods/proximal_newton/proximal_newton.hpp"
 #include "reductions/tall.hpp"

@@ -29,7 +29,7 @@ class Diagnosis::Search {
       : point(problem),
         context_{settings_, std::make_shared<Scaling>(equilibrate(problem))},
         method_(choose_method(problem, start, context_)),
-        yardsticks_(problem, *context_.scaling),
+        scales_(problem, *context_.scaling),
         out_of_time_(out_of_time) {}
 
   // Goes on until found(), which sees `point`, or the effort is spent.
@@ -55,7 +55,7 @@ class Diagnosis::Search {
     return false;
   }
 
-  const Yardsticks& yardsticks() const { return yardsticks_; }
+  const Scales& scales() const { return scales_; }
   double work() const { return context_.work; }
 
   Point point;
@@ -66,50 +66,50 @@ class Diagnosis::Search {
   Context context_;
   std::unique_ptr<Method> method_;
 
-  const Yardsticks yardsticks_;
+  const Scales scales_;
   const std::function<bool()>& out_of_time_;
   Index k_ = 0, next_check_ = 0, best_at_ = 0, newton_steps_ = 0;
   double best_ = kInf;
   bool ended_ = false;
 };
 
-Diagnosis::Diagnosis(const Yardsticks& yardsticks, double tol, std::function<bool()> out_of_time)
-    : yardsticks_(yardsticks), tol_(tol), out_of_time_(std::move(out_of_time)) {}
+Diagnosis::Diagnosis(const Scales& scales, double tol, std::function<bool()> out_of_time)
+    : scales_(scales), tol_(tol), out_of_time_(std::move(out_of_time)) {}
 
 Diagnosis::~Diagnosis() = default;
 
 // The ways out of each set, from the point that is nearest to all, show which rows are at odds.
 void Diagnosis::blame_rows(Point& point) const {
   for (Index i = 0; i < length(point.y); ++i) {
-    const Term& term = yardsticks_.problem.terms[i];
+    const Term& term = scales_.problem.terms[i];
     if (!term.op->traits().constraint || !term.op->traits().separable) continue;
     const Scratch buffer(length(point.y[i]));
     const In a = image(term.map, nearest_->point.x, buffer);
     project_domain(*term.op, a, point.y[i]);
     each(
         length(a), [=, y = Out(point.y[i])](Index j, double d) { y[j] = (a[j] - y[j]) / d; },
-        yardsticks_.rows(i));
+        scales_.rows(i));
   }
 }
 
 bool Diagnosis::is_feasible(Point& point, Effort effort) {
-  const Problem& problem = yardsticks_.problem;
+  const Problem& problem = scales_.problem;
   if (feasible_ || problem.all(has_full_domain)) return true;
   if (!nearest_) {
-    distances_ = distance_problem(yardsticks_);
+    distances_ = distance_problem(scales_);
     nearest_ = std::make_unique<Search>(distances_->problem, Start{}, out_of_time_);
   }
   Indices at_odds;
   nearest_->run(effort, [&] {
-    if ((feasible_ = worst_violation(yardsticks_, nearest_->point.x, tol_) <= tol_)) return true;
-    at_odds = prove_infeasible(*distances_, nearest_->yardsticks(), nearest_->point,
+    if ((feasible_ = worst_violation(scales_, nearest_->point.x, tol_) <= tol_)) return true;
+    at_odds = prove_infeasible(*distances_, nearest_->scales(), nearest_->point,
                                std::max(kLeastProofWork, nearest_->work()), kRipeSearch);
     return !at_odds.empty();
   });
   if (!at_odds.empty()) blame_rows(point);
   if (!feasible_ && at_odds.empty()) {
     if (const std::optional<Point> guess = duals_as_distances(*distances_, point)) {
-      at_odds = prove_infeasible(*distances_, nearest_->yardsticks(), *guess,
+      at_odds = prove_infeasible(*distances_, nearest_->scales(), *guess,
                                  std::max(kLeastProofWork, nearest_->work()), kInf);
     }
   }
@@ -122,22 +122,22 @@ bool Diagnosis::has_ray(const Point& point, Effort effort) {
   Vec drift = point.x;
   if (!last_x_.empty()) add_scaled(-1, last_x_, drift);
   last_x_ = point.x;
-  if (is_ray(yardsticks_, point, drift) || is_ray(yardsticks_, point, point.x)) return true;
-  if (!std::exchange(ray_sought_, true) && (rays_ = ray_problem(yardsticks_))) {
+  if (is_ray(scales_, point, drift) || is_ray(scales_, point, point.x)) return true;
+  if (!std::exchange(ray_sought_, true) && (rays_ = ray_problem(scales_))) {
     steepest_ = std::make_unique<Search>(*rays_, Start{}, out_of_time_);
   }
   if (!steepest_) return false;
   bool found = false;
   const bool settled = steepest_->run(effort, [&] {
-    const Evaluation at(steepest_->yardsticks(), steepest_->point);
-    return (found = is_ray(yardsticks_, point, at.point.x)) || at.x_size <= kNoRay * at.y_size;
+    const Evaluation at(steepest_->scales(), steepest_->point);
+    return (found = is_ray(scales_, point, at.point.x)) || at.x_size <= kNoRay * at.y_size;
   });
   if (settled) steepest_.reset();
   return found;
 }
 
 void Diagnosis::examine(Point& point, const Verdict& verdict, Effort effort) {
-  const Problem& problem = yardsticks_.problem;
+  const Problem& problem = scales_.problem;
   if (!(verdict.violation <= tol_)) is_feasible(point, effort);
   if (verdict.lower_bound > -kInf || problem.all(&Traits::nonnegative) ||
       !problem.all(&Traits::has_value))

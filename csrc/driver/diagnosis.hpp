@@ -12,7 +12,7 @@ namespace psplit {
 
 class Diagnosis {
  public:
-  Diagnosis(const Yardsticks& yardsticks, double tol, std::function<bool()> out_of_time);
+  Diagnosis(const Scales& scales, double tol, std::function<bool()> out_of_time);
   ~Diagnosis();
 
   struct Effort {
@@ -30,7 +30,7 @@ class Diagnosis {
   bool is_feasible(Point& point, Effort effort);
   bool has_ray(const Point& point, Effort effort);
 
-  const Yardsticks& yardsticks_;
+  const Scales& scales_;
   double tol_;
   std::function<bool()> out_of_time_;
   std::optional<Auxiliary> distances_;

@@ -22,7 +22,7 @@ void Pivoting::add_smooth_term(Index i, std::span<const Problem> problems, In X,
                                Out gradients) const {
   const Index count = length(problems), m = length(Y) / count;
   const MapPtr& G = problems[0].terms[i].map;
-  const Scratch images(X.empty() ? m : G ? count * m : 0), pulled(G ? length(gradients) : 0);
+  const Scratch images(X.empty() ? m : G ? count * m : 0), pulled_back(G ? length(gradients) : 0);
   const auto multiply = [&](Side side, In in, Out out) {
     count > 1             ? apply_many(*G, side, count, in, out)
     : side == Side::plain ? G->apply(in, out)
@@ -36,8 +36,8 @@ void Pivoting::add_smooth_term(Index i, std::span<const Problem> problems, In X,
     op.gradient(v, Y.subspan(k * m, m));
     values[k] += op.value_given_gradient(v, Y.subspan(k * m, m));
   }
-  if (G) multiply(Side::adjoint, Y, pulled);
-  add_scaled(1, G ? In(pulled) : In(Y), gradients);
+  if (G) multiply(Side::adjoint, Y, pulled_back);
+  add_scaled(1, G ? In(pulled_back) : In(Y), gradients);
 }
 
 std::optional<Pivoting> Pivoting::tried_on(const Stack& stack, const Problem& first,
@@ -95,7 +95,7 @@ bool Pivoting::pivot(const PiecewiseQp& qp, In slope, In start) {
 void Pivoting::solve(Index first, std::span<const Problem> problems, std::span<const In> starts,
                      const Table& table, std::span<Fate> fates) {
   const Clock::time_point began = Clock::now();
-  const Index count = length(problems), n = stack_->n, size = qps_[0].stairs.size();
+  const Index count = length(problems), n = stack_->n, size = qps_[0].subdiffs.size();
   const Range all{first, first + count};
   const Scratch memory(count * (2 * n + size + 3) + n);
   double* next = memory.data();

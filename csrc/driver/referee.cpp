@@ -36,7 +36,7 @@ constexpr double kHopefulGap = 1e3;
 constexpr double kCostlyHopefulGap = 1e-2;  // the same for a costly solve, whatever its tol
 constexpr double kClosing = 0.9;            // of the gap at the last look
 
-constexpr double kRoundedBreach = 1e-14;
+constexpr double kRoundedViolation = 1e-14;
 constexpr double kRefutingFall = 10;   // of the objective, in multiples of its estimated error
 constexpr double kFairResidual = 500;  // times tol
 
@@ -66,21 +66,20 @@ constexpr double kRoundedExact = 1e-9;  // the tol that a point with pi = 0 is h
 
 }  // namespace
 
-Referee::Referee(const Yardsticks& yardsticks, Context& context)
-    : point(yardsticks.problem),
-      yardsticks_(yardsticks),
+Referee::Referee(const Scales& scales, Context& context)
+    : point(scales.problem),
+      scales_(scales),
       context_(context),
       tol_(context.settings.tol),
       target_(tol_),
-      next_checkpoint_(yardsticks.problem.layout->size() > 1 ? 1 : kCheckpointSpacing) {}
+      next_checkpoint_(scales.problem.layout->size() > 1 ? 1 : kCheckpointSpacing) {}
 
-bool Referee::is_large() const { return yardsticks_.problem.n >= kLargeVariable; }
+bool Referee::is_large() const { return scales_.problem.n >= kLargeVariable; }
 bool Referee::costly() const { return context_.work > kCostlyWork; }
 
 // The published methods are held to their residuals, and so is a problem with no objective.
 bool Referee::promise_is_enough() const {
-  return costly() && context_.settings.method == "auto" &&
-         yardsticks_.problem.all(&Traits::has_value);
+  return costly() && context_.settings.method == "auto" && scales_.problem.all(&Traits::has_value);
 }
 
 bool Referee::wants_a_look(Index k, const Progress& progress) {
@@ -92,7 +91,7 @@ bool Referee::wants_a_look(Index k, const Progress& progress) {
   const bool changed =
       std::exchange(was_superlinear_, progress.superlinear) != progress.superlinear;
   if (changed || (costly() && !std::exchange(was_costly_, true))) {
-    target_ = (costly() ? kObjectivePromise : 1) * tol_;
+    target_ = (costly() ? kObjectiveTolerance : 1) * tol_;
     earliest_look_ = futile_looks_ = 0;
     next_repair_ = context_.work;
     if (changed) next_checkpoint_ = k + kCheckpointSpacing;
@@ -106,32 +105,32 @@ bool Referee::wants_a_look(Index k, const Progress& progress) {
 }
 
 void Referee::judge_point(Method& method, Evidence evidence) {
-  const Problem& problem = yardsticks_.problem;
+  const Problem& problem = scales_.problem;
   evidence.lower_bound = verdict.lower_bound;
   evidence.earlier = earlier_;
   evidence.too_large = verdict.too_large;
   method.report(point);
-  const double size = primal_norm(point.x, yardsticks_.scaling.metric);
+  const double size = primal_norm(point.x, scales_.scaling.metric);
   peak_ = std::max(peak_, size);
   // The paper's own form returns x as it is, so it must have come all the way.
   if (size <= (problem.verbatim ? tol_ : kNearOrigin) * peak_) {
     const Vec given = point.x;
-    if (move_to_origin(yardsticks_, tol_, point)) {
-      verdict = judge(yardsticks_, point, evidence);
+    if (move_to_origin(scales_, tol_, point)) {
+      verdict = judge(scales_, point, evidence);
       if (problem.verbatim) verdict.objective = objective_at(problem, point.x = given);
-      if (verdict.keeps_promise(tol_)) return;
+      if (verdict.is_within(tol_)) return;
       method.report(point);
     }
   }
   if (problem.layout->size() > 1 && !problem.verbatim) snap(problem, point);
-  verdict = judge(yardsticks_, point, evidence);
+  verdict = judge(scales_, point, evidence);
 }
 
 // How many times too large the errors are, for a solve of the present cost to end.
 double Referee::shortfall() const {
-  const double goal = kObjectivePromise * tol_;
+  const double goal = kObjectiveTolerance * tol_;
   const double promise =
-      std::max(verdict.violation / (kConstraintPromise * tol_),
+      std::max(verdict.violation / (kConstraintTolerance * tol_),
                (verdict.error() < kInf ? verdict.error() : verdict.guess) / goal);
   const double uncancelled = verdict.uncancelled < kInf ? verdict.uncancelled
                              : verdict.error() < kInf   ? verdict.error()
@@ -153,16 +152,16 @@ bool Referee::has_fair_duals() const {
 
 // A verdict knows one point. What other points have shown can overrule it, or the answer.
 void Referee::weigh_history() {
-  const double goal = kObjectivePromise * tol_, size = std::abs(verdict.objective);
-  // Constraints at a narrow angle make a small breach dear, and stay at that angle.
+  const double goal = kObjectiveTolerance * tol_, size = std::abs(verdict.objective);
+  // Constraints at a narrow angle make a small violation dear, and stay at that angle.
   if (verdict.narrow)
     narrow_ = {verdict.violation * goal / verdict.error(), verdict.objective + goal * size};
   const auto is_down_the_wedge = [&](const Verdict& judged) {
-    return judged.violation > std::max(narrow_.violation, kRoundedBreach) &&
+    return judged.violation > std::max(narrow_.violation, kRoundedViolation) &&
            judged.objective < narrow_.objective;
   };
   // A bound takes a remainder for rounding, which far enough along a weak direction it may not be.
-  if (verdict.violation <= kRoundedBreach &&
+  if (verdict.violation <= kRoundedViolation &&
       verdict.objective < verdict.lower_bound - (goal + verdict.rounding) * size)
     verdict.lower_bound = -kInf;
   const Verdict& held = answer.verdict;
@@ -185,13 +184,13 @@ bool Referee::is_finished(Index k, const Progress& progress, double shortfall) {
   if (progress.exact || k > kSettledMultiple * best_at_ + kSettledAfter) return true;
   if (answer_shortfall_ > 1)
     return promise_is_enough() && work > std::max(kPatience * accepted_work_, kCostlyWork);
-  const double lag = answer.verdict.gap / (kObjectivePromise * tol_);
+  const double lag = answer.verdict.gap / (kObjectiveTolerance * tol_);
   if (lag > 1 && answer.verdict.lower_bound > -kInf && (!costly() || lag < kHopefulLag) &&
       work < kPatienceForProof * accepted_work_)
     return false;
   if (bonus_until_ < 0) {
     bonus_until_ = work * (progress.superlinear && !costly() ? kNewtonBonus : 1) +
-                   (yardsticks_.problem.n < kLongestBonus ? kBonusWork : 0);
+                   (scales_.problem.n < kLongestBonus ? kBonusWork : 0);
   }
   return shortfall <= kBonusFactor || work * (1 + 1 / static_cast<double>(k)) >= bonus_until_;
 }
@@ -204,7 +203,7 @@ void Referee::drop_answer() {
 double Referee::hopeful_gap() const {
   if (brisk_) return kBriskGap;
   // Between several blocks the gap of a large problem falls too slowly.
-  if (costly() && yardsticks_.problem.layout->size() > 1) return 0;
+  if (costly() && scales_.problem.layout->size() > 1) return 0;
   return std::min(costly() ? kCostlyHopefulGap : kHopefulGap * tol_, verdict.uncancelled / 2);
 }
 
@@ -213,7 +212,7 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   if (lent) drop_answer();
   const double gap_before = verdict.gap, violation_before = verdict.violation;
   const bool may_repair = context_.work >= next_repair_ || progress.exact;
-  const double ripe = (promise_is_enough() ? kObjectivePromise : kUsualGuess) * tol_;
+  const double ripe = (promise_is_enough() ? kObjectiveTolerance : kUsualGuess) * tol_;
   judge_point(method, {.tol = tol_,
                        .effort = may_repair ? std::max(kLeastEffort, context_.work) : 0,
                        .ripe = ripe,
@@ -226,12 +225,12 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   remember(k);
   weigh_history();
   const double missing = shortfall();
-  if ((verdict.keeps_promise(progress.exact ? std::max(tol_, kRoundedExact) : tol_) &&
+  if ((verdict.is_within(progress.exact ? std::max(tol_, kRoundedExact) : tol_) &&
        (has_fair_duals() || progress.exact)) ||
       (progress.exact && tol_ == 0)) {
     if (answer.x.empty() && !lent) accepted_work_ = context_.work;
-    const bool newly_proven = verdict.gap <= kObjectivePromise * tol_ &&
-                              !(answer.verdict.gap <= kObjectivePromise * tol_) && missing <= 1;
+    const bool newly_proven = verdict.gap <= kObjectiveTolerance * tol_ &&
+                              !(answer.verdict.gap <= kObjectiveTolerance * tol_) && missing <= 1;
     if (missing <= answer_shortfall_ || promise_is_enough() || newly_proven || answer.x.empty()) {
       if ((lent_ = verdict.tight && is_large() && answer.x.empty())) {
         answer = {std::move(point.x), std::move(point.y), verdict};
@@ -245,11 +244,12 @@ Referee::Call Referee::look(Index k, const Progress& progress, Method& method) {
   if (residual < 0.99 * best_) best_ = residual, best_at_ = k;
   if (residual < 0.5 * halved_) halved_ = residual, halved_at_ = k;
   if (!answer.x.empty() && is_finished(k, progress, missing)) return Call::solved;
-  // A small gap or a breach that still falls will close for less than a doubt makes the method pay.
-  const bool mending = verdict.violation > kConstraintPromise * tol_ &&
+  // A small gap or a violation that still falls will close for less than a doubt makes the method
+  // pay.
+  const bool mending = verdict.violation > kConstraintTolerance * tol_ &&
                        verdict.violation < kClosing * violation_before;
   const bool closing =
-      costly() && (mending || verdict.gap < kHopefulLag * kObjectivePromise * tol_ ||
+      costly() && (mending || verdict.gap < kHopefulLag * kObjectiveTolerance * tol_ ||
                    verdict.gap < std::min(kCostlyHopefulGap, kClosing * gap_before));
   if (answer.x.empty() && progress.worst() <= tol_ && !progress.provisional && !closing)
     method.doubt();
@@ -267,7 +267,7 @@ void Referee::schedule(Index k, const Progress& progress, double shortfall) {
   const bool called = progress.worst() <= target_;
   // Until a repair has been tried, the gap says less than the guess of how far there is to go.
   if (const double unripe =
-          std::max(verdict.guess / kObjectivePromise, verdict.violation / kConstraintPromise) /
+          std::max(verdict.guess / kObjectiveTolerance, verdict.violation / kConstraintTolerance) /
           tol_;
       promise_is_enough() && !repaired_ && unripe > 1)
     shortfall = std::min(shortfall, unripe);
@@ -282,7 +282,7 @@ void Referee::schedule(Index k, const Progress& progress, double shortfall) {
     target_ = kTightSlack * progress.worst() / shortfall;
   futile_looks_ += called;
   earliest_look_ = k + std::min(futile_looks_ / (progress.superlinear ? 8 : 4), kCheckpointSpacing);
-  const double far = std::min(verdict.error(), verdict.guess) / (kObjectivePromise * tol_);
+  const double far = std::min(verdict.error(), verdict.guess) / (kObjectiveTolerance * tol_);
   const double share = costly() && far > 1 ? std::log(far) / std::log(kFarFromGoal) : 0;
   const auto wait = static_cast<Index>(lesser(share, 1) * static_cast<double>(k));
   next_checkpoint_ = k + std::min(k, std::max({costly() ? kCostlySpacing : kCheckpointSpacing,
@@ -303,7 +303,7 @@ void Referee::last_look(Index k, Method& method, bool thorough, bool stalled) {
   judge_point(method, {.tol = tol_, .effort = effort});
   judged_at_ = k;
   weigh_history();
-  if (thorough && verdict.keeps_promise(tol_) && (stalled || has_fair_duals()) && answer.x.empty())
+  if (thorough && verdict.is_within(tol_) && (stalled || has_fair_duals()) && answer.x.empty())
     answer = {point.x, point.y, verdict};
 }
 

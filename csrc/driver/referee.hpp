@@ -8,7 +8,7 @@ namespace psplit {
 
 class Referee {
  public:
-  Referee(const Yardsticks& yardsticks, Context& context);
+  Referee(const Scales& scales, Context& context);
 
   // The method's residual at which to look next.
   double target() const { return target_; }
@@ -50,13 +50,13 @@ class Referee {
   void schedule(Index k, const Progress& progress, double shortfall);
   void remember(Index k);
 
-  // The breach that a narrow angle allows, below this objective.
+  // The violation that a narrow angle allows, below this objective.
   struct {
     double violation = kInf, objective = -kInf;
   } narrow_;
   bool estimates_refuted_ = false;
 
-  const Yardsticks& yardsticks_;
+  const Scales& scales_;
   Context& context_;
   const double tol_;
   double target_, peak_ = 0;

@@ -33,8 +33,8 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
       settings_(settings),
       observer_(observer),
       context_{settings, std::make_shared<Scaling>(equilibrate(problem))},
-      yardsticks_(problem, *context_.scaling),
-      referee_(yardsticks_, context_) {
+      scales_(problem, *context_.scaling),
+      referee_(scales_, context_) {
   require(start.x.empty() || length(start.x) == problem.n, "the start has the wrong length");
   copy(start.x, referee_.point.x);
   guarded([&] {
@@ -116,7 +116,7 @@ void Solve::look(const Progress& progress) {
 
 void Solve::examine(Index iterations, double work) {
   examined_at_ = k_;
-  if (!diagnosis_) diagnosis_.emplace(yardsticks_, settings_.tol, [this] { return out_of_time(); });
+  if (!diagnosis_) diagnosis_.emplace(scales_, settings_.tol, [this] { return out_of_time(); });
   diagnosis_->examine(referee_.point, referee_.verdict, {iterations + k_, work});
 }
 
@@ -215,7 +215,7 @@ Outcome Solve::finish() {
   }
   if (outcome_.status == Status::solved && answer.verdict.primal > 0) take_gradients_at_x();
   if (outcome_.status == Status::solved && context_.used.contains("polish"))
-    restore_swamped_duals(yardsticks_, answer.x, answer.verdict.objective, answer.y);
+    restore_swamped_duals(scales_, answer.x, answer.verdict.objective, answer.y);
   outcome_.x = std::move(answer.x);
   outcome_.duals = std::move(answer.y);
   outcome_.verdict = answer.verdict;

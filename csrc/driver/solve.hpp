@@ -71,7 +71,7 @@ class Solve {
   const Observer& observer_;
   const Clock::time_point began_ = Clock::now();
   Context context_;
-  const Yardsticks yardsticks_;
+  const Scales scales_;
   Referee referee_;
   std::optional<Diagnosis> diagnosis_;
   std::unique_ptr<Method> method_;

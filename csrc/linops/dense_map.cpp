@@ -9,7 +9,7 @@ namespace psplit {
 namespace {
 
 // The order from which a triangle no longer fits the cache of one core.
-constexpr Index kSmallestSketched = 700;
+constexpr Index kSmallestQuantised = 700;
 
 constexpr Index kFewestDenseVectors = 4;  // with fewer, separate products are as fast
 
@@ -46,15 +46,15 @@ class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, Den
   }
 
   // A copy of a float32 matrix would add over a tenth to its memory.
-  MapPtr sketch() const override {
-    if (rows() < kSmallestSketched || storage_.matrix.single) return nullptr;
-    const std::lock_guard lock(sketch_mutex_);
-    MapPtr copy = sketch_.lock();
-    if (!copy) sketch_ = copy = sketch_map(storage_.matrix);
+  MapPtr quantised() const override {
+    if (rows() < kSmallestQuantised || storage_.matrix.single) return nullptr;
+    const std::lock_guard lock(quantised_mutex_);
+    MapPtr copy = quantised_.lock();
+    if (!copy) quantised_ = copy = quantised_map(storage_.matrix);
     return copy;
   }
 
-  void apply_skew(In x, Out y) const override {
+  void apply_skew(const LinearMap&, In x, Out y) const override {
     multiply_skew(storage_.matrix, x, y);
     if (!storage_.transposed) return;
     for (double& entry : y) entry = -entry;
@@ -128,8 +128,8 @@ class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, Den
   Owner owner_;
   mutable std::once_flag columns_measured_;
   mutable Vec column_squares_;
-  mutable std::mutex sketch_mutex_;
-  mutable std::weak_ptr<const LinearMap> sketch_;
+  mutable std::mutex quantised_mutex_;
+  mutable std::weak_ptr<const LinearMap> quantised_;
 };
 
 }  // namespace

@@ -74,6 +74,13 @@ SparseRows probe_entries(const LinearMap& G) {
   return transposed(by_columns, G.rows());
 }
 
+void Square::apply_skew(const LinearMap& M, In x, Out y) const {
+  const Scratch other(M.cols());
+  M.apply(x, y);
+  M.adjoint(x, other);
+  add_scaled(-1, other, y);
+}
+
 void apply_many(const LinearMap& G, Side side, Index count, In X, Out Y) {
   if (const auto* own = G.as<Batched>()) return own->apply_many(side, count, X, Y);
   apply_in_turn(G, side, count, X, Y);

@@ -73,7 +73,8 @@ inline const Indices* grid_of(const MapPtr& G) {
 // The map can serve as the matrix of a quadratic, if it is square.
 struct Square {
   virtual void apply_symmetric(In x, Out y) const = 0;  // may read only one triangle
-  virtual void apply_skew(In x, Out y) const = 0;       // (M - M') x
+  // y = (M - M') x, where M is this map. By default it takes two products.
+  virtual void apply_skew(const LinearMap& M, In x, Out y) const;
   virtual void diagonal(Out d) const = 0;
   virtual MapPtr submatrix(const Indices& keep) const = 0;
 };
@@ -101,9 +102,9 @@ struct DenseStorage {
   };
   virtual const View& view() const = 0;
 
-  // A sketch of a symmetric matrix, whose products are far cheaper, if one is worth making. All who
-  // ask while it lives share it.
-  virtual MapPtr sketch() const = 0;
+  // A quantised copy of a symmetric matrix, whose products are far cheaper, if one is worth making.
+  // All who ask while it lives share it.
+  virtual MapPtr quantised() const = 0;
 };
 inline const DenseStorage::View* dense_view(const LinearMap& G) {
   return G.as<DenseStorage>() ? &G.as<DenseStorage>()->view() : nullptr;
@@ -119,7 +120,7 @@ struct SparseStorage {
 MapPtr dense_map(DenseStorage::View view, Owner owner);
 MapPtr compose(MapPtr outer, MapPtr inner);  // either may be the identity
 MapPtr repeat(MapPtr G, Index copies);       // as in Repeating
-MapPtr sketch_map(const Dense& symmetric);
+MapPtr quantised_map(const Dense& symmetric);
 MapPtr sparse_map(Sparse matrix, bool transposed, Owner owner);
 MapPtr sparse_map(SparseRows matrix, Index cols);
 

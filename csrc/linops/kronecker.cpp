@@ -45,13 +45,6 @@ class Kronecker final : public MapWith<Entrywise, Repeating, Square> {
   void apply_symmetric(In x, Out y) const override { apply(x, y); }
   MapPtr submatrix(const Indices&) const override { return nullptr; }
 
-  void apply_skew(In x, Out y) const override {
-    const Scratch other(cols());
-    apply(x, y);
-    adjoint(x, other);
-    add_scaled(-1, other, y);
-  }
-
   void diagonal(Out d) const override {
     const Scratch own(A_->rows());
     diagonal_of(*A_, own);

@@ -22,7 +22,7 @@ class LowRank final : public MapWith<Square> {
 
   void adjoint(In y, Out x) const override { apply(y, x); }
   void apply_symmetric(In x, Out y) const override { apply(x, y); }
-  void apply_skew(In, Out y) const override { fill(y, 0); }
+  void apply_skew(const LinearMap&, In, Out y) const override { fill(y, 0); }
   double cost() const override { return 2 * R_->cost() + static_cast<double>(cols()); }
   bool calls_python() const override { return R_->calls_python(); }
 

@@ -51,13 +51,6 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStora
   void adjoint_squared(In y, Out x) const override { product(true, y, x, Entries::squared); }
   void apply_symmetric(In x, Out y) const override { multiply(matrix_, x, y); }
 
-  void apply_skew(In x, Out y) const override {
-    const Scratch other(cols());
-    apply(x, y);
-    adjoint(x, other);
-    add_scaled(-1, other, y);
-  }
-
   double cost() const override {
     return static_cast<double>(4 * matrix_.entries() + 8 * matrix_.rows);
   }

@@ -16,9 +16,9 @@ namespace {
 constexpr double kSlack = 1e-6;
 
 // A factor decides definiteness exactly, where it is cheap: up to this dense order, or these costs
-// of listing sparse entries and of factoring them.
+// of assembly sparse entries and of factoring them.
 constexpr Index kLargestFactored = 1000;
-constexpr double kMostListingCost = 1e6, kMostFactorCost = 3e7;
+constexpr double kMostAssemblyCost = 1e6, kMostFactorCost = 3e7;
 
 constexpr double kDiagonalRounding = 1e-14;  // of the largest entry on the diagonal
 
@@ -71,7 +71,7 @@ Flaw inspect_symmetric(const LinearMap& P, double tolerance) {
   unit_diagonal_scaling(P, s);
   fill_noise(probe);
   for (Index j = 0; j < n; ++j) probe[j] *= s[j];
-  P.as<Square>()->apply_skew(probe, skew);
+  P.as<Square>()->apply_skew(P, probe, skew);
   if (!all_finite(skew)) return Flaw::not_finite;
   const double rounding = kDiagonalRounding * max_abs(diagonal);
   if (std::ranges::any_of(diagonal, [=](double d) { return d < -rounding; })) {
@@ -91,7 +91,7 @@ bool may_be_semidefinite(const LinearMap& P, Index products) {
   std::optional<bool> exact;
   if (dense_view(P)) {
     if (n <= kLargestFactored) exact = dense_factor_exists(dense_view(P)->matrix, s);
-  } else if (cost_of_entries(P) < kMostListingCost) {
+  } else if (cost_of_entries(P) < kMostAssemblyCost) {
     exact = sparse_factor_exists(P, s);
   }
   if (exact) {

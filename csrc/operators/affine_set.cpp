@@ -31,11 +31,11 @@ class AffineSet final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
 
   void envelope_hessian(In, Step step, In, Curvature& W) const override {
     fill(W.diagonal, 0);
-    W.bumps = entries_of(*Q_);
-    scale(1 / std::sqrt(step[0]), W.bumps.value);
+    W.updates = entries_of(*Q_);
+    scale(1 / std::sqrt(step[0]), W.updates.value);
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     const Scratch along(Q_->rows());
     Q_->adjoint(image(Q_, y, along), y);
   }

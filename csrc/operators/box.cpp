@@ -38,7 +38,7 @@ class Box final
 
   Facets facets() const override { return {.lower = lower_, .upper = upper_}; }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(
         length(y),
         [=](Index j, double l, double u) {

@@ -27,7 +27,7 @@ class Cone final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
     }
   }
 
-  void restrain(Out y) const override { project_on_polar(*this, y); }
+  void to_dual_domain(Out y) const override { project_on_polar(*this, y); }
 
   double minorant(In y, In v) const override { return dot(y, v); }
 
@@ -52,14 +52,14 @@ class Cone final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
     const double size = norm(t.subspan(1));
     const Out diagonal = Out(W.diagonal).subspan(first, t.size());
     if (size <= std::abs(t[0])) return fill(diagonal, t[0] > 0 ? 0 : 1 / step);
-    const double across = (1 - t[0] / size) / 2, bump = std::sqrt((1 - across) / (2 * step));
+    const double across = (1 - t[0] / size) / 2, update = std::sqrt((1 - across) / (2 * step));
     fill(diagonal, across / step);
     for (Index j = 0; j < length(t); ++j) {
-      W.slides.add(first + j, j == 0 ? 1 : t[j] / size);
-      W.bumps.add(first + j, j == 0 ? bump : -bump * t[j] / size);
+      W.downdates.add(first + j, j == 0 ? 1 : t[j] / size);
+      W.updates.add(first + j, j == 0 ? update : -update * t[j] / size);
     }
-    W.slides.end_row();
-    W.bumps.end_row();
+    W.downdates.end_row();
+    W.updates.end_row();
   }
 
   Index count_;

@@ -10,7 +10,7 @@ struct ConicPart {
   enum class Kind {
     bounds,       // lower <= r <= upper
     positive,     // upper function(r), on r >= 0
-    kinks,        // the greatest y r - softness y^2 / 2 for lower <= y <= upper, summed
+    kinks,        // the greatest y r - smoothing y^2 / 2 for lower <= y <= upper, summed
     l1_ball,      // sum |r| <= upper
     max_norm,     // upper max |r|
     norms,        // sum over the groups of upper |r_g|
@@ -23,7 +23,7 @@ struct ConicPart {
   Param lower = kZeros, upper = kZeros, center = kZeros;
   MapPtr map;
   Indices start, members;  // of the groups
-  Param softness = kZeros;
+  Param smoothing = kZeros;
   OperatorPtr function;
 
   bool is_cone() const {

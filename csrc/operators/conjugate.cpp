@@ -31,7 +31,7 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
     const Scratch inside(length(v)), zeros(length(v));
     copy(v, inside);
     fill(zeros, 0);
-    known->restrain(inside);
+    known->to_dual_domain(inside);
     return distance(v, inside) <= kSlopeMatch * norm(v) ? -known->minorant(inside, zeros) : kInf;
   }
 
@@ -73,7 +73,7 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
   void project_domain(In v, Out p) const override {
     if (!f_->as<Conjugable>() || !traits().separable) return project_by_prox(*this, v, p);
     copy(v, p);
-    f_->as<Conjugable>()->restrain(p);
+    f_->as<Conjugable>()->to_dual_domain(p);
   }
 
   // For separable f: the derivatives of the two proxes add up to one.
@@ -87,7 +87,7 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
     for (double& h : W.diagonal) h = smooth ? 1 / (rho + h) : greater(1 - h / rho, 0) / rho;
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     const Scratch given(length(y));
     copy(y, given);
     psplit::project_domain(*f_, given, y);

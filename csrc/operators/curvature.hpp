@@ -6,17 +6,17 @@
 
 namespace psplit {
 
-// A symmetric matrix W = D + sum_k b_k b_k' - sum_k (D s_k)(D s_k)' / (s_k' D s_k + friction_k).
-// A bump b adds stiffness; along a slide s, the diagonal D has none but for the friction.
-// Slides do not overlap.
+// A symmetric matrix W = D + sum_k b_k b_k' - sum_k (D s_k)(D s_k)' / (s_k' D s_k + damping_k).
+// Each b is a rank-one update. Along a downdate s, D is left with no curvature but the damping.
+// Downdates do not overlap.
 struct Curvature {
   Vec diagonal;
-  SparseRows bumps, slides;
-  Vec friction;  // empty if no slide has any
+  SparseRows updates, downdates;
+  Vec damping;  // empty if no downdate has any
 
-  bool is_diagonal() const { return bumps.rows() == 0 && slides.rows() == 0; }
-  double friction_of(Index k) const { return friction.empty() ? 0 : friction[k]; }
-  double stiffness_of(Index k) const;  // s_k' D s_k
+  bool is_diagonal() const { return updates.rows() == 0 && downdates.rows() == 0; }
+  double damping_of(Index k) const { return damping.empty() ? 0 : damping[k]; }
+  double weight_of(Index k) const;  // s_k' D s_k
 
   void apply(In v, Out product) const;
   void clear_corrections();

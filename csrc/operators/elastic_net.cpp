@@ -22,10 +22,10 @@ class ElasticNet final : public OperatorWith<Sparsifying, ProxJacobian, Conjugab
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double a, double b) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double a, double b) {
       x[j] = shrink(t[j], rho * d * a) / (1 + rho * d * b);
     };
-    each(length(t), pull, step.metric, a_, b_);
+    each(length(t), prox_of_entry, step.metric, a_, b_);
   }
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
@@ -34,7 +34,7 @@ class ElasticNet final : public OperatorWith<Sparsifying, ProxJacobian, Conjugab
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(
         length(y), [=](Index j, double a, double b) { y[j] = b > 0 ? y[j] : clip(y[j], -a, a); },
         a_, b_);

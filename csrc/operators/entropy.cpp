@@ -26,11 +26,11 @@ class NegEntropy final : public OnPositives {
 
   // x + k (1 + log x) = t.
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double w) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double w) {
       const double k = rho * d * w, inside = k * wright_omega(t[j] / k - 1 - logarithm(k));
       x[j] = k > kNegligibleStep * std::abs(t[j]) ? inside : greater(t[j], 0);
     };
-    each(length(t), pull, step.metric, weight_);
+    each(length(t), prox_of_entry, step.metric, weight_);
   }
 
   double cost(Index n) const override { return 60 * static_cast<double>(n); }
@@ -41,7 +41,7 @@ class NegEntropy final : public OnPositives {
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(length(y), [=](Index j, double w) { y[j] = w > 0 ? y[j] : lesser(y[j], 0); }, weight_);
   }
 

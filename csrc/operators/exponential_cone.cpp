@@ -39,8 +39,8 @@ class ExponentialCones final : public TripleCones {
                  t = r > 0 ? shares(r).second : greater(shares(r).first * e - z, 0) * e;
     // The larger part is known best, and the third entry then gives the other.
     const double s = r > 0 ? greater(z + t / e, 0) / e : shares(r).first,
-                 bend = std::sqrt(t / greater(s, 1e-300));
-    return {{s * r, s, s * e}, {1, 1 - r, -1 / e}, {bend, -r * bend, 0}};
+                 tangent = std::sqrt(t / greater(s, 1e-300));
+    return {{s * r, s, s * e}, {1, 1 - r, -1 / e}, {tangent, -r * tangent, 0}};
   }
 };
 

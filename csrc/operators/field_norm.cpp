@@ -40,13 +40,13 @@ class FieldNorm final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
       const double size = size_at(x, j, points_, components_);
       for (Index k = j; k < length(x); k += points_) {
         W.diagonal[k] = weight_[j] > 0 ? 1 / (step[0] + size / weight_[j]) : 0;
-        W.slides.add(k, weight_[j] > 0 ? ratio(x[k], size) : 0);
+        W.downdates.add(k, weight_[j] > 0 ? ratio(x[k], size) : 0);
       }
-      W.slides.end_row();
+      W.downdates.end_row();
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     with_components([&](auto count) {
       const auto shorten = [=, m = points_](Index j, double w) {
         const double size = size_at(y, j, m, count), factor = size > w ? w / size : 1;

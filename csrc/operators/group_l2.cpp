@@ -9,8 +9,8 @@
 namespace psplit {
 namespace {
 
-// r / (r + pull), also where the pull has underflowed or r has overflowed.
-double share(double r, double pull) { return r == kInf ? 1 : r > 0 ? r / (r + pull) : 0; }
+// r / (r + dual_step), also where the step has underflowed or r has overflowed.
+double share(double r, double dual_step) { return r == kInf ? 1 : r > 0 ? r / (r + dual_step) : 0; }
 
 class GroupL2 final
     : public OperatorWith<Sparsifying, ProxJacobian, Restrictable, Conjugable, Conic> {
@@ -40,19 +40,19 @@ class GroupL2 final
   // order, because threads that wrote whole groups would fight over cache lines.
   void prox(In t, Step step, Out x) const override {
     const bool uniform = step.metric.uniform();
-    const Scratch radii(groups() + 1), pulls(groups() + 1);
-    radii[groups()] = 1, pulls[groups()] = 0;  // for coordinates in no group
+    const Scratch radii(groups() + 1), dual_steps(groups() + 1);
+    radii[groups()] = 1, dual_steps[groups()] = 0;  // for coordinates in no group
     const Index shards = shard_count(length(members_), kVectorGrain);
     run_tasks(shards, [&](Index s) {
       const Range range = shard(groups(), shards, s);
       for (Index g = range.begin; g < range.end; ++g) {
-        pulls[g] = step.rho * weight_[g];
-        radii[g] = pulls[g] == 0 ? 1 : radius(g, t, pulls[g], step.metric);
-        if (uniform) radii[g] = share(radii[g], pulls[g] * step.metric[0]);
+        dual_steps[g] = step.rho * weight_[g];
+        radii[g] = dual_steps[g] == 0 ? 1 : radius(g, t, dual_steps[g], step.metric);
+        if (uniform) radii[g] = share(radii[g], dual_steps[g] * step.metric[0]);
       }
     });
     const std::span<const Index> label = labels();
-    const In r = radii, k = pulls;
+    const In r = radii, k = dual_steps;
     if (uniform) {
       each(length(label), [=](Index j) { x[j] = t[j] * r[label[j]] + 0.0; });  // never -0
     } else {
@@ -82,8 +82,8 @@ class GroupL2 final
       if (length(group(g)) == 1 && size > 0) continue;
       for (const Index j : group(g)) W.diagonal[j] = 1 / (step[j] + size / weight_[g]);
       if (length(group(g)) == 1) continue;
-      for (const Index j : group(g)) W.slides.add(j, ratio(x[j], size));
-      W.slides.end_row();
+      for (const Index j : group(g)) W.downdates.add(j, ratio(x[j], size));
+      W.downdates.end_row();
     }
   }
 
@@ -110,7 +110,7 @@ class GroupL2 final
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     const Scratch given(length(y));
     copy(y, given);
     fill(y, 0);

@@ -31,11 +31,12 @@ class Huber final : public OperatorWith<Curved, Hessian, Restrictable, Conjugabl
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double b, double delta, double w) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double b, double delta,
+                                                   double w) {
       const double k = rho * d * w;
       x[j] = t[j] - k * clip((t[j] - b) / (1 + k), -delta, delta);
     };
-    each(length(t), pull, step.metric, b_, delta_, weight_);
+    each(length(t), prox_of_entry, step.metric, b_, delta_, weight_);
   }
 
   bool curvature_bound(Out h) const override {
@@ -53,7 +54,7 @@ class Huber final : public OperatorWith<Curved, Hessian, Restrictable, Conjugabl
     return std::make_shared<Huber>(b_.pick(keep), delta_.pick(keep), weight_.pick(keep));
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(
         length(y),
         [=](Index j, double delta, double w) { y[j] = clip(y[j], -w * delta, w * delta); }, delta_,
@@ -68,17 +69,17 @@ class Huber final : public OperatorWith<Curved, Hessian, Restrictable, Conjugabl
   }
 
   std::vector<ConicPart> conic_parts(Index n) const override {
-    Vec slopes(n), softness(n);
+    Vec slopes(n), smoothing(n);
     for (Index j = 0; j < n; ++j) {
       slopes[j] = weight_[j] * delta_[j];
-      softness[j] = weight_[j] > 0 ? 1 / weight_[j] : 0;
+      smoothing[j] = weight_[j] > 0 ? 1 / weight_[j] : 0;
     }
     const Param upper(std::move(slopes));
     return {{.kind = ConicPart::Kind::kinks,
              .lower = upper.times(-1),
              .upper = upper,
              .center = b_,
-             .softness = Param(std::move(softness))}};
+             .smoothing = Param(std::move(smoothing))}};
   }
 
  private:

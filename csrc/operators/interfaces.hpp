@@ -12,8 +12,8 @@ namespace psplit {
 // The conjugate f* is known, which gives lower bounds.
 struct Conjugable {
   // Moves y into the domain of f*, by a short way if not the shortest.
-  virtual void restrain(Out y) const = 0;
-  // <y, v> - f*(y), for a restrained y: the greatest affine function of slope y below f, at v.
+  virtual void to_dual_domain(Out y) const = 0;
+  // <y, v> - f*(y), for y in that domain: the greatest affine function of slope y below f, at v.
   virtual double minorant(In y, In v) const = 0;
 };
 void project_on_polar(const Operator& cone, Out y);
@@ -91,11 +91,12 @@ inline void hessian(const Operator& op, In v, Curvature& W) {
 // For Newton steps on any other: the derivative of (t - prox(t)) / step, at x = prox(t).
 struct ProxJacobian {
   virtual void envelope_hessian(In t, Step step, In x, Curvature& W) const = 0;
-  // How many bumps over all the coordinates to expect. A first point, such as zero, can show none.
-  virtual Index dense_bumps() const { return 0; }
+  // How many updates over all the coordinates to expect. A first point, such as zero, can show
+  // none.
+  virtual Index dense_updates() const { return 0; }
 };
-inline Index dense_bumps(const Operator& op) {
-  return op.as<ProxJacobian>() ? op.as<ProxJacobian>()->dense_bumps() : 0;
+inline Index dense_updates(const Operator& op) {
+  return op.as<ProxJacobian>() ? op.as<ProxJacobian>()->dense_updates() : 0;
 }
 inline bool is_second_order(const Operator& op) {
   return op.traits().has_gradient ? op.traits().affine || op.as<Hessian>()

@@ -24,7 +24,7 @@ class Isotonic final : public OperatorWith<ProxJacobian, Conjugable, Measurable,
     W.tie_runs(x, step, kOnes);
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     clip_partial_sums(y, sign_ > 0 ? 0 : -kInf, sign_ > 0 ? kInf : 0);
   }
 

@@ -23,10 +23,11 @@ class Kink final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double c, double left, double right) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double c, double left,
+                                                   double right) {
       x[j] = clip(c, t[j] - rho * d * right, t[j] - rho * d * left);
     };
-    each(length(t), pull, step.metric, center_, left_, right_);
+    each(length(t), prox_of_entry, step.metric, center_, left_, right_);
   }
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
@@ -35,7 +36,7 @@ class Kink final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(
         length(y), [=](Index j, double left, double right) { y[j] = clip(y[j], left, right); },
         left_, right_);

@@ -20,10 +20,10 @@ class L1 final
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double w, double c) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double w, double c) {
       x[j] = clip(c, t[j] - rho * d * w, t[j] + rho * d * w);
     };
-    each(length(t), pull, step.metric, weight_, center_);
+    each(length(t), prox_of_entry, step.metric, weight_, center_);
   }
 
   void snap(In p, In, Out v) const override {
@@ -45,7 +45,7 @@ class L1 final
 
   Facets facets() const override { return {.weight = weight_, .center = center_}; }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(length(y), [=](Index j, double w) { y[j] = clip(y[j], -w, w); }, weight_);
   }
 

@@ -39,16 +39,16 @@ class L1Ball final
     for (Index j = 0; j < length(x); ++j) free += x[j] != 0 ? step[j] : 0;
     for (Index j = 0; j < length(x); ++j) {
       W.diagonal[j] = active && x[j] == 0 ? 1 / step[j] : 0;
-      W.bumps.add(j, active && x[j] != 0 ? std::copysign(1 / std::sqrt(free), x[j]) : 0);
+      W.updates.add(j, active && x[j] != 0 ? std::copysign(1 / std::sqrt(free), x[j]) : 0);
     }
-    W.bumps.end_row();
+    W.updates.end_row();
   }
 
   OperatorPtr restricted(const Indices&) const override {
     return std::make_shared<L1Ball>(radius_);
   }
 
-  void restrain(Out) const override {}
+  void to_dual_domain(Out) const override {}
 
   double minorant(In y, In v) const override { return dot(y, v) - radius_ * max_abs(y); }
 

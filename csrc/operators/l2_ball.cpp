@@ -17,10 +17,10 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian, Conjugable, C
 
   // x - c = (t - c) / (1 + mu d).
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, mu = multiplier(t, step.metric)](Index j, double d, double c) {
+    const auto prox_of_entry = [=, mu = multiplier(t, step.metric)](Index j, double d, double c) {
       x[j] = mu == 0 ? t[j] : c + (t[j] - c) / (1 + mu * d);
     };
-    each(length(t), pull, step.metric, center_);
+    each(length(t), prox_of_entry, step.metric, center_);
   }
 
   double cost(Index n) const override { return 20 * static_cast<double>(n); }
@@ -34,16 +34,17 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian, Conjugable, C
   void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
     const double mu = multiplier(t, step.metric);
     const auto normal = [&](Index j) { return (x[j] - center_[j]) / (1 + mu * step.metric[j]); };
-    double stiffness = 0;
-    for (Index j = 0; j < length(t); ++j) stiffness += step[j] * normal(j) * (x[j] - center_[j]);
+    double weighted_square = 0;
+    for (Index j = 0; j < length(t); ++j)
+      weighted_square += step[j] * normal(j) * (x[j] - center_[j]);
     for (Index j = 0; j < length(t); ++j) {
       W.diagonal[j] = envelope_curvature(step[j], mu / step.rho);
-      W.bumps.add(j, mu > 0 && stiffness > 0 ? normal(j) / std::sqrt(stiffness) : 0);
+      W.updates.add(j, mu > 0 && weighted_square > 0 ? normal(j) / std::sqrt(weighted_square) : 0);
     }
-    W.bumps.end_row();
+    W.updates.end_row();
   }
 
-  void restrain(Out) const override {}
+  void to_dual_domain(Out) const override {}
 
   double minorant(In y, In v) const override {
     const auto term = [=](Index j, double c) { return y[j] * (v[j] - c); };

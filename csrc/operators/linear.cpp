@@ -41,7 +41,7 @@ class Linear final : public OperatorWith<Curved, Restrictable, Conjugable> {
     return std::make_shared<Linear>(c_.pick(keep));
   }
 
-  void restrain(Out y) const override { gradient({}, y); }
+  void to_dual_domain(Out y) const override { gradient({}, y); }
 
   double minorant(In y, In v) const override { return dot(y, v); }
 

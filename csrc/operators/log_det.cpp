@@ -29,7 +29,7 @@ class NegLogDet final : public Implements<OfEigenvalues, Domain> {
   }
 
   // The domain is open, so a y outside it gets no bound.
-  void restrain(Out) const override {}
+  void to_dual_domain(Out) const override {}
 
   double minorant(In y, In v) const override {
     const Scratch pivots(order());

@@ -49,7 +49,7 @@ class Logistic final : public OperatorWith<Curved, Hessian, Conjugable> {
     each(length(v), [=](Index j, double w) { h[j] = w * sigmoid(v[j]) * sigmoid(-v[j]); }, weight_);
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(
         length(y),
         [=](Index j, double label, double w) { y[j] = -label * clip(-label * y[j], 0, w); }, y_,

@@ -39,12 +39,12 @@ class MaxNorm final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
     for (Index j = 0; j < length(x); ++j) {
       const bool clipped = weight_ > 0 && std::abs(x[j]) == cap;
       W.diagonal[j] = clipped ? 1 / step[j] : 0;
-      if (clipped && cap > 0) W.slides.add(j, x[j] / cap);
+      if (clipped && cap > 0) W.downdates.add(j, x[j] / cap);
     }
-    W.slides.end_row();
+    W.downdates.end_row();
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     const double size = l1_norm(y);
     if (size > weight_) scale(weight_ / size, y);
   }

@@ -62,19 +62,19 @@ class Multinomial final : public OperatorWith<Curved, Hessian, Conjugable> {
   void hessian(In v, Curvature& W) const override {
     weighted_softmax(v, W.diagonal);
     for (Index i = 0; i < samples(); ++i) {
-      for (Index c = 0; c < classes_; ++c) W.slides.add(i * classes_ + c, 1);
-      W.slides.end_row();
+      for (Index c = 0; c < classes_; ++c) W.downdates.add(i * classes_ + c, 1);
+      W.downdates.end_row();
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     for (Index i = 0; i < samples(); ++i) {
-      const Out pulls = row(y, i);
-      double total = pulls[labels_[i]] = 0;
-      for (double& pull : pulls) total += pull = greater(pull, 0);
+      const Out dual_steps = row(y, i);
+      double total = dual_steps[labels_[i]] = 0;
+      for (double& dual_step : dual_steps) total += dual_step = greater(dual_step, 0);
       const double factor = total > weight_[i] ? weight_[i] / total : 1;
-      for (double& pull : pulls) pull *= factor;
-      pulls[labels_[i]] = -factor * total;
+      for (double& dual_step : dual_steps) dual_step *= factor;
+      dual_steps[labels_[i]] = -factor * total;
     }
   }
 
@@ -112,15 +112,15 @@ class Multinomial final : public OperatorWith<Curved, Hessian, Conjugable> {
     });
   }
 
-  // Solves x + k softmax(x) = s in place. The pulls k p_c = omega(s_c - top + shift) sum to k.
+  // Solves x + k softmax(x) = s in place. The dual steps k p_c = omega(s_c - top + shift) sum to k.
   static void subtract_softmax(Out s, double k) {
     const double top = std::ranges::max(s), even = k / static_cast<double>(s.size());
     const auto excess = [=](double shift) {
       double total = -k, slope = 0;
       for (const double entry : s) {
-        const double pull = wright_omega(entry - top + shift);
-        total += pull;
-        slope += pull / (1 + pull);
+        const double dual_step = wright_omega(entry - top + shift);
+        total += dual_step;
+        slope += dual_step / (1 + dual_step);
       }
       return std::pair{total, slope};
     };

@@ -30,7 +30,7 @@ class NuclearBall final : public Implements<OfSingularValues, Measurable> {
     return psplit::violation(*ball_, s);
   }
 
-  void restrain(Out) const override {}
+  void to_dual_domain(Out) const override {}
 
   double minorant(In y, In v) const override {
     return dot(y, v) - radius_ * spectral_norm(matrix(y));

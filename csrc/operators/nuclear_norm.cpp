@@ -28,7 +28,7 @@ class NuclearNorm final : public OfSingularValues {
     shrinking_hessian(t, step[0], shrink_by(step[0] * weight_), false, W);
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     const double size = spectral_norm(matrix(y));
     if (size > weight_) scale(weight_ / size, y);
   }

@@ -27,8 +27,8 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
   // x + k exp(x) = t + k y. Of the two forms of its root, each cancels where the other does not.
   void prox(In t, Step step, Out x) const override {
     const auto solve = [=, rho = step.rho](Index j, double d, double y, double w) {
-      const double k = rho * d * w, s = t[j] + k * y, pull = wright_omega(s + logarithm(k));
-      x[j] = pull > 1 ? logarithm(pull / k) : s - pull;
+      const double k = rho * d * w, s = t[j] + k * y, dual_step = wright_omega(s + logarithm(k));
+      x[j] = dual_step > 1 ? logarithm(dual_step / k) : s - dual_step;
     };
     each(length(t), solve, step.metric, y_, weight_);
   }
@@ -48,7 +48,7 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
     each(length(v), [=, h = Out(W.diagonal)](Index j, double w) { h[j] = mean(w, v[j]); }, weight_);
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(
         length(y),
         [=](Index j, double count, double w) { y[j] = w > 0 ? greater(y[j], -w * count) : 0; }, y_,

@@ -25,10 +25,10 @@ class PoissonMean final : public OnPositives {
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double y, double w) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double y, double w) {
       x[j] = positive_root(t[j] - rho * d * w, rho * d * w * y);
     };
-    each(length(t), pull, step.metric, y_, weight_);
+    each(length(t), prox_of_entry, step.metric, y_, weight_);
   }
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
@@ -38,7 +38,7 @@ class PoissonMean final : public OnPositives {
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(length(y), [=](Index j, double w) { y[j] = lesser(y[j], w); }, weight_);
   }
 

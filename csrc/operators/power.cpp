@@ -34,8 +34,8 @@ class Power final : public OperatorWith<ProxJacobian, Conjugable> {
     for (Index j = 0; j < length(t); ++j) {
       const double k = step[j] * weight_[j], start = std::abs(t[j] - b_[j]);
       const auto excess = [=, p = p_](double r) {
-        const double pull = k * std::pow(r, p - 1);
-        return std::pair{r + pull - start, 1 + (p - 1) * pull / r};
+        const double dual_step = k * std::pow(r, p - 1);
+        return std::pair{r + dual_step - start, 1 + (p - 1) * dual_step / r};
       };
       const double most = std::min(start, std::pow(start / k, 1 / (p_ - 1)));
       const double r = k > 0 && most > 0 ? increasing_root(excess, 0, most, most) : most;
@@ -52,7 +52,7 @@ class Power final : public OperatorWith<ProxJacobian, Conjugable> {
     }
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(length(y), [=](Index j, double w) { y[j] = w > 0 ? y[j] : 0; }, weight_);
   }
 

@@ -7,10 +7,10 @@
 namespace psplit {
 namespace {
 
-// The positive root of x (x - given) = pull.
-double pulled_root(double given, double pull) {
-  const double root = std::sqrt(square(given) + 4 * pull);
-  return given > 0 ? (given + root) / 2 : ratio(2 * pull, root - given);
+// The positive root of x (x - given) = dual_step.
+double root_beyond(double given, double dual_step) {
+  const double root = std::sqrt(square(given) + 4 * dual_step);
+  return given > 0 ? (given + root) / 2 : ratio(2 * dual_step, root - given);
 }
 
 class PowerCones final : public TripleCones {
@@ -33,7 +33,7 @@ class PowerCones final : public TripleCones {
     // The height and the drop add up to the top. Both come from their log-odds, to full precision.
     const auto at = [&](double odds) {
       const double height = top / (1 + std::exp(-odds)), drop = top / (1 + std::exp(odds));
-      return std::array{pulled_root(v[0], a * height * drop), pulled_root(v[1], b * height * drop),
+      return std::array{root_beyond(v[0], a * height * drop), root_beyond(v[1], b * height * drop),
                         height, drop};
     };
     const auto [x, y, height, drop] =
@@ -43,8 +43,8 @@ class PowerCones final : public TripleCones {
         }));
     const Triple point{x, y, sign * lesser(height, mean(x, y))};
     if (!(x > kFlat && y > kFlat)) return {point};
-    const double bend = std::sqrt(drop * a * b * height);
-    return {point, {-a * height / x, -b * height / y, sign}, {bend / x, -bend / y, 0}};
+    const double tangent = std::sqrt(drop * a * b * height);
+    return {point, {-a * height / x, -b * height / y, sign}, {tangent / x, -tangent / y, 0}};
   }
 
   static constexpr double kLargestOdds = 200, kFlat = 1e-150;

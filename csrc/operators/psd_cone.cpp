@@ -9,7 +9,7 @@ class PsdCone final : public OfEigenvalues {
  public:
   explicit PsdCone(Index n) : OfEigenvalues({.constraint = true, .nonnegative = true}, n, 0) {}
 
-  void restrain(Out y) const override { project_on_polar(*this, y); }
+  void to_dual_domain(Out y) const override { project_on_polar(*this, y); }
 
   double minorant(In y, In v) const override { return dot(y, v); }
 };

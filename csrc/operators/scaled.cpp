@@ -58,7 +58,7 @@ class Scaled final
     stiffen(W);
   }
 
-  Index dense_bumps() const override { return psplit::dense_bumps(*f_); }
+  Index dense_updates() const override { return psplit::dense_updates(*f_); }
 
   void envelope_hessian(In t, Step step, In x, Curvature& W) const override {
     f_->as<ProxJacobian>()->envelope_hessian(t, {c_ * step.rho, step.metric}, x, W);
@@ -76,9 +76,9 @@ class Scaled final
     return own;
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     scale(1 / c_, y);
-    f_->as<Conjugable>()->restrain(y);
+    f_->as<Conjugable>()->to_dual_domain(y);
     scale(c_, y);
   }
 
@@ -86,7 +86,8 @@ class Scaled final
     const Scratch own(length(y));
     copy(y, own);
     scale(1 / c_, own);
-    f_->as<Conjugable>()->restrain(own);  // the division may have rounded it out of the domain
+    f_->as<Conjugable>()->to_dual_domain(
+        own);  // the division may have rounded it out of the domain
     return c_ * f_->as<Conjugable>()->minorant(own, v);
   }
 
@@ -96,7 +97,7 @@ class Scaled final
       if (part.is_set()) continue;
       part.lower = part.lower.times(c_);
       part.upper = part.upper.times(c_);
-      part.softness = part.softness.times(1 / c_);
+      part.smoothing = part.smoothing.times(1 / c_);
     }
     return parts;
   }
@@ -104,8 +105,8 @@ class Scaled final
  private:
   void stiffen(Curvature& W) const {
     scale(c_, W.diagonal);
-    scale(std::sqrt(c_), W.bumps.value);
-    scale(c_, W.friction);
+    scale(std::sqrt(c_), W.updates.value);
+    scale(c_, W.damping);
   }
 
   double c_;

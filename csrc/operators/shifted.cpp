@@ -55,7 +55,7 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
 
   Violation violation(In v) const override { return psplit::violation(*f_, Moved(v, c_)); }
 
-  Index dense_bumps() const override { return psplit::dense_bumps(*f_); }
+  Index dense_updates() const override { return psplit::dense_updates(*f_); }
 
   // The prox is made again, since x - c would not sit exactly on f's kinks.
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {
@@ -65,7 +65,7 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
     f_->as<ProxJacobian>()->envelope_hessian(moved, step, x, W);
   }
 
-  void restrain(Out y) const override { f_->as<Conjugable>()->restrain(y); }
+  void to_dual_domain(Out y) const override { f_->as<Conjugable>()->to_dual_domain(y); }
 
   double minorant(In y, In v) const override {
     return f_->as<Conjugable>()->minorant(y, Moved(v, c_));

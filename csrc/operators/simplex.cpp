@@ -46,9 +46,9 @@ class Simplex final : public OperatorWith<Measurable, Sparsifying, ProxJacobian,
     for (Index j = 0; j < length(x); ++j) free += x[j] > 0 ? step[j] : 0;
     for (Index j = 0; j < length(x); ++j) {
       W.diagonal[j] = x[j] > 0 ? 0 : 1 / step[j];
-      W.bumps.add(j, x[j] > 0 ? 1 / std::sqrt(free) : 0);
+      W.updates.add(j, x[j] > 0 ? 1 / std::sqrt(free) : 0);
     }
-    W.bumps.end_row();
+    W.updates.end_row();
   }
 
   OperatorPtr restricted(const Indices&) const override {
@@ -59,7 +59,7 @@ class Simplex final : public OperatorWith<Measurable, Sparsifying, ProxJacobian,
     return {.lower = kZeros, .normal = kOnes, .low = total_, .high = total_};
   }
 
-  void restrain(Out) const override {}
+  void to_dual_domain(Out) const override {}
 
   double minorant(In y, In v) const override {
     const double top = std::ranges::max(y);

@@ -18,8 +18,8 @@ class Slab final
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto [level, stiffness] = measure(t, step.metric);
-    const double shift = stiffness > 0 ? excess(level) / stiffness : 0;
+    const auto [level, weighted_square] = measure(t, step.metric);
+    const double shift = weighted_square > 0 ? excess(level) / weighted_square : 0;
     each(
         length(t), [=](Index j, double d, double a) { x[j] = t[j] - shift * d * a; }, step.metric,
         a_);
@@ -34,14 +34,14 @@ class Slab final
   }
 
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {
-    const auto [level, stiffness] = measure(t, step.metric);
-    const bool active = stiffness > 0 && (level <= low_ || level >= high_);
-    const double factor = active ? 1 / std::sqrt(step.rho * stiffness) : 0;
+    const auto [level, weighted_square] = measure(t, step.metric);
+    const bool active = weighted_square > 0 && (level <= low_ || level >= high_);
+    const double factor = active ? 1 / std::sqrt(step.rho * weighted_square) : 0;
     for (Index j = 0; j < length(t); ++j) {
       W.diagonal[j] = 0;
-      if (a_[j] != 0) W.bumps.add(j, factor * a_[j]);
+      if (a_[j] != 0) W.updates.add(j, factor * a_[j]);
     }
-    W.bumps.end_row();
+    W.updates.end_row();
   }
 
   OperatorPtr restricted(const Indices& keep) const override {
@@ -50,7 +50,7 @@ class Slab final
 
   Facets facets() const override { return {.normal = a_, .low = low_, .high = high_}; }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     const double mu = clip(multiplier(y), low_ > -kInf ? -kInf : 0, high_ < kInf ? kInf : 0);
     each(length(y), [=](Index j, double a) { y[j] = mu * a; }, a_);
   }

@@ -56,9 +56,9 @@ class SortedL1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictab
       if (size > 0 && end - begin == 1) continue;
       for (const Index j : order.subspan(begin, end - begin)) {
         W.diagonal[j] = 1 / step[0];
-        if (size > 0) W.slides.add(j, x[j] / size);
+        if (size > 0) W.downdates.add(j, x[j] / size);
       }
-      if (size > 0) W.slides.end_row();
+      if (size > 0) W.downdates.end_row();
     }
   }
 
@@ -70,7 +70,7 @@ class SortedL1 final : public OperatorWith<Sparsifying, ProxJacobian, Restrictab
   }
 
   // No k entries may add up to more than the first k weights.
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     if (!all_finite(y)) return;
     const ScratchOf<Index> order(length(y));
     order_by_size(y, order);

@@ -15,7 +15,7 @@ OfSingularValues::OfSingularValues(const Traits& traits, Index rows, Index cols)
 
 // t - prox(t) has the singular values min(s, amount). Its derivative has the eigenvectors
 // u_i v_j' + u_j v_i' and u_i v_j' - u_j v_i', or u_i v_j' alone where there is no such partner.
-// One eigenvalue is zero unless all are one, so there can be no fewer bumps than those that are
+// One eigenvalue is zero unless all are one, so there can be no fewer updates than those that are
 // not.
 void OfSingularValues::shrinking_hessian(In t, double step, const ShrinkRule& rule, bool holds_sum,
                                          Curvature& W) const {
@@ -35,11 +35,11 @@ void OfSingularValues::shrinking_hessian(In t, double step, const ShrinkRule& ru
   const auto u = [&](Index i) { return U.subspan(i * m, m); };
   const auto v = [&](Index j) { return V.subspan(j * n, n); };
   const auto add_lone = [&](Index i, Index j, double share) {
-    add_matrix_bump(std::sqrt(share / step), u(i), v(j), 0, u(i), v(j), W);
+    add_matrix_update(std::sqrt(share / step), u(i), v(j), 0, u(i), v(j), W);
   };
   const auto add_pair = [&](Index i, Index j, double sign, double share) {
     const double size = std::sqrt(lesser(share, 1) / (2 * step));
-    if (share > 0) add_matrix_bump(size, u(i), v(j), sign * size, u(j), v(i), W);
+    if (share > 0) add_matrix_update(size, u(i), v(j), sign * size, u(j), v(i), W);
   };
   for (Index i = 0; i < k; ++i) {
     const bool dropped = i >= kept;
@@ -56,9 +56,9 @@ void OfSingularValues::shrinking_hessian(In t, double step, const ShrinkRule& ru
   for (Index entry = 0; entry < m * n; ++entry) {
     double normal = 0;
     for (Index c = 0; c < kept; ++c) normal += u(c)[entry / n] * v(c)[entry % n];
-    W.bumps.add(entry, size * normal);
+    W.updates.add(entry, size * normal);
   }
-  W.bumps.end_row();
+  W.updates.end_row();
 }
 
 }  // namespace psplit

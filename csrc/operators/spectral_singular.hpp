@@ -9,7 +9,7 @@ namespace psplit {
 
 class OfSingularValues : public OperatorWith<ProxJacobian, Conjugable> {
  public:
-  Index dense_bumps() const final { return rows_ * cols_ / 2; }
+  Index dense_updates() const final { return rows_ * cols_ / 2; }
   double cost(Index) const final { return shrinking_cost(rank(), std::max(rows_, cols_)); }
 
  protected:

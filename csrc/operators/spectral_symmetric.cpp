@@ -114,7 +114,7 @@ void OfEigenvalues::project_symmetric(Out Y, Out x) const {
 
 // An eigenvalue e is raised to f = e + g, where f g = step * weight. The derivative of t - prox(t)
 // has the eigenvalue (g_i + g_j) / (f_i + f_j + g_i + g_j) along v_i v_j' + v_j v_i', and one along
-// skew matrices. The least goes on the diagonal, and each that is greater makes a bump.
+// skew matrices. The least goes on the diagonal, and each that is greater makes a update.
 void OfEigenvalues::envelope_hessian(In t, Step step, In, Curvature& W) const {
   const Index n = order_;
   const Congruence units(n, step);
@@ -142,15 +142,15 @@ void OfEigenvalues::envelope_hessian(In t, Step step, In, Curvature& W) const {
       const double excess = share(i, j) - least;
       if (!(excess > 0)) continue;
       const double size = std::sqrt(excess / ((i == j ? 4 : 2) * rho));
-      add_matrix_bump(size, v(i), v(j), size, v(j), v(i), W);
+      add_matrix_update(size, v(i), v(j), size, v(j), v(i), W);
     }
   }
   const double skew = std::sqrt((1 - least) / (2 * rho));
   for (Index i = 0; i < n; ++i) {
     for (Index j = 0; j < i; ++j) {
-      W.bumps.add(j * n + i, skew / units.unit(i, j));
-      W.bumps.add(i * n + j, -skew / units.unit(i, j));
-      W.bumps.end_row();
+      W.updates.add(j * n + i, skew / units.unit(i, j));
+      W.updates.add(i * n + j, -skew / units.unit(i, j));
+      W.updates.end_row();
     }
   }
 }

@@ -9,7 +9,7 @@ class OfEigenvalues : public OperatorWith<ProxJacobian, Conjugable, Congruent> {
  public:
   void prox(In t, Step step, Out x) const final;
   void envelope_hessian(In t, Step step, In x, Curvature& W) const final;
-  Index dense_bumps() const final { return order_ * (order_ + 1) / 2; }
+  Index dense_updates() const final { return order_ * (order_ + 1) / 2; }
   double cost(Index) const final;
 
  protected:

@@ -27,10 +27,10 @@ class SquaredError final : public OperatorWith<Curved, Restrictable, Conjugable>
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double b, double w) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double b, double w) {
       x[j] = (t[j] + rho * d * w * b) / (1 + rho * d * w);
     };
-    each(length(t), pull, step.metric, b_, weight_);
+    each(length(t), prox_of_entry, step.metric, b_, weight_);
   }
 
   bool curvature_bound(Out h) const override {
@@ -42,7 +42,7 @@ class SquaredError final : public OperatorWith<Curved, Restrictable, Conjugable>
     return std::make_shared<SquaredError>(b_.pick(keep), weight_.pick(keep));
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(length(y), [=](Index j, double w) { y[j] = w > 0 ? y[j] : 0; }, weight_);
   }
 

@@ -25,11 +25,11 @@ class SquaredHinge final : public OperatorWith<Curved, Hessian, Conjugable> {
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto pull = [=, rho = step.rho](Index j, double d, double y, double w) {
+    const auto prox_of_entry = [=, rho = step.rho](Index j, double d, double y, double w) {
       const double k = 2 * rho * d * w;
       x[j] = t[j] + y * shortfall(y, t[j]) * k / (1 + k);
     };
-    each(length(t), pull, step.metric, y_, weight_);
+    each(length(t), prox_of_entry, step.metric, y_, weight_);
   }
 
   bool curvature_bound(Out h) const override {
@@ -42,7 +42,7 @@ class SquaredHinge final : public OperatorWith<Curved, Hessian, Conjugable> {
       W.diagonal[j] = shortfall(y_[j], v[j]) > 0 ? 2 * weight_[j] : 0;
   }
 
-  void restrain(Out y) const override {
+  void to_dual_domain(Out y) const override {
     each(
         length(y),
         [=](Index j, double label, double w) { y[j] = w > 0 && label * y[j] < 0 ? y[j] : 0; }, y_,

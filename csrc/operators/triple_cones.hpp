@@ -11,7 +11,7 @@ struct Projected {
   Triple point;
   // On the curved surface: its normal, and q such that (q'b)^2 is the distance times the curvature
   // along a unit tangent b. Elsewhere both are zero.
-  Triple normal{}, bend{};
+  Triple normal{}, tangent{};
 };
 
 // The root of an increasing function between two points, by secants that are kept from stalling.
@@ -52,22 +52,22 @@ class TripleCones : public OperatorWith<ProxJacobian, Conjugable, Conic> {
   void envelope_hessian(In t, Step step, In, Curvature& W) const override {
     fill(W.diagonal, 0);
     for (Index k = 0; k < length(t) / 3; ++k) {
-      const auto [p, normal, bend] = projected(t, k);
+      const auto [p, normal, tangent] = projected(t, k);
       const Triple n = unit(normal), a = unit(p);
       const Triple b = unit(cross(n, a));
-      const double stiffness = square(dot(bend, b));
-      const double across = stiffness < kInf ? stiffness / (1 + stiffness) : 1;
+      const double weighted_square = square(dot(tangent, b));
+      const double across = weighted_square < kInf ? weighted_square / (1 + weighted_square) : 1;
       for (Index j = 0; j < 3 && n == Triple{}; ++j)
         W.diagonal[3 * k + j] = p[j] == t[3 * k + j] && p != Triple{} ? 0 : 1 / step[0];
       for (const auto& [direction, share] : {std::pair{n, 1.0}, {b, across}}) {
         for (Index j = 0; j < 3; ++j)
-          W.bumps.add(3 * k + j, std::sqrt(share / step[0]) * direction[j]);
-        W.bumps.end_row();
+          W.updates.add(3 * k + j, std::sqrt(share / step[0]) * direction[j]);
+        W.updates.end_row();
       }
     }
   }
 
-  void restrain(Out y) const override { project_on_polar(*this, y); }
+  void to_dual_domain(Out y) const override { project_on_polar(*this, y); }
   double minorant(In y, In v) const override { return psplit::dot(y, v); }
   double cost(Index n) const override { return static_cast<double>(n * kConeCost); }
 

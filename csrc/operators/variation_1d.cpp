@@ -71,7 +71,7 @@ class Variation1d final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
     W.tie_runs(x, step, weight_);
   }
 
-  void restrain(Out y) const override { clip_partial_sums(y, weight_.times(-1), weight_); }
+  void to_dual_domain(Out y) const override { clip_partial_sums(y, weight_.times(-1), weight_); }
 
   double minorant(In y, In v) const override { return dot(y, v); }
 

@@ -35,8 +35,8 @@ Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& conte
 }
 
 void Block::complete() {
-  const auto subgradient = [t = In(t), x = In(x), y = Out(y), stiffness = 1 / rho_used](
-                               Index j, double e) { y[j] = (t[j] - x[j]) * stiffness * e; };
+  const auto subgradient = [t = In(t), x = In(x), y = Out(y), penalty = 1 / rho_used](
+                               Index j, double e) { y[j] = (t[j] - x[j]) * penalty * e; };
   each(size, subgradient, inverse);
   if (smooth.empty()) return;
   smooth.evaluate(x, b);

@@ -29,14 +29,14 @@ double stacked_norm(std::span<const Block> leading, const Param& metric, Index n
     if (bound < kInf) return square(bound) * metric[0] / leading[0].metric[0];
   }
   const auto product = [&](In in, Out out) {
-    const Scratch x(n), pulled(n);
+    const Scratch x(n), pulled_back(n);
     each(n, [=, x = x.view()](Index j, double d) { x[j] = std::sqrt(d) * in[j]; }, metric);
     fill(out, 0);
     for (const Block& block : leading) {
       const Scratch y(block.size);
       apply_map(block.G, x, y);
       each(block.size, [y = y.view()](Index j, double d) { y[j] /= d; }, block.metric);
-      const In back = adjoint_image(block.G, y, pulled);
+      const In back = adjoint_image(block.G, y, pulled_back);
       each(n, [=](Index j, double d) { out[j] += std::sqrt(d) * back[j]; }, metric);
     }
   };

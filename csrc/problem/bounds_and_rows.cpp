@@ -15,7 +15,7 @@ constexpr double kPastRelease = 1e-9;
 // infeasible only beyond the second.
 constexpr double kRowMet = 8 * kEps, kRowMissed = 1e-9;
 
-// A pull or a slope below this share of its parts has cancelled to rounding. The last correction
+// A rate or a slope below this share of its parts has cancelled to rounding. The last correction
 // has no bracket to guard it, and asks for more.
 constexpr double kCancelledShare = 1e-12, kSafeSlopeShare = 1e-6;
 
@@ -199,14 +199,14 @@ class BoundsAndRows final : public Resolvent {
                        mu1 = call.mu[1], way0 = way[0], way1 = way[1],
                        excess](Index j, double d, double a0, double a1, double w, double c,
                                double l, double u) {
-      const double pull = way0 * a0 + way1 * a1;
+      const double rate = way0 * a0 + way1 * a1;
       const bool still =
-          std::abs(pull) <= kCancelledShare * (std::abs(way0 * a0) + std::abs(way1 * a1));
-      const bool blocked = x[j] == (pull < 0 ? u : l);
-      const double side = (pull < 0 ? x[j] >= c : x[j] > c) ? 1 : -1;
+          std::abs(rate) <= kCancelledShare * (std::abs(way0 * a0) + std::abs(way1 * a1));
+      const bool blocked = x[j] == (rate < 0 ? u : l);
+      const double side = (rate < 0 ? x[j] >= c : x[j] > c) ? 1 : -1;
       const double s = t[j] - d * (mu0 * a0 + mu1 * a1);
-      const double gap = greater((s - x[j] - side * rho * d * w) / (d * pull), 0);
-      return (still | blocked) ? 0 : 1 / (gap + excess / (d * pull * pull));
+      const double gap = greater((s - x[j] - side * rho * d * w) / (d * rate), 0);
+      return (still | blocked) ? 0 : 1 / (gap + excess / (d * rate * rate));
     };
     const double released = way[1] != 0 && rows_[0].low < rows_[0].high && call.mu[0] * way[0] < 0
                                 ? -call.mu[0] / way[0] * (1 + kPastRelease)

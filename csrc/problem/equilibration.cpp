@@ -42,20 +42,20 @@ Spread spread_of(In values) {
 }
 
 bool add_curvature(const Problem& problem, const Term& term, Out h) {
-  const Scratch own(problem.size_of(term)), pulled(problem.n);
+  const Scratch own(problem.size_of(term)), pulled_back(problem.n);
   if (!curvature_bound(*term.op, own)) return false;
-  adjoint_squared(term.map, own, pulled);
-  add_scaled(1, pulled, h);
+  adjoint_squared(term.map, own, pulled_back);
+  add_scaled(1, pulled_back, h);
   return true;
 }
 
 // The squared column norms of G once its rows have norm one.
-void add_columns(const MapPtr& G, In d, Out columns, Out pulled) {
+void add_columns(const MapPtr& G, In d, Out columns, Out pulled_back) {
   const Scratch rows(G->rows());
   apply_squared(G, d, rows);
   each(length(rows), [r = rows.view()](Index i) { r[i] = r[i] > 0 ? 1 / r[i] : 0; });
-  adjoint_squared(G, rows, pulled);
-  add_scaled(1, pulled, columns);
+  adjoint_squared(G, rows, pulled_back);
+  add_scaled(1, pulled_back, columns);
 }
 
 // load += share * d * part / mean(d * part).
@@ -242,7 +242,7 @@ double guess_balance(const Problem& problem, const Param& metric, In x) {
   const double x_size = way > 0 ? way : bounds > 0 ? bounds : 1;
 
   // The size of the duals: linear terms, and the slope of the others along a random line.
-  const Scratch probe(problem.n), pulled(problem.n);
+  const Scratch probe(problem.n), pulled_back(problem.n);
   const double root_n = std::sqrt(static_cast<double>(problem.n));
   fill_noise(probe);
   for (Index j = 0; j < problem.n; ++j)
@@ -254,7 +254,7 @@ double guess_balance(const Problem& problem, const Param& metric, In x) {
     const Scratch a(problem.size_of(term)), g(length(a));
     if (traits.has_gradient) {
       term.op->gradient(image(term.map, x, a), g);
-      y_size += dual_norm(adjoint_image(term.map, g, pulled), metric);
+      y_size += dual_norm(adjoint_image(term.map, g, pulled_back), metric);
     } else {
       const double there = term.op->value(image(term.map, probe, a));
       double slope = std::abs(there - term.op->value(image(term.map, x, a))) / x_size;

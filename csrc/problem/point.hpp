@@ -10,7 +10,7 @@ namespace psplit {
 struct Point {
   Vec x;
   std::vector<Vec> p, y;
-  double stiffness = 1;  // the y came from differences of points times about this
+  double penalty = 1;  // the y came from differences of points times about this
 
   explicit Point(const Problem& problem);
 };

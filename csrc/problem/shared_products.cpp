@@ -59,34 +59,35 @@ void SmoothPart::evaluate_together(std::span<const Request> requests) {
   const auto stage = [&](Side side, const auto& order) {
     Orders orders(length(requests));
     run_tasks(length(requests), [&](Index k) {
-      for (Piece& piece : requests[k].smooth->pieces_) order(orders, k, *requests[k].smooth, piece);
+      for (SmoothTerm& own : requests[k].smooth->curved_)
+        order(orders, k, *requests[k].smooth, own);
     });
     orders.fulfil(side);
   };
-  stage(Side::plain, [&](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
-    fill(piece.argument, 0);
+  stage(Side::plain, [&](Orders& orders, Index k, SmoothPart& part, SmoothTerm& own) {
+    fill(own.argument, 0);
     // A matrix term's gradient is its gradient at zero, or at the anchor, plus a product.
-    if (part.is_sketched(piece)) {
-      copy(part.sketched_->gradient, piece.gradient);
-    } else if (matrix_of(*piece.op)) {
-      piece.op->gradient(piece.argument, piece.gradient);
+    if (part.is_quantised(own)) {
+      copy(part.quantised_->gradient, own.gradient);
+    } else if (matrix_of(*own.op)) {
+      own.op->gradient(own.argument, own.gradient);
     }
-    orders.add(k, piece.map.get(), requests[k].x, piece.argument);
+    orders.add(k, own.map.get(), requests[k].x, own.argument);
   });
-  stage(Side::symmetric, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
-    const MapPtr P = matrix_of(*piece.op);
-    if (!P) return piece.op->gradient(piece.argument, piece.gradient);
-    const bool sketched = part.is_sketched(piece);
-    orders.add(k, sketched ? part.sketched_->copy : P.get(),
-               sketched ? part.move_from_anchor() : piece.argument, piece.gradient,
-               matrix_factor(*piece.op));
+  stage(Side::symmetric, [](Orders& orders, Index k, SmoothPart& part, SmoothTerm& own) {
+    const MapPtr P = matrix_of(*own.op);
+    if (!P) return own.op->gradient(own.argument, own.gradient);
+    const bool quantised = part.is_quantised(own);
+    orders.add(k, quantised ? part.quantised_->copy : P.get(),
+               quantised ? part.move_from_anchor() : own.argument, own.gradient,
+               matrix_factor(*own.op));
   });
-  stage(Side::adjoint, [](Orders& orders, Index k, SmoothPart& part, Piece& piece) {
+  stage(Side::adjoint, [](Orders& orders, Index k, SmoothPart& part, SmoothTerm& own) {
     if (!std::exchange(part.is_supplied_, true)) {
       part.supplied_ = part.offset_;
       part.supplied_.resize(part.size_);
     }
-    orders.add(k, piece.map.get(), piece.gradient, part.supplied_);
+    orders.add(k, own.map.get(), own.gradient, part.supplied_);
   });
 }
 }  // namespace psplit

@@ -7,7 +7,7 @@
 namespace psplit {
 namespace {
 
-constexpr double kDominance = 1.5;  // a piece dominates if the whole costs less than this times it
+constexpr double kDominance = 1.5;  // a term dominates if the whole costs less than this times it
 
 }  // namespace
 
@@ -18,16 +18,16 @@ SmoothPart::SmoothPart(const Problem& problem, const BlockSpec& spec, Index size
     const Term& term = problem.terms[terms_[k]];
     const MapPtr map = !behind_map ? term.map : spec.inner.empty() ? nullptr : spec.inner[k];
     const Index rows = problem.size_of(term);
-    Piece piece{terms_[k], term.op.get(), map, Vec(rows), Vec(rows)};
+    SmoothTerm own{terms_[k], term.op.get(), map, Vec(rows), Vec(rows)};
     if (term.op->traits().linear) {
       offset_.resize(size);
       point_.resize(size);
-      piece.op->gradient(piece.argument, piece.gradient);
-      add_adjoint(map, piece.gradient, offset_);
-      linear_.push_back(std::move(piece));
+      own.op->gradient(own.argument, own.gradient);
+      add_adjoint(map, own.gradient, offset_);
+      linear_.push_back(std::move(own));
     } else {
       cost_ += 2 * psplit::cost(map) + term.op->cost(rows);
-      pieces_.push_back(std::move(piece));
+      curved_.push_back(std::move(own));
     }
   }
 }
@@ -42,80 +42,78 @@ void SmoothPart::evaluate(In x, Out b) {
   context_.forward_evals.fetch_add(1, std::memory_order_relaxed);
   if (!linear_.empty()) copy(x, point_);
   if (std::exchange(is_supplied_, false)) return copy(supplied_, b);
-  for (Piece& piece : pieces_) {
-    apply_map(piece.map, x, piece.argument);
-    if (is_sketched(piece)) {
-      sketched_->copy->apply(move_from_anchor(), piece.gradient);
-      scale(matrix_factor(*piece.op), piece.gradient);
-      add_scaled(1, sketched_->gradient, piece.gradient);
+  for (SmoothTerm& own : curved_) {
+    apply_map(own.map, x, own.argument);
+    if (is_quantised(own)) {
+      quantised_->copy->apply(move_from_anchor(), own.gradient);
+      scale(matrix_factor(*own.op), own.gradient);
+      add_scaled(1, quantised_->gradient, own.gradient);
     } else {
-      piece.op->gradient(piece.argument, piece.gradient);
+      own.op->gradient(own.argument, own.gradient);
     }
-    if (&piece == &pieces_.front()) {
-      adjoint_map(piece.map, piece.gradient, b);
+    if (&own == &curved_.front()) {
+      adjoint_map(own.map, own.gradient, b);
     } else {
-      add_adjoint(piece.map, piece.gradient, b);
+      add_adjoint(own.map, own.gradient, b);
     }
   }
-  if (!linear_.empty()) pieces_.empty() ? copy(offset_, b) : add_scaled(1, offset_, b);
+  if (!linear_.empty()) curved_.empty() ? copy(offset_, b) : add_scaled(1, offset_, b);
 }
 
-const SmoothPart::Piece* SmoothPart::dominant_piece() const {
-  for (const Piece& piece : pieces_) {
-    if (matrix_of(*piece.op) && kDominance * piece.op->cost(length(piece.argument)) > cost_)
-      return &piece;
+const SmoothPart::SmoothTerm* SmoothPart::dominant_term() const {
+  for (const SmoothTerm& own : curved_) {
+    if (matrix_of(*own.op) && kDominance * own.op->cost(length(own.argument)) > cost_) return &own;
   }
   return nullptr;
 }
 
 MapPtr SmoothPart::dominant_matrix() const {
-  const Piece* piece = dominant_piece();
-  return piece ? matrix_of(*piece->op) : nullptr;
+  const SmoothTerm* own = dominant_term();
+  return own ? matrix_of(*own->op) : nullptr;
 }
 
-void SmoothPart::use_sketch(const LinearMap& copy) {
+void SmoothPart::use_quantised(const LinearMap& copy) {
   if (!anchor_) anchor_ = std::make_unique<Anchor>();
-  sketched_ = anchor_.get();
-  const Piece& piece = *(sketched_->piece = dominant_piece());
-  sketched_->copy = &copy;
-  sketched_->move = sketched_->argument = piece.argument;
-  sketched_->gradient = piece.gradient;
-  sketched_->saving =
-      piece.op->cost(copy.rows()) * (1 - copy.cost() / matrix_of(*piece.op)->cost());
+  quantised_ = anchor_.get();
+  const SmoothTerm& own = *(quantised_->own = dominant_term());
+  quantised_->copy = &copy;
+  quantised_->move = quantised_->argument = own.argument;
+  quantised_->gradient = own.gradient;
+  quantised_->saving = own.op->cost(copy.rows()) * (1 - copy.cost() / matrix_of(*own.op)->cost());
 }
 
 In SmoothPart::move_from_anchor() {
-  copy(sketched_->piece->argument, sketched_->move);
-  add_scaled(-1, sketched_->argument, sketched_->move);
-  return sketched_->move;
+  copy(quantised_->own->argument, quantised_->move);
+  add_scaled(-1, quantised_->argument, quantised_->move);
+  return quantised_->move;
 }
 
 double SmoothPart::value() const {
   double total = dot(offset_, point_);
-  for (const Piece& piece : pieces_) {
-    total += piece.op->value_given_gradient(piece.argument, piece.gradient);
+  for (const SmoothTerm& own : curved_) {
+    total += own.op->value_given_gradient(own.argument, own.gradient);
   }
   return total;
 }
 
 void SmoothPart::report(Point& point) const {
-  for (const Piece& piece : pieces_) {
-    copy(piece.argument, point.p[piece.term]);
-    copy(piece.gradient, point.y[piece.term]);
+  for (const SmoothTerm& own : curved_) {
+    copy(own.argument, point.p[own.term]);
+    copy(own.gradient, point.y[own.term]);
   }
-  for (const Piece& piece : linear_) {
-    apply_map(piece.map, point_, point.p[piece.term]);
-    copy(piece.gradient, point.y[piece.term]);
+  for (const SmoothTerm& own : linear_) {
+    apply_map(own.map, point_, point.p[own.term]);
+    copy(own.gradient, point.y[own.term]);
   }
 }
 
 bool SmoothPart::curvature_bound(Out h) const {
   fill(h, 0);
-  for (const Piece& piece : pieces_) {
-    const Scratch own(length(piece.argument)), pulled(size_);
-    if (!psplit::curvature_bound(*piece.op, own)) return false;
-    adjoint_squared(piece.map, own, pulled);
-    add_scaled(1, pulled, h);
+  for (const SmoothTerm& own : curved_) {
+    const Scratch bound(length(own.argument)), pulled_back(size_);
+    if (!psplit::curvature_bound(*own.op, bound)) return false;
+    adjoint_squared(own.map, bound, pulled_back);
+    add_scaled(1, pulled_back, h);
   }
   return true;
 }
@@ -123,10 +121,10 @@ bool SmoothPart::curvature_bound(Out h) const {
 double SmoothPart::lipschitz(Index steps) const {
   const auto product = [&](In x, Out y) {
     fill(y, 0);
-    for (const Piece& piece : pieces_) {
-      const Scratch argument(length(piece.argument)), bent(length(argument));
-      apply_curvature_bound(*piece.op, image(piece.map, x, argument), bent);
-      add_adjoint(piece.map, bent, y);
+    for (const SmoothTerm& own : curved_) {
+      const Scratch argument(length(own.argument)), curved(length(argument));
+      apply_curvature_bound(*own.op, image(own.map, x, argument), curved);
+      add_adjoint(own.map, curved, y);
     }
   };
   return estimate_spectrum(size_, product, steps).greatest;

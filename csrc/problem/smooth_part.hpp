@@ -12,14 +12,14 @@ class SmoothPart {
 
   bool empty() const { return terms_.empty(); }
   const Indices& terms() const { return terms_; }
-  double cost() const { return cost_ - (sketched_ ? sketched_->saving : 0); }
+  double cost() const { return cost_ - (quantised_ ? quantised_->saving : 0); }
   bool all(bool Traits::* trait) const;
 
   // b = B x: one forward evaluation.
   void evaluate(In x, Out b);
 
   // For a method that will evaluate no more.
-  void free_buffers() { pieces_.clear(), linear_.clear(), offset_ = Vec(), point_ = Vec(); }
+  void free_buffers() { curved_.clear(), linear_.clear(), offset_ = Vec(), point_ = Vec(); }
 
   // The value at, and the graph points of, the last evaluation.
   double value() const;
@@ -35,8 +35,8 @@ class SmoothPart {
   MapPtr dominant_matrix() const;
   // Until make_exact(), that term's gradient is its last one, plus the product of `copy` with the
   // move since then.
-  void use_sketch(const LinearMap& copy);
-  void make_exact() { sketched_ = nullptr; }
+  void use_quantised(const LinearMap& copy);
+  void make_exact() { quantised_ = nullptr; }
 
   struct Request {
     SmoothPart* smooth = nullptr;
@@ -48,32 +48,32 @@ class SmoothPart {
   static void evaluate_together(std::span<const Request> requests);
 
  private:
-  struct Piece {
+  struct SmoothTerm {
     Index term;
     const Operator* op;
     MapPtr map;
     Vec argument, gradient;
   };
   struct Anchor {
-    const Piece* piece;
+    const SmoothTerm* own;
     const LinearMap* copy;
     Vec argument, gradient, move;
     double saving;
   };
 
-  const Piece* dominant_piece() const;
-  bool is_sketched(const Piece& piece) const { return sketched_ && sketched_->piece == &piece; }
+  const SmoothTerm* dominant_term() const;
+  bool is_quantised(const SmoothTerm& own) const { return quantised_ && quantised_->own == &own; }
   In move_from_anchor();
 
   const Problem& problem_;
   Context& context_;
   Index size_;
   Indices terms_;
-  std::vector<Piece> pieces_;
-  std::vector<Piece> linear_;  // folded into offset_
+  std::vector<SmoothTerm> curved_;
+  std::vector<SmoothTerm> linear_;  // folded into offset_
   Vec offset_, point_, supplied_;
   std::unique_ptr<Anchor> anchor_;
-  Anchor* sketched_ = nullptr;  // the anchor, while it is in use
+  Anchor* quantised_ = nullptr;  // the anchor, while it is in use
   bool is_supplied_ = false;
   double cost_ = 0;
 };

@@ -44,8 +44,8 @@ bool is_worth_condensing(const Problem& problem, Index i) {
                        ? SharedRows(term).map
                        : term.map;
   if (G->cost() < kLeastSaving * square(static_cast<double>(G->cols()))) return false;
-  const std::array addends{Addend(G, G->cols())};
-  return NormalSystem::least_cost(addends, Columns(G->cols())) <=
+  const std::array blocks{SystemBlock(G, G->cols())};
+  return NormalSystem::least_cost(blocks, Columns(G->cols())) <=
          kMostGramProducts * term.map->cost();
 }
 
@@ -58,11 +58,11 @@ double condense(Term& term, Context& context) {
   term.op->gradient(origin, slope);
   term.map->adjoint(slope, q);
   const auto P = gram_matrix(rows.map, rows.weights);
-  std::array addends{Addend(rows.map, n)};
-  addends[0].W.diagonal = std::move(rows.weights);
+  std::array blocks{SystemBlock(rows.map, n)};
+  blocks[0].W.diagonal = std::move(rows.weights);
   const Columns columns(n);
-  Listing listing(addends, columns);
-  context.work += gram_price(addends, 0, columns, listing);
+  Assembly assembly(blocks, columns);
+  context.work += gram_price(blocks, 0, columns, assembly);
   const double constant = term.op->value(origin);
   MapPtr matrix = dense_map({{P->data(), false, n, n, n}, false}, P);
   if (rows.copies > 1) matrix = repeat(matrix, rows.copies);
@@ -97,7 +97,7 @@ class OnGramMatrix final : public Method {
     Point inside(small_);
     inner_->report(inside);
     shown_at_ = context_.work;
-    point.x = inside.x, point.stiffness = inside.stiffness;
+    point.x = inside.x, point.penalty = inside.penalty;
     for (Index i = 0; i < length(problem_.terms); ++i) {
       const Term& term = problem_.terms[i];
       if (term.op == small_.terms[i].op) {

@@ -27,7 +27,7 @@ std::optional<ConicPart> tall_kinks(const Term& term, Index n) {
     return {};
   const std::vector<ConicPart> parts = term.op->as<Conic>()->conic_parts(term.map->rows());
   const bool plain = parts.size() == 1 && parts[0].kind == ConicPart::Kind::kinks &&
-                     !parts[0].map && parts[0].softness.max() == 0 && parts[0].lower.max() <= 0 &&
+                     !parts[0].map && parts[0].smoothing.max() == 0 && parts[0].lower.max() <= 0 &&
                      parts[0].upper.min() >= 0;
   return plain ? std::optional(parts[0]) : std::nullopt;
 }
@@ -111,7 +111,7 @@ class OnRowsNearKinks final : public Method {
     if (steps_++ == 0) inner_->step(0);
     Point inside(*small_);
     inner_->report(inside);
-    point.x = inside.x, point.stiffness = inside.stiffness;
+    point.x = inside.x, point.penalty = inside.penalty;
     for (Index i = 0; i < length(problem_.terms); ++i) {
       if (i != term_) point.p[i] = inside.p[i], point.y[i] = inside.y[i];
     }

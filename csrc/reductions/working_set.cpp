@@ -10,12 +10,12 @@ constexpr Index kSmallestProblem = 64;
 constexpr Index kFewestNewcomers = 12;
 
 // The copy that a working set makes of the data: at most this share of it, or this much work in a
-// step. A quadratic's is held lower, since its sketch already saves as much.
+// step. A quadratic's is held lower, since its quantised copy already saves as much.
 constexpr double kLargeShare = 0.08, kSmallCopy = 6e7, kSmallQuadraticCopy = 4e6;
 
 constexpr double kLargestSetShare = 0.4;  // of the coordinates: a larger set saves too little
 constexpr double kLeastCostOverOverhead = 2;
-constexpr double kListingProducts = 6;  // with a sparse matrix, that take as long as listing it
+constexpr double kAssemblyProducts = 6;  // with a sparse matrix, that take as long as assembly it
 
 constexpr Index kCoordinatesPerNewcomer = 64;  // so that a large problem takes few rounds to fill
 constexpr Index kRoundsBeforeCycling = 20;
@@ -34,7 +34,7 @@ double bulk_of_copies(const Problem& problem) {
   double bulk = 1;
   for (const Term& term : problem.terms) {
     if (grid_of(term.map))
-      bulk = std::max(bulk, cost_of_entries(*term.map) / (kListingProducts * term.map->cost()));
+      bulk = std::max(bulk, cost_of_entries(*term.map) / (kAssemblyProducts * term.map->cost()));
   }
   return bulk;
 }

@@ -2,7 +2,7 @@
 // are such proofs.
 #pragma once
 
-#include "stopping/yardsticks.hpp"
+#include "stopping/scales.hpp"
 
 namespace psplit {
 
@@ -13,22 +13,22 @@ struct Auxiliary {
 
 // Half the sum of the squared distances to the domains. Duals that prove a positive lower bound on
 // it are Farkas's certificate.
-Auxiliary distance_problem(const Yardsticks& yardsticks);
+Auxiliary distance_problem(const Scales& scales);
 
 // A point of that problem from the duals of the original, which run off along a certificate.
 std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point& given);
 
 // The terms at odds, if `point` of that problem proves that there are any. `effort` and `ripe` are
 // as for a verdict.
-Indices prove_infeasible(const Auxiliary& distances, const Yardsticks& of_distances,
-                         const Point& point, double effort, double ripe);
+Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances, const Point& point,
+                         double effort, double ripe);
 
 // The slope of the objective at infinity, plus half a squared norm. Its solution is the steepest
 // ray, or zero if there is none. Empty if a term has no prox.
-std::optional<Problem> ray_problem(const Yardsticks& yardsticks);
+std::optional<Problem> ray_problem(const Scales& scales);
 
 // Whether the objective falls for ever along the direction, from any feasible point. Each row may
 // be off by rounding in its own parts, and no more.
-bool is_ray(const Yardsticks& yardsticks, const Point& near, In direction);
+bool is_ray(const Scales& scales, const Point& near, In direction);
 
 }  // namespace psplit

@@ -1,29 +1,30 @@
 #include "stopping/dual_repair.hpp"
 
 #include "kernels/vector.hpp"
-#include "stopping/rooms.hpp"
+#include "stopping/correction_weights.hpp"
 #include "systems/sampling.hpp"
 
 namespace psplit {
 namespace {
 
-constexpr int kMostRounds = 5;  // each takes the room from the duals that left their domains
+constexpr int kMostRounds = 5;  // each takes the weight from the duals that left their domains
 constexpr int kMostBalancings = 4;
 
-constexpr double kSetupShare = 0.3;     // of the effort, that listing and ordering may take
-constexpr double kLateShare = 0.15;     // of the effort, for a stiff factor once the gap is small
+constexpr double kSetupShare = 0.3;  // of the effort, that assembly and ordering may take
+constexpr double kLateShare =
+    0.15;  // of the effort, for an ill-conditioned factor once the gap is small
 constexpr double kSparseShift = 1e-13;  // of omega, so that a sparse factor exists
-constexpr double kPinning = 1e5;  // of omega: a sharp room this large holds its coordinate still
+constexpr double kPinning = 1e5;  // of omega: a sharp weight this large holds its coordinate still
 
-// Krylov steps: at the least; at the most, for each unknown; and what stiff rows need for each.
-constexpr Index kFewestKrylovSteps = 50, kStepsPerUnknown = 50, kStiffSteps = 4;
+// Krylov steps: at the least; at the most, for each unknown; and what active rows need for each.
+constexpr Index kFewestKrylovSteps = 50, kStepsPerUnknown = 50, kIllConditionedSteps = 4;
 
 // Of the duals: a remainder that is surely rounding, and one that an estimate may ignore. Along a
 // direction 1e8 times weaker than the rest, the second hides an error of about 1e-4.
 constexpr double kSettled = 1e-16, kNegligible = 1e-11;
 constexpr double kSpareReduction = 1e-2;  // Krylov steps measure it in another norm
 // Of curvature times x, which stands in for duals that vanish.
-constexpr double kShareOfBending = 1e-4;
+constexpr double kShareOfCurvature = 1e-4;
 
 // For norms whose bound lags: the distance left is taken as this many times the recent drift, as
 // long as the gap of first order is at most this many times what is asked.
@@ -42,17 +43,18 @@ double size_of_duals(const Evaluation& at, double curvature) {
   double size = 0, least_share = 1;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Operator& op = *at.problem.terms[i].op;
-    const double given = dual_norm(at.terms[i].y, at.yardsticks.rows(i));
+    const double given = dual_norm(at.terms[i].y, at.scales.rows(i));
     const Scratch y(length(at.terms[i].y));
     copy(at.terms[i].y, y);
     // A dual far outside its domain is no measure of anything.
-    if (op.as<Conjugable>() && has_full_domain(op)) op.as<Conjugable>()->restrain(y);
-    const double own = dual_norm(y, at.yardsticks.rows(i));
+    if (op.as<Conjugable>() && has_full_domain(op)) op.as<Conjugable>()->to_dual_domain(y);
+    const double own = dual_norm(y, at.scales.rows(i));
     if (given > 0) least_share = std::min(least_share, own / given);
     size = std::max(size, own);
     if (matrix_of(op))
-      size = std::max(size, kShareOfBending * std::sqrt(curvature * bending_of(op, at.terms[i].a)));
-    if (op.traits().opaque) size = std::max(size, kShareOfBending * curvature * at.x_size);
+      size = std::max(size,
+                      kShareOfCurvature * std::sqrt(curvature * curvature_size(op, at.terms[i].a)));
+    if (op.traits().opaque) size = std::max(size, kShareOfCurvature * curvature * at.x_size);
   }
   return std::max(size, least_share * at.y_size);
 }
@@ -67,7 +69,7 @@ double estimate_by_drift(const Evaluation& at, In earlier) {
   const Scratch drift(length(earlier));
   copy(earlier, drift);
   add_scaled(-1, at.point.x, drift);
-  return at.known + kDriftFactor * at.slope * primal_norm(drift, at.yardsticks.scaling.metric);
+  return at.known + kDriftFactor * at.slope * primal_norm(drift, at.scales.scaling.metric);
 }
 
 class Repairer {
@@ -78,26 +80,26 @@ class Repairer {
         problem_(at.problem),
         brief_(brief),
         result_(result),
-        metric_(at.yardsticks.scaling.metric),
+        metric_(at.scales.scaling.metric),
         y_size_(size_of_duals(at, brief.curvature)),
         omega_(square(y_size_) / brief.size),
         changes_(at.terms.size()),
         v_(problem_.n),
         move_(problem_.n),
         solver_(solver) {
-    if (!(omega_ > 0 && omega_ < kInf)) omega_ = at.point.stiffness * metric_.min();
+    if (!(omega_ > 0 && omega_ < kInf)) omega_ = at.point.penalty * metric_.min();
     for (Index i = 0; i < length(changes_); ++i) changes_[i].y = at.point.y[i];
   }
 
   bool wants_dense() const { return solver_ == Solver::dense; }
 
   // True if the duals ended inside their domains, so that no other attempt could do much better.
-  bool attempt(Scope scope, Rooms rooms) {
+  bool attempt(Scope scope, Weighting weighting) {
     for (int round = 0; round < kMostRounds && result_.work < 2 * brief_.effort; ++round) {
-      if (!balance(scope, rooms)) return false;
+      if (!balance(scope, weighting)) return false;
       prove();
       if (result_.gap.amount <= brief_.enough) return true;
-      const Excess excess = restrain(rooms);
+      const Excess excess = to_dual_domain(weighting);
       const double remainder = ratio(dual_norm(v_, metric_), y_size_);
       if (scope == Scope::uncovered || !(remainder <= kNegligible)) {
         if (scope == Scope::uncovered && excess == Excess::of_constraints) continue;
@@ -106,7 +108,7 @@ class Repairer {
       if (solver_ != Solver::sampled &&
           (excess == Excess::none || (excess == Excess::of_norms && result_.too_large)))
         result_.estimate = std::min(result_.estimate, estimate());
-      if (excess == Excess::none || (excess == Excess::of_norms && rooms == Rooms::even))
+      if (excess == Excess::none || (excess == Excess::of_norms && weighting == Weighting::even))
         return true;
     }
     return false;
@@ -118,27 +120,27 @@ class Repairer {
   struct Change {
     Vec y, shift;       // the dual, and G times the moves so far
     Indices exhausted;  // rows whose dual has reached the edge of its domain
-    double excess = 0;  // the share of the dual that the last restraining took away
+    double excess = 0;  // the share of the dual that was last found outside its domain
   };
 
   // The coordinates that no term on x can take care of, and for the others the term that does.
-  Indices choose_columns(Scope scope, std::vector<Addend>& addends, Rooms rooms) {
+  Indices choose_columns(Scope scope, std::vector<SystemBlock>& blocks, Weighting weighting) {
     owners_.assign(problem_.n, {-1, 0});
-    for (Index i = 0; i < length(addends); ++i) {
+    for (Index i = 0; i < length(blocks); ++i) {
       const Term& term = problem_.terms[i];
-      const Curvature& W = addends[i].W;
-      if (!is_direct(term) || !term.op->as<Conjugable>() || addends[i].idle) continue;
+      const Curvature& W = blocks[i].W;
+      if (!is_direct(term) || !term.op->as<Conjugable>() || blocks[i].idle) continue;
       const Indices* at = selection_of(term.map);
       const bool pins =
-          !term.op->traits().has_gradient && !addends[i].product && rooms == Rooms::sharp;
-      Vec held(addends[i].rows);
+          !term.op->traits().has_gradient && !blocks[i].product && weighting == Weighting::sharp;
+      Vec held(blocks[i].rows);
       for (Index k = 0; k < length(held); ++k) {
         held[k] = scope == Scope::uncovered
-                      ? at_.yardsticks.room(i)[k]
-                      : pins && W.diagonal[k] * at_.yardsticks.rows(i)[k] > kPinning * omega_;
+                      ? at_.scales.two_sided(i)[k]
+                      : pins && W.diagonal[k] * at_.scales.rows(i)[k] > kPinning * omega_;
       }
-      for (Index p = 0; scope == Scope::unpinned && p < length(W.slides.value); ++p)
-        held[W.slides.column[p]] *= W.slides.value[p] == 0;
+      for (Index p = 0; scope == Scope::unpinned && p < length(W.downdates.value); ++p)
+        held[W.downdates.column[p]] *= W.downdates.value[p] == 0;
       for (Index k = 0; k < length(held); ++k) {
         if (held[k] > 0) owners_[at ? (*at)[k] : k] = {i, k};
       }
@@ -150,50 +152,50 @@ class Repairer {
     return free;
   }
 
-  bool balance(Scope scope, Rooms rooms) {
-    std::vector<Addend> addends;
+  bool balance(Scope scope, Weighting weighting) {
+    std::vector<SystemBlock> blocks;
     for (Index i = 0; i < length(changes_); ++i) {
-      Addend& addend = addends.emplace_back(room_of(at_, i, rooms, omega_));
-      for (const Index row : changes_[i].exhausted) addend.W.diagonal[row] = 0;
-      addend.pull = changes_[i].y;
-      if (solver_ == Solver::sampled) sample_room(at_, i, brief_.enough, addend);
+      SystemBlock& block = blocks.emplace_back(correction_block(at_, i, weighting, omega_));
+      for (const Index row : changes_[i].exhausted) block.W.diagonal[row] = 0;
+      block.dual = changes_[i].y;
+      if (solver_ == Solver::sampled) sample_weights(at_, i, brief_.enough, block);
     }
-    Indices free = choose_columns(scope, addends, rooms);
+    Indices free = choose_columns(scope, blocks, weighting);
     if (scope == Scope::uncovered && (free.empty() || length(free) == problem_.n)) return false;
-    const bool stiff =
-        rooms == Rooms::sharp && std::ranges::any_of(problem_.terms, [](const Term& term) {
+    const bool ill_conditioned =
+        weighting == Weighting::sharp && std::ranges::any_of(problem_.terms, [](const Term& term) {
           return !is_direct(term) && !term.op->traits().has_gradient && is_second_order(*term.op);
         });
     const Columns columns(problem_.n, std::move(free));
-    NormalSystem system(std::move(addends), columns);
+    NormalSystem system(std::move(blocks), columns);
     const bool solved = columns.count == 0
-                            ? (sum_pulls(system), true)
-                            : solve(system, columns, stiff && scope == Scope::unpinned);
+                            ? (sum_duals(system), true)
+                            : solve(system, columns, ill_conditioned && scope == Scope::unpinned);
     result_.work += system.take_work() + problem_.cost();
     if (!solved) return false;
-    for (Index i = 0; i < length(changes_); ++i) changes_[i].y = std::move(system.addends[i].pull);
+    for (Index i = 0; i < length(changes_); ++i) changes_[i].y = std::move(system.blocks[i].dual);
     for (Index j = 0; scope == Scope::unpinned && j < problem_.n; ++j) {
       if (const auto [i, k] = owners_[j]; i >= 0) changes_[i].y[k] -= std::exchange(v_[j], 0);
     }
     return all_finite(v_);
   }
 
-  bool solve(NormalSystem& system, const Columns& columns, bool stiff) {
+  bool solve(NormalSystem& system, const Columns& columns, bool ill_conditioned) {
     const Scratch shift(problem_.n), d(problem_.n), kept(columns.count);
     const bool rough = solver_ == Solver::rough && columns.count > kRough.steps;
     if (rough && !result_.too_large &&
-        (stiff ||
-         NormalSystem::least_cost(system.addends, columns) < kDearFactor * problem_.cost()))
+        (ill_conditioned ||
+         NormalSystem::least_cost(system.blocks, columns) < kDearFactor * problem_.cost()))
       return false;
     const double worth =
-        brief_.effort * (stiff && is_nearly_proven(brief_, result_) ? kLateShare : 1);
+        brief_.effort * (ill_conditioned && is_nearly_proven(brief_, result_) ? kLateShare : 1);
     const bool factored = !rough && system.plan(worth, kSetupShare, wants_dense()) < kInf;
     const auto steps = std::max(
         kFewestKrylovSteps,
         static_cast<Index>(std::min(brief_.effort / problem_.cost(),
                                     kStepsPerUnknown * static_cast<double>(columns.count))));
-    if (!factored && !rough && steps < kStiffSteps * columns.count &&
-        (stiff || is_nearly_proven(brief_, result_)))
+    if (!factored && !rough && steps < kIllConditionedSteps * columns.count &&
+        (ill_conditioned || is_nearly_proven(brief_, result_)))
       return !(result_.too_large = true);
     const double needed = clip(kSettled * y_size_ / at_.slope, kEps, 1e-3);
     // Two rounds follow. A costly solve shares the way between them.
@@ -201,20 +203,21 @@ class Repairer {
     if (!factored)
       system.plan_iterative(rough ? kRough : KrylovEffort{steps / 2, reduction},
                             problem_.all(&Traits::potential));
-    const double softness = system.kind() == NormalSystem::Kind::sparse ? kSparseShift * omega_ : 0;
-    for (Index j = 0; j < problem_.n; ++j) shift[j] = softness / metric_[j];
+    const double regularisation =
+        system.kind() == NormalSystem::Kind::sparse ? kSparseShift * omega_ : 0;
+    for (Index j = 0; j < problem_.n; ++j) shift[j] = regularisation / metric_[j];
     if (!system.factor(shift)) return false;
     double before = kInf;
     for (int round = 0; round < (factored ? kMostBalancings : rough ? 1 : 2); ++round) {
       system.balance({}, d);
       add_scaled(1, d, move_);
       for (Index i = 0; i < length(changes_); ++i) {
-        Addend& addend = system.addends[i];
-        add_scaled(1, addend.force, addend.pull);
-        changes_[i].shift.resize(addend.rows);
-        add_scaled(1, addend.image, changes_[i].shift);
+        SystemBlock& block = system.blocks[i];
+        add_scaled(1, block.dual_step, block.dual);
+        changes_[i].shift.resize(block.rows);
+        add_scaled(1, block.G_dx, changes_[i].shift);
       }
-      sum_pulls(system);
+      sum_duals(system);
       columns.gather(v_, kept);
       columns.spread(kept, d);
       const double left = dual_norm(d, metric_);
@@ -227,9 +230,9 @@ class Repairer {
     return true;
   }
 
-  void sum_pulls(const NormalSystem& system) {
+  void sum_duals(const NormalSystem& system) {
     fill(v_, 0);
-    for (const Addend& addend : system.addends) add_adjoint(addend.map, addend.pull, v_);
+    for (const SystemBlock& block : system.blocks) add_adjoint(block.map, block.dual, v_);
   }
 
   // The tangent of a matrix term now touches at p + shift.
@@ -237,12 +240,12 @@ class Repairer {
     const Evaluation::PerTerm& here = at_.terms[i];
     const In y = changes_[i].y;
     if (!matrix_of(*problem_.terms[i].op)) return {y, kInf, 0};
-    const Scratch apart(length(y)), bent(length(y));
+    const Scratch apart(length(y)), curved(length(y));
     copy(at_.point.p[i], apart);
     add_scaled(-1, here.a, apart);
     add_scaled(1, changes_[i].shift, apart.first(changes_[i].shift.size()));
-    apply_curvature_bound(*problem_.terms[i].op, apart, bent);
-    const double above = std::abs(dot(apart, bent)) / 2;
+    apply_curvature_bound(*problem_.terms[i].op, apart, curved);
+    const double above = std::abs(dot(apart, curved)) / 2;
     return {y, above, here.value - above + dot(y, apart)};
   }
 
@@ -253,7 +256,7 @@ class Repairer {
     if (gap.amount < result_.gap.amount) result_.gap = gap, result_.move = move_;
   }
 
-  Excess restrain(Rooms rooms) {
+  Excess to_dual_domain(Weighting weighting) {
     Excess worst = Excess::none;
     for (Index i = 0; i < length(changes_); ++i) {
       const Operator& op = *problem_.terms[i].op;
@@ -262,17 +265,17 @@ class Repairer {
       if (!op.as<Conjugable>()) continue;
       const Scratch given(length(change.y));
       copy(change.y, given);
-      op.as<Conjugable>()->restrain(change.y);
+      op.as<Conjugable>()->to_dual_domain(change.y);
       if (!was_outside(op, given, change.y)) continue;
       const bool norm_like = has_full_domain(op);
-      for (Index j = 0;
-           op.traits().separable && !(norm_like && rooms == Rooms::even) && j < length(given);
+      for (Index j = 0; op.traits().separable && !(norm_like && weighting == Weighting::even) &&
+                        j < length(given);
            ++j) {
         if (std::abs(given[j] - change.y[j]) > 4 * kEps * std::abs(given[j]))
           change.exhausted.push_back(j);
       }
       add_scaled(-1, change.y, given);
-      const Param& rows = at_.yardsticks.rows(i);
+      const Param& rows = at_.scales.rows(i);
       const double lost = dual_norm(given, rows);
       change.excess = lost / dual_norm(change.y, rows);
       if (lost <= kNegligible * y_size_) {
@@ -298,7 +301,7 @@ class Repairer {
     const Scratch moved(length(here.y));
     copy(change.y, moved);
     add_scaled(-1, here.y, moved);
-    const Param& rows = at_.yardsticks.rows(i);
+    const Param& rows = at_.scales.rows(i);
     if (!op.as<Conjugable>()) {  // the Newton decrement, or for a monotone operator its like
       if (change.shift.empty()) return here.known;
       return here.known + (op.traits().potential
@@ -342,7 +345,7 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   if (brief.effort == 0 || result.estimate <= 2 * brief.enough) return result;
   result.too_large = false;
   if (!at.problem.any(&Traits::opaque))
-    Repairer(at, brief, result).attempt(Scope::uncovered, Rooms::sharp);
+    Repairer(at, brief, result).attempt(Scope::uncovered, Weighting::sharp);
   const auto takes_any_remainder = [](const Term& term) {
     return !term.map && has_full_domain(*term.op) && term.op->as<Conjugable>() &&
            !term.op->traits().linear;
@@ -350,31 +353,33 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   const bool covered = at.problem.cost() > kLeastRoughPass &&
                        std::ranges::any_of(at.problem.terms, takes_any_remainder);
   if (result.gap.amount > brief.enough && covered && at.problem.all(is_second_order))
-    Repairer(at, brief, result, Solver::rough).attempt(Scope::unpinned, Rooms::sharp);
-  const auto can_be_sampled = [&](const Term& term) { return can_sample_room(term, at.problem.n); };
+    Repairer(at, brief, result, Solver::rough).attempt(Scope::unpinned, Weighting::sharp);
+  const auto can_be_sampled = [&](const Term& term) {
+    return can_sample_weights(term, at.problem.n);
+  };
   if (result.gap.amount > brief.enough && std::ranges::any_of(at.problem.terms, can_be_sampled))
-    Repairer(at, brief, result, Solver::sampled).attempt(Scope::unpinned, Rooms::sharp);
-  const auto repair_roughly = [&](Rooms rooms) {
+    Repairer(at, brief, result, Solver::sampled).attempt(Scope::unpinned, Weighting::sharp);
+  const auto repair_roughly = [&](Weighting weighting) {
     if (!covered || is_nearly_proven(brief, result)) return;
     Repairer rough(at, brief, result, Solver::rough);
-    rough.attempt(Scope::unpinned, rooms);
-    rough.attempt(Scope::uncovered, Rooms::sharp);
+    rough.attempt(Scope::unpinned, weighting);
+    rough.attempt(Scope::uncovered, Weighting::sharp);
   };
   // A bound that is nearly enough holds down what a costly solve will pay for a factor.
-  if (!brief.earlier.empty()) repair_roughly(Rooms::even);
-  for (const Rooms rooms : {Rooms::sharp, Rooms::even}) {
+  if (!brief.earlier.empty()) repair_roughly(Weighting::even);
+  for (const Weighting weighting : {Weighting::sharp, Weighting::even}) {
     if (result.gap.amount <= brief.enough) break;
-    if (result.too_large) repair_roughly(rooms);
+    if (result.too_large) repair_roughly(weighting);
     if (result.too_large && is_nearly_proven(brief, result)) {
       result.estimate = estimate_by_drift(at, brief.earlier);
       break;
     }
     if (result.too_large && covered && result.gap.amount < brief.size / 2) break;
     Repairer repairer(at, brief, result);
-    if (repairer.attempt(Scope::unpinned, rooms)) break;
+    if (repairer.attempt(Scope::unpinned, weighting)) break;
     // A sparse factor that left a remainder has met directions too weak for it.
     if (repairer.wants_dense() &&
-        Repairer(at, brief, result, Solver::dense).attempt(Scope::unpinned, rooms))
+        Repairer(at, brief, result, Solver::dense).attempt(Scope::unpinned, weighting))
       break;
   }
   return result;

@@ -1,4 +1,4 @@
-// Where no term on x has room for the remainder v, the duals of the terms behind maps take it:
+// Where no term on x can take the remainder v, the duals of the terms behind maps take it:
 // y_i - W_i G_i d cancels it, if (sum G_i' W_i G_i) d = v. Each W_i says how freely y_i can move.
 // A weak direction cannot hide from this, since its share of v comes back as a large d.
 #pragma once

@@ -22,23 +22,25 @@ bool takes_remainder(const Term& term) {
 bool is_strongly_convex(const Term& term) { return term.op->traits().affine; }
 
 // The size of what makes up each entry of G' y, or of the gradient of a matrix term.
-void add_parts_of_pull(const Evaluation& at, Index i, In y, bool with_count, Out parts) {
+void add_parts_of_dual(const Evaluation& at, Index i, In y, bool with_count, Out parts) {
   const Term& term = at.problem.terms[i];
   const Index m = length(y), n = at.problem.n;
-  const Scratch own(m), pulled(n);
+  const Scratch own(m), pulled_back(n);
   const bool mixes = !term.op->traits().separable && !term.op->traits().has_gradient;
   const double mean = mixes ? dot(y, y) / static_cast<double>(m) : 0;
   each(m, [=, own = own.view()](Index j) { own[j] = square(y[j]) + mean; });
   if (const Scratch diagonal(matrix_of(*term.op) ? m : 0);
       !diagonal.empty() && curvature_bound(*term.op, diagonal)) {
-    add_scaled(bending_of(*term.op, at.terms[i].a), diagonal, own);
+    add_scaled(curvature_size(*term.op, at.terms[i].a), diagonal, own);
   }
-  adjoint_squared(term.map, own, pulled);
+  adjoint_squared(term.map, own, pulled_back);
   const double count = !with_count       ? 1
                        : is_direct(term) ? (mixes ? static_cast<double>(m) : 1)
                                          : 1 + std::min(static_cast<double>(m),
                                                         term.map->cost() / static_cast<double>(n));
-  each(n, [=, pulled = pulled.view()](Index j) { parts[j] += std::sqrt(count * pulled[j]); });
+  each(n, [=, pulled_back = pulled_back.view()](Index j) {
+    parts[j] += std::sqrt(count * pulled_back[j]);
+  });
 }
 
 class Closing {
@@ -61,7 +63,7 @@ class Closing {
  private:
   struct Own {
     Out y;  // empty while the dual is as given
-    bool restrained = false;
+    bool in_domain = false;
   };
 
   Index rows_of(std::span<const Index> takers) const {
@@ -99,8 +101,8 @@ class Closing {
     const Out y = own_[i].y;
     const Index m = length(y);
     const Indices* at = selection_of(term.map);
-    const In room = beyond ? at_.yardsticks.room(i) : In();
-    if (beyond && count_nonzero(room) == 0) return;
+    const In two_sided = beyond ? at_.scales.two_sided(i) : In();
+    if (beyond && count_nonzero(two_sided) == 0) return;
     const Scratch wanted(m);
     if (!at && !beyond) {
       each(m, [=, wanted = wanted.view()](Index j) { y[j] = wanted[j] = y[j] - left[j]; });
@@ -108,18 +110,18 @@ class Closing {
     } else {
       // A coordinate that is picked twice goes to the first.
       for (Index k = 0; k < m; ++k) {
-        if (!beyond || room[k] > 0) y[k] -= std::exchange(left[at ? (*at)[k] : k], 0);
+        if (!beyond || two_sided[k] > 0) y[k] -= std::exchange(left[at ? (*at)[k] : k], 0);
       }
       copy(y, wanted);
     }
-    if (!(own_[i].restrained = !beyond)) return;
-    term.op->as<Conjugable>()->restrain(y);
+    if (!(own_[i].in_domain = !beyond)) return;
+    term.op->as<Conjugable>()->to_dual_domain(y);
     if (!was_outside(*term.op, wanted, y)) return;
     for (Index k = 0; k < m; ++k) left[at ? (*at)[k] : k] += y[k] - wanted[k];
   }
 
   bool may_be_rounding(In left) const {
-    const Scaling& scaling = at_.yardsticks.scaling;
+    const Scaling& scaling = at_.scales.scaling;
     return duals_.balanced ||
            dual_norm(left, scaling.metric) <=
                kSurelyNotRounding * std::max(at_.y_size, scaling.firm_curvature * at_.x_size);
@@ -143,14 +145,14 @@ class Closing {
 
   void add_parts(Index i) {
     const In y = duals_.terms[i].y;
-    add_parts_of_pull(at_, i, y, true, parts_);
+    add_parts_of_dual(at_, i, y, true, parts_);
     const Term& term = at_.problem.terms[i];
     if (is_direct(term) || term.op->traits().has_gradient) return;
-    const double floor = kShareOfOthers * dual_norm(y, at_.yardsticks.rows(i));
-    const auto add = [=, parts = Out(parts_), used = at_.yardsticks.columns(i)](Index j, double d) {
+    const double floor = kShareOfOthers * dual_norm(y, at_.scales.rows(i));
+    const auto add = [=, parts = Out(parts_), used = at_.scales.columns(i)](Index j, double d) {
       parts[j] += used[j] > 0 ? floor / std::sqrt(d) : 0;
     };
-    each(at_.problem.n, add, at_.yardsticks.scaling.metric);
+    each(at_.problem.n, add, at_.scales.scaling.metric);
   }
 
   // The gap of the duals times `factor`. Where one is outside its domain, lowers `shrink` to the
@@ -170,7 +172,7 @@ class Closing {
       const Scratch scaled(factor < 1 ? length(y) : 0), kept(length(y));
       if (factor < 1) copy(y, scaled), scale(factor, scaled), y = scaled;
       copy(y, kept);
-      if (!own_[i].restrained || factor < 1) op.as<Conjugable>()->restrain(kept);
+      if (!own_[i].in_domain || factor < 1) op.as<Conjugable>()->to_dual_domain(kept);
       if (was_outside(op, y, kept)) {
         total = kInf;
         const auto overshoot = [y, kept = kept.view()](Index j) {
@@ -252,7 +254,7 @@ Rounding rounding_in_gap(const Evaluation& at, In distance, double enough) {
       if (const double bound = norm_bound(*term.map); bound < kInf)
         rough = max_abs(y) * bound * kEps * std::sqrt(static_cast<double>(n)) *
                 (norm(at.point.x) + norm(distance));
-      if (!(rough <= enough)) rough = max_abs(y) * over_x(at.yardsticks.columns(i));
+      if (!(rough <= enough)) rough = max_abs(y) * over_x(at.scales.columns(i));
     }
     if (rough <= enough) {
       total += rough;
@@ -260,7 +262,7 @@ Rounding rounding_in_gap(const Evaluation& at, In distance, double enough) {
     }
     const Scratch parts(n);
     fill(parts, 0);
-    add_parts_of_pull(at, i, y, false, parts);
+    add_parts_of_dual(at, i, y, false, parts);
     total += over_x(parts);
   }
   return rounding;

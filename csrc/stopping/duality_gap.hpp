@@ -1,8 +1,8 @@
 // Duals y_i that cancel, sum G_i' y_i = 0, prove that the optimum is at least -sum f_i*(y_i).
 //
-// An iteration's duals leave a remainder v. It is put into the terms on x itself that have room for
-// it: a bounded set, a strongly convex term, or a norm, after which all the duals are scaled back
-// into their balls. Whatever is still left must be no more than rounding.
+// An iteration's duals leave a remainder v. It is put into the terms on x itself that can take it:
+// a bounded set, a strongly convex term, or a norm, after which all the duals are scaled back into
+// their balls. Whatever is still left must be no more than rounding.
 #pragma once
 
 #include "stopping/evaluation.hpp"
@@ -27,7 +27,7 @@ struct Gap {
   bool tight = false;    // a strongly convex term took v, so this is near the error itself
 };
 
-// Tries the terms with room in turn, until the gap is `enough`.
+// Tries those terms in turn, until the gap is `enough`.
 Gap duality_gap(const Evaluation& at, const Duals& duals, double enough);
 
 // The error that rounding may have put into the objective and the gap, for a solution about
@@ -37,7 +37,7 @@ struct Rounding {
 };
 Rounding rounding_in_gap(const Evaluation& at, In distance, double enough);
 
-// Whether restraining y, which gave `kept`, moved it by more than rounding.
+// Whether mapping y into the conjugate's domain, which gave `kept`, moved it by more than rounding.
 bool was_outside(const Operator& op, In y, In kept);
 
 }  // namespace psplit

@@ -19,11 +19,11 @@ Index mapped_rows(const Problem& problem) {
 }
 
 // v += G' y. Returns the size of that.
-double add_pull(const MapPtr& G, In y, const Param& metric, Out v) {
+double add_dual(const MapPtr& G, In y, const Param& metric, Out v) {
   const Scratch buffer(length(v));
-  const In pulled = adjoint_image(G, y, buffer);
-  add_scaled(1, pulled, v);
-  return dual_norm(pulled, metric);
+  const In pulled_back = adjoint_image(G, y, buffer);
+  add_scaled(1, pulled_back, v);
+  return dual_norm(pulled_back, metric);
 }
 
 Evaluation::PerTerm evaluate_term(const Operator& op, In a, In p, In y) {
@@ -48,21 +48,21 @@ Evaluation::PerTerm evaluate_term(const Operator& op, In a, In p, In y) {
 
 }  // namespace
 
-double bending_of(const Operator& op, In v) {
+double curvature_size(const Operator& op, In v) {
   const Scratch diagonal(length(v)), centred(length(v));
   copy(v, centred);
   op.as<MatrixForm>()->remove_offset(centred);
   if (!curvature_bound(op, diagonal)) {
-    const Scratch bent(length(v));
-    apply_curvature_bound(op, centred, bent);
-    return norm(centred) * norm(bent);
+    const Scratch curved(length(v));
+    apply_curvature_bound(op, centred, curved);
+    return norm(centred) * norm(curved);
   }
   return sum(length(v),
              [d = diagonal.view(), a = centred.view()](Index j) { return d[j] * square(a[j]); });
 }
 
-Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
-    : yardsticks(sizes),
+Evaluation::Evaluation(const Scales& sizes, const Point& given)
+    : scales(sizes),
       problem(sizes.problem),
       point(given),
       terms(length(problem.terms)),
@@ -76,8 +76,8 @@ Evaluation::Evaluation(const Yardsticks& sizes, const Point& given)
     const Term& term = problem.terms[i];
     const In p = point.p[i], y = point.y[i], a = image(term.map, point.x, unused);
     if (term.map) unused = unused.subspan(a.size());
-    const double pull = add_pull(term.map, y, metric, v);
-    const double size = term.op->traits().has_gradient ? pull : dual_norm(y, sizes.rows(i));
+    const double adjoint_dual = add_dual(term.map, y, metric, v);
+    const double size = term.op->traits().has_gradient ? adjoint_dual : dual_norm(y, sizes.rows(i));
     y_size = std::max(y_size, size);
     if (!term.op->traits().constraint) objective_slope = std::max(objective_slope, size);
     if (term.op->traits().affine && !term.op->traits().nonnegative)

@@ -2,12 +2,12 @@
 #pragma once
 
 #include "kernels/scratch.hpp"
-#include "stopping/yardsticks.hpp"
+#include "stopping/scales.hpp"
 
 namespace psplit {
 
 struct Evaluation {
-  Evaluation(const Yardsticks& yardsticks, const Point& point);
+  Evaluation(const Scales& scales, const Point& point);
 
   struct PerTerm {
     In a;                   // G x
@@ -18,7 +18,7 @@ struct Evaluation {
     bool infinite = false;  // even the nearest point of its closure is not
   };
 
-  const Yardsticks& yardsticks;
+  const Scales& scales;
   const Problem& problem;
   const Point& point;
   const ScratchOf<PerTerm> terms;
@@ -36,7 +36,7 @@ struct Evaluation {
 
 // For a term with a matrix: the sum of its diagonal times the squares of v less any offset, which
 // is the size of what its value is made of.
-double bending_of(const Operator& op, In v);
+double curvature_size(const Operator& op, In v);
 
 // How far the constraints are from holding.
 struct Infeasibility {
@@ -46,6 +46,6 @@ struct Infeasibility {
 Infeasibility measure_infeasibility(const Evaluation& at, double enough);
 
 // The same at a bare x, without the price.
-double worst_violation(const Yardsticks& yardsticks, In x, double enough);
+double worst_violation(const Scales& scales, In x, double enough);
 
 }  // namespace psplit

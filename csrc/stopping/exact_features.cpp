@@ -16,14 +16,14 @@ constexpr double kLongUserStep = 1e20;  // a user's prox may not survive a longe
 constexpr double kSwampedDual = 1e-4, kRestoringStep = 1e-3;
 
 // Whether y, which is a subgradient at p, is one at zero too.
-bool holds_at_origin(const Yardsticks& yardsticks, Index i, In p, In y) {
-  const Term& term = yardsticks.problem.terms[i];
+bool holds_at_origin(const Scales& scales, Index i, In p, In y) {
+  const Term& term = scales.problem.terms[i];
   const double p_size = norm(p), y_size = norm(y);
   // A barrier's dual is on the graph only as nearly as its step can show, which is little at zero.
   if (const auto* own = term.op->as<Conjugable>()) {
     const Scratch kept(length(y));
     copy(y, kept);
-    own->restrain(kept);
+    own->to_dual_domain(kept);
     if (distance(kept, y) > kNearlyInside * y_size) return false;
   }
   if (p_size == 0) return true;
@@ -36,7 +36,7 @@ bool holds_at_origin(const Yardsticks& yardsticks, Index i, In p, In y) {
     return norm(again) <= kSameProx * p_size;
   }
   const double here = term.op->value(p);
-  return yardsticks.value_at_origin(i) - here + dot(y, p) <=
+  return scales.value_at_origin(i) - here + dot(y, p) <=
          kSameSlope * y_size * p_size + kSameValue * std::abs(here);
 }
 
@@ -73,9 +73,9 @@ void snap(const Problem& problem, Point& point) {
   }
 }
 
-bool move_to_origin(const Yardsticks& yardsticks, double tol, Point& point) {
-  const Problem& problem = yardsticks.problem;
-  const Param& metric = yardsticks.scaling.metric;
+bool move_to_origin(const Scales& scales, double tol, Point& point) {
+  const Problem& problem = scales.problem;
+  const Param& metric = scales.scaling.metric;
   const Scratch v(problem.n), buffer(problem.n);
   fill(v, 0);
   double y_size = 0;
@@ -86,10 +86,10 @@ bool move_to_origin(const Yardsticks& yardsticks, double tol, Point& point) {
     const bool forward = term.op->traits().has_gradient;
     fill(zeros, 0);
     forward ? term.op->gradient(zeros, g) : copy(point.y[i], g);
-    const In pulled = adjoint_image(term.map, g, buffer);
-    add_scaled(1, pulled, v);
-    y_size = std::max(y_size, dual_norm(pulled, metric));
-    holds = holds && (forward || holds_at_origin(yardsticks, i, point.p[i], g));
+    const In pulled_back = adjoint_image(term.map, g, buffer);
+    add_scaled(1, pulled_back, v);
+    y_size = std::max(y_size, dual_norm(pulled_back, metric));
+    holds = holds && (forward || holds_at_origin(scales, i, point.p[i], g));
     idle = idle && (forward ? count_nonzero(g) == 0 : is_least_at_origin(problem, term));
   }
   if (!idle && !(holds && dual_norm(v, metric) <= tol * y_size)) return false;
@@ -103,19 +103,18 @@ bool move_to_origin(const Yardsticks& yardsticks, double tol, Point& point) {
   return true;
 }
 
-void restore_swamped_duals(const Yardsticks& yardsticks, In x, double objective,
-                           std::span<Vec> duals) {
+void restore_swamped_duals(const Scales& scales, In x, double objective, std::span<Vec> duals) {
   const Scratch sizes(length(duals));
-  for (Index i = 0; i < length(duals); ++i) sizes[i] = dual_norm(duals[i], yardsticks.rows(i));
+  for (Index i = 0; i < length(duals); ++i) sizes[i] = dual_norm(duals[i], scales.rows(i));
   const double swamped = kSwampedDual * max_abs(sizes);
   for (Index i = 0; i < length(duals); ++i) {
-    const Term& term = yardsticks.problem.terms[i];
+    const Term& term = scales.problem.terms[i];
     const Traits& traits = term.op->traits();
     if (traits.has_gradient || traits.opaque || !(sizes[i] < swamped)) continue;
     const Out y = duals[i];
     const double reach =
-        std::max(primal_norm(x, yardsticks.scaling.metric), std::abs(objective) / sizes[i]);
-    const double rho = kRestoringStep * reach / primal_norm(y, yardsticks.rows(i));
+        std::max(primal_norm(x, scales.scaling.metric), std::abs(objective) / sizes[i]);
+    const double rho = kRestoringStep * reach / primal_norm(y, scales.rows(i));
     if (!std::isnormal(rho)) continue;
     const Scratch t(length(y)), p(length(y));
     apply_map(term.map, x, t);

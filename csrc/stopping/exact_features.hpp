@@ -1,7 +1,7 @@
 // Moves a point a little, before it is judged, to give it the exact features of a solution.
 #pragma once
 
-#include "stopping/yardsticks.hpp"
+#include "stopping/scales.hpp"
 
 namespace psplit {
 
@@ -10,11 +10,10 @@ void snap(const Problem& problem, Point& point);
 
 // Near a solution of exactly zero no residual is small beside x. If the duals of `point`, or duals
 // of zero, cancel at the origin to within `tol`, this moves every part of the point there.
-bool move_to_origin(const Yardsticks& yardsticks, double tol, Point& point);
+bool move_to_origin(const Scales& scales, double tol, Point& point);
 
 // Where no point is strictly inside the constraints, their duals can grow until the others are lost
 // beside them. This makes those subgradients again, at points near x.
-void restore_swamped_duals(const Yardsticks& yardsticks, In x, double objective,
-                           std::span<Vec> duals);
+void restore_swamped_duals(const Scales& scales, In x, double objective, std::span<Vec> duals);
 
 }  // namespace psplit

@@ -14,18 +14,17 @@ constexpr double kShareOfLevel = 1e-6;  // of the parts with their level, as rou
 constexpr double kShareOfTypical = 1e-4, kShareBesideBound = 1e-9;
 
 // A broken row may have no dual yet. The way back to it is priced at least at this share of the
-// objective's slope, which is all that sees a breach beside a bound with a large level.
+// objective's slope, which is all that sees a violation beside a bound with a large level.
 constexpr double kShareOfSlopes = 0.1;
 
 constexpr double kMissedSet = 1e-7;  // of its size: more than any sound projection leaves
 
 class RowScales {
  public:
-  RowScales(const Yardsticks& yardsticks, In x, Index term)
-      : rows_(yardsticks.rows(term)),
-        parts_(yardsticks.problem.size_of(yardsticks.problem.terms[term])) {
+  RowScales(const Scales& scales, In x, Index term)
+      : rows_(scales.rows(term)), parts_(scales.problem.size_of(scales.problem.terms[term])) {
     const Index n = length(x);
-    const MapPtr& G = yardsticks.problem.terms[term].map;
+    const MapPtr& G = scales.problem.terms[term].map;
     const double level = sum(n, [=](Index j) { return x[j]; }) / static_cast<double>(n);
     const Scratch squares(n), centred(length(parts_));
     double typical = kInf;
@@ -33,8 +32,8 @@ class RowScales {
       each(n, [=, s = squares.view(), origin = origin](Index j) { s[j] = square(x[j] - origin); });
       apply_squared(G, squares, out);
       const auto scaled = [s = squares.view()](Index j, double d) { return s[j] / d; };
-      typical = std::min(
-          typical, std::sqrt(sum(n, scaled, yardsticks.scaling.metric) / static_cast<double>(n)));
+      typical = std::min(typical,
+                         std::sqrt(sum(n, scaled, scales.scaling.metric) / static_cast<double>(n)));
     }
     typical_ = typical;
     each(length(parts_), [all = parts_.view(), some = centred.view()](Index j) {
@@ -63,28 +62,30 @@ bool is_rounded_out(const Operator& op, In a) {
 }
 
 // `near` is in the domain. A result below `enough` need not be sharp.
-double worst_row(const Yardsticks& yardsticks, In x, Index term, In a, In near, double enough) {
-  const Operator& op = *yardsticks.problem.terms[term].op;
+double worst_row(const Scales& scales, In x, Index term, In a, In near, double enough) {
+  const Operator& op = *scales.problem.terms[term].op;
   const Index m = length(a);
   if (op.as<Measurable>() && !op.traits().separable) {
     const auto [amount, size] = violation(op, a);
     if (amount <= enough * size) return ratio(amount, size);
-    const RowScales scales(yardsticks, x, term);
+    const RowScales row_scales(scales, x, term);
     double most = 0;
-    for (Index j = 0; j < m; ++j) most = greater(most, scales.of(j, size > 0 ? kEps * size : 0));
+    for (Index j = 0; j < m; ++j)
+      most = greater(most, row_scales.of(j, size > 0 ? kEps * size : 0));
     return amount / std::max(size, size > 0 ? kShareOfLevel / kShareOfParts * most : most);
   }
   const double beside_bounds =
       largest(m, [=](Index j) { return ratio(std::abs(a[j] - near[j]), std::abs(near[j])); });
   if (beside_bounds <= enough) return beside_bounds;
-  const RowScales scales(yardsticks, x, term);
+  const RowScales row_scales(scales, x, term);
   // The rows of a set that is not separable mix, so each also counts as a share of the largest.
   double shared = 0, worst = 0;
-  const Param& rows = yardsticks.rows(term);
+  const Param& rows = scales.rows(term);
   for (Index j = 0; !op.traits().separable && j < m; ++j)
     shared = greater(shared, std::abs(near[j]) / std::sqrt(rows[j]));
   for (Index j = 0; j < m; ++j) {
-    const double size = greater(scales.of(j, near[j]), kShareOfParts * shared * std::sqrt(rows[j]));
+    const double size =
+        greater(row_scales.of(j, near[j]), kShareOfParts * shared * std::sqrt(rows[j]));
     worst = greater(worst, ratio(std::abs(a[j] - near[j]), size));
   }
   return worst;
@@ -105,22 +106,22 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
     const auto excess = [=](Index j, double d) {
       return std::array{std::abs(y[j] * (a[j] - near[j])), square(a[j] - near[j]) / d};
     };
-    const auto [priced, squared] = sum(length(a), excess, at.yardsticks.rows(i));
+    const auto [priced, squared] = sum(length(a), excess, at.scales.rows(i));
     total.price += std::max(priced, kShareOfSlopes * at.objective_slope * std::sqrt(squared));
-    total.worst = std::max(total.worst, worst_row(at.yardsticks, at.point.x, i, a, near, enough));
+    total.worst = std::max(total.worst, worst_row(at.scales, at.point.x, i, a, near, enough));
   }
   return total;
 }
 
-double worst_violation(const Yardsticks& yardsticks, In x, double enough) {
+double worst_violation(const Scales& scales, In x, double enough) {
   double worst = 0;
-  for (Index i = 0; i < length(yardsticks.problem.terms); ++i) {
-    const Term& term = yardsticks.problem.terms[i];
+  for (Index i = 0; i < length(scales.problem.terms); ++i) {
+    const Term& term = scales.problem.terms[i];
     if (has_full_domain(*term.op)) continue;
-    const Scratch buffer(yardsticks.problem.size_of(term)), near(length(buffer));
+    const Scratch buffer(scales.problem.size_of(term)), near(length(buffer));
     const In a = image(term.map, x, buffer);
     project_domain(*term.op, a, near);
-    worst = std::max(worst, worst_row(yardsticks, x, i, a, near, enough));
+    worst = std::max(worst, worst_row(scales, x, i, a, near, enough));
   }
   return worst;
 }

@@ -53,7 +53,7 @@ class Distance final : public OperatorWith<Curved, Hessian, Conjugable> {
     set_->as<ProxJacobian>()->envelope_hessian(v, {1.0, metric_}, p, W);
   }
 
-  void restrain(Out y) const override { set_->as<Conjugable>()->restrain(y); }
+  void to_dual_domain(Out y) const override { set_->as<Conjugable>()->to_dual_domain(y); }
   double minorant(In y, In v) const override {
     return set_->as<Conjugable>()->minorant(y, v) - square(dual_norm(y, metric_)) / 2;
   }
@@ -72,15 +72,15 @@ class Distance final : public OperatorWith<Curved, Hessian, Conjugable> {
 
 const Param& metric_of(const Term& term) { return static_cast<const Distance&>(*term.op).metric(); }
 
-bool normals_cancel(const Yardsticks& yardsticks, const Point& point) {
-  const Evaluation at(yardsticks, point);
+bool normals_cancel(const Scales& scales, const Point& point) {
+  const Evaluation at(scales, point);
   return at.slope < kParallel * std::sqrt(at.value) && std::sqrt(at.value) > kParallel * at.x_size;
 }
 
 }  // namespace
 
-Auxiliary distance_problem(const Yardsticks& yardsticks) {
-  const Problem& problem = yardsticks.problem;
+Auxiliary distance_problem(const Scales& scales) {
+  const Problem& problem = scales.problem;
   Auxiliary distances{{problem.n}};
   for (Index i = 0; i < length(problem.terms); ++i) {
     const Term& term = problem.terms[i];
@@ -88,7 +88,7 @@ Auxiliary distance_problem(const Yardsticks& yardsticks) {
     const OperatorPtr closure = term.op->as<Domain>() ? term.op->as<Domain>()->closure() : nullptr;
     const OperatorPtr set = closure ? closure : term.op;
     const bool uneven = set->traits().constraint && set->traits().diagonal_steps;
-    Param metric = row_metric(term.map, problem.size_of(term), yardsticks.scaling.metric, uneven);
+    Param metric = row_metric(term.map, problem.size_of(term), scales.scaling.metric, uneven);
     distances.problem.terms.push_back(
         {std::make_shared<Distance>(set, std::move(metric)), term.map});
     distances.sources.push_back(i);
@@ -107,7 +107,7 @@ std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point&
   for (Index i = 0; i < length(point.y); ++i) {
     const Term& term = distances.problem.terms[i];
     const Vec& y = point.y[i] = given.y[distances.sources[i]];
-    term.op->as<Conjugable>()->restrain(point.y[i]);
+    term.op->as<Conjugable>()->to_dual_domain(point.y[i]);
     const double own = square(dual_norm(y, metric_of(term)));
     apart += term.op->as<Conjugable>()->minorant(y, image(term.map, point.x, point.p[i])) + own / 2;
     squares += own;
@@ -122,11 +122,11 @@ std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point&
   return point;
 }
 
-Indices prove_infeasible(const Auxiliary& distances, const Yardsticks& of_distances,
-                         const Point& point, double effort, double ripe) {
+Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances, const Point& point,
+                         double effort, double ripe) {
   const Verdict verdict =
       judge(of_distances, point,
-            {.tol = kCertainGap / kObjectivePromise, .effort = effort, .ripe = ripe});
+            {.tol = kCertainGap / kObjectiveTolerance, .effort = effort, .ripe = ripe});
   const bool provable = !distances.problem.any(&Traits::opaque);
   const bool proven =
       provable ? verdict.lower_bound > kLeastBound * verdict.objective

@@ -19,18 +19,18 @@ struct Totals {
 
 double finite_or_zero(double a) { return std::abs(a) < kInf ? a : 0; }
 
-// Also takes the pull of the rows from `pull`.
-void add_rows(const PiecewiseQp& qp, In z, Out pull, Totals& totals) {
+// Also takes the rows' share of sum G'y from `adjoint_dual`.
+void add_rows(const PiecewiseQp& qp, In z, Out adjoint_dual, Totals& totals) {
   const Kkt& K = *qp.kkt;
   for (Index r = 0; r < K.rows; ++r) {
-    const Staircase stair = qp.stairs[K.n + r];
+    const Subdifferential subdiff = qp.subdiffs[K.n + r];
     const double multiplier = z[K.n + r];
     const auto [level, parts] = sum(K.n, [=, a = K.given_row(r)](Index j) {
-      pull[j] -= multiplier * a[j];
+      adjoint_dual[j] -= multiplier * a[j];
       return std::array{a[j] * z[j], std::abs(a[j] * z[j])};
     });
-    const double near = clip(level, stair.left, stair.right),
-                 price = level > near ? stair.upper : stair.lower;
+    const double near = clip(level, subdiff.left, subdiff.right),
+                 price = level > near ? subdiff.upper : subdiff.lower;
     if (std::isfinite(price)) {
       totals.value += price * (level - near);
     } else {
@@ -39,8 +39,8 @@ void add_rows(const PiecewiseQp& qp, In z, Out pull, Totals& totals) {
                   ratio(std::abs(level - near), greater(std::abs(near), kRowParts * parts)));
     }
     const double reach =
-        std::abs(multiplier) + finite_or_zero(stair.upper) - finite_or_zero(stair.lower);
-    totals.gap += reach * std::abs(level - stair.nearest_slope(multiplier, level));
+        std::abs(multiplier) + finite_or_zero(subdiff.upper) - finite_or_zero(subdiff.lower);
+    totals.gap += reach * std::abs(level - subdiff.nearest_slope(multiplier, level));
     totals.rounding += reach * parts;
   }
 }
@@ -49,11 +49,11 @@ void add_rows(const PiecewiseQp& qp, In z, Out pull, Totals& totals) {
 void narrow_by_budgets(const PiecewiseQp& qp, Out widths) {
   const Kkt& K = *qp.kkt;
   for (Index r = 0; r < K.rows; ++r) {
-    const Staircase row = qp.stairs[K.n + r];
+    const Subdifferential row = qp.subdiffs[K.n + r];
     const In a = K.given_row(r);
     double spare = row.upper == kInf ? row.right : kInf;
     for (Index j = 0; j < K.n && spare < kInf; ++j)
-      spare -= a[j] > 0 ? a[j] * qp.stairs[j].lower : a[j] < 0 ? -kInf : 0;
+      spare -= a[j] > 0 ? a[j] * qp.subdiffs[j].lower : a[j] < 0 ? -kInf : 0;
     for (Index j = 0; j < K.n && spare < kInf; ++j) {
       if (a[j] > 0) widths[j] = lesser(widths[j], greater(spare, 0) / a[j]);
     }
@@ -64,10 +64,10 @@ void narrow_by_budgets(const PiecewiseQp& qp, Out widths) {
 double gain_within_widths(const PiecewiseQp& qp, In x, In left, double level) {
   const Scratch widths(length(x));
   for (Index j = 0; j < length(x); ++j) {
-    const Staircase stair = qp.stairs[j];
-    const double slope = lesser(-stair.left, stair.right);
-    widths[j] = stair.upper - stair.lower;
-    if (slope > 0) widths[j] = lesser(widths[j], level / slope + std::abs(x[j] - stair.center));
+    const Subdifferential subdiff = qp.subdiffs[j];
+    const double slope = lesser(-subdiff.left, subdiff.right);
+    widths[j] = subdiff.upper - subdiff.lower;
+    if (slope > 0) widths[j] = lesser(widths[j], level / slope + std::abs(x[j] - subdiff.center));
   }
   narrow_by_budgets(qp, widths);
   return sum(length(x),
@@ -87,19 +87,21 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
   const auto [scaled, sloped] = sum(K.n, [=](Index j) {
     return std::array{std::abs(x[j]) * unit[j], std::abs(x[j] * at_origin.gradient[j])};
   });
-  double forces = 2 * scaled;
-  for (Index i = K.n; i < K.size; ++i) forces += std::abs(z[i]) * unit[i];
+  double sizes = 2 * scaled;
+  for (Index i = K.n; i < K.size; ++i) sizes += std::abs(z[i]) * unit[i];
 
-  const auto [kinks, squares] = sum(K.n, [=, stairs = qp.stairs.view(), e = left.view()](Index j) {
-    const Staircase stair = stairs[j];
-    const double below = stair.slope_below(x[j]), above = stair.slope_above(x[j]), pull = w[j];
-    const double blur = kSumsRounding * (forces * unit[j] + std::abs(at_origin.gradient[j]));
-    w[j] = clip(pull, below, above);
-    e[j] = greater(greater(below - pull, pull - above) + blur, 0);
-    const double offset = x[j] - stair.center;
-    return std::array{greater(stair.left * offset, stair.right * offset),
-                      square(e[j] * inverse[j])};
-  });
+  const auto [kinks, squares] =
+      sum(K.n, [=, subdiffs = qp.subdiffs.view(), e = left.view()](Index j) {
+        const Subdifferential subdiff = subdiffs[j];
+        const double below = subdiff.slope_below(x[j]), above = subdiff.slope_above(x[j]),
+                     adjoint_dual = w[j];
+        const double blur = kSumsRounding * (sizes * unit[j] + std::abs(at_origin.gradient[j]));
+        w[j] = clip(adjoint_dual, below, above);
+        e[j] = greater(greater(below - adjoint_dual, adjoint_dual - above) + blur, 0);
+        const double offset = x[j] - subdiff.center;
+        return std::array{greater(subdiff.left * offset, subdiff.right * offset),
+                          square(e[j] * inverse[j])};
+      });
   const double value = totals.value + kinks, objective = value + problem.constant;
   const double rounding = kSumsRounding * (square(scaled) + sloped + std::abs(at_origin.value) +
                                            totals.rounding + std::abs(problem.constant));
@@ -130,7 +132,7 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
       .primal = totals.violation,
       .dual = ratio(
           std::sqrt(squares),
-          forces +
+          sizes +
               largest(K.n, [=](Index j) { return std::abs(at_origin.gradient[j]) * inverse[j]; })),
       .violation = totals.violation,
       .gap = ratio(gap, size),

@@ -16,7 +16,7 @@ struct SmoothSum {
 };
 
 // Nothing unless a duality gap proves z to be within tol. `w` gets the subgradient of the
-// staircases at x that comes nearest to cancelling the rest.
+// subdifferentials at x that comes nearest to cancelling the rest.
 std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp& qp, In z,
                                        SmoothSum here, SmoothSum at_origin, double tol, Out w);
 

@@ -7,34 +7,34 @@ namespace psplit {
 namespace {
 
 constexpr double kReduction = 1e-11;  // of the residual, beyond which the steps follow rounding
-constexpr double kMended = 1e-6;      // of the squared breach
+constexpr double kMended = 1e-6;      // of the squared violation
 constexpr double kLeastEffort = 1e6;
 constexpr Index kSpareSteps = 20, kStepsPerVariable = 2;
 
 // Holds the active rows still, and moves the broken ones back.
-Addend restoring(const Evaluation& at, Index i) {
+SystemBlock restoring(const Evaluation& at, Index i) {
   const Operator& op = *at.problem.terms[i].op;
   const In a = at.terms[i].a, y = at.terms[i].y;
-  Addend addend(at.problem.terms[i].map, at.problem.n);
-  const Param& rows = at.yardsticks.rows(i);
+  SystemBlock block(at.problem.terms[i].map, at.problem.n);
+  const Param& rows = at.scales.rows(i);
   const Param metric = op.traits().diagonal_steps ? rows : Param(rows.middle());
-  const Scratch t(addend.rows), p(addend.rows);
-  addend.offset = addend.W.diagonal = Vec(addend.rows);
-  op.prox(a, {1.0, metric}, addend.offset);
-  add_scaled(-1, a, addend.offset);
+  const Scratch t(block.rows), p(block.rows);
+  block.offset = block.W.diagonal = Vec(block.rows);
+  op.prox(a, {1.0, metric}, block.offset);
+  add_scaled(-1, a, block.offset);
   const double push = ratio(at.parts, square(at.y_size));
-  for (Index j = 0; j < addend.rows; ++j) t[j] = a[j] + (push < kInf ? push * metric[j] * y[j] : 0);
+  for (Index j = 0; j < block.rows; ++j) t[j] = a[j] + (push < kInf ? push * metric[j] * y[j] : 0);
   op.prox(t, {1.0, metric}, p);
-  op.as<ProxJacobian>()->envelope_hessian(t, {1.0, metric}, p, addend.W);
-  return addend;
+  op.as<ProxJacobian>()->envelope_hessian(t, {1.0, metric}, p, block.W);
+  return block;
 }
 
-bool leaves_a_breach(const NormalSystem& system) {
+bool leaves_a_violation(const NormalSystem& system) {
   double before = 0, after = 0;
-  for (const Addend& addend : system.addends) {
-    for (Index j = 0; j < addend.rows; ++j) {
-      before += addend.W.diagonal[j] * square(addend.offset[j]);
-      after += addend.force[j] * (addend.image[j] - addend.offset[j]);
+  for (const SystemBlock& block : system.blocks) {
+    for (Index j = 0; j < block.rows; ++j) {
+      before += block.W.diagonal[j] * square(block.offset[j]);
+      after += block.dual_step[j] * (block.G_dx[j] - block.offset[j]);
     }
   }
   return after > kMended * before;
@@ -44,16 +44,16 @@ bool leaves_a_breach(const NormalSystem& system) {
 
 double price_of_restoring(const Evaluation& at, double effort) {
   const Problem& problem = at.problem;
-  std::vector<Addend> addends;
+  std::vector<SystemBlock> blocks;
   bool may_be_narrow = false;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Term& term = problem.terms[i];
     if (!term.op->traits().constraint || !is_second_order(*term.op)) continue;
-    may_be_narrow |= !addends.empty() || !is_direct(term);
-    addends.push_back(restoring(at, i));
+    may_be_narrow |= !blocks.empty() || !is_direct(term);
+    blocks.push_back(restoring(at, i));
   }
   if (!may_be_narrow) return 0;
-  NormalSystem system(std::move(addends), Columns(problem.n));
+  NormalSystem system(std::move(blocks), Columns(problem.n));
   const double steps =
       std::min(effort / problem.cost(), static_cast<double>(kStepsPerVariable * problem.n));
   system.plan_iterative({kSpareSteps + static_cast<Index>(steps), kReduction}, true);
@@ -62,7 +62,7 @@ double price_of_restoring(const Evaluation& at, double effort) {
   if (!system.factor(x)) return 0;
   system.balance({}, x);
   // Krylov's methods miss the narrowest angles.
-  if (leaves_a_breach(system) && system.plan(std::max(effort, kLeastEffort), 1, true) < kInf) {
+  if (leaves_a_violation(system) && system.plan(std::max(effort, kLeastEffort), 1, true) < kInf) {
     fill(x, 0);
     if (!system.factor(x)) return 0;
     system.balance({}, x);

@@ -46,7 +46,7 @@ class Recession final : public OperatorWith<ProxJacobian> {
     far_prox(t, step, far, there);
     f_->as<ProxJacobian>()->envelope_hessian(far, {kFar * step.rho, step.metric}, there, W);
     scale(kFar, W.diagonal);
-    scale(std::sqrt(kFar), W.bumps.value);
+    scale(std::sqrt(kFar), W.updates.value);
   }
 
   double cost(Index n) const override { return f_->cost(n); }
@@ -72,8 +72,8 @@ struct Rise {
 };
 
 // Infinite where the term grows faster than linearly, or the direction leaves its domain.
-Rise rise_of(const Yardsticks& yardsticks, Index i, In p, In d, double far) {
-  const Term& term = yardsticks.problem.terms[i];
+Rise rise_of(const Scales& scales, Index i, In p, In d, double far) {
+  const Term& term = scales.problem.terms[i];
   const Operator& op = *term.op;
   const Index m = length(p);
   const Scratch along(m), parts(m), there(m), inside(m), squares(length(d));
@@ -92,7 +92,7 @@ Rise rise_of(const Yardsticks& yardsticks, Index i, In p, In d, double far) {
                                                            Index j) { return h[j] * square(a[j]); })
                                           : 0;
     if (dot(along, there) > rounding) return {kInf, 0};
-    const Vec slope = slope_at_origin(yardsticks.problem, term);
+    const Vec slope = slope_at_origin(scales.problem, term);
     const double size =
         sum(m, [c = In(slope), a = parts.view()](Index j) { return std::abs(c[j] * a[j]); });
     // Along a direction that is flat but for rounding, a slope must be beyond the root of that.
@@ -114,14 +114,14 @@ Rise rise_of(const Yardsticks& yardsticks, Index i, In p, In d, double far) {
   return {slope, std::abs(slope)};
 }
 
-bool falls_along(const Yardsticks& yardsticks, const Point& near, In d) {
-  const Param& metric = yardsticks.scaling.metric;
+bool falls_along(const Scales& scales, const Point& near, In d) {
+  const Param& metric = scales.scaling.metric;
   const double length = primal_norm(d, metric);
   if (!(length > 0 && length < kInf)) return false;
   const double far = kFar * (primal_norm(near.x, metric) + length) / length;
   Rise total{0, 0};
   for (Index i = 0; i < std::ssize(near.p) && total.slope < kInf; ++i) {
-    const Rise own = rise_of(yardsticks, i, near.p[i], d, far);
+    const Rise own = rise_of(scales, i, near.p[i], d, far);
     total = {total.slope + own.slope, total.parts + own.parts};
   }
   return total.slope < -kLeastSlope * total.parts;
@@ -129,8 +129,8 @@ bool falls_along(const Yardsticks& yardsticks, const Point& near, In d) {
 
 }  // namespace
 
-std::optional<Problem> ray_problem(const Yardsticks& yardsticks) {
-  const Problem& problem = yardsticks.problem;
+std::optional<Problem> ray_problem(const Scales& scales) {
+  const Problem& problem = scales.problem;
   Problem rays{problem.n};
   Layout layout;
   BlockSpec last;
@@ -144,7 +144,7 @@ std::optional<Problem> ray_problem(const Yardsticks& yardsticks) {
     rays.terms.push_back({std::move(op), std::move(map)});
   };
   Vec weights(problem.n);
-  for (Index j = 0; j < problem.n; ++j) weights[j] = 1 / yardsticks.scaling.metric[j];
+  for (Index j = 0; j < problem.n; ++j) weights[j] = 1 / scales.scaling.metric[j];
   add_forward("squared_error", {0.0, weights}, nullptr);
   for (const Term& term : problem.terms) {
     const MapPtr P = matrix_of(*term.op);
@@ -162,8 +162,8 @@ std::optional<Problem> ray_problem(const Yardsticks& yardsticks) {
   return rays;
 }
 
-bool is_ray(const Yardsticks& yardsticks, const Point& near, In direction) {
-  const Param& metric = yardsticks.scaling.metric;
+bool is_ray(const Scales& scales, const Point& near, In direction) {
+  const Param& metric = scales.scaling.metric;
   const Index n = length(direction);
   const double top =
       largest(n, [=](Index j, double d) { return square(direction[j]) / d; }, metric);
@@ -177,7 +177,7 @@ bool is_ray(const Yardsticks& yardsticks, const Point& near, In direction) {
         },
         metric);
     if (std::exchange(kept, count_nonzero(cleaned)) != count_nonzero(cleaned) &&
-        falls_along(yardsticks, near, cleaned))
+        falls_along(scales, near, cleaned))
       return true;
   }
   return false;

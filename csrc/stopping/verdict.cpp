@@ -1,9 +1,9 @@
 #include "stopping/verdict.hpp"
 
 #include "kernels/vector.hpp"
+#include "stopping/correction_weights.hpp"
 #include "stopping/dual_repair.hpp"
 #include "stopping/restoration.hpp"
-#include "stopping/rooms.hpp"
 
 namespace psplit {
 namespace {
@@ -31,32 +31,31 @@ constexpr double kSwamping = 1e12;
 // The guess takes x over this, or this many times its drift, for the distance to a solution.
 constexpr double kGuessDivisor = 30, kGuessDrift = 3;
 
-// A breach is checked for a narrow angle unless even this one would leave it harmless, with this
+// A violation is checked for a narrow angle unless even this one would leave it harmless, with this
 // share of the effort.
 constexpr double kNarrowestAngle = 1e-8, kRestoringShare = 0.05;
 
 // Where duals vanish at the solution, the residual is beside this share of a typical slope.
 constexpr double kShareOfSlope = 1e-3;
-// A loss that is not quadratic cannot have bent by more than this many times its value at zero.
-constexpr double kMostBending = 1e6;
+// A loss that is not quadratic cannot have curved by more than this many times its value at zero.
+constexpr double kMostCurvature = 1e6;
 
 // Far from its data a loss flattens, and its bound on the curvature would make any point look
 // stationary.
 double curvature_at(const Evaluation& at, bool may_probe) {
-  const Scaling& scaling = at.yardsticks.scaling;
+  const Scaling& scaling = at.scales.scaling;
   if (at.problem.any(&Traits::opaque) && may_probe)
     return scaling.firm_curvature + probe_unknown_curvature(at);
-  if (!scaling.curvature_known) return at.point.stiffness * scaling.metric.min();
+  if (!scaling.curvature_known) return at.point.penalty * scaling.metric.min();
   if (scaling.curvature == scaling.firm_curvature || !at.problem.all(&Traits::has_value))
     return scaling.curvature;
-  double bendable = 0;
+  double losses = 0;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Traits& traits = at.problem.terms[i].op->traits();
-    if (traits.has_gradient && !traits.affine)
-      bendable += std::abs(at.yardsticks.value_at_origin(i));
+    if (traits.has_gradient && !traits.affine) losses += std::abs(at.scales.value_at_origin(i));
   }
   return std::min(scaling.curvature,
-                  scaling.firm_curvature + ratio(kMostBending * bendable, square(at.x_size)));
+                  scaling.firm_curvature + ratio(kMostCurvature * losses, square(at.x_size)));
 }
 
 // A loss that climbs again beyond the fit has a floor, and the higher its degree, the less of its
@@ -81,7 +80,7 @@ double nothing_of(const Evaluation& at, Index i) {
   const Operator& op = *at.problem.terms[i].op;
   const In a = at.terms[i].a;
   const Scratch unfitted(length(a));
-  const double at_origin = at.yardsticks.value_at_origin(i);
+  const double at_origin = at.scales.value_at_origin(i);
   fill(unfitted, sum(length(a), [=](Index j) { return a[j]; }) / static_cast<double>(a.size()));
   const double value = std::min(at_origin, op.value(unfitted));
   if (!std::isfinite(value) && op.traits().has_gradient) return 0;
@@ -90,7 +89,7 @@ double nothing_of(const Evaluation& at, Index i) {
   if (op.traits().has_gradient) return share_of_loss(op, at.terms[i], unfitted, value) * value;
   if (value == 0) {
     fill_noise(unfitted);
-    scale(kNearby * at.x_size / primal_norm(unfitted, at.yardsticks.rows(i)), unfitted);
+    scale(kNearby * at.x_size / primal_norm(unfitted, at.scales.rows(i)), unfitted);
   } else {
     add_scaled(-1, a, unfitted);
   }
@@ -102,20 +101,21 @@ double nothing_of(const Evaluation& at, Index i) {
 }
 
 // The size beside which an objective counts as zero.
-double size_of_nothing(const Evaluation& at, double bent, double blurred) {
+double size_of_nothing(const Evaluation& at, double curved_size, double blurred) {
   if (!at.problem.all(&Traits::nonnegative)) {
-    const double curvature = at.yardsticks.scaling.curvature;
+    const double curvature = at.scales.scaling.curvature;
     const double length = at.x_size == 0 && curvature > 0 ? at.linear_size / curvature : at.x_size;
     return std::max(kZeroOfSlopes * std::max(at.linear_size * length, at.parts),
-                    at.problem.any(&Traits::opaque) ? kZeroOfOpaque * bent : 0);
+                    at.problem.any(&Traits::opaque) ? kZeroOfOpaque * curved_size : 0);
   }
-  double total = kZeroOfRounding * bent + blurred, at_origin = 0;
+  double total = kZeroOfRounding * curved_size + blurred, at_origin = 0;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Operator& op = *at.problem.terms[i].op;
     if (op.traits().constraint) continue;
     if (at.terms[i].value > 0)
-      total += matrix_of(op) ? kZeroOfMatrix * bending_of(op, at.terms[i].a) : nothing_of(at, i);
-    if (at.yardsticks.value_at_origin(i) < kInf) at_origin += at.yardsticks.value_at_origin(i);
+      total +=
+          matrix_of(op) ? kZeroOfMatrix * curvature_size(op, at.terms[i].a) : nothing_of(at, i);
+    if (at.scales.value_at_origin(i) < kInf) at_origin += at.scales.value_at_origin(i);
   }
   // An x that has run away must not excuse itself by its own size.
   return at_origin > 0 ? std::min(total, kZeroOfLosses * at_origin) : total;
@@ -123,19 +123,19 @@ double size_of_nothing(const Evaluation& at, double bent, double blurred) {
 
 class Trial {
  public:
-  Trial(const Yardsticks& yardsticks, const Point& point, const Evidence& evidence)
-      : at_(yardsticks, point),
-        problem_(yardsticks.problem),
+  Trial(const Scales& scales, const Point& point, const Evidence& evidence)
+      : at_(scales, point),
+        problem_(scales.problem),
         evidence_(evidence),
         valued_(problem_.all(&Traits::has_value)),
         provable_(valued_ && !problem_.any(&Traits::opaque)),
         curvature_(curvature_at(at_, evidence.tol > 0)),
-        bent_(curvature_ * square(at_.x_size)) {
+        curved_size_(curvature_ * square(at_.x_size)) {
     const double parts = at_.parts + std::abs(problem_.constant);
     own_size_ = valued_ ? std::max(std::abs(at_.objective()), kFullyCancelled * parts)
-                        : std::max(at_.y_size * at_.x_size, kZeroOfSquares * bent_);
-    size_ = std::max(own_size_, kCancelled * (valued_ ? parts : bent_));
-    enough_ = kObjectivePromise * evidence.tol * own_size_ / 2;
+                        : std::max(at_.y_size * at_.x_size, kZeroOfSquares * curved_size_);
+    size_ = std::max(own_size_, kCancelled * (valued_ ? parts : curved_size_));
+    enough_ = kObjectiveTolerance * evidence.tol * own_size_ / 2;
   }
 
   Verdict verdict() {
@@ -152,10 +152,10 @@ class Trial {
     const bool ripe =
         (verdict_.guess <= evidence_.ripe ||
          std::max(verdict_.primal, verdict_.dual) <= evidence_.tol) &&
-        (evidence_.ripe == kInf || verdict_.violation <= kConstraintPromise * evidence_.tol);
+        (evidence_.ripe == kInf || verdict_.violation <= kConstraintTolerance * evidence_.tol);
     if ((evidence_.effort > 0 || evidence_.too_large) && ripe &&
         !(verdict_.uncancelled < evidence_.hopeful) &&
-        verdict_.uncancelled > kObjectivePromise * evidence_.tol) {
+        verdict_.uncancelled > kObjectiveTolerance * evidence_.tol) {
       repair_ = repair_duals(at_, {size_, curvature_, enough_, evidence_.effort, evidence_.earlier,
                                    std::min(gap_.amount, best_known()), evidence_.too_large});
       verdict_.work = repair_.work;
@@ -167,7 +167,7 @@ class Trial {
       }
       conclude();
     }
-    if (evidence_.tol > 0 && verdict_.keeps_promise(evidence_.tol) &&
+    if (evidence_.tol > 0 && verdict_.is_within(evidence_.tol) &&
         (price_ > kNarrowestAngle * enough_ || (price_ == 0 && verdict_.violation > 0)) &&
         valued_) {
       price_ = std::max(price_, price_of_restoring(at_, kRestoringShare * evidence_.effort));
@@ -179,9 +179,9 @@ class Trial {
 
  private:
   void measure_residual() {
-    const Param& metric = at_.yardsticks.scaling.metric;
+    const Param& metric = at_.scales.scaling.metric;
     // A dual is a difference of points over a step, and a step that is too short rounds it away.
-    blur_ = at_.y_size > 0 ? kEps * at_.x_size * at_.point.stiffness * metric.min() : 0;
+    blur_ = at_.y_size > 0 ? kEps * at_.x_size * at_.point.penalty * metric.min() : 0;
     const double slope = at_.slope + blur_;
     const double typical =
         std::max(std::sqrt(curvature_ * at_.parts), ratio(at_.parts, at_.x_size));
@@ -221,7 +221,7 @@ class Trial {
   }
 
   void conclude() {
-    const double goal = kObjectivePromise * evidence_.tol;
+    const double goal = kObjectiveTolerance * evidence_.tol;
     const Rounding roundings = rounding_in_gap(at_, repair_.move, 1e-3 * enough_);
     const double rounding = roundings.of_objective + roundings.of_constraints;
     // Constraints whose huge duals cancel would make any objective look like rounding.
@@ -267,8 +267,8 @@ class Trial {
       return;
     // Slopes that were taken far from x say nothing of its sizes.
     if (!nonnegative && at_.primal > kNearby) return;
-    const double nothing =
-        size_of_nothing(at_, bent_, blurred_ / (kObjectivePromise * evidence_.tol) * kRoundedZero);
+    const double nothing = size_of_nothing(
+        at_, curved_size_, blurred_ / (kObjectiveTolerance * evidence_.tol) * kRoundedZero);
     const auto lower = [&](double& relative, double error) {
       relative = std::min(relative, ratio(std::max(value, error), nothing));
     };
@@ -278,16 +278,16 @@ class Trial {
     lower(verdict_.guess, std::min({guess_, proven, estimate}));
     if (!nonnegative) return;
     lower(verdict_.uncancelled, std::min(proven, estimate));
-    const double goal = kObjectivePromise * evidence_.tol;
+    const double goal = kObjectiveTolerance * evidence_.tol;
     verdict_.at_floor |= at_.value <= goal * nothing && verdict_.dual > goal;
-    verdict_.dual = std::min(verdict_.dual, verdict_.error() / kObjectivePromise);
+    verdict_.dual = std::min(verdict_.dual, verdict_.error() / kObjectiveTolerance);
   }
 
   const Evaluation at_;
   const Problem& problem_;
   const Evidence& evidence_;
   bool valued_, provable_;
-  double curvature_, bent_;
+  double curvature_, curved_size_;
   double own_size_, size_;  // of the objective; with its parts
   double enough_;           // a gap that needs no improving
   double price_ = 0, blur_ = 0, blurred_ = 0, guess_ = kInf;
@@ -298,8 +298,8 @@ class Trial {
 
 }  // namespace
 
-Verdict judge(const Yardsticks& yardsticks, const Point& point, const Evidence& evidence) {
-  return Trial(yardsticks, point, evidence).verdict();
+Verdict judge(const Scales& scales, const Point& point, const Evidence& evidence) {
+  return Trial(scales, point, evidence).verdict();
 }
 
 double objective_at(const Problem& problem, In x) {

@@ -2,12 +2,13 @@
 // and knows no method, and so holds every method to the same standard.
 #pragma once
 
-#include "stopping/yardsticks.hpp"
+#include "stopping/scales.hpp"
 
 namespace psplit {
 
-// What "solved" promises, in multiples of tol, with a margin for the rounding of whoever checks.
-inline constexpr double kObjectivePromise = 90, kConstraintPromise = 5;
+// The tolerances of "solved", in multiples of tol, with a margin for the rounding of whoever
+// checks.
+inline constexpr double kObjectiveTolerance = 90, kConstraintTolerance = 5;
 
 // All but the objective and its bound are relative.
 struct Verdict {
@@ -24,14 +25,14 @@ struct Verdict {
   // The error beside the objective itself, where those above are beside parts of it that cancel.
   double uncancelled = kInf;
   bool tight = false;      // the gap is near the error itself, and does not lag behind it
-  bool narrow = false;     // mending the constraints would cost more than the promise allows
+  bool narrow = false;     // mending the constraints would cost more than the tolerance allows
   bool too_large = false;  // for the duals to be repaired in full
   bool at_floor = false;   // every term is at its least, so zeros are duals, as the point's are not
   double work = 0;         // spent on repairing the duals
 
   double error() const { return std::min(gap, estimate); }
-  bool keeps_promise(double tol) const {
-    return error() <= kObjectivePromise * tol && violation <= kConstraintPromise * tol;
+  bool is_within(double tol) const {
+    return error() <= kObjectiveTolerance * tol && violation <= kConstraintTolerance * tol;
   }
 };
 
@@ -46,7 +47,7 @@ struct Evidence {
   bool too_large = false;  // as in an earlier verdict
 };
 
-Verdict judge(const Yardsticks& yardsticks, const Point& point, const Evidence& evidence);
+Verdict judge(const Scales& scales, const Point& point, const Evidence& evidence);
 
 // The sum of the finite terms at x; NaN if a term has no value.
 double objective_at(const Problem& problem, In x);

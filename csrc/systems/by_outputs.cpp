@@ -12,18 +12,18 @@ constexpr double kNegligibleRow = 0.1;  // of the mean weight: all such rows hol
 
 class ByOutputs final : public Factorisation {
  public:
-  explicit ByOutputs(const Addend& whole)
+  explicit ByOutputs(const SystemBlock& whole)
       : whole_(whole),
         count_(whole.map->as<Repeating>()->copies()),
         columns_(whole.map->cols() / count_),
         common_(columns_.n) {
-    parts_.resize(count_, Addend(whole.map->as<Repeating>()->repeated(), columns_.n));
-    for (Addend& part : parts_) part.W.diagonal.assign(part.rows, 1);
+    parts_.resize(count_, SystemBlock(whole.map->as<Repeating>()->repeated(), columns_.n));
+    for (SystemBlock& part : parts_) part.W.diagonal.assign(part.rows, 1);
     for (Index c = 0; c < count_; ++c) {
-      const Addends own(&parts_[c], 1);
-      Listing listing(own, columns_);
-      const double own_price = dense_price(own, columns_, listing);
-      factors_.push_back(dense_factorisation(own, columns_, std::move(listing)));
+      const SystemBlocks own(&parts_[c], 1);
+      Assembly assembly(own, columns_);
+      const double own_price = dense_price(own, columns_, assembly);
+      factors_.push_back(dense_factorisation(own, columns_, std::move(assembly)));
       price += own_price;
     }
   }
@@ -32,9 +32,9 @@ class ByOutputs final : public Factorisation {
     const Curvature& W = whole_.W;
     const Scratch weights(whole_.rows);
     copy(W.diagonal, weights);
-    for (Index k = 0; k < W.slides.rows(); ++k) {
-      const double stiffness = W.stiffness_of(k) + W.friction_of(k);
-      W.slides.along(k, [&](Index r, double s) {
+    for (Index k = 0; k < W.downdates.rows(); ++k) {
+      const double stiffness = W.weight_of(k) + W.damping_of(k);
+      W.downdates.along(k, [&](Index r, double s) {
         weights[r] = greater(weights[r] - ratio(square(weights[r] * s), stiffness), 0);
       });
     }
@@ -54,18 +54,18 @@ class ByOutputs final : public Factorisation {
     return finite;
   }
 
-  // A loss that slides is flat where all outputs move as one, which no single output can show. So
-  // that direction is taken apart, with the curvature of the other terms alone.
+  // A loss that downdates is flat where all outputs move as one, which no single output can show.
+  // So that direction is taken apart, with the curvature of the other terms alone.
   void solve(Out r) override {
-    const bool slides = whole_.W.slides.rows() > 0;
+    const bool downdates = whole_.W.downdates.rows() > 0;
     const Scratch own(columns_.n), means(columns_.n);
-    for (Index j = 0; slides && j < columns_.n; ++j) add_to(r, j, -(means[j] = mean_of(r, j)));
+    for (Index j = 0; downdates && j < columns_.n; ++j) add_to(r, j, -(means[j] = mean_of(r, j)));
     for (Index c = 0; c < count_; ++c) {
       take(r, c, own);
       factors_[c]->solve(own);
       for (Index j = 0; j < columns_.n; ++j) r[j * count_ + c] = own[j];
     }
-    for (Index j = 0; slides && j < columns_.n; ++j)
+    for (Index j = 0; downdates && j < columns_.n; ++j)
       add_to(r, j, (common_[j] > 0 ? means[j] / common_[j] : 0) - mean_of(r, j));
     work += 2 * static_cast<double>(columns_.n * length(r));
   }
@@ -83,25 +83,25 @@ class ByOutputs final : public Factorisation {
     for (double& entry : all.subspan(j * count_, count_)) entry += amount;
   }
 
-  const Addend& whole_;
+  const SystemBlock& whole_;
   Index count_;
   Columns columns_;
-  std::vector<Addend> parts_;
+  std::vector<SystemBlock> parts_;
   std::vector<std::unique_ptr<Factorisation>> factors_;
   Vec common_;
 };
 
 }  // namespace
 
-std::unique_ptr<Factorisation> factor_by_outputs(Addends addends, double most) {
-  const auto whole = std::ranges::find_if_not(addends, &Addend::is_diagonal);
-  if (whole == addends.end() ||
-      !std::all_of(whole + 1, addends.end(), std::mem_fn(&Addend::is_diagonal)) || whole->matrix ||
-      whole->product || !whole->map->as<Repeating>())
+std::unique_ptr<Factorisation> factor_by_outputs(SystemBlocks blocks, double most) {
+  const auto whole = std::ranges::find_if_not(blocks, &SystemBlock::is_diagonal);
+  if (whole == blocks.end() ||
+      !std::all_of(whole + 1, blocks.end(), std::mem_fn(&SystemBlock::is_diagonal)) ||
+      whole->matrix || whole->product || !whole->map->as<Repeating>())
     return nullptr;
   const Repeating& map = *whole->map->as<Repeating>();
   const Columns columns(map.repeated()->cols());
-  const std::array one{Addend(map.repeated(), columns.n)};
+  const std::array one{SystemBlock(map.repeated(), columns.n)};
   const auto copies = static_cast<double>(map.copies());
   if (copies * std::max(NormalSystem::least_cost(one, columns), cholesky_cost(columns.n)) > most)
     return nullptr;

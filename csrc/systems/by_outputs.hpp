@@ -6,8 +6,8 @@
 
 namespace psplit {
 
-// Null unless one addend has such a map, the others are diagonal, and it costs at most `most`.
+// Null unless one block has such a map, the others are diagonal, and it costs at most `most`.
 // Its factor() takes the whole diagonal of those others as the shift.
-std::unique_ptr<Factorisation> factor_by_outputs(Addends addends, double most);
+std::unique_ptr<Factorisation> factor_by_outputs(SystemBlocks blocks, double most);
 
 }  // namespace psplit

@@ -22,12 +22,12 @@ constexpr double kMostImageEntries = 5e7;
 
 class DenseFactorisation final : public Factorisation {
  public:
-  DenseFactorisation(Addends addends, const Columns& columns, Listing listing)
-      : addends_(addends),
+  DenseFactorisation(SystemBlocks blocks, const Columns& columns, Assembly assembly)
+      : blocks_(blocks),
         columns_(columns),
         k_(columns.count),
-        listing_(std::move(listing)),
-        constant_(listing_.constant_part(true)),
+        assembly_(std::move(assembly)),
+        constant_(assembly_.constant_part(true)),
         units_(k_) {}
 
   bool factor(In shift) override {
@@ -58,13 +58,13 @@ class DenseFactorisation final : public Factorisation {
     H_.assign(k_ * k_, 0);
     for (Index j = 0; j < k_; ++j)
       constant_.along(j, [&](Index l, double entry) { H_[l * k_ + j] += entry; });
-    for (const Addend& addend : addends_) {
-      if (has_dense_matrix(addend)) add_matrix(addend, columns_, H_);
+    for (const SystemBlock& block : blocks_) {
+      if (has_dense_matrix(block)) add_matrix(block, columns_, H_);
     }
     given_diagonal_.resize(k_);
     for (Index j = 0; j < k_; ++j) given_diagonal_[j] = H_[j * (k_ + 1)];
-    for (Index i = 0; i < length(addends_); ++i) {
-      if (!addends_[i].W.diagonal.empty()) add_gram(addends_, i, columns_, listing_, H_);
+    for (Index i = 0; i < length(blocks_); ++i) {
+      if (!blocks_[i].W.diagonal.empty()) add_gram(blocks_, i, columns_, assembly_, H_);
     }
     for (Index j = 0; j < k_; ++j) {
       const double diagonal = H_[j * (k_ + 1)] += shift[j];
@@ -100,12 +100,12 @@ class DenseFactorisation final : public Factorisation {
   void factor_remainders(In shift) {
     const Index s = weak(), n = columns_.n;
     weak_rank_ = 0;
-    const auto fits_in_memory = [&](const Addend& addend) {
-      return static_cast<double>(s * addend.rows) <=
-             std::max(kMostImageEntries, 2 * cost(addend.map));
+    const auto fits_in_memory = [&](const SystemBlock& block) {
+      return static_cast<double>(s * block.rows) <=
+             std::max(kMostImageEntries, 2 * cost(block.map));
     };
-    if (s == 0 || !std::ranges::all_of(addends_, fits_in_memory)) return;
-    const Scratch moves(s * n), move(k_), bent(n), pushed(s * k_);
+    if (s == 0 || !std::ranges::all_of(blocks_, fits_in_memory)) return;
+    const Scratch moves(s * n), move(k_), curved(n), pushed(s * k_);
     schur_.assign(s * s, 0);
     for (Index c = 0; c < s; ++c) {
       const Out whole = moves.subspan(c * n, n), push = pushed.subspan(c * k_, k_);
@@ -115,34 +115,34 @@ class DenseFactorisation final : public Factorisation {
         push[j] = (shift[j] + kEps * given_diagonal_[j]) * move[j];
       }
       columns_.spread(move, whole);
-      // The addends on x itself share one product.
-      for (const Addend& addend : addends_) {
-        if (addend.idle || addend.map) continue;
-        addend.apply(whole, bent);
-        for (Index j = 0; j < k_; ++j) push[j] += bent[columns_[j]];
-        work += cost(addend.matrix);
+      // The blocks on x itself share one product.
+      for (const SystemBlock& block : blocks_) {
+        if (block.idle || block.map) continue;
+        block.apply(whole, curved);
+        for (Index j = 0; j < k_; ++j) push[j] += curved[columns_[j]];
+        work += cost(block.matrix);
       }
       for (Index j = 0; j < k_; ++j) push[j] *= units_[j];
     }
     add_to_schur(k_, remainders_, pushed);
-    for (const Addend& addend : addends_) {
-      if (!addend.idle && addend.map) add_images(addend, moves);
+    for (const SystemBlock& block : blocks_) {
+      if (!block.idle && block.map) add_images(block, moves);
     }
     weak_rank_ = lapack::pivoted_cholesky(s, schur_.data(), weak_order_, kDependentPivot);
   }
 
-  void add_images(const Addend& addend, In moves) {
-    const Index s = weak(), m = addend.rows;
-    const Scratch images(s * m), bent(s * m);
-    apply_many(*addend.map, Side::plain, s, moves, images);
-    for (Index c = 0; c < s; ++c) addend.apply(images.subspan(c * m, m), bent.subspan(c * m, m));
-    add_to_schur(m, images, bent);
-    work += static_cast<double>(s) * (cost(addend.map) / 4 + cost(addend.matrix));
+  void add_images(const SystemBlock& block, In moves) {
+    const Index s = weak(), m = block.rows;
+    const Scratch images(s * m), curved(s * m);
+    apply_many(*block.map, Side::plain, s, moves, images);
+    for (Index c = 0; c < s; ++c) block.apply(images.subspan(c * m, m), curved.subspan(c * m, m));
+    add_to_schur(m, images, curved);
+    work += static_cast<double>(s) * (cost(block.map) / 4 + cost(block.matrix));
   }
 
-  void add_to_schur(Index rows, In images, In bent) {
+  void add_to_schur(Index rows, In images, In curved) {
     const Index s = weak();
-    blas::add_lower_product(s, rows, images.data(), bent.data(), schur_.data());
+    blas::add_lower_product(s, rows, images.data(), curved.data(), schur_.data());
     work += kDenseFlopCost * static_cast<double>(s * s * rows);
     poll_interrupt();
   }
@@ -158,10 +158,10 @@ class DenseFactorisation final : public Factorisation {
     for (Index c = 0; c < weak_rank_; ++c) add_scaled(along[c], remainder(weak_order_[c]), r);
   }
 
-  Addends addends_;
+  SystemBlocks blocks_;
   const Columns& columns_;
   Index k_, rank_ = 0, weak_rank_ = 0;
-  Listing listing_;
+  Assembly assembly_;
   SparseRows constant_;
   Vec H_, units_, given_diagonal_, remainders_, schur_;
   Indices order_, weak_order_;
@@ -170,18 +170,18 @@ class DenseFactorisation final : public Factorisation {
 
 }  // namespace
 
-double dense_price(Addends addends, const Columns& columns, Listing& listing) {
+double dense_price(SystemBlocks blocks, const Columns& columns, Assembly& assembly) {
   const auto k = static_cast<double>(columns.count);
   double price = cholesky_cost(columns.count) + 4 * k * k + 2000;
-  for (Index i = 0; i < length(addends); ++i) {
-    if (!addends[i].W.diagonal.empty()) price += gram_price(addends, i, columns, listing);
+  for (Index i = 0; i < length(blocks); ++i) {
+    if (!blocks[i].W.diagonal.empty()) price += gram_price(blocks, i, columns, assembly);
   }
   return price;
 }
 
-std::unique_ptr<Factorisation> dense_factorisation(Addends addends, const Columns& columns,
-                                                   Listing listing) {
-  return std::make_unique<DenseFactorisation>(addends, columns, std::move(listing));
+std::unique_ptr<Factorisation> dense_factorisation(SystemBlocks blocks, const Columns& columns,
+                                                   Assembly assembly) {
+  return std::make_unique<DenseFactorisation>(blocks, columns, std::move(assembly));
 }
 
 }  // namespace psplit

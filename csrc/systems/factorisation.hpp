@@ -5,7 +5,7 @@
 
 namespace psplit {
 
-using Addends = std::span<const Addend>;
+using SystemBlocks = std::span<const SystemBlock>;
 
 // Blocked dense arithmetic is this much cheaper than that of a product with a vector.
 inline constexpr double kDenseFlopCost = 0.12;
@@ -23,10 +23,10 @@ class Factorisation {
   virtual void solve(Out r) = 0;
   virtual bool whitened() const { return false; }
 
-  // Rows of addend i that are unknowns of their own. solve() reads their offsets and finds their
-  // forces, which a stiff W would otherwise drown in rounding.
+  // Rows of block i that are unknowns of their own. solve() reads their offsets and finds their
+  // dual steps, which a large W would otherwise drown in rounding.
   virtual std::span<const Index> own_rows(Index) const { return {}; }
-  virtual In own_forces(Index) const { return {}; }
+  virtual In own_dual_steps(Index) const { return {}; }
 
   bool refines = true;
   bool lost_pivots = false;  // to rounding, in the last call of factor()
@@ -35,43 +35,43 @@ class Factorisation {
 };
 
 // The entries of each map in the kept columns, listed when first asked for.
-class Listing {
+class Assembly {
  public:
-  Listing(Addends addends, const Columns& columns)
-      : addends_(addends), columns_(columns), rows_(addends.size()) {}
+  Assembly(SystemBlocks blocks, const Columns& columns)
+      : blocks_(blocks), columns_(columns), rows_(blocks.size()) {}
 
   const SparseRows& of(Index i);
 
-  // The lower triangle of the sum of G' W G over the addends whose W is a matrix.
+  // The lower triangle of the sum of G' W G over the blocks whose W is a matrix.
   SparseRows constant_part(bool skip_dense) const;
 
-  // Calls body(slot, entry) along row r of the map of addend i, which must have been listed.
+  // Calls body(slot, entry) along row r of the map of block i, which must have been listed.
   template <class Body>
   void along(Index i, Index r, const Body& body) const {
-    if (addends_[i].map) return rows_[i]->along(r, body);
+    if (blocks_[i].map) return rows_[i]->along(r, body);
     if (columns_.slot(r) >= 0) body(columns_.slot(r), 1.0);
   }
 
  private:
-  Addends addends_;
+  SystemBlocks blocks_;
   const Columns& columns_;
   std::vector<std::optional<SparseRows>> rows_;
 };
 
-double dense_price(Addends, const Columns&, Listing&);
-std::unique_ptr<Factorisation> dense_factorisation(Addends, const Columns&, Listing);
+double dense_price(SystemBlocks, const Columns&, Assembly&);
+std::unique_ptr<Factorisation> dense_factorisation(SystemBlocks, const Columns&, Assembly);
 
-// Null, leaving the listing as it was, if it would cost more than `most`.
-std::unique_ptr<Factorisation> sparse_factorisation(Addends, const Columns&, Listing&, double most,
-                                                    double most_entries, double uses);
+// Null, leaving the assembly as it was, if it would cost more than `most`.
+std::unique_ptr<Factorisation> sparse_factorisation(SystemBlocks, const Columns&, Assembly&,
+                                                    double most, double most_entries, double uses);
 
 // Gives a factorisation to precondition with, or null if that would cost more than its argument.
 using FactorPlanner = std::function<std::unique_ptr<Factorisation>(double)>;
-std::unique_ptr<Factorisation> iterative_solver(Addends, const Columns&, KrylovEffort,
+std::unique_ptr<Factorisation> iterative_solver(SystemBlocks, const Columns&, KrylovEffort,
                                                 bool symmetric, FactorPlanner = {});
 
-inline bool has_dense_matrix(const Addend& addend) {
-  return addend.matrix && !addend.map && dense_view(*addend.matrix);
+inline bool has_dense_matrix(const SystemBlock& block) {
+  return block.matrix && !block.map && dense_view(*block.matrix);
 }
 
 }  // namespace psplit

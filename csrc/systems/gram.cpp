@@ -54,9 +54,9 @@ class Panel {
 // The rows of one map in the kept columns, from its storage if it is dense.
 class Rows {
  public:
-  Rows(Addends addends, Index i, const Columns& columns, Listing& listing)
-      : view_(addends[i].map ? dense_view(*addends[i].map) : nullptr),
-        listed_(addends[i].map && !view_ ? &listing.of(i) : nullptr),
+  Rows(SystemBlocks blocks, Index i, const Columns& columns, Assembly& assembly)
+      : view_(blocks[i].map ? dense_view(*blocks[i].map) : nullptr),
+        listed_(blocks[i].map && !view_ ? &assembly.of(i) : nullptr),
         columns_(columns) {}
 
   bool is_short(Index r) const {
@@ -153,16 +153,17 @@ void add_combinations(const Rows& rows, const SparseRows& vectors, double sign,
 
 }  // namespace
 
-double gram_price(Addends addends, Index i, const Columns& columns, Listing& listing) {
-  const Curvature& W = addends[i].W;
-  return diagonal_price(Rows(addends, i, columns, listing), W.diagonal) +
-         static_cast<double>(W.bumps.rows() + W.slides.rows()) * blocked_row_cost(columns.count);
+double gram_price(SystemBlocks blocks, Index i, const Columns& columns, Assembly& assembly) {
+  const Curvature& W = blocks[i].W;
+  return diagonal_price(Rows(blocks, i, columns, assembly), W.diagonal) +
+         static_cast<double>(W.updates.rows() + W.downdates.rows()) *
+             blocked_row_cost(columns.count);
 }
 
-void add_matrix(const Addend& addend, const Columns& columns, Out H) {
-  const Dense& P = dense_view(*addend.matrix)->matrix;
+void add_matrix(const SystemBlock& block, const Columns& columns, Out H) {
+  const Dense& P = dense_view(*block.matrix)->matrix;
   const Index k = columns.count;
-  P.visit([&, factor = addend.factor](const auto* data) {
+  P.visit([&, factor = block.factor](const auto* data) {
     for (Index j = 0; j < k; ++j) {
       const auto* row = data + columns[j] * P.stride;
       for (Index l = j; l < k; ++l) H[j * k + l] += factor * row[columns[l]];
@@ -170,10 +171,10 @@ void add_matrix(const Addend& addend, const Columns& columns, Out H) {
   });
 }
 
-void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing, Out H) {
-  const Curvature& W = addends[i].W;
-  const Rows rows(addends, i, columns, listing);
-  const Index k = columns.count, m = addends[i].rows;
+void add_gram(SystemBlocks blocks, Index i, const Columns& columns, Assembly& assembly, Out H) {
+  const Curvature& W = blocks[i].W;
+  const Rows rows(blocks, i, columns, assembly);
+  const Index k = columns.count, m = blocks[i].rows;
   const auto work = static_cast<Index>(diagonal_price(rows, W.diagonal));
   const Index shards = k > kWidestSharded ? 1 : shard_count(work, std::max(kGramGrain, 20 * k * k));
   if (shards == 1) {
@@ -188,24 +189,23 @@ void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing
     });
     add_scaled(1, total, H);
   }
-  add_combinations(rows, W.bumps, 1, [](Index, Index) { return 1.0; }, k, H);
-  const Scratch roots(W.slides.rows());
-  for (Index c = 0; c < length(roots); ++c)
-    roots[c] = std::sqrt(W.stiffness_of(c) + W.friction_of(c));
+  add_combinations(rows, W.updates, 1, [](Index, Index) { return 1.0; }, k, H);
+  const Scratch roots(W.downdates.rows());
+  for (Index c = 0; c < length(roots); ++c) roots[c] = std::sqrt(W.weight_of(c) + W.damping_of(c));
   const auto share = [&](Index c, Index r) { return roots[c] > 0 ? W.diagonal[r] / roots[c] : 0; };
-  add_combinations(rows, W.slides, -1, share, k, H);
+  add_combinations(rows, W.downdates, -1, share, k, H);
 }
 
 std::shared_ptr<const Vec> gram_matrix(const MapPtr& G, In weights) {
   const Index n = G->cols();
   const auto describe = [&](MemoKey& key) { key.objects = {G}, key.add(weights); };
   return Memo::recall("gram", G->cost() * static_cast<double>(n) / 8, describe, [&] {
-    std::array addends{Addend(G, n)};
-    addends[0].W.diagonal.assign(weights.begin(), weights.end());
+    std::array blocks{SystemBlock(G, n)};
+    blocks[0].W.diagonal.assign(weights.begin(), weights.end());
     const Columns columns(n);
-    Listing listing(addends, columns);
+    Assembly assembly(blocks, columns);
     Vec P(n * n);
-    add_gram(addends, 0, columns, listing, P);
+    add_gram(blocks, 0, columns, assembly, P);
     for (Index j = 0; j < n; ++j) {
       for (Index l = 0; l < j; ++l) P[j * n + l] = P[l * n + j];
     }

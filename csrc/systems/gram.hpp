@@ -5,10 +5,10 @@
 
 namespace psplit {
 
-double gram_price(Addends addends, Index i, const Columns& columns, Listing& listing);
-void add_gram(Addends addends, Index i, const Columns& columns, Listing& listing, Out H);
+double gram_price(SystemBlocks blocks, Index i, const Columns& columns, Assembly& assembly);
+void add_gram(SystemBlocks blocks, Index i, const Columns& columns, Assembly& assembly, Out H);
 // The same where W is a dense matrix, and G the identity.
-void add_matrix(const Addend& addend, const Columns& columns, Out H);
+void add_matrix(const SystemBlock& block, const Columns& columns, Out H);
 
 // The whole of G' diag(weights) G.
 std::shared_ptr<const Vec> gram_matrix(const MapPtr& G, In weights);

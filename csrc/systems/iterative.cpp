@@ -20,21 +20,21 @@ constexpr double kMostOutputProducts = 60;  // that a factor for each output may
 
 class IterativeSolver final : public Factorisation {
  public:
-  IterativeSolver(Addends addends, const Columns& columns, KrylovEffort effort, bool symmetric,
+  IterativeSolver(SystemBlocks blocks, const Columns& columns, KrylovEffort effort, bool symmetric,
                   FactorPlanner planner)
-      : addends_(addends),
+      : blocks_(blocks),
         columns_(columns),
         effort_(effort),
         symmetric_(symmetric),
         inverse_(columns.count),
         planner_(std::move(planner)) {
-    for (const Addend& addend : addends) {
-      if (!addend.idle)
-        price += 2 * cost(addend.map) + cost(addend.matrix) + 4 * static_cast<double>(addend.rows);
+    for (const SystemBlock& block : blocks) {
+      if (!block.idle)
+        price += 2 * cost(block.map) + cost(block.matrix) + 4 * static_cast<double>(block.rows);
     }
     price += 10 * static_cast<double>(columns.n) + 1000;
     if (symmetric && columns.all() && effort.steps > 0)
-      outputs_ = factor_by_outputs(addends, kMostOutputProducts * price);
+      outputs_ = factor_by_outputs(blocks, kMostOutputProducts * price);
     if (outputs_) planner_ = {};
     if (!symmetric) effort_.steps = std::min(effort_.steps, kMostBasisEntries / columns.count + 1);
   }
@@ -58,14 +58,14 @@ class IterativeSolver final : public Factorisation {
   Factorisation* near_factor() const { return (earlier_ ? earlier_ : outputs_).get(); }
 
   bool fit_preconditioner() {
-    const Scratch total(columns_.n), pulled(columns_.n);
+    const Scratch total(columns_.n), pulled_back(columns_.n);
     fill(total, 0);
-    for (const Addend& addend : addends_) {
-      if (addend.idle || (outputs_ && !addend.is_diagonal())) continue;
-      const Scratch own(addend.rows);
-      diagonal(addend, own);
-      adjoint_squared(addend.map, own, pulled);
-      add_scaled(1, pulled, total);
+    for (const SystemBlock& block : blocks_) {
+      if (block.idle || (outputs_ && !block.is_diagonal())) continue;
+      const Scratch own(block.rows);
+      diagonal(block, own);
+      adjoint_squared(block.map, own, pulled_back);
+      add_scaled(1, pulled_back, total);
     }
     columns_.gather(total, inverse_);
     add_scaled(1, shift_, inverse_);
@@ -75,8 +75,8 @@ class IterativeSolver final : public Factorisation {
     work += price;
     // Beside a map on a grid, another may be nearly a convolution too, as in tomography.
     const auto gridded = std::ranges::find_if(
-        addends_, [](const Addend& addend) { return !addend.idle && grid_of(addend.map); });
-    if (symmetric_ && columns_.all() && effort_.steps > 0 && gridded != addends_.end()) {
+        blocks_, [](const SystemBlock& block) { return !block.idle && grid_of(block.map); });
+    if (symmetric_ && columns_.all() && effort_.steps > 0 && gridded != blocks_.end()) {
       const Indices* grid = grid_of(gridded->map);
       const auto product = [this](In from, Out to) { multiply(from, to); };
       transform_ ? transform_->refit(product) : void(transform_.emplace(*grid, product));
@@ -103,14 +103,15 @@ class IterativeSolver final : public Factorisation {
     work += static_cast<double>(steps) * price;
     spent_ += static_cast<double>(steps) * price;
   }
-  static void diagonal(const Addend& addend, Out own) {
-    if (addend.matrix) {
-      if (!diagonal_of(*addend.matrix, own)) fill(own, 1);
-      return scale(addend.factor, own);
+  static void diagonal(const SystemBlock& block, Out own) {
+    if (block.matrix) {
+      if (!diagonal_of(*block.matrix, own)) fill(own, 1);
+      return scale(block.factor, own);
     }
-    copy(addend.W.diagonal, own);
-    const SparseRows& bumps = addend.W.bumps;
-    for (Index p = 0; p < length(bumps.value); ++p) own[bumps.column[p]] += square(bumps.value[p]);
+    copy(block.W.diagonal, own);
+    const SparseRows& updates = block.W.updates;
+    for (Index p = 0; p < length(updates.value); ++p)
+      own[updates.column[p]] += square(updates.value[p]);
   }
 
   void multiply(In from, Out to) const {
@@ -118,17 +119,17 @@ class IterativeSolver final : public Factorisation {
     const Scratch d(columns_.n), total(columns_.n);
     columns_.spread(from, d);
     fill(total, 0);
-    for (const Addend& addend : addends_) {
-      if (addend.idle) continue;
-      const Scratch along(addend.rows), bent(addend.rows);
-      addend.apply(image(addend.map, d, along), bent);
-      add_adjoint(addend.map, bent, total);
+    for (const SystemBlock& block : blocks_) {
+      if (block.idle) continue;
+      const Scratch along(block.rows), curved(block.rows);
+      block.apply(image(block.map, d, along), curved);
+      add_adjoint(block.map, curved, total);
     }
     columns_.gather(total, to);
     each(length(to), [=, shift = In(shift_)](Index j) { to[j] += shift[j] * from[j]; });
   }
 
-  Addends addends_;
+  SystemBlocks blocks_;
   const Columns& columns_;
   KrylovEffort effort_;
   bool symmetric_;
@@ -142,10 +143,10 @@ class IterativeSolver final : public Factorisation {
 
 }  // namespace
 
-std::unique_ptr<Factorisation> iterative_solver(Addends addends, const Columns& columns,
+std::unique_ptr<Factorisation> iterative_solver(SystemBlocks blocks, const Columns& columns,
                                                 KrylovEffort effort, bool symmetric,
                                                 FactorPlanner planner) {
-  return std::make_unique<IterativeSolver>(addends, columns, effort, symmetric, std::move(planner));
+  return std::make_unique<IterativeSolver>(blocks, columns, effort, symmetric, std::move(planner));
 }
 
 }  // namespace psplit

@@ -1,6 +1,6 @@
-// The system (sum_i G_i' W_i G_i + diag(shift)) d = r behind graph form, Newton steps and proofs,
-// seen as a balance of forces: a move d adds W_i (G_i d - offset_i) to the pull of each addend, and
-// is such that all of them cancel.
+// The system (sum_i G_i' W_i G_i + diag(shift)) d = r behind graph form, Newton steps and proofs.
+// A move d changes the dual of each block by the step W_i (G_i d - offset_i), and is such that the
+// new duals cancel.
 #pragma once
 
 #include "linalg/krylov.hpp"
@@ -8,10 +8,10 @@
 
 namespace psplit {
 
-struct Addend {
-  Addend(MapPtr G, Index n) : map(std::move(G)), rows(map ? map->rows() : n) {}
+struct SystemBlock {
+  SystemBlock(MapPtr G, Index n) : map(std::move(G)), rows(map ? map->rows() : n) {}
   // With the W of the term, if that is a matrix or zero.
-  Addend(const Term& term, Index n);
+  SystemBlock(const Term& term, Index n);
 
   MapPtr map;
   Index rows;
@@ -24,10 +24,10 @@ struct Addend {
   Product product;
   Curvature W;
 
-  Vec pull, offset;  // either may be empty
-  Vec image, force;  // G d, and what it adds to the pull
+  Vec dual, offset;     // either may be empty
+  Vec G_dx, dual_step;  // these come with the move d
 
-  void apply(In v, Out bent) const;
+  void apply(In v, Out curved) const;
   // Whether G' W G is diagonal, as long as W is.
   bool is_diagonal() const { return idle || (!matrix && (!map || selection_of(map))); }
 };
@@ -53,16 +53,16 @@ class NormalSystem {
  public:
   enum class Kind { none, diagonal, dense, sparse, iterative };
 
-  NormalSystem(std::vector<Addend> addends, Columns columns);
+  NormalSystem(std::vector<SystemBlock> blocks, Columns columns);
   ~NormalSystem();
 
   // A floor under the time to list the entries and factor once, from the sizes of the maps alone.
-  static double least_cost(std::span<const Addend> addends, const Columns& columns);
-  // Of listing and ordering a sparse system, which planning may spend to no avail.
-  static double setup_cost(std::span<const Addend> addends, const Columns& columns);
+  static double least_cost(std::span<const SystemBlock> blocks, const Columns& columns);
+  // Of assembly and ordering a sparse system, which planning may spend to no avail.
+  static double setup_cost(std::span<const SystemBlock> blocks, const Columns& columns);
 
-  // The shape of the array on which every addend is nearly a convolution, if there is one.
-  static const Indices* grid_of(std::span<const Addend> addends);
+  // The shape of the array on which every block is nearly a convolution, if there is one.
+  static const Indices* grid_of(std::span<const SystemBlock> blocks);
 
   // Picks the cheaper factorisation for curvatures of the present pattern, unless both cost more
   // than `most` or need too much memory. Returns the time of one.
@@ -84,7 +84,7 @@ class NormalSystem {
   // A sparse factor has no pivoting, so too small a shift or too large a W can ruin it.
   bool lost_pivots() const;
 
-  // Finds d, and each image and force, so that sum G'(pull + force) + shift d + extra = 0.
+  // Finds d, and each G_dx and dual_step, so that sum G'(dual + dual_step) + shift d + extra = 0.
   void balance(In extra, Out d);
 
   // Whether later solves are refined, where the factorisation would do that.
@@ -93,7 +93,7 @@ class NormalSystem {
   // The time spent since the last call.
   double take_work();
 
-  std::vector<Addend> addends;
+  std::vector<SystemBlock> blocks;
 
  private:
   std::unique_ptr<Factorisation> cheapest_factor(double most, double uses, bool dense_only,

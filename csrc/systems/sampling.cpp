@@ -11,22 +11,22 @@ constexpr double kSampledFromColumns = 16;  // with fewer, a factor costs no mor
 
 }  // namespace
 
-double least_sample(const Addend& addend) {
-  if (!addend.map || addend.matrix || !dense_view(*addend.map) || !addend.W.is_diagonal()) return 1;
-  const auto columns = static_cast<double>(addend.map->cols());
-  const double share = kSampleRowsPerColumn * columns / static_cast<double>(addend.rows);
+double least_sample(const SystemBlock& block) {
+  if (!block.map || block.matrix || !dense_view(*block.map) || !block.W.is_diagonal()) return 1;
+  const auto columns = static_cast<double>(block.map->cols());
+  const double share = kSampleRowsPerColumn * columns / static_cast<double>(block.rows);
   return columns >= kSampledFromColumns && share <= kLargestSample ? share : 1;
 }
 
-double least_sample(std::span<const Addend> addends) {
+double least_sample(std::span<const SystemBlock> blocks) {
   double share = 1;
-  for (const Addend& addend : addends) share = std::min(share, least_sample(addend));
+  for (const SystemBlock& block : blocks) share = std::min(share, least_sample(block));
   return share;
 }
 
-void keep_sample(double share, Addend& addend) {
-  if (share >= 1 || least_sample(addend) == 1) return;
-  each(length(addend.W.diagonal), [=, W = Out(addend.W.diagonal), weight = 1 / share](Index r) {
+void keep_sample(double share, SystemBlock& block) {
+  if (share >= 1 || least_sample(block) == 1) return;
+  each(length(block.W.diagonal), [=, W = Out(block.W.diagonal), weight = 1 / share](Index r) {
     W[r] = evenly_spread(r) < share ? weight * W[r] : 0;
   });
 }

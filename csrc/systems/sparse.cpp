@@ -1,5 +1,5 @@
 // The quasi-definite form [H, R'; R, -1 / w], in which each row of a map with several entries is an
-// unknown of its own, and so is the distance moved along each slide.
+// unknown of its own, and so is the distance moved along each downdate.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/sparse/factor.hpp"
@@ -9,9 +9,9 @@
 namespace psplit {
 namespace {
 
-constexpr double kIdleWeight = 1e-200;    // stands for zero, so that one ordering serves every step
-constexpr double kLeastFriction = 1e-13;  // of a slide's stiffness: its pivot must not be zero
-constexpr double kPlacingCost = 8;        // of an entry, in each factorisation
+constexpr double kIdleWeight = 1e-200;   // stands for zero, so that one ordering serves every step
+constexpr double kLeastDamping = 1e-13;  // of a downdate's weight: its pivot must not be zero
+constexpr double kPlacingCost = 8;       // of an entry, in each factorisation
 
 // A solution is refined while its backward error is above this and falling fast.
 constexpr double kBackwardError = 1e-10, kRefinementGain = 0.3;
@@ -26,24 +26,24 @@ constexpr Index kShortestRun = 16;  // of columns in a row, that repays a loop o
 
 class SparseFactorisation final : public Factorisation {
  public:
-  SparseFactorisation(Addends addends, const Columns& columns, Listing& listing)
-      : addends_(addends),
+  SparseFactorisation(SystemBlocks blocks, const Columns& columns, Assembly& assembly)
+      : blocks_(blocks),
         k_(columns.count),
-        listing_(&listing),
-        constant_(listing.constant_part(false)),
-        own_(addends.size()),
+        assembly_(&assembly),
+        constant_(assembly.constant_part(false)),
+        own_(blocks.size()),
         accumulator_(k_) {}
 
   bool analyse(double most, double most_entries, double uses) {
     most_entries_ = most_entries;
     build();
     if (!reorder(most, uses)) return false;
-    listing_ = &kept_listing_.emplace(std::move(*listing_));
+    assembly_ = &kept_assembly_.emplace(std::move(*assembly_));
     return true;
   }
 
   bool factor(In shift) override {
-    if (!refill_bumps()) {
+    if (!refill_updates()) {
       const SparseRows before = std::exchange(K_, {});
       build();
       work += 4 * kPlacingCost * static_cast<double>(K_.value.size());
@@ -81,20 +81,20 @@ class SparseFactorisation final : public Factorisation {
   }
 
   std::span<const Index> own_rows(Index i) const override {
-    return addends_[i].W.is_diagonal() ? own_[i].rows : std::span<const Index>();
+    return blocks_[i].W.is_diagonal() ? own_[i].rows : std::span<const Index>();
   }
-  In own_forces(Index i) const override {
+  In own_dual_steps(Index i) const override {
     return In(solution_).subspan(own_[i].first, own_[i].rows.size());
   }
 
  private:
-  // The rows of an addend that are unknowns, from `first` on, and those that fold into the
+  // The rows of a block that are unknowns, from `first` on, and those that fold into the
   // diagonal.
   struct Own {
     Index first = 0;
     Indices rows, folded;
-    Index bumps = 0;  // which follow the rows
-    bool slides = false;
+    Index updates = 0;  // which follow the rows
+    bool downdates = false;
   };
 
   struct Trust {
@@ -105,10 +105,10 @@ class SparseFactorisation final : public Factorisation {
   void set_side(In r, Out side) const {
     copy(r, side.first(k_));
     Index done = k_;
-    for (Index i = 0; i < length(addends_); ++i) {
-      const Vec& offset = addends_[i].offset;
+    for (Index i = 0; i < length(blocks_); ++i) {
+      const Vec& offset = blocks_[i].offset;
       const Own& own = own_[i];
-      if (offset.empty() || own.rows.empty() || !addends_[i].W.is_diagonal()) continue;
+      if (offset.empty() || own.rows.empty() || !blocks_[i].W.is_diagonal()) continue;
       fill(side.subspan(done, own.first - done), 0);
       const Out part = side.subspan(own.first, own.rows.size());
       own.folded.empty() ? copy(offset, part) : gather(offset, own.rows, part);
@@ -139,8 +139,8 @@ class SparseFactorisation final : public Factorisation {
       });
       end_node(1);
     }
-    for (Index i = 0; i < length(addends_); ++i) {
-      if (!addends_[i].W.diagonal.empty()) build_addend(i);
+    for (Index i = 0; i < length(blocks_); ++i) {
+      if (!blocks_[i].W.diagonal.empty()) build_block(i);
     }
     finite_ = all_finite(K_.value);
     stretches_ = find_stretches(K_.rows(), K_.start.data(), K_.column.data());
@@ -157,43 +157,43 @@ class SparseFactorisation final : public Factorisation {
     }
   }
 
-  void build_addend(Index i) {
-    const Addend& addend = addends_[i];
-    const Curvature& W = addend.W;
-    const SparseRows& G = listing_->of(i);
+  void build_block(Index i) {
+    const SystemBlock& block = blocks_[i];
+    const Curvature& W = block.W;
+    const SparseRows& G = assembly_->of(i);
 
-    const ScratchOf<std::pair<Index, double>> slide_of(W.slides.rows() > 0 ? addend.rows : 0);
-    std::ranges::fill(slide_of, std::pair{Index{-1}, 0.0});
-    for (Index c = 0; c < W.slides.rows(); ++c) {
-      W.slides.along(c, [&](Index r, double entry) { slide_of[r] = {K_.rows(), entry}; });
-      const double stiffness = W.stiffness_of(c);
-      end_node(stiffness > 0 ? greater(W.friction_of(c), kLeastFriction * stiffness) : 1);
+    const ScratchOf<std::pair<Index, double>> downdate_of(W.downdates.rows() > 0 ? block.rows : 0);
+    std::ranges::fill(downdate_of, std::pair{Index{-1}, 0.0});
+    for (Index c = 0; c < W.downdates.rows(); ++c) {
+      W.downdates.along(c, [&](Index r, double entry) { downdate_of[r] = {K_.rows(), entry}; });
+      const double stiffness = W.weight_of(c);
+      end_node(stiffness > 0 ? greater(W.damping_of(c), kLeastDamping * stiffness) : 1);
     }
-    Own& own =
-        own_[i] = {.first = K_.rows(), .bumps = W.bumps.rows(), .slides = W.slides.rows() > 0};
-    for (Index r = 0; r < addend.rows; ++r) {
-      const bool slides = !slide_of.empty() && slide_of[r].first >= 0;
-      if (!slides && (!addend.map || G.row_length(r) <= 1)) {
+    Own& own = own_[i] = {
+        .first = K_.rows(), .updates = W.updates.rows(), .downdates = W.downdates.rows() > 0};
+    for (Index r = 0; r < block.rows; ++r) {
+      const bool downdates = !downdate_of.empty() && downdate_of[r].first >= 0;
+      if (!downdates && (!block.map || G.row_length(r) <= 1)) {
         own.folded.push_back(r);
         continue;
       }
       own.rows.push_back(r);
-      listing_->along(i, r, [&](Index j, double entry) { K_.add(j, entry); });
-      if (slides) K_.add(slide_of[r].first, -slide_of[r].second);
+      assembly_->along(i, r, [&](Index j, double entry) { K_.add(j, entry); });
+      if (downdates) K_.add(downdate_of[r].first, -downdate_of[r].second);
       end_node(-1);
     }
-    for (Index c = 0; c < W.bumps.rows(); ++c) {
-      along_bump(i, c, [&](Index j, double entry) { K_.add(j, entry); });
+    for (Index c = 0; c < W.updates.rows(); ++c) {
+      along_update(i, c, [&](Index j, double entry) { K_.add(j, entry); });
       end_node(-1);
     }
   }
 
-  // Calls body(column, entry) along G' times the bump.
+  // Calls body(column, entry) along G' times the update.
   template <class Body>
-  void along_bump(Index i, Index c, const Body& body) {
+  void along_update(Index i, Index c, const Body& body) {
     Indices touched;
-    addends_[i].W.bumps.along(c, [&](Index r, double factor) {
-      listing_->along(i, r, [&](Index j, double entry) {
+    blocks_[i].W.updates.along(c, [&](Index r, double factor) {
+      assembly_->along(i, r, [&](Index j, double entry) {
         if (!std::exchange(accumulator_[j].first, true)) touched.push_back(j);
         accumulator_[j].second += factor * entry;
       });
@@ -202,15 +202,15 @@ class SparseFactorisation final : public Factorisation {
   }
 
   // Brings K up to date in place. False if its pattern may have changed.
-  bool refill_bumps() {
+  bool refill_updates() {
     bool same = factor_ != nullptr, changed = false;
-    for (Index i = 0; i < length(addends_) && same; ++i) {
-      const Curvature& W = addends_[i].W;
-      same = !own_[i].slides && W.slides.rows() == 0 && W.bumps.rows() == own_[i].bumps;
-      for (Index c = 0; c < own_[i].bumps && same; ++c, changed = true) {
+    for (Index i = 0; i < length(blocks_) && same; ++i) {
+      const Curvature& W = blocks_[i].W;
+      same = !own_[i].downdates && W.downdates.rows() == 0 && W.updates.rows() == own_[i].updates;
+      for (Index c = 0; c < own_[i].updates && same; ++c, changed = true) {
         const Index node = own_[i].first + length(own_[i].rows) + c, last = K_.start[node + 1] - 1;
         Index p = K_.start[node];
-        along_bump(i, c, [&](Index j, double entry) {
+        along_update(i, c, [&](Index j, double entry) {
           if ((same &= p < last && K_.column[p] == j && std::isfinite(entry)))
             K_.value[p++] = entry;
           work += kPlacingCost;
@@ -225,14 +225,15 @@ class SparseFactorisation final : public Factorisation {
   void set_diagonal(In shift) {
     const Scratch sums(k_);
     for (Index j = 0; j < k_; ++j) sums[j] = given_diagonal_[j] + shift[j];
-    for (Index i = 0; i < length(addends_); ++i) {
-      const Vec& weight = addends_[i].W.diagonal;
-      if (!addends_[i].map && addends_[i].rows == k_ && length(own_[i].folded) == k_) {
+    for (Index i = 0; i < length(blocks_); ++i) {
+      const Vec& weight = blocks_[i].W.diagonal;
+      if (!blocks_[i].map && blocks_[i].rows == k_ && length(own_[i].folded) == k_) {
         add_scaled(1, weight, sums);
         continue;
       }
       for (const Index r : own_[i].folded) {
-        listing_->along(i, r, [&](Index j, double entry) { sums[j] += weight[r] * square(entry); });
+        assembly_->along(i, r,
+                         [&](Index j, double entry) { sums[j] += weight[r] * square(entry); });
       }
       const Out pivots = Out(diagonal_).subspan(own_[i].first, own_[i].rows.size());
       if (!own_[i].folded.empty()) gather(weight, own_[i].rows, pivots);
@@ -320,10 +321,10 @@ class SparseFactorisation final : public Factorisation {
     }
   }
 
-  Addends addends_;
+  SystemBlocks blocks_;
   Index k_;
-  Listing* listing_;  // the planner's until the analysis succeeds
-  std::optional<Listing> kept_listing_;
+  Assembly* assembly_;  // the planner's until the analysis succeeds
+  std::optional<Assembly> kept_assembly_;
   SparseRows constant_, K_;
   std::vector<Stretch> stretches_;  // of K, if it has them
   std::vector<char> is_run_;        // whether a row's columns follow each other
@@ -338,10 +339,10 @@ class SparseFactorisation final : public Factorisation {
 
 }  // namespace
 
-std::unique_ptr<Factorisation> sparse_factorisation(Addends addends, const Columns& columns,
-                                                    Listing& listing, double most,
+std::unique_ptr<Factorisation> sparse_factorisation(SystemBlocks blocks, const Columns& columns,
+                                                    Assembly& assembly, double most,
                                                     double most_entries, double uses) {
-  auto sparse = std::make_unique<SparseFactorisation>(addends, columns, listing);
+  auto sparse = std::make_unique<SparseFactorisation>(blocks, columns, assembly);
   return sparse->analyse(most, most_entries, uses) ? std::move(sparse) : nullptr;
 }
 

@@ -41,23 +41,24 @@ bool any_lane(const Mask& mask) {
 
 // The arguments z of these are in the user's units.
 void Homotopy::hold(Index i, double z) {
-  const Staircase stair = stairs_[i];
-  const bool corner = stair.is_corner(z);
+  const Subdifferential subdiff = subdiffs_[i];
+  const bool corner = subdiff.is_corner(z);
   const double scale = sign(i) * kkt_->inverse[i];
-  const double below = scale * (corner ? stair.slope_below(z) : -kInf),
-               above = scale * (corner ? stair.slope_above(z) : kInf);
+  const double below = scale * (corner ? subdiff.slope_below(z) : -kInf),
+               above = scale * (corner ? subdiff.slope_above(z) : kInf);
   is_free_[i] = false, fixed_[i] = z * kkt_->unit[i];
   low_[i] = lesser(below, above), high_[i] = greater(below, above);
 }
 
 void Homotopy::release(Index i, double z, bool upward) {
-  const Staircase stair = stairs_[i];
-  const bool corner = stair.is_corner(z);
+  const Subdifferential subdiff = subdiffs_[i];
+  const bool corner = subdiff.is_corner(z);
   const double unit = kkt_->unit[i];
   is_free_[i] = true, moving_[i] = z * unit;
-  fixed_[i] = sign(i) * kkt_->inverse[i] * (upward ? stair.slope_above(z) : stair.slope_below(z));
-  low_[i] = unit * (corner && upward ? z : stair.corner_below(z));
-  high_[i] = unit * (corner && !upward ? z : stair.corner_above(z));
+  fixed_[i] =
+      sign(i) * kkt_->inverse[i] * (upward ? subdiff.slope_above(z) : subdiff.slope_below(z));
+  low_[i] = unit * (corner && upward ? z : subdiff.corner_below(z));
+  high_[i] = unit * (corner && !upward ? z : subdiff.corner_above(z));
 }
 
 // Puts a pair that has reached an end of its piece on the next, and leaves the inverse as it was.
@@ -75,8 +76,8 @@ bool Homotopy::pivot(Index i, bool rising) {
          slide(i, upward);
 }
 
-// The pivot of i is singular, so i goes on along its staircase at no cost until a pair blocks it.
-// The two then pivot together.
+// The pivot of i is singular, so i goes on along its subdifferential at no cost until a pair blocks
+// it. The two then pivot together.
 bool Homotopy::slide(Index i, bool upward) {
   const Indices& members = inverse_.members();
   const Index s = inverse_.size();
@@ -180,10 +181,10 @@ void Homotopy::spread_inside() {
   std::ranges::fill(lean, 0.0);
   double size = largest_of(moving_), shift = 0;
   for (Index i = K.n; i < K.size; ++i) {
-    const Staircase stair = stairs_[i];
-    size = greater(
-        size, std::abs(moving_[i] - K.inverse[i] * stair.nearest_slope(0, moving_[i] * K.unit[i])));
-    for (Index j = 0; !stair.is_corner(0) && j < K.n; ++j)
+    const Subdifferential subdiff = subdiffs_[i];
+    size = greater(size, std::abs(moving_[i] -
+                                  K.inverse[i] * subdiff.nearest_slope(0, moving_[i] * K.unit[i])));
+    for (Index j = 0; !subdiff.is_corner(0) && j < K.n; ++j)
       lean[j] = greater(lean[j], std::abs(K.entry(i, j)));
   }
   for (Index j = 0; j < K.n; ++j) {
@@ -220,9 +221,9 @@ void Homotopy::begin_at(In x) {
   const Kkt& K = *kkt_;
   inverse_.clear();
   for (Index i = 0; i < K.size; ++i) {
-    const Staircase stair = stairs_[i];
-    const double z = i >= K.n ? 0 : !x.empty() ? x[i] : stair.is_kinked() ? stair.center : 0;
-    hold(i, clip(z, stair.lower, stair.upper));
+    const Subdifferential subdiff = subdiffs_[i];
+    const double z = i >= K.n ? 0 : !x.empty() ? x[i] : subdiff.is_kinked() ? subdiff.center : 0;
+    hold(i, clip(z, subdiff.lower, subdiff.upper));
     moving_[i] = 0;
   }
   find_residual();
@@ -230,7 +231,7 @@ void Homotopy::begin_at(In x) {
   spread_inside();
   for (int pass = 0; pass < 2; ++pass) {  // rows can make a pivot of x regular
     for (Index i = 0; i < K.size && work_ <= most_work_; ++i) {
-      if (!is_free_[i] && !stairs_[i].is_corner(fixed_[i] * K.inverse[i])) free_at_start(i);
+      if (!is_free_[i] && !subdiffs_[i].is_corner(fixed_[i] * K.inverse[i])) free_at_start(i);
     }
   }
   for (Index i = K.n; i < K.size && !x.empty(); ++i) {
@@ -241,15 +242,15 @@ void Homotopy::begin_at(In x) {
   }
 }
 
-// Keeps a pair on the same sort of piece of a staircase that has changed.
+// Keeps a pair on the same sort of piece of a subdifferential that has changed.
 void Homotopy::reseat(Index i) {
-  const Staircase stair = stairs_[i];
+  const Subdifferential subdiff = subdiffs_[i];
   const double was = (is_free_[i] ? moving_[i] : fixed_[i]) * kkt_->inverse[i],
-               z = clip(was, stair.lower, stair.upper);
+               z = clip(was, subdiff.lower, subdiff.upper);
   if (is_free_[i])
-    return release(i, z, z < stair.upper && (z == stair.lower || moving_[i] < high_[i]));
-  const double below = stair.corner_below(z), above = stair.corner_above(z);
-  const double corner = stair.is_corner(z) ? z : z - below < above - z ? below : above;
+    return release(i, z, z < subdiff.upper && (z == subdiff.lower || moving_[i] < high_[i]));
+  const double below = subdiff.corner_below(z), above = subdiff.corner_above(z);
+  const double corner = subdiff.is_corner(z) ? z : z - below < above - z ? below : above;
   hold(i, std::isfinite(corner) ? corner : z);
   moving_[i] = clip(moving_[i], low_[i], high_[i]);
 }
@@ -296,7 +297,7 @@ Homotopy::End Homotopy::run(const PiecewiseQp& qp, In slope, In x, bool resumes,
                             Index most_steps) {
   if (kkt_ != qp.kkt) kkt_ = qp.kkt, parts_ = -1;
   const Kkt& K = *kkt_;
-  stairs_ = qp.stairs.view();
+  subdiffs_ = qp.subdiffs.view();
   work_ = 0, steps_ = 0, most_work_ = most_work, most_steps_ = most_steps;
   if (length(is_free_) != K.size) {
     is_free_.resize(K.size);

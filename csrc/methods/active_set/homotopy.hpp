@@ -1,8 +1,8 @@
 // Exact Newton steps on a piecewise quadratic problem, along Katzenelson's path.
 //
-// Each unknown z_i and its equation's value g_i stay on their staircase: either z_i is held at a
-// corner and g_i moves, or z_i is free and g_i is fixed. A Newton step removes the residual
-// K z + c - g. It is cut short where a pair reaches the end of its piece, and that pair pivots onto
+// Each unknown z_i and its equation's value g_i stay on their subdifferential: either z_i is held
+// at a corner and g_i moves, or z_i is free and g_i is fixed. A Newton step removes the residual K
+// z + c - g. It is cut short where a pair reaches the end of its piece, and that pair pivots onto
 // the next. Any start will do, so the answer to one problem of a stack starts the next.
 #pragma once
 
@@ -50,7 +50,7 @@ class Homotopy {
   Block first_block(double longest, double noise) const;
 
   std::shared_ptr<const Kkt> kkt_;
-  Staircases::View stairs_{};
+  Subdifferentials::View subdiffs_{};
   FreeInverse inverse_;
   std::vector<char> is_free_;
   // Of each pair: the one that moves, the ends of its piece and its rate, and the one that does

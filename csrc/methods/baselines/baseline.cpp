@@ -65,9 +65,9 @@ double Baseline::bregman(const Sample& from, const Sample& to) const {
   const auto terms = [x0 = In(from.x), x1 = In(to.x), b0 = In(from.b), b1 = In(to.b)](Index j) {
     return std::array{b0[j] * (x1[j] - x0[j]), (b1[j] - b0[j]) * (x1[j] - x0[j])};
   };
-  const auto [slope, bend] = sum(problem_.n, terms);
-  if (!valued_) return bend;
-  return bend < kCancelled * std::abs(from.value) ? bend / 2 : to.value - from.value - slope;
+  const auto [slope, curving] = sum(problem_.n, terms);
+  if (!valued_) return curving;
+  return curving < kCancelled * std::abs(from.value) ? curving / 2 : to.value - from.value - slope;
 }
 
 void Baseline::dual_step(Block& block, In a, double step, Out w) {
@@ -81,7 +81,7 @@ void Baseline::current(Out x) { copy(answer(), x); }
 
 void Baseline::report(Point& point) {
   current(point.x);
-  point.stiffness = 1 / rho_;
+  point.penalty = 1 / rho_;
   for (const Block& block : blocks_) block.report(point);
 }
 

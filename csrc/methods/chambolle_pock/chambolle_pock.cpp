@@ -142,7 +142,7 @@ class ChambollePock final : public Method {
   void report(Point& point) override {
     Block& last = blocks_.back();
     current(point.x);
-    point.stiffness = omega_ / last.metric.max();
+    point.penalty = omega_ / last.metric.max();
     for (Block& block : std::span(blocks_).first(blocks_.size() - 1)) {
       if (has_dear_prox(block)) {
         block.report(point);
@@ -177,9 +177,9 @@ class ChambollePock final : public Method {
     double moved = 0, size = 0;  // squared
   };
 
-  // The next p is p + relaxation (q - p), drawn towards the anchor by `pull`.
+  // The next p is p + relaxation (q - p), drawn towards the anchor by `anchoring`.
   struct Blend {
-    double relaxation, pull;
+    double relaxation, anchoring;
   };
 
   std::span<const Block> leading() const { return {blocks_.data(), blocks_.size() - 1}; }
@@ -193,8 +193,9 @@ class ChambollePock final : public Method {
     last.smooth.free_buffers();
     diagonal_ = scaling.diagonal;
     folded_metric_ = diagonal_.uniform() && last.metric.uniform() ? kOnes : Param(Vec(last.size));
-    const auto softness = [](Index, double d, double h) { return 1 / (d * h); };
-    convexity_ = diagonal_.min() > 0 ? 1 / largest(last.size, softness, last.metric, diagonal_) : 0;
+    const auto inverse_curvature = [](Index, double d, double h) { return 1 / (d * h); };
+    convexity_ =
+        diagonal_.min() > 0 ? 1 / largest(last.size, inverse_curvature, last.metric, diagonal_) : 0;
   }
 
   // Only those that are used: on an image, they are most of the memory.
@@ -249,11 +250,11 @@ class ChambollePock final : public Method {
     each(last.size, aim, folded_metric_, diagonal_);
     if (!free) last.prox->apply(t, {rho, folded_metric_}, last.x);
 
-    const In x = last.x, anchor = blend.pull > 0 ? In(z_anchor_) : x;
+    const In x = last.x, anchor = blend.anchoring > 0 ? In(z_anchor_) : x;
     const auto update = [=](Index j, double inverse) {
       const double move = x[j] - z[j];
       ahead[j] = x[j] + theta * move;
-      z[j] = (1 - blend.pull) * (z[j] + blend.relaxation * move) + blend.pull * anchor[j];
+      z[j] = (1 - blend.anchoring) * (z[j] + blend.relaxation * move) + blend.anchoring * anchor[j];
       return std::array{square(move) * inverse, square(x[j]) * inverse};
     };
     const auto [moved, size] = sum(last.size, update, last.inverse);
@@ -276,10 +277,10 @@ class ChambollePock final : public Method {
               w = block.w;
     block.rho_used = rho;
     resolve(block, ahead, t, x);
-    const In anchor = blend.pull > 0 ? In(block.y) : x;
-    const auto update = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
-      const double y = (t[j] - x[j]) * stiffness * inverse, move = y - w[j];
-      w[j] = (1 - blend.pull) * (w[j] + blend.relaxation * move) + blend.pull * anchor[j];
+    const In anchor = blend.anchoring > 0 ? In(block.y) : x;
+    const auto update = [=, penalty = 1 / rho](Index j, double d, double inverse) {
+      const double y = (t[j] - x[j]) * penalty * inverse, move = y - w[j];
+      w[j] = (1 - blend.anchoring) * (w[j] + blend.relaxation * move) + blend.anchoring * anchor[j];
       return std::array{square(move) * d, square(y) * d};
     };
     const auto [moved, size] = sum(block.size, update, block.metric, block.inverse);

@@ -12,15 +12,16 @@ constexpr double kReplanGrowth = 3;     // of the budget
 constexpr Index kMovesPerRefresh = 64;  // images and gradients follow by linearity, and drift
 
 // Along a move that is only roughly right.
-double best_length(std::span<const Addend> addends) {
-  double slope = 0, bend = 0;
-  for (const Addend& addend : addends) {
-    const auto [own_slope, own_bend] =
-        sum(addend.rows, [d = In(addend.image), y = In(addend.pull), f = In(addend.force)](
-                             Index j) { return std::array{d[j] * y[j], d[j] * f[j]}; });
-    slope += own_slope, bend += own_bend;
+double best_length(std::span<const SystemBlock> system_blocks) {
+  double slope = 0, curving = 0;
+  for (const SystemBlock& system_block : system_blocks) {
+    const auto [own_slope, own_curving] =
+        sum(system_block.rows,
+            [d = In(system_block.G_dx), y = In(system_block.dual), f = In(system_block.dual_step)](
+                Index j) { return std::array{d[j] * y[j], d[j] * f[j]}; });
+    slope += own_slope, curving += own_curving;
   }
-  return bend > 0 ? clip(-slope / bend, 0, 2) : 1;
+  return curving > 0 ? clip(-slope / curving, 0, 2) : 1;
 }
 
 }  // namespace
@@ -32,21 +33,21 @@ Graph::Graph(const Problem& problem, std::span<Block* const> blocks, const Indic
       blocks_(blocks),
       absorbed_(absorbed),
       x_(x.begin(), x.end()) {
-  std::vector<Addend> addends;
+  std::vector<SystemBlock> system_blocks;
   for (const Block* block : blocks) {
-    Addend& addend = addends.emplace_back(block->G, problem.n);
-    addend.pull = addend.W.diagonal = Vec(block->size);
+    SystemBlock& system_block = system_blocks.emplace_back(block->G, problem.n);
+    system_block.dual = system_block.W.diagonal = Vec(block->size);
     images_.emplace_back(block->G ? block->size : 0);
   }
   for (const Index i : absorbed) {
-    Addend& addend = addends.emplace_back(problem.terms[i], problem.n);
-    addend.pull.resize(addend.rows);
-    curved_ |= !addend.idle;
-    if (addend.idle || addend.matrix) continue;
-    addend.W.diagonal.resize(addend.rows);
-    hessian(*problem.terms[i].op, addend.pull, addend.W);
+    SystemBlock& system_block = system_blocks.emplace_back(problem.terms[i], problem.n);
+    system_block.dual.resize(system_block.rows);
+    curved_ |= !system_block.idle;
+    if (system_block.idle || system_block.matrix) continue;
+    system_block.W.diagonal.resize(system_block.rows);
+    hessian(*problem.terms[i].op, system_block.dual, system_block.W);
   }
-  system_.emplace(std::move(addends), Columns(problem.n));
+  system_.emplace(std::move(system_blocks), Columns(problem.n));
   refresh();
 }
 
@@ -58,19 +59,19 @@ void Graph::refresh() {
     const Term& term = problem_.terms[absorbed_[k]];
     const Scratch buffer(problem_.size_of(term));
     term.op->gradient(psplit::image(term.map, x_, buffer),
-                      system_->addends[length(blocks_) + k].pull);
+                      system_->blocks[length(blocks_) + k].dual);
   }
 }
 
 bool Graph::may_now_factor(double budget) const {
   return system_->kind() == NormalSystem::Kind::iterative &&
          budget > kReplanGrowth * planned_for_ &&
-         budget > NormalSystem::setup_cost(system_->addends, Columns(problem_.n));
+         budget > NormalSystem::setup_cost(system_->blocks, Columns(problem_.n));
 }
 
 void Graph::weigh(In weights, double drag, const Param& metric, double budget) {
   for (Index i = 0; i < length(blocks_); ++i) {
-    const auto weight = [W = Out(system_->addends[i].W.diagonal), omega = weights[i]](
+    const auto weight = [W = Out(system_->blocks[i].W.diagonal), omega = weights[i]](
                             Index j, double inverse) { W[j] = omega * inverse; };
     each(blocks_[i]->size, weight, blocks_[i]->inverse);
   }
@@ -90,33 +91,34 @@ void Graph::weigh(In weights, double drag, const Param& metric, double budget) {
 
 void Graph::project(std::span<const In> z) {
   for (Index i = 0; i < length(blocks_); ++i) {
-    Addend& addend = system_->addends[i];
-    const auto pull = [out = Out(addend.pull), W = In(addend.W.diagonal), a = image(i), z = z[i],
+    SystemBlock& system_block = system_->blocks[i];
+    const auto pull = [out = Out(system_block.dual), W = In(system_block.W.diagonal), a = image(i),
+                       z = z[i],
                        w = In(blocks_[i]->w)](Index j) { out[j] = W[j] * (a[j] - z[j]) + w[j]; };
-    each(addend.rows, pull);
+    each(system_block.rows, pull);
   }
   const Scratch move(problem_.n);
   system_->balance({}, move);
   context_.work += system_->take_work();
   context_.forward_evals += curved_;
   const double way =
-      system_->kind() == NormalSystem::Kind::iterative ? best_length(system_->addends) : 1;
+      system_->kind() == NormalSystem::Kind::iterative ? best_length(system_->blocks) : 1;
   add_scaled(way, move, x_);
   if (++moves_ % kMovesPerRefresh == 0) return refresh();
-  for (Index i = 0; i < length(system_->addends); ++i) {
-    Addend& addend = system_->addends[i];
+  for (Index i = 0; i < length(system_->blocks); ++i) {
+    SystemBlock& system_block = system_->blocks[i];
     if (i >= length(blocks_)) {
-      if (!addend.idle) add_scaled(way, addend.force, addend.pull);
-    } else if (addend.map) {
-      add_scaled(way, addend.image, images_[i]);
+      if (!system_block.idle) add_scaled(way, system_block.dual_step, system_block.dual);
+    } else if (system_block.map) {
+      add_scaled(way, system_block.G_dx, images_[i]);
     }
   }
 }
 
 void Graph::gradient(Out total) const {
   fill(total, 0);
-  for (const Addend& addend : std::span(system_->addends).subspan(blocks_.size()))
-    add_adjoint(addend.map, addend.pull, total);
+  for (const SystemBlock& system_block : std::span(system_->blocks).subspan(blocks_.size()))
+    add_adjoint(system_block.map, system_block.dual, total);
 }
 
 void Graph::report(Point& point) {

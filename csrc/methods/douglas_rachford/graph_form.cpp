@@ -87,7 +87,7 @@ class GraphForm final : public Method {
   void report(Point& point) override {
     current(point.x);
     const Block& own = parts_[own_].block;
-    point.stiffness = (has_own_ ? 1 / own.rho_used : common_->omega()) / metric_.max();
+    point.penalty = (has_own_ ? 1 / own.rho_used : common_->omega()) / metric_.max();
     for (const Part* part : active_) part->block.report(point);
     graph_->report(point);
   }

@@ -45,18 +45,19 @@ Lifting lift(const Problem& problem, double budget) {
   Lifting lifting{*problem.layout};
   const Index last = length(lifting.blocks) - 1;
   const Columns columns(problem.n);
-  std::vector<Addend> addends;
+  std::vector<SystemBlock> system_blocks;
   for (const BlockSpec& block : lifting.blocks)
-    addends.emplace_back(problem.map_of(block), problem.n);
-  lifting.least_cost = NormalSystem::least_cost(addends, columns);
+    system_blocks.emplace_back(problem.map_of(block), problem.n);
+  lifting.least_cost = NormalSystem::least_cost(system_blocks, columns);
   // Operators that are no gradients leave a lone block nothing to gain from a second.
   if (last == 0 && !problem.all(&Traits::potential)) return lifting;
   const auto admits = [&](const Term& term) {
-    addends.emplace_back(term, problem.n);
-    const double cost = NormalSystem::least_cost(addends, columns);
-    if (addends.back().is_diagonal() || cost <= budget || NormalSystem::grid_of(addends))
+    system_blocks.emplace_back(term, problem.n);
+    const double cost = NormalSystem::least_cost(system_blocks, columns);
+    if (system_blocks.back().is_diagonal() || cost <= budget ||
+        NormalSystem::grid_of(system_blocks))
       return (lifting.least_cost = cost, true);
-    addends.pop_back();
+    system_blocks.pop_back();
     return lifting.complete = false;
   };
   for (const Index i : std::exchange(lifting.blocks[last].smooth, {})) {
@@ -71,8 +72,8 @@ Lifting lift(const Problem& problem, double budget) {
       lifting.blocks[last].smooth.push_back(i);
     }
   }
-  lifting.setup_cost = NormalSystem::setup_cost(addends, columns);
-  lifting.on_grid = NormalSystem::grid_of(addends);
+  lifting.setup_cost = NormalSystem::setup_cost(system_blocks, columns);
+  lifting.on_grid = NormalSystem::grid_of(system_blocks);
   return lifting;
 }
 

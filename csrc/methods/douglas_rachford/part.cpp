@@ -74,8 +74,8 @@ double Part::measure_curvature(bool known) {
   if (block.smooth.empty()) return 0;
   const Scratch h(block.size);
   if (!known || !block.smooth.curvature_bound(h)) return curvature_ = probe_curvature(block);
-  const auto bent = [h = h.view()](Index j, double d) { return h[j] * d; };
-  return curvature_ = sum(block.size, bent, block.metric) /
+  const auto curved = [h = h.view()](Index j, double d) { return h[j] * d; };
+  return curvature_ = sum(block.size, curved, block.metric) /
                       static_cast<double>(std::max<Index>(block.size, 1));
 }
 

@@ -7,8 +7,9 @@
 namespace psplit {
 namespace {
 
-constexpr Index kSharedRound = 14;   // requests between the anchors of solves that advance together
-constexpr double kSketchFrom = 1e3;  // times the target: nearer, too few steps remain to repay it
+constexpr Index kSharedRound = 14;  // requests between the anchors of solves that advance together
+constexpr double kQuantisedFrom =
+    1e3;  // times the target: nearer, too few steps remain to repay it
 
 // Steps, in units of 1 / curvature. A saved one may come from quite another problem.
 constexpr double kEntryStep = 1e-12;
@@ -21,7 +22,7 @@ ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling,
     : context_(context),
       block_(problem, problem.layout->back(), context),
       scaling_(block_.prox->diagonal_steps ? scaling : scaling.flattened()),
-      sketch_(block_, context) {
+      quantised_(block_, context) {
   block_.set_metric(scaling_.metric);
   block_.alpha = 0;
   block_.b.resize(block_.size);
@@ -57,11 +58,11 @@ Progress ForwardBackward::step(double target) {
   const auto measure = [&] {
     return relative(momentum_->residual, momentum_->x_size, momentum_->b_size);
   };
-  if (sketch_.active()) {
-    const bool due = sketch_.stale(momentum_->residual) || measure() <= target;
+  if (quantised_.active()) {
+    const bool due = quantised_.stale(momentum_->residual) || measure() <= target;
     if (asked == Asked::anchor || (asked == Asked::nothing && due)) make_exact();
-  } else if (measure() > kSketchFrom * target) {
-    sketch_.consider(scaling_.curvature);
+  } else if (measure() > kQuantisedFrom * target) {
+    quantised_.consider(scaling_.curvature);
   }
   guard(momentum_->residual);
   return {.dual = dual_ = measure(), .provisional = !exact_};
@@ -77,31 +78,31 @@ bool ForwardBackward::advance(bool together) {
 
 bool ForwardBackward::conclude() {
   context_.work += cost();
-  exact_ = !sketch_.active();
+  exact_ = !quantised_.active();
   try {
     return on_graph_ = momentum_->conclude(block_, {});
   } catch (const Breakdown&) {
     if (exact_) throw;
-    rest();  // the fault may be the sketch's own
-    sketch_.stop(true);
+    rest();  // the fault may be the quantised copy's own
+    quantised_.stop(true);
     return false;
   }
 }
 
 void ForwardBackward::make_exact() {
-  sketch_.drop_anchor(*momentum_);
+  quantised_.drop_anchor(*momentum_);
   on_graph_ = exact_ = true;
 }
 
 void ForwardBackward::rest() {
   if (!exact_) make_exact();
-  sketch_.stop(false);
+  quantised_.stop(false);
 }
 
 // Solves that advance together drop their anchors together, in one pass over the exact matrix.
 Method::Request ForwardBackward::upcoming() {
   if (!begun_) return asked_ = Asked::first, Request{&block_.smooth, block_.x};
-  if (++requests_ % kSharedRound == 0 && sketch_.active()) {
+  if (++requests_ % kSharedRound == 0 && quantised_.active()) {
     asked_ = Asked::anchor;
     block_.smooth.make_exact();
     return {&block_.smooth, block_.x};
@@ -160,8 +161,8 @@ void ForwardBackward::report(Point& point) {
   if (exact_ && !on_graph_) advance(false);
   if (!exact_) make_exact();
   current(point.x);
-  point.stiffness = std::min(1 / block_.rho, scaling_.curvature > 0 ? scaling_.curvature : kInf) /
-                    block_.metric.max();
+  point.penalty = std::min(1 / block_.rho, scaling_.curvature > 0 ? scaling_.curvature : kInf) /
+                  block_.metric.max();
   block_.report(point);
 }
 

@@ -2,7 +2,7 @@
 // (Section 4 of the paper). What remains is forward-backward splitting, here with momentum.
 #pragma once
 
-#include "methods/forward_backward/sketch.hpp"
+#include "methods/forward_backward/quantised_steps.hpp"
 #include "methods/method.hpp"
 #include "problem/equilibration.hpp"
 
@@ -46,7 +46,7 @@ class ForwardBackward final : public Method {
   Block block_;
   Scaling scaling_;
   std::optional<Momentum> momentum_;
-  Sketch sketch_;
+  QuantisedSteps quantised_;
 
   enum class Asked { nothing, first, trial, anchor } asked_ = Asked::nothing;  // of other solves
   bool begun_ = false, on_graph_ = false, exact_ = true;

@@ -29,28 +29,28 @@ class BoundsBarrier : public PairedBarrier {
 
   void start(In r, double mu, const Param& lengths) override {
     for (Index j = 0; j < m_; ++j) {
-      for (const auto& [pairs, room] :
+      for (const auto& [pairs, slack] :
            {std::pair{&first_, r[j] - lower_[j]}, {&second_, upper_[j] - r[j]}}) {
-        if (lower_[j] == upper_[j] || room == kInf) continue;
-        pairs->z[j] = mu / (pairs->s[j] = greater(room, lengths[j]));
+        if (lower_[j] == upper_[j] || slack == kInf) continue;
+        pairs->z[j] = mu / (pairs->s[j] = greater(slack, lengths[j]));
       }
     }
   }
 
-  void linearise(In, const Param& give, Curvature& W) override {
+  void linearise(In, const Param& regularisation, Curvature& W) override {
     const auto weigh = [a = first_.view(), b = second_.view(), w1 = Out(w1_), w2 = Out(w2_),
                         w = Out(W.diagonal)](Index j, double l, double u, double g) {
       w1[j] = a.weight(j, g), w2[j] = b.weight(j, g);
       w[j] = l == u ? 1 / g : w1[j] + w2[j];
     };
-    each(m_, weigh, lower_, upper_, give);
+    each(m_, weigh, lower_, upper_, regularisation);
   }
 
   // Alone, the sides would give dz_1 = -w_1 (da - e_1) and dz_2 = w_2 (da - e_2).
-  void aim(In r, double mu, double correction, Addend& addend) override {
+  void aim(In r, double mu, double correction, SystemBlock& block) override {
     const auto find = [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
                        c2 = Out(second_.targets), w1 = In(w1_), w2 = In(w2_), apart = Out(apart_),
-                       e = Out(addend.offset)](Index j, double l, double u) {
+                       e = Out(block.offset)](Index j, double l, double u) {
       c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
       const double e1 = a.z[j] > 0 ? c1[j] / a.z[j] - (r[j] - l - a.s[j]) : 0;
       const double e2 = b.z[j] > 0 ? (u - r[j] - b.s[j]) - c2[j] / b.z[j] : 0;
@@ -59,10 +59,10 @@ class BoundsBarrier : public PairedBarrier {
       apart[j] = w1[j] * w2[j] * (e2 - e1) * inverse;
     };
     each(m_, find, lower_, upper_);
-    duals(addend.pull);
+    duals(block.dual);
   }
 
-  StepLengths follow(In, const Addend& addend) override { return split(addend.force, 0); }
+  StepLengths follow(In, const SystemBlock& block) override { return split(block.dual_step, 0); }
 
   void move(StepLengths steps) override {
     PairedBarrier::move(steps);
@@ -107,7 +107,7 @@ class BoundsBarrier : public PairedBarrier {
 class MaxNormBarrier final : public BoundsBarrier {
  public:
   MaxNormBarrier(double weight, Index rows)
-      : BoundsBarrier(-1.0, 1.0, rows), weight_(weight), unslid_(rows) {}
+      : BoundsBarrier(-1.0, 1.0, rows), weight_(weight), plain_step_(rows) {}
 
   double value(In r) const override { return weight_ * max_abs(r); }
   void anchor(In r, Out way) const override {
@@ -122,30 +122,30 @@ class MaxNormBarrier final : public BoundsBarrier {
   void linearise(In r, const Param&, Curvature& W) override {
     BoundsBarrier::linearise(r, kZeros, W);
     W.clear_corrections();
-    W.friction = {0};
-    stiffness_ = 0;
+    W.damping = {0};
+    total_weight_ = 0;
     for (Index j = 0; j < m_; ++j) {
-      W.slides.add(j, tilt(j) / W.diagonal[j]);
-      W.friction[0] += 4 * w1_[j] * w2_[j] / W.diagonal[j];
-      stiffness_ += W.diagonal[j];
+      W.downdates.add(j, tilt(j) / W.diagonal[j]);
+      W.damping[0] += 4 * w1_[j] * w2_[j] / W.diagonal[j];
+      total_weight_ += W.diagonal[j];
     }
-    W.slides.end_row();
+    W.downdates.end_row();
   }
 
   // The multipliers must add up to the weight, which fixes the change in t.
-  void aim(In r, double mu, double correction, Addend& addend) override {
-    BoundsBarrier::aim(r, mu, correction, addend);
+  void aim(In r, double mu, double correction, SystemBlock& block) override {
+    BoundsBarrier::aim(r, mu, correction, block);
     excess_ = -weight_;
     for (Index j = 0; j < m_; ++j) excess_ += first_.z[j] + second_.z[j] - 2 * apart_[j];
-    for (Index j = 0; j < m_; ++j) addend.pull[j] -= tilt(j) * excess_ / stiffness_;
+    for (Index j = 0; j < m_; ++j) block.dual[j] -= tilt(j) * excess_ / total_weight_;
   }
 
-  StepLengths follow(In, const Addend& addend) override {
-    double slid = 0;
+  StepLengths follow(In, const SystemBlock& block) override {
+    double along = 0;
     for (Index j = 0; j < m_; ++j)
-      slid += tilt(j) * (addend.image[j] - addend.offset[j]) / stiffness_;
-    for (Index j = 0; j < m_; ++j) unslid_[j] = addend.force[j] + tilt(j) * slid;
-    return split(unslid_, widening_ = slid + excess_ / stiffness_);
+      along += tilt(j) * (block.G_dx[j] - block.offset[j]) / total_weight_;
+    for (Index j = 0; j < m_; ++j) plain_step_[j] = block.dual_step[j] + tilt(j) * along;
+    return split(plain_step_, widening_ = along + excess_ / total_weight_);
   }
 
   void move(StepLengths steps) override {
@@ -157,8 +157,8 @@ class MaxNormBarrier final : public BoundsBarrier {
   double tilt(Index j) const { return w2_[j] - w1_[j]; }
   void set_width(double t) { lower_ = -t, upper_ = t; }
 
-  double weight_, stiffness_ = 0, excess_ = 0, widening_ = 0;
-  Vec unslid_;
+  double weight_, total_weight_ = 0, excess_ = 0, widening_ = 0;
+  Vec plain_step_;
 };
 
 }  // namespace

@@ -4,11 +4,11 @@
 //
 // With V z = V^-1 s = lambda, the direction satisfies dz = q - V^-2 ds, where V^-2 is
 // (2 w w' - J) / eta^2, J = diag(1, -1, -1, ...), and q = V^-1 (target / lambda). The cone itself
-// gives way: its ds is g dz more than the rows say, which puts (V^2 + g)^-1 in place of V^-2.
+// is regularised: its ds is g dz more than the rows say, which puts (V^2 + g)^-1 in place of V^-2.
 #include <numeric>
 
 #include "kernels/scratch.hpp"
-#include "methods/interior_point/barrier.hpp"
+#include "methods/multipliers/barrier.hpp"
 
 namespace psplit {
 namespace {
@@ -89,20 +89,20 @@ class ConeBarrier final : public Barrier {
   void start(In r, double mu, const Param& lengths) override {
     for (const Cone& c : cones_) {
       const double size = tail_norm(c, r), half = c.weight() * mu / (2 * c.level);
-      double room = kind_ == Kind::cone ? lengths[rows_[c.begin]] : 0;
+      double slack = kind_ == Kind::cone ? lengths[rows_[c.begin]] : 0;
       for (Index k = c.begin + 1; k < c.end; ++k) {
         s_[k] = r[rows_[k]];
-        room = greater(room, lengths[rows_[k]]);
+        slack = greater(slack, lengths[rows_[k]]);
       }
       s_[c.begin] = kind_ == Kind::norms ? half + std::hypot(half, size)
-                                         : greater(height(c, r), 2 * size + room);
+                                         : greater(height(c, r), 2 * size + slack);
       const double factor =
           kind_ == Kind::norms ? c.level / s_[c.begin] : c.weight() * mu / determinant(c.of(s_));
       for (Index k = c.begin; k < c.end; ++k) z_[k] = (k == c.begin ? factor : -factor) * s_[k];
     }
   }
 
-  void linearise(In, const Param& give, Curvature& W) override {
+  void linearise(In, const Param& regularisation, Curvature& W) override {
     W.clear_corrections();
     for (Cone& c : cones_) {
       const In s = c.of(s_), z = c.of(z_);
@@ -112,44 +112,45 @@ class ConeBarrier final : public Barrier {
           std::sqrt(2 + 2 * greater((s[0] * z[0] + tail_dot(s, z)) / (s_root * z_root), 1));
       for (Index j = 1; j < length(w); ++j) w[j] = (z[j] / z_root - s[j] / s_root) / twice_gamma;
       w[0] = std::sqrt(1 + tail_dot(w, w));
-      c.stiffness = z_root / s_root;
-      c.give = kind_ == Kind::cone ? kInf : 0;
-      for (Index k = c.begin; k < c.end && c.give > 0; ++k) c.give = lesser(c.give, give[rows_[k]]);
+      c.inverse_eta_squared = z_root / s_root;
+      c.regularisation = kind_ == Kind::cone ? kInf : 0;
+      for (Index k = c.begin; k < c.end && c.regularisation > 0; ++k)
+        c.regularisation = lesser(c.regularisation, regularisation[rows_[k]]);
       describe(c, W);
     }
   }
 
-  void aim(In r, double mu, double correction, Addend& addend) override {
-    duals(addend.pull);
+  void aim(In r, double mu, double correction, SystemBlock& block) override {
+    duals(block.dual);
     for (const Cone& c : cones_) {
       find_q(c, c.weight() * mu, correction);
       const In w = c.of(w_), q = c.of(q_);
       // What the change of height adds along w, beyond the part that W holds.
       const double lift = kind_ == Kind::norms  ? q[0] / (2 * square(w[0]) - 1)
                           : kind_ == Kind::cone ? 0
-                                                : c.stiffness * (c.level - s_[c.begin]);
+                                                : c.inverse_eta_squared * (c.level - s_[c.begin]);
       for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
-        addend.pull[rows_[k]] += 2 * w[0] * w_[k] * lift - q_[k];
-        addend.offset[rows_[k]] = s_[k] - r[rows_[k]] - c.give * q_[k];
+        block.dual[rows_[k]] += 2 * w[0] * w_[k] * lift - q_[k];
+        block.offset[rows_[k]] = s_[k] - r[rows_[k]] - c.regularisation * q_[k];
       }
     }
   }
 
-  StepLengths follow(In r, const Addend& addend) override {
+  StepLengths follow(In r, const SystemBlock& block) override {
     StepLengths most{0, 0};
     for (const Cone& c : cones_) {
       for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
         const Index j = rows_[k];
-        dz_[k] = -(addend.pull[j] + z_[k]) - addend.force[j];
-        ds_[k] = addend.image[j] + (r[j] - s_[k]) + c.give * dz_[k];
+        dz_[k] = -(block.dual[j] + z_[k]) - block.dual_step[j];
+        ds_[k] = block.G_dx[j] + (r[j] - s_[k]) + c.regularisation * dz_[k];
       }
       const In w = c.of(w_);
       const Out ds = c.of(ds_), dz = c.of(dz_);
       const double top = 2 * square(w[0]) - 1, across = 2 * w[0] * tail_dot(w, ds);
-      if (kind_ == Kind::norms) ds[0] = (q_[c.begin] / c.stiffness - across) / top;
+      if (kind_ == Kind::norms) ds[0] = (q_[c.begin] / c.inverse_eta_squared - across) / top;
       if (kind_ == Kind::l2_ball) {
         ds[0] = c.level - s_[c.begin];
-        dz[0] = q_[c.begin] - c.stiffness * (top * ds[0] + across);
+        dz[0] = q_[c.begin] - c.inverse_eta_squared * (top * ds[0] + across);
       }
       most = {greater(most.primal, inverse_reach_in_cone(c.of(s_), ds)),
               greater(most.dual, inverse_reach_in_cone(c.of(z_), dz))};
@@ -193,9 +194,9 @@ class ConeBarrier final : public Barrier {
  private:
   struct Cone {
     Index begin, end;
-    double level;          // the weight or the radius
-    double stiffness = 0;  // 1 / eta^2
-    double give = 0;
+    double level;                    // the weight or the radius
+    double inverse_eta_squared = 0;  // 1 / eta^2
+    double regularisation = 0;
 
     double weight() const {
       return greater(1, kWeightOfRow * static_cast<double>(end - begin - 1));
@@ -222,21 +223,23 @@ class ConeBarrier final : public Barrier {
   // V^-2 with the height eliminated. The cone's has the eigenvalues (w_0 +- |w_1|)^2 beside ones.
   void describe(const Cone& c, Curvature& W) const {
     const In w = c.of(w_);
-    const auto softened = [&](double factor) { return 1 / (c.give + 1 / (factor * c.stiffness)); };
-    const double D = softened(1), tail = std::sqrt(tail_dot(w, w)), most = square(w[0] + tail);
+    const auto regularised = [&](double factor) {
+      return 1 / (c.regularisation + 1 / (factor * c.inverse_eta_squared));
+    };
+    const double D = regularised(1), tail = std::sqrt(tail_dot(w, w)), most = square(w[0] + tail);
     const auto add = [&](SparseRows& rows, double head, double factor) {
       if (kind_ == Kind::cone) rows.add(rows_[c.begin], head);
       for (Index k = c.begin + 1; k < c.end; ++k) rows.add(rows_[k], factor * w_[k]);
       rows.end_row();
     };
     for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) W.diagonal[rows_[k]] = D;
-    if (kind_ == Kind::l2_ball) return add(W.bumps, 0, std::sqrt(2 * D));
-    if (kind_ == Kind::norms) return W.friction.push_back(D / 2), add(W.slides, 0, 1);
-    const double bump = std::sqrt(greater(softened(most) - D, 0) / 2);
-    const double slide = std::sqrt(greater(D / softened(1 / most) - 1, 0) / 2);
-    add(W.bumps, bump, tail > 0 ? bump / tail : 0);
-    add(W.slides, slide, tail > 0 ? -slide / tail : 0);
-    W.friction.push_back(D);
+    if (kind_ == Kind::l2_ball) return add(W.updates, 0, std::sqrt(2 * D));
+    if (kind_ == Kind::norms) return W.damping.push_back(D / 2), add(W.downdates, 0, 1);
+    const double update = std::sqrt(greater(regularised(most) - D, 0) / 2);
+    const double downdate = std::sqrt(greater(D / regularised(1 / most) - 1, 0) / 2);
+    add(W.updates, update, tail > 0 ? update / tail : 0);
+    add(W.downdates, downdate, tail > 0 ? -downdate / tail : 0);
+    W.damping.push_back(D);
   }
 
   void find_q(const Cone& c, double mu, double correction) {
@@ -244,7 +247,7 @@ class ConeBarrier final : public Barrier {
     const Scratch lambda(size), a(size), b(size);
     const In w = c.of(w_);
     const Out q = c.of(q_);
-    const double inverse_eta = std::sqrt(c.stiffness);
+    const double inverse_eta = std::sqrt(c.inverse_eta_squared);
     rotate(w, -1, 1 / inverse_eta, c.of(z_), lambda);
     rotate(w, 1, inverse_eta, c.of(ds_), a);
     rotate(w, -1, 1 / inverse_eta, c.of(dz_), b);

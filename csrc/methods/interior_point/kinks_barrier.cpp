@@ -1,5 +1,5 @@
-// max(lower r, upper r), with r = u - v + softness y for two slacks whose multipliers are upper - y
-// and y - lower. The L1 ball is the same with slopes of -lambda and lambda, where lambda is the
+// max(lower r, upper r), with r = u - v + smoothing y for two slacks whose multipliers are upper -
+// y and y - lower. The L1 ball is the same with slopes of -lambda and lambda, where lambda is the
 // multiplier of sum (u + v) <= radius.
 #include "kernels/vector.hpp"
 #include "methods/interior_point/pairs.hpp"
@@ -11,11 +11,11 @@ constexpr double kHugeRatio = 1e100;  // its square swamps 1, and that of a larg
 
 class KinksBarrier : public PairedBarrier {
  public:
-  KinksBarrier(Param lower, Param upper, Param softness, Index rows, bool summed = false)
+  KinksBarrier(Param lower, Param upper, Param smoothing, Index rows, bool summed = false)
       : PairedBarrier(rows, summed),
         lower_(std::move(lower)),
         upper_(std::move(upper)),
-        give_(std::move(softness)) {
+        smoothing_(std::move(smoothing)) {
     for (Index j = 0; j < m_; ++j) degree_ += 2 * (lower_[j] < upper_[j]);
     degree_ += summed;
   }
@@ -25,7 +25,7 @@ class KinksBarrier : public PairedBarrier {
       const double y = g > 0 ? clip(r[j] / g, l, u) : r[j] > 0 ? u : l;
       return y * (r[j] - g * y / 2);
     };
-    return sum(m_, term, lower_, upper_, give_);
+    return sum(m_, term, lower_, upper_, smoothing_);
   }
 
   void anchor(In r, Out way) const override {
@@ -50,23 +50,23 @@ class KinksBarrier : public PairedBarrier {
       const double both = a.z[j] * b.z[j];
       w[j] = a.z[j] > 0 ? both / (a.s[j] * b.z[j] + b.s[j] * a.z[j] + g * both) : 0;
     };
-    each(m_, weigh, give_);
+    each(m_, weigh, smoothing_);
   }
 
-  void aim(In r, double mu, double correction, Addend& addend) override {
-    duals(addend.pull);
+  void aim(In r, double mu, double correction, SystemBlock& block) override {
+    duals(block.dual);
     const auto find = [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
-                       c2 = Out(second_.targets), e = Out(addend.offset),
-                       y = In(addend.pull)](Index j, double g) {
+                       c2 = Out(second_.targets), e = Out(block.offset),
+                       y = In(block.dual)](Index j, double g) {
       c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
       e[j] = a.over_z(j, c1[j]) - b.over_z(j, c2[j]) - (r[j] - g * y[j] - (a.s[j] - b.s[j]));
     };
-    each(m_, find, give_);
+    each(m_, find, smoothing_);
   }
 
-  StepLengths follow(In, const Addend& addend) override {
+  StepLengths follow(In, const SystemBlock& block) override {
     const auto find = [a = first_.view(), b = second_.view(), c1 = In(first_.targets),
-                       c2 = In(second_.targets), change = In(addend.force)](Index j) {
+                       c2 = In(second_.targets), change = In(block.dual_step)](Index j) {
       a.follow(j, -change[j], c1[j]);
       b.follow(j, change[j], c2[j]);
       const auto of_a = a.inverse_reach(j), of_b = b.inverse_reach(j);
@@ -89,11 +89,11 @@ class KinksBarrier : public PairedBarrier {
     const auto find = [=, a = first_.view(), b = second_.view()](Index j, double g) {
       off[j] = a.z[j] > 0 ? r[j] - g * off[j] - (a.s[j] - b.s[j]) : 0;
     };
-    each(m_, find, give_);
+    each(m_, find, smoothing_);
   }
 
  protected:
-  Param lower_, upper_, give_;
+  Param lower_, upper_, smoothing_;
 };
 
 class L1BallBarrier final : public KinksBarrier {
@@ -117,37 +117,37 @@ class L1BallBarrier final : public KinksBarrier {
     KinksBarrier::start(r, mu, lengths);
   }
 
-  void linearise(In r, const Param& give, Curvature& W) override {
-    KinksBarrier::linearise(r, give, W);
-    softness_ = total_.s[0] / total_.z[0];
+  void linearise(In r, const Param& regularisation, Curvature& W) override {
+    KinksBarrier::linearise(r, regularisation, W);
+    compliance_ = total_.s[0] / total_.z[0];
     for (Index j = 0; j < m_; ++j) {
       const double A = first_.s[j] / first_.z[j], B = second_.s[j] / second_.z[j];
       tilt_[j] = (A - B) * W.diagonal[j];
-      softness_ += 4 * A * B * W.diagonal[j];
+      compliance_ += 4 * A * B * W.diagonal[j];
     }
     weights_ = W.diagonal;
     W.clear_corrections();
-    for (Index j = 0; j < m_; ++j) W.bumps.add(j, tilt_[j] / std::sqrt(softness_));
-    W.bumps.end_row();
+    for (Index j = 0; j < m_; ++j) W.updates.add(j, tilt_[j] / std::sqrt(compliance_));
+    W.updates.end_row();
   }
 
-  void aim(In r, double mu, double correction, Addend& addend) override {
-    KinksBarrier::aim(r, mu, correction, addend);
+  void aim(In r, double mu, double correction, SystemBlock& block) override {
+    KinksBarrier::aim(r, mu, correction, block);
     total_.targets[0] = total_.view().target(0, mu, correction);
     excess_ = overflow() + total_.targets[0] / total_.z[0];
     for (Index j = 0; j < m_; ++j)
       excess_ += first_.targets[j] / first_.z[j] + second_.targets[j] / second_.z[j];
-    add_scaled(excess_ / softness_, tilt_, addend.pull);
+    add_scaled(excess_ / compliance_, tilt_, block.dual);
   }
 
-  StepLengths follow(In, const Addend& addend) override {
+  StepLengths follow(In, const SystemBlock& block) override {
     double level = excess_;
-    for (Index j = 0; j < m_; ++j) level += tilt_[j] * (addend.image[j] - addend.offset[j]);
-    const double steepening = level / softness_;
+    for (Index j = 0; j < m_; ++j) level += tilt_[j] * (block.G_dx[j] - block.offset[j]);
+    const double steepening = level / compliance_;
     total_.view().follow(0, steepening, total_.targets[0]);
     // dz is the steepening times 1 -+ tilt, which is written so that it does not cancel.
     for (Index j = 0; j < m_; ++j) {
-      const double moved = addend.image[j] - addend.offset[j];
+      const double moved = block.G_dx[j] - block.offset[j];
       first_.view().follow(j, weights_[j] * (2 * steepening * second_.s[j] / second_.z[j] - moved),
                            first_.targets[j]);
       second_.view().follow(j, weights_[j] * (2 * steepening * first_.s[j] / first_.z[j] + moved),
@@ -174,7 +174,7 @@ class L1BallBarrier final : public KinksBarrier {
            total_.s[0] - radius_;
   }
 
-  double radius_, softness_ = 0, excess_ = 0;
+  double radius_, compliance_ = 0, excess_ = 0;
   Vec tilt_, weights_;
 };
 
@@ -183,7 +183,7 @@ class L1BallBarrier final : public KinksBarrier {
 std::unique_ptr<Barrier> make_kinks_barrier(const ConicPart& part, Index rows) {
   if (part.kind == ConicPart::Kind::l1_ball)
     return std::make_unique<L1BallBarrier>(part.upper[0], rows);
-  return std::make_unique<KinksBarrier>(part.lower, part.upper, part.softness, rows);
+  return std::make_unique<KinksBarrier>(part.lower, part.upper, part.smoothing, rows);
 }
 
 }  // namespace psplit

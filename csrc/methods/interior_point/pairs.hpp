@@ -2,7 +2,7 @@
 #pragma once
 
 #include "kernels/loops.hpp"
-#include "methods/interior_point/barrier.hpp"
+#include "methods/multipliers/barrier.hpp"
 
 namespace psplit {
 
@@ -14,7 +14,9 @@ struct Pairs {
     double target(Index j, double mu, double correction) const {
       return z[j] > 0 ? mu - s[j] * z[j] - correction * ds[j] * dz[j] : 0;
     }
-    double weight(Index j, double give) const { return z[j] / (s[j] + give * z[j]); }
+    double weight(Index j, double regularisation) const {
+      return z[j] / (s[j] + regularisation * z[j]);
+    }
     double over_z(Index j, double a) const { return z[j] > 0 ? a / z[j] : 0; }
 
     // Sets the direction from that of z, given the target of the product.

@@ -30,18 +30,18 @@ class PositiveBarrier final : public PairedBarrier {
     weights_ = W.diagonal;
   }
 
-  void aim(In r, double mu, double correction, Addend& addend) override {
-    duals(addend.pull);
+  void aim(In r, double mu, double correction, SystemBlock& block) override {
+    duals(block.dual);
     for (Index j = 0; j < m_; ++j) {
       first_.targets[j] = first_.view().target(j, mu, correction);
-      addend.offset[j] = first_.s[j] - r[j] + first_.targets[j] / (first_.s[j] * weights_[j]);
+      block.offset[j] = first_.s[j] - r[j] + first_.targets[j] / (first_.s[j] * weights_[j]);
     }
   }
 
-  StepLengths follow(In, const Addend& addend) override {
+  StepLengths follow(In, const SystemBlock& block) override {
     for (Index j = 0; j < m_; ++j) {
       const double push = first_.targets[j] / first_.s[j];
-      first_.ds[j] = (addend.force[j] + push) / weights_[j];
+      first_.ds[j] = (block.dual_step[j] + push) / weights_[j];
       first_.dz[j] = push - first_.z[j] / first_.s[j] * first_.ds[j];
     }
     return inverse_reach();

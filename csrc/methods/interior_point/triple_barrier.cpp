@@ -2,10 +2,10 @@
 // slack s and a multiplier z = -y, whose shadows are -F'(s) and the point where -F' is z.
 //
 // The direction satisfies dz = q - W ds, where W maps s to z and one shadow to the other. With a
-// give g, ds is g dz more than the rows say, which puts (W^-1 + g)^-1 in place of W.
+// dual regularisation g, ds is g dz more than the rows say, which puts (W^-1 + g)^-1 in place of W.
 #include "kernels/vector.hpp"
-#include "methods/interior_point/barrier.hpp"
 #include "methods/interior_point/triple_shapes.hpp"
+#include "methods/multipliers/barrier.hpp"
 
 namespace psplit {
 namespace {
@@ -50,47 +50,48 @@ class TripleBarrier final : public Barrier {
     for (Index k = 0; k < length(cones_); ++k) {
       Cone& c = cones_[k];
       const Triple given = triple_at(r, k);
-      const double room = std::max(
+      const double slack = std::max(
           {lengths[3 * k], lengths[3 * k + 1], lengths[3 * k + 2], std::sqrt(dot(given, given))});
-      c.s = plus(given, depth_outside(c.shape, given) + room, c.shape.centre());
-      c.z = times(mu, c.shape.at(c.s).pull);
+      c.s = plus(given, depth_outside(c.shape, given) + slack, c.shape.centre());
+      c.z = times(mu, c.shape.at(c.s).dual);
     }
   }
 
-  void linearise(In, const Param& give, Curvature& W) override {
+  void linearise(In, const Param& regularisation, Curvature& W) override {
     W.clear_corrections();
     for (Index k = 0; k < length(cones_); ++k) {
       Cone& c = cones_[k];
       c.here = c.shape.at(c.s);
-      c.give = std::min({give[3 * k], give[3 * k + 1], give[3 * k + 2]});
-      for (const Triple& bump : softened(bumps_of(c), c.give)) {
-        for (Index j = 0; j < 3; ++j) W.bumps.add(3 * k + j, bump[j]);
-        W.bumps.end_row();
+      c.regularisation =
+          std::min({regularisation[3 * k], regularisation[3 * k + 1], regularisation[3 * k + 2]});
+      for (const Triple& update : regularised(updates_of(c), c.regularisation)) {
+        for (Index j = 0; j < 3; ++j) W.updates.add(3 * k + j, update[j]);
+        W.updates.end_row();
       }
       // Far below rounding: it only marks the rows as taking part.
       set_triple(W.diagonal, k, times(square(kEps) * dot(c.z, c.s) / dot(c.s, c.s), {1, 1, 1}));
     }
   }
 
-  void aim(In r, double mu, double correction, Addend& addend) override {
+  void aim(In r, double mu, double correction, SystemBlock& block) override {
     for (Index k = 0; k < length(cones_); ++k) {
       const Cone& c = cones_[k];
-      Triple pull = times(-mu, c.here.pull);
-      if (correction != 0) pull = plus(pull, correction, second_order_part(c));
-      set_triple(addend.pull, k, pull);
-      set_triple(addend.offset, k,
-                 plus(plus(c.s, -1, triple_at(r, k)), c.give, plus(pull, 1, c.z)));
+      Triple dual = times(-mu, c.here.dual);
+      if (correction != 0) dual = plus(dual, correction, second_order_part(c));
+      set_triple(block.dual, k, dual);
+      set_triple(block.offset, k,
+                 plus(plus(c.s, -1, triple_at(r, k)), c.regularisation, plus(dual, 1, c.z)));
     }
   }
 
-  StepLengths follow(In r, const Addend& addend) override {
+  StepLengths follow(In r, const SystemBlock& block) override {
     StepLengths most{2, 2};  // any that is longer makes no difference
     for (Index k = 0; k < length(cones_); ++k) {
       Cone& c = cones_[k];
       c.dz =
-          times(-1, plus(plus(triple_at(addend.pull, k), 1, c.z), 1, triple_at(addend.force, k)));
-      c.ds =
-          plus(plus(triple_at(addend.image, k), 1, plus(triple_at(r, k), -1, c.s)), c.give, c.dz);
+          times(-1, plus(plus(triple_at(block.dual, k), 1, c.z), 1, triple_at(block.dual_step, k)));
+      c.ds = plus(plus(triple_at(block.G_dx, k), 1, plus(triple_at(r, k), -1, c.s)),
+                  c.regularisation, c.dz);
       most = {
           longest_step(most.primal, [&](double t) { return c.shape.holds(plus(c.s, t, c.ds)); }),
           longest_step(most.dual,
@@ -125,7 +126,7 @@ class TripleBarrier final : public Barrier {
     Shape shape;
     Triple s{}, z{}, ds{}, dz{};
     Derivatives here;
-    double give = 0;
+    double regularisation = 0;
   };
 
   // How far along the centre the point must go to be inside.
@@ -138,40 +139,40 @@ class TripleBarrier final : public Barrier {
   }
 
   // W is the BFGS update of mu F'' by both conditions.
-  static std::array<Triple, 3> bumps_of(const Cone& c) {
+  static std::array<Triple, 3> updates_of(const Cone& c) {
     const double product = greater(dot(c.s, c.z), kEps * std::abs(c.s[1] * c.z[1]));
     const double mu = product / 3;
-    const Triple off_s = plus(c.s, -mu, c.shape.shadow(c.z)), off_z = plus(c.z, -mu, c.here.pull);
+    const Triple off_s = plus(c.s, -mu, c.shape.shadow(c.z)), off_z = plus(c.z, -mu, c.here.dual);
     const double off = dot(off_s, off_z);
     const Triple across = cross(c.s, off_s), own = c.here.over_transposed_root(across);
     if (off > kCentred * product && dot(own, own) > 0 && off < kInf) {
       return {times(1 / std::sqrt(product), c.z), times(1 / std::sqrt(off), off_z),
               times(std::sqrt(mu / dot(own, own)), across)};
     }
-    std::array<Triple, 3> bumps = c.here.root;
-    for (Triple& bump : bumps) bump = times(std::sqrt(mu), bump);
-    return bumps;
+    std::array<Triple, 3> updates = c.here.root;
+    for (Triple& update : updates) update = times(std::sqrt(mu), update);
+    return updates;
   }
 
-  // B (I + give B' B)^-1 B', for the matrix B of bumps.
-  static std::array<Triple, 3> softened(const std::array<Triple, 3>& B, double give) {
+  // B (I + regularisation B' B)^-1 B', for the matrix B of updates.
+  static std::array<Triple, 3> regularised(const std::array<Triple, 3>& B, double regularisation) {
     Derivatives sum{.root = {{{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}}};
     const auto row = [&](int j) { return Triple{B[0][j], B[1][j], B[2][j]}; };
-    for (int j = 0; j < 3; ++j) sum.add_square(times(std::sqrt(give), row(j)));
-    std::array<Triple, 3> bumps;
+    for (int j = 0; j < 3; ++j) sum.add_square(times(std::sqrt(regularisation), row(j)));
+    std::array<Triple, 3> updates;
     for (int j = 0; j < 3; ++j) {
       const Triple own = sum.over_transposed_root(row(j));
-      for (int l = 0; l < 3; ++l) bumps[l][j] = own[l];
+      for (int l = 0; l < 3; ++l) updates[l][j] = own[l];
     }
-    return bumps;
+    return updates;
   }
 
   // -F'''[ds, dz / F''] / 2, which for a bound would be ds dz / s.
   static Triple second_order_part(const Cone& c) {
     const Triple own = c.here.by_root(c.ds), v = c.here.over_hessian(c.dz);
     const double step = kProbe / std::sqrt(dot(own, own));
-    const auto bent = [&](double t) { return c.shape.at(plus(c.s, t, c.ds)).by_hessian(v); };
-    const Triple part = times(1 / (4 * step), plus(bent(-step), -1, bent(step)));
+    const auto curved = [&](double t) { return c.shape.at(plus(c.s, t, c.ds)).by_hessian(v); };
+    const Triple part = times(1 / (4 * step), plus(curved(-step), -1, curved(step)));
     return std::isfinite(dot(part, part)) ? part : Triple{};
   }
 

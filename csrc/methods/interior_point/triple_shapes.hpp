@@ -9,12 +9,12 @@ namespace psplit {
 // The first two derivatives of F at a point, summed over its logarithms.
 class Derivatives {
  public:
-  Triple pull{};                 // -F'
+  Triple dual{};                 // -F'
   std::array<Triple, 3> root{};  // upper triangular, with root' root = F''
 
   // Adds -weight log(m), where m has this gradient.
   void add_logarithm(double weight, double m, const Triple& slope) {
-    pull = plus(pull, weight / m, slope);
+    dual = plus(dual, weight / m, slope);
     add_square(times(std::sqrt(weight) / m, slope));
   }
 

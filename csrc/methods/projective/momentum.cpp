@@ -39,7 +39,7 @@ Momentum::Momentum(const Block& block, double curvature, bool enabled)
       b_before_(block.size),
       enabled_(enabled),
       affine_(block.smooth.all(&Traits::affine)),
-      stiffest_(curvature),
+      greatest_curvature_(curvature),
       rho_max_(curvature > 0 ? kLongestCurved / curvature : kLongestFlat * block.rho) {}
 
 double Momentum::beta(const Block& block) const {
@@ -70,12 +70,12 @@ bool Momentum::conclude(Block& block, In Gz) {
   const In x = block.x, b = block.b, w = block.w, x0 = x_before_, b0 = b_before_;
   const In t = t_, x1 = x_, b1 = b_, z = block.alpha == 0 ? x1 : Gz;
   const double alpha = block.alpha, rho = block.rho;
-  const auto terms = [=, y = Out(block.y), beta = beta(block), stiffness = 1 / rho](
-                         Index j, double d, double inverse) {
+  const auto terms = [=, y = Out(block.y), beta = beta(block), penalty = 1 / rho](Index j, double d,
+                                                                                  double inverse) {
     const double dx = x1[j] - x[j], db = b1[j] - b[j];
     const double step = dx - beta * (x[j] - x0[j]), turn = db - beta * (b[j] - b0[j]);
-    y[j] = (t[j] - x1[j]) * inverse * stiffness + b1[j];
-    const double slope = y[j] - w[j] + alpha * stiffness * inverse * (x1[j] - z[j]);
+    y[j] = (t[j] - x1[j]) * inverse * penalty + b1[j];
+    const double slope = y[j] - w[j] + alpha * penalty * inverse * (x1[j] - z[j]);
     return std::array{square(step) * inverse,
                       step * turn,
                       square(dx) * inverse,
@@ -85,19 +85,21 @@ bool Momentum::conclude(Block& block, In Gz) {
                       square(x1[j]) * inverse,
                       square(b1[j]) * d};
   };
-  const auto [stepped, bend, moved, true_bend, uphill, y_w, xx, bb] =
+  const auto [stepped, curving, moved, true_curving, uphill, y_w, xx, bb] =
       sum(block.size, terms, block.metric, block.inverse);
 
   const double noise = kTrialRounding * (std::sqrt(xx) + rho * std::sqrt(bb));
-  const double curvature = stepped > square(noise) ? bend / stepped : 0;
-  if (!std::isfinite(y_w + xx + bend) ||
-      rho * bend > kStable * (1 - alpha) * stepped + noise * (std::sqrt(stepped) + noise)) {
-    reject(block, std::isfinite(y_w + xx + bend) ? curvature : kInf);
+  const double curvature = stepped > square(noise) ? curving / stepped : 0;
+  if (!std::isfinite(y_w + xx + curving) ||
+      rho * curving > kStable * (1 - alpha) * stepped + noise * (std::sqrt(stepped) + noise)) {
+    reject(block, std::isfinite(y_w + xx + curving) ? curvature : kInf);
     return false;
   }
-  const double size = xx + kGradientShare * ratio(bb, square(std::max(stiffest_, 1 / rho)));
-  if (moved > kTellingMove * size) stiffest_ = std::max(stiffest_, true_bend / moved);
-  check_monotone(block, true_bend, moved, size, stiffest_);
+  const double size =
+      xx + kGradientShare * ratio(bb, square(std::max(greatest_curvature_, 1 / rho)));
+  if (moved > kTellingMove * size)
+    greatest_curvature_ = std::max(greatest_curvature_, true_curving / moved);
+  check_monotone(block, true_curving, moved, size, greatest_curvature_);
 
   block.t.swap(t_);
   x_before_.swap(block.x);
@@ -113,7 +115,7 @@ bool Momentum::conclude(Block& block, In Gz) {
 
   // A quadratic's flat directions say nothing of its steep ones; elsewhere flatness may last.
   if (stepped > square(kClearOfNoise * noise)) {
-    const bool flat = stiffest_ == 0 || (!affine_ && rho * curvature < kFlat);
+    const bool flat = greatest_curvature_ == 0 || (!affine_ && rho * curvature < kFlat);
     const double fitting = curvature > 0 ? kAim * (1 - alpha) / curvature : kInf;
     // A step that is barely stable rings, and would restart the momentum every few iterations.
     const double wanted = uphill > 0 ? std::max(kMostKept * rho, fitting) : std::max(rho, fitting);

@@ -39,7 +39,7 @@ class Momentum final : public StepRule {
   Index streak_ = 0;  // steps since the last restart
   int rejections_ = 0;
   bool enabled_, affine_;
-  double stiffest_, rho_max_;
+  double greatest_curvature_, rho_max_;
 };
 
 // The typical curvature of a block's B in its metric, measured near x. Needs b = B x.

@@ -35,9 +35,9 @@ class FixedStep final : public StepRule {
       return measure_separation(block, Gz);
     }
     const In t = block.t, x = block.x, w = block.w;
-    const auto terms = [=, y = Out(block.y), stiffness = 1 / block.rho](Index j, double d,
-                                                                        double inverse) {
-      y[j] = (t[j] - x[j]) * stiffness * inverse;
+    const auto terms = [=, y = Out(block.y), penalty = 1 / block.rho](Index j, double d,
+                                                                      double inverse) {
+      y[j] = (t[j] - x[j]) * penalty * inverse;
       return separation_terms(Gz[j], x[j], y[j], w[j], d, inverse);
     };
     return std::bit_cast<Separation>(sum(block.size, terms, block.metric, block.inverse));
@@ -94,8 +94,8 @@ class BacktrackedStep final : public StepRule {
     const In x_old = x_, b_old = b_, theta = theta_hat_;
     const Out y = block.y;
     const double alpha = block.alpha, rho = block.rho;
-    const auto terms = [=, stiffness = 1 / rho](Index j, double d, double inverse) {
-      const double a = (t[j] - x[j]) * inverse * stiffness;
+    const auto terms = [=, penalty = 1 / rho](Index j, double d, double inverse) {
+      const double a = (t[j] - x[j]) * inverse * penalty;
       y[j] = a + b[j];
       return std::array{(Gz[j] - x[j]) * (y[j] - w[j]),
                         square(y[j] - w[j]) * d,
@@ -107,7 +107,7 @@ class BacktrackedStep final : public StepRule {
                         square(x[j]) * inverse,
                         square(y[j]) * d};
     };
-    const auto [phi, y_w, yhat_w, x_theta, moved, bend, z_x, xx, yy] =
+    const auto [phi, y_w, yhat_w, x_theta, moved, curving, z_x, xx, yy] =
         sum(block.size, terms, block.metric, block.inverse);
     if (!std::isfinite(phi + y_w + x_theta)) return std::nullopt;
 
@@ -121,7 +121,7 @@ class BacktrackedStep final : public StepRule {
     const double spread = std::sqrt(y_w) + std::sqrt(before.y_w) + (std::sqrt(z_x) + noise) / rho;
     if (!bounded || phi < needed - noise * spread / alpha) return std::nullopt;
 
-    check_monotone(block, bend, moved, before.points + square(rho) * before.duals, 1 / rho);
+    check_monotone(block, curving, moved, before.points + square(rho) * before.duals, 1 / rho);
     // Where x has stopped, every trial passes and says nothing about the step.
     eta_ = y_w > 0 && moved > square(noise) ? yhat_w / y_w : 0;
     return Separation{phi, xx, yy};
@@ -155,8 +155,9 @@ void fail_backtracking(const Block& block) {
                   block.smooth.terms()};
 }
 
-void check_monotone(const Block& block, double bend, double moved, double size, double stiffest) {
-  if (bend < -kConcavitySlack * stiffest * moved && moved > kTellingMove * size) {
+void check_monotone(const Block& block, double curving, double moved, double size,
+                    double greatest_curvature) {
+  if (curving < -kConcavitySlack * greatest_curvature * moved && moved > kTellingMove * size) {
     throw Breakdown{Status::numerical_error,
                     "the problem is not convex: negative curvature was met in {}",
                     block.smooth.terms()};

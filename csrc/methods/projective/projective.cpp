@@ -152,7 +152,7 @@ void Projective::current(Out x) { copy(blocks_.back().x, x); }
 
 void Projective::report(Point& point) {
   current(point.x);
-  point.stiffness = 1 / (blocks_.back().rho * blocks_.back().metric.max());
+  point.penalty = 1 / (blocks_.back().rho * blocks_.back().metric.max());
   for (const Block& block : blocks_) block.report(point);
 }
 

@@ -53,6 +53,7 @@ inline double shortening(int trial, double delta) {
 
 // Ends the solve if a pair of points shows that B is not monotone. The arguments are
 // <dx, db>, |dx|^2, the squared size that sets the rounding in x, and the greatest curvature met.
-void check_monotone(const Block& block, double bend, double moved, double size, double stiffest);
+void check_monotone(const Block& block, double curving, double moved, double size,
+                    double greatest_curvature);
 
 }  // namespace psplit

@@ -41,13 +41,14 @@ class TwoForwardSteps final : public StepRule {
       return std::array{square(x[j] - Gz[j]) / d, (x[j] - Gz[j]) * (b[j] - at_z[j]),
                         square(b[j] - at_z[j]) * d, square(x[j]) / d + square(rho * b[j]) * d};
     };
-    const auto [moved, bend, turned, size] = sum(block.size, terms, block.metric);
+    const auto [moved, curving, turned, size] = sum(block.size, terms, block.metric);
     if (!std::isfinite(moved + turned)) return false;
     if (moved <= square(kStepRounding) * size) return !(may_grow_ = false);
     // A skew operator passes at any step, but its cuts grow shallow beyond 1 / L.
     may_grow_ = block.spec.backtrack && square(rho) * turned < moved;
-    if (rho * bend > (1 - kDepth) * moved || square(rho) * turned > kMostTurn * moved) return false;
-    check_monotone(block, bend, moved, size, 1 / rho);
+    if (rho * curving > (1 - kDepth) * moved || square(rho) * turned > kMostTurn * moved)
+      return false;
+    check_monotone(block, curving, moved, size, 1 / rho);
     return true;
   }
 

@@ -13,12 +13,12 @@ namespace psplit {
 namespace {
 
 constexpr Index kPivotsPerCoordinate = 10;  // a safeguard, since rounding can make them cycle
-constexpr double kRoundedPull = 1e-14;      // of the largest gradient: frees no coordinate
+constexpr double kRoundedDescent = 1e-14;   // of the largest gradient: frees no coordinate
 
 class Pivots final : public Model {
  public:
-  Pivots(std::span<const Addend> addends, Index n)
-      : n_(n), columns_(n), listing_(addends, columns_), H_(n * n), gradient_(n), factor_(n) {}
+  Pivots(std::span<const SystemBlock> blocks, Index n)
+      : n_(n), columns_(n), assembly_(blocks, columns_), H_(n * n), gradient_(n), factor_(n) {}
 
   double minimise(const Terms& terms, double, Out next) override {
     work_ = 0;
@@ -31,13 +31,14 @@ class Pivots final : public Model {
     double size = 0;
     for (Index j = 0; j < n_; ++j) {
       size = greater(size, std::abs(gradient_[j]) / std::sqrt(H_[j * (n_ + 1)]));
-      const Bend& bend = terms.bends[j];
-      if (bend.slope_below(next[j]) == bend.slope_above(next[j])) release(j, bend, next[j], true);
+      const PiecewiseTerm& own_term = terms.piecewise[j];
+      if (own_term.slope_below(next[j]) == own_term.slope_above(next[j]))
+        release(j, own_term, next[j], true);
     }
     for (Index pivot = 0; pivot < kPivotsPerCoordinate * n_; ++pivot) {
       if (!descend(next)) continue;
       find_gradient(terms, next);
-      if (!release_best(terms.bends, next, kRoundedPull * size)) break;
+      if (!release_best(terms.piecewise, next, kRoundedDescent * size)) break;
       poll_interrupt();
     }
     return work_;
@@ -52,12 +53,12 @@ class Pivots final : public Model {
 
   void assemble(const Terms& terms) {
     fill(H_, 0);
-    for (Index i = 0; i < length(terms.addends); ++i) {
-      const Addend& addend = terms.addends[i];
-      if (addend.matrix) add_matrix(addend, columns_, H_);
-      if (addend.W.diagonal.empty()) continue;
-      add_gram(terms.addends, i, columns_, listing_, H_);
-      work_ += gram_price(terms.addends, i, columns_, listing_);
+    for (Index i = 0; i < length(terms.blocks); ++i) {
+      const SystemBlock& block = terms.blocks[i];
+      if (block.matrix) add_matrix(block, columns_, H_);
+      if (block.W.diagonal.empty()) continue;
+      add_gram(terms.blocks, i, columns_, assembly_, H_);
+      work_ += gram_price(terms.blocks, i, columns_, assembly_);
     }
     for (Index j = 0; j < n_; ++j) {
       H_[j * (n_ + 1)] += terms.shift[j];
@@ -65,14 +66,16 @@ class Pivots final : public Model {
     }
   }
 
-  void release(Index j, const Bend& bend, double x, bool upwards) {
-    const bool kinked = bend.weight > 0, above = upwards ? x >= bend.center : x > bend.center;
-    const double slope = above ? bend.weight : -bend.weight;
+  void release(Index j, const PiecewiseTerm& own_term, double x, bool upwards) {
+    const bool kinked = own_term.weight > 0,
+               above = upwards ? x >= own_term.center : x > own_term.center;
+    const double slope = above ? own_term.weight : -own_term.weight;
     const Scratch line(length(free_));
     for (Index k = 0; k < length(free_); ++k) line[k] = H_[j * n_ + free_[k].at];
     factor_.append(line, H_[j * (n_ + 1)]);
-    free_.push_back({j, slope, kinked && above ? greater(bend.lower, bend.center) : bend.lower,
-                     kinked && !above ? lesser(bend.upper, bend.center) : bend.upper,
+    free_.push_back({j, slope,
+                     kinked && above ? greater(own_term.lower, own_term.center) : own_term.lower,
+                     kinked && !above ? lesser(own_term.upper, own_term.center) : own_term.upper,
                      gradient_[j] + slope});
     held_[j] = false;
     work_ += square(static_cast<double>(free_.size()));
@@ -114,21 +117,21 @@ class Pivots final : public Model {
     work_ += static_cast<double>(n_ * (count_nonzero(move) + 20));
   }
 
-  bool release_best(std::span<const Bend> bends, In x, double least) {
+  bool release_best(std::span<const PiecewiseTerm> piecewise, In x, double least) {
     Index best = -1;
-    double most = square(least), pull = 0;
+    double most = square(least), descent = 0;
     for (Index j = 0; j < n_; ++j) {
-      const double rest = gradient_[j] + bends[j].subgradient(x[j], gradient_[j]);
+      const double rest = gradient_[j] + piecewise[j].subgradient(x[j], gradient_[j]);
       if (held_[j] && square(rest) > most * H_[j * (n_ + 1)])
-        best = j, most = square(rest) / H_[j * (n_ + 1)], pull = -rest;
+        best = j, most = square(rest) / H_[j * (n_ + 1)], descent = -rest;
     }
-    if (best >= 0) release(best, bends[best], x[best], pull > 0);
+    if (best >= 0) release(best, piecewise[best], x[best], descent > 0);
     return best >= 0;
   }
 
   Index n_;
   Columns columns_;
-  Listing listing_;
+  Assembly assembly_;
   Vec H_, gradient_;
   GrowingCholesky factor_;
   std::vector<Free> free_;
@@ -138,13 +141,13 @@ class Pivots final : public Model {
 
 }  // namespace
 
-std::unique_ptr<Model> make_pivots(std::span<const Addend> addends, Index n, double most) {
-  const auto is_listed = [](const Addend& a) { return !a.matrix || has_dense_matrix(a); };
-  const double hessian = NormalSystem::least_cost(addends, Columns(n)) * least_sample(addends);
+std::unique_ptr<Model> make_pivots(std::span<const SystemBlock> blocks, Index n, double most) {
+  const auto is_listed = [](const SystemBlock& a) { return !a.matrix || has_dense_matrix(a); };
+  const double hessian = NormalSystem::least_cost(blocks, Columns(n)) * least_sample(blocks);
   // At the worst every coordinate is freed in turn.
   const double pivoting = std::pow(static_cast<double>(n), 3);
-  if (!std::ranges::all_of(addends, is_listed) || hessian + pivoting > most) return nullptr;
-  return std::make_unique<Pivots>(addends, n);
+  if (!std::ranges::all_of(blocks, is_listed) || hessian + pivoting > most) return nullptr;
+  return std::make_unique<Pivots>(blocks, n);
 }
 
 }  // namespace psplit

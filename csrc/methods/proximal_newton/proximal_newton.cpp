@@ -28,23 +28,24 @@ constexpr int kMostHalvings = 30;
 class ProximalNewton final : public Method {
  public:
   ProximalNewton(const Problem& problem, const Scaling& scaling, const Start& start,
-                 std::vector<Bend> bends, std::vector<Addend> addends, std::unique_ptr<Model> model,
-                 Context& context)
+                 std::vector<PiecewiseTerm> piecewise, std::vector<SystemBlock> system_blocks,
+                 std::unique_ptr<Model> model, Context& context)
       : problem_(problem),
         context_(context),
         block_(problem, problem.layout->back(), context),
-        bends_(std::move(bends)),
-        addends_(std::move(addends)),
+        piecewise_(std::move(piecewise)),
+        system_blocks_(std::move(system_blocks)),
         model_(std::move(model)),
         arguments_(problem),
-        stiffest_(problem.n),
+        curvature_bound_(problem.n),
         curvature_(scaling.curvature),
-        sample_(least_sample(addends_)) {
+        sample_(least_sample(system_blocks_)) {
     block_.set_metric(scaling.metric);
     block_.rho = block_.rho_used = 1 / curvature_;
     for (Index j = 0; j < problem.n; ++j) {
-      block_.x[j] = bends_[j].prox(start.x.empty() ? 0 : start.x[j], 0);
-      stiffest_[j] = scaling.diagonal[j] > 0 ? scaling.diagonal[j] : curvature_ / scaling.metric[j];
+      block_.x[j] = piecewise_[j].prox(start.x.empty() ? 0 : start.x[j], 0);
+      curvature_bound_[j] =
+          scaling.diagonal[j] > 0 ? scaling.diagonal[j] : curvature_ / scaling.metric[j];
     }
     value_ = evaluate(block_.x);
   }
@@ -55,11 +56,12 @@ class ProximalNewton final : public Method {
     const double before = residual();
     if (steps_++ == 0 && before <= target) return {.dual = before, .superlinear = true};
     const Scratch shift(problem_.n), next(problem_.n);
-    each(problem_.n,
-         [out = shift.view(), h = In(stiffest_), k = damping_](Index j) { out[j] = k * h[j]; });
+    each(problem_.n, [out = shift.view(), h = In(curvature_bound_), k = damping_](Index j) {
+      out[j] = k * h[j];
+    });
     find_curvatures();
     context_.work +=
-        model_->minimise({addends_, bends_, shift, block_.x, block_.b}, reduction_, next);
+        model_->minimise({system_blocks_, piecewise_, shift, block_.x, block_.b}, reduction_, next);
     const double length = line_search(next), after = residual();
     damping_ = clip(length < 0.1 ? kModelDampingFactor * damping_ : damping_ / kModelDampingFactor,
                     kLeastModelDamping, 1);
@@ -74,10 +76,10 @@ class ProximalNewton final : public Method {
 
   void report(Point& point) override {
     current(point.x);
-    point.stiffness = curvature_ / block_.metric.max();
+    point.penalty = curvature_ / block_.metric.max();
     for (Index j = 0; j < problem_.n; ++j)
-      block_.t[j] = block_.x[j] +
-                    block_.rho * block_.metric[j] * bends_[j].subgradient(block_.x[j], block_.b[j]);
+      block_.t[j] = block_.x[j] + block_.rho * block_.metric[j] *
+                                      piecewise_[j].subgradient(block_.x[j], block_.b[j]);
     block_.report(point);
   }
 
@@ -94,7 +96,7 @@ class ProximalNewton final : public Method {
   double residual() const {
     const Scratch rest(problem_.n);
     for (Index j = 0; j < problem_.n; ++j)
-      rest[j] = block_.b[j] + bends_[j].subgradient(block_.x[j], block_.b[j]);
+      rest[j] = block_.b[j] + piecewise_[j].subgradient(block_.x[j], block_.b[j]);
     const double size = dual_norm(rest, block_.metric);
     return ratio(size, std::max({size, dual_norm(block_.b, block_.metric),
                                  curvature_ * primal_norm(block_.x, block_.metric)}));
@@ -102,13 +104,13 @@ class ProximalNewton final : public Method {
 
   void find_curvatures() {
     block_.smooth.report(arguments_);
-    for (Index k = 0; k < length(addends_); ++k) {
-      Addend& addend = addends_[k];
-      if (addend.idle || addend.matrix) continue;
+    for (Index k = 0; k < length(system_blocks_); ++k) {
+      SystemBlock& system_block = system_blocks_[k];
+      if (system_block.idle || system_block.matrix) continue;
       const Index i = block_.smooth.terms()[k];
-      addend.W.diagonal.resize(addend.rows);
-      hessian(*problem_.terms[i].op, arguments_.p[i], addend.W);
-      keep_sample(sample_, addend);
+      system_block.W.diagonal.resize(system_block.rows);
+      hessian(*problem_.terms[i].op, arguments_.p[i], system_block.W);
+      keep_sample(sample_, system_block);
     }
   }
 
@@ -116,17 +118,18 @@ class ProximalNewton final : public Method {
   double line_search(In next) {
     const Out x = block_.x;
     const Scratch trial(problem_.n);
-    double slope = 0, bent = 0;
+    double slope = 0, nonsmooth_change = 0;
     for (Index j = 0; j < problem_.n; ++j) {
       slope += block_.b[j] * (next[j] - x[j]);
-      bent += bends_[j].change(x[j], next[j]);
+      nonsmooth_change += piecewise_[j].change(x[j], next[j]);
     }
     copy(next, trial);
     double length = 1;
     for (int round = 0; round < kMostHalvings && all_finite(trial); ++round) {
       const double value = evaluate(trial), rounding = kValueRounding * std::abs(value_);
-      // The bends are convex, so they lie under their chord.
-      if (value - value_ + length * bent <= kSufficientFall * length * (slope + bent) + rounding &&
+      // The piecewise linear terms are convex, so they lie under their chord.
+      if (value - value_ + length * nonsmooth_change <=
+              kSufficientFall * length * (slope + nonsmooth_change) + rounding &&
           all_finite(block_.b)) {
         copy(trial, x);
         value_ = value;
@@ -134,7 +137,7 @@ class ProximalNewton final : public Method {
       }
       length /= round < 3 ? 2 : 8;
       for (Index j = 0; j < problem_.n; ++j)
-        trial[j] = bends_[j].prox(x[j] + length * (next[j] - x[j]), 0);
+        trial[j] = piecewise_[j].prox(x[j] + length * (next[j] - x[j]), 0);
     }
     evaluate(x);
     return 0;
@@ -143,11 +146,11 @@ class ProximalNewton final : public Method {
   const Problem& problem_;
   Context& context_;
   Block block_;
-  std::vector<Bend> bends_;
-  std::vector<Addend> addends_;  // one for each smooth term
+  std::vector<PiecewiseTerm> piecewise_;
+  std::vector<SystemBlock> system_blocks_;  // one for each smooth term
   std::unique_ptr<Model> model_;
   Point arguments_;
-  Vec stiffest_;
+  Vec curvature_bound_;
   double curvature_, sample_, value_;
   double damping_ = kFirstModelDamping, reduction_ = kRoughModel;
   Index steps_ = 0;
@@ -162,19 +165,20 @@ std::unique_ptr<Method> make_proximal_newton(const Problem& problem, const Scali
       !scaling.curvature_known || !std::isnormal(scaling.curvature))
     return nullptr;
   const BlockSpec& block = problem.layout->back();
-  std::vector<Addend> addends;
+  std::vector<SystemBlock> system_blocks;
   for (const Index i : block.smooth) {
-    const Addend& addend = addends.emplace_back(problem.terms[i], problem.n);
-    if (!addend.matrix && !problem.terms[i].op->traits().separable && !addend.idle) return nullptr;
+    const SystemBlock& system_block = system_blocks.emplace_back(problem.terms[i], problem.n);
+    if (!system_block.matrix && !problem.terms[i].op->traits().separable && !system_block.idle)
+      return nullptr;
   }
-  std::vector<Bend> bends = bends_of(problem, block.prox);
-  if (bends.empty()) return nullptr;
-  auto model =
-      make_pivots(addends, problem.n, kPivotPasses * problem.cost() + kPivotWork * context.work);
-  if (!model && !(model = make_sweeps(addends))) return nullptr;
+  std::vector<PiecewiseTerm> piecewise = piecewise_terms_of(problem, block.prox);
+  if (piecewise.empty()) return nullptr;
+  auto model = make_pivots(system_blocks, problem.n,
+                           kPivotPasses * problem.cost() + kPivotWork * context.work);
+  if (!model && !(model = make_sweeps(system_blocks))) return nullptr;
   context.used.insert("polish");
-  return std::make_unique<ProximalNewton>(problem, scaling, start, std::move(bends),
-                                          std::move(addends), std::move(model), context);
+  return std::make_unique<ProximalNewton>(problem, scaling, start, std::move(piecewise),
+                                          std::move(system_blocks), std::move(model), context);
 }
 
 }  // namespace psplit

@@ -58,14 +58,12 @@ class Sweeps final : public Model {
  private:
   struct Column {
     Index at;
-    double own;                   // the curvature of the diagonal terms
-    double length = 0, unit = 0;  // under W; of the entries of its copy
-
-    double curvature() const { return square(length) + own; }
+    double own;  // the curvature of the diagonal terms
   };
 
   struct Copy {
-    double length = 0, unit = 0;
+    double length = 0;  // of the column, under W
+    double unit = 0;    // of the entries of the copy
     bool current = false;
   };
 
@@ -74,26 +72,30 @@ class Sweeps final : public Model {
             entries_.get() + matrix_.start[column.at + 1]};
   }
 
+  double curvature(const Column& column) const {
+    return square(copies_[column.at].length) + column.own;
+  }
+
   // How far a coordinate is from its own optimum, in the norm of the model.
-  static double wish(const Terms& terms, const Column& column, double x, double gradient) {
-    const double h = column.curvature();
-    return std::sqrt(h) * (terms.bends[column.at].prox(x - gradient / h, 1 / h) - x);
+  double wish(const Terms& terms, const Column& column, double x, double gradient) const {
+    const double h = curvature(column);
+    return std::sqrt(h) * (terms.piecewise[column.at].prox(x - gradient / h, 1 / h) - x);
   }
 
   void choose_columns(const Terms& terms) {
     const Index n = length(terms.x);
     const Scratch own(n);
     copy(terms.shift, own);
-    for (Index i = 0; i < length(terms.addends); ++i) {
-      const Addend& addend = terms.addends[i];
-      if (i != mapped_ && !addend.idle) add_adjoint(addend.map, addend.W.diagonal, own);
+    for (Index i = 0; i < length(terms.blocks); ++i) {
+      const SystemBlock& block = terms.blocks[i];
+      if (i != mapped_ && !block.idle) add_adjoint(block.map, block.W.diagonal, own);
     }
     columns_.clear();
     for (Index j = 0; j < n; ++j) {
-      const Bend& bend = terms.bends[j];
-      const double low = bend.slope_below(terms.x[j]), high = bend.slope_above(terms.x[j]);
-      const double pull = -terms.gradient[j], margin = (1 - kNearlyMoving) * bend.weight;
-      if (pull <= low + margin || pull >= high - margin) columns_.push_back({j, own[j]});
+      const PiecewiseTerm& own_term = terms.piecewise[j];
+      const double low = own_term.slope_below(terms.x[j]), high = own_term.slope_above(terms.x[j]);
+      const double descent = -terms.gradient[j], margin = (1 - kNearlyMoving) * own_term.weight;
+      if (descent <= low + margin || descent >= high - margin) columns_.push_back({j, own[j]});
     }
   }
 
@@ -107,7 +109,7 @@ class Sweeps final : public Model {
   }
 
   double copy_columns(const Terms& terms) {
-    renew_roots_if_stale(terms.addends[mapped_].W.diagonal);
+    renew_roots_if_stale(terms.blocks[mapped_].W.diagonal);
     Index count = 0;
     for (const Column& column : columns_)
       count += copies_[column.at].current ? 0 : length(entries_of(column));
@@ -117,7 +119,6 @@ class Sweeps final : public Model {
       for (Index k = range.begin; k < range.end; ++k) {
         Copy& own = copies_[columns_[k].at];
         if (!own.current) copy_column(columns_[k].at, own);
-        columns_[k].length = own.length, columns_[k].unit = own.unit;
       }
     };
     run_tasks(shards, copy_shard, Schedule::dynamic);
@@ -151,15 +152,15 @@ class Sweeps final : public Model {
     for (const Column& column : columns_) {
       const Index j = column.at;
       const std::span<const Entry> entries = entries_of(column);
-      const double h = column.curvature();
-      const double gradient = terms.gradient[j] + column.own * (next[j] - terms.x[j]) +
-                              unit_ * column.unit * along(entries);
-      const double target = terms.bends[j].prox(next[j] - gradient / h, 1 / h);
+      const double h = curvature(column), unit = copies_[j].unit;
+      const double gradient =
+          terms.gradient[j] + column.own * (next[j] - terms.x[j]) + unit_ * unit * along(entries);
+      const double target = terms.piecewise[j].prox(next[j] - gradient / h, 1 / h);
       const double move = target - std::exchange(next[j], target);
       work += kEntryCost * static_cast<double>(entries.size() + 4);
       moved += h * square(move);
       if (move == 0) continue;
-      const auto factor = static_cast<float>(move * column.unit / unit_);
+      const auto factor = static_cast<float>(move * unit / unit_);
 #pragma GCC unroll 4
       for (const Entry& entry : entries) image[entry.row] += factor * entry.value;
     }
@@ -193,13 +194,13 @@ class Sweeps final : public Model {
 
 }  // namespace
 
-std::unique_ptr<Model> make_sweeps(std::span<const Addend> addends) {
-  const auto mapped = std::ranges::find_if_not(addends, &Addend::is_diagonal);
-  if (mapped == addends.end() ||
-      std::ranges::count_if(addends, &Addend::is_diagonal) + 1 != length(addends) ||
+std::unique_ptr<Model> make_sweeps(std::span<const SystemBlock> blocks) {
+  const auto mapped = std::ranges::find_if_not(blocks, &SystemBlock::is_diagonal);
+  if (mapped == blocks.end() ||
+      std::ranges::count_if(blocks, &SystemBlock::is_diagonal) + 1 != length(blocks) ||
       mapped->matrix || !mapped->map->as<SparseStorage>() || mapped->rows > INT32_MAX)
     return nullptr;
-  return std::make_unique<Sweeps>(mapped - addends.begin(),
+  return std::make_unique<Sweeps>(mapped - blocks.begin(),
                                   mapped->map->as<SparseStorage>()->by_columns());
 }
 

@@ -15,19 +15,19 @@ double power_of_two_below(double positive) {
   return std::bit_cast<double>(std::bit_cast<std::uint64_t>(positive) >> 52 << 52);
 }
 
-bool is_stored(const Stiffness& part) {
+bool is_stored(const HessianTerm& part) {
   return !part.map && part.matrix && dense_view(*part.matrix);
 }
 
-void add_stiffness(const Stiffness& part, Index n, Out H) {
+void add_hessian_term(const HessianTerm& part, Index n, Out H) {
   if (part.matrix) {
     const Index m = part.matrix->rows();
-    const Scratch unit(n), along(m), bent(m), column(n);
+    const Scratch unit(n), along(m), curved(m), column(n);
     fill(unit, 0);
     for (Index j = 0; j < n; unit[j++] = 0) {
       unit[j] = 1;
-      apply_symmetric(*part.matrix, image(part.map, unit, along), bent);
-      add_scaled(part.factor, adjoint_image(part.map, bent, column), H.subspan(j * n, n));
+      apply_symmetric(*part.matrix, image(part.map, unit, along), curved);
+      add_scaled(part.factor, adjoint_image(part.map, curved, column), H.subspan(j * n, n));
     }
   } else if (part.map) {
     add_scaled(1, *gram_matrix(part.map, part.diagonal), H);
@@ -38,7 +38,7 @@ void add_stiffness(const Stiffness& part, Index n, Out H) {
 
 }  // namespace
 
-bool Stiffness::update(const Term& term, Index size) {
+bool HessianTerm::update(const Term& term, Index size) {
   const MapPtr own = matrix_of(*term.op);
   const Scratch weights(own ? 0 : size);
   if (!own) curvature_bound(*term.op, weights);
@@ -51,14 +51,14 @@ bool Stiffness::update(const Term& term, Index size) {
 }
 
 // One stored matrix is added as it is scaled, which is often the only pass.
-ScaledHessian::ScaledHessian(std::span<const Stiffness> parts, Index n)
+ScaledHessian::ScaledHessian(std::span<const HessianTerm> parts, Index n)
     : unit(n), entries_(new double[n * n]) {
   const Out H(entries_.get(), n * n);
   const auto stored = std::ranges::find_if(parts, is_stored);
   const bool alone = stored != parts.end() && parts.size() == 1;
   if (!alone) fill(H, 0);
   for (auto part = parts.begin(); part != parts.end(); ++part) {
-    if (part != stored) add_stiffness(*part, n, H);
+    if (part != stored) add_hessian_term(*part, n, H);
   }
   const bool any = stored != parts.end();
   const Dense P = any ? dense_view(*stored->matrix)->matrix : Dense{H.data(), false, n, n, n};

@@ -9,7 +9,7 @@
 namespace psplit {
 
 // G' W G for one quadratic term, where W is `factor` times `matrix`, or else diagonal.
-struct Stiffness {
+struct HessianTerm {
   MapPtr map, matrix;
   double factor = 1;
   Vec diagonal;
@@ -20,7 +20,7 @@ struct Stiffness {
 
 class ScaledHessian {
  public:
-  ScaledHessian(std::span<const Stiffness> parts, Index n);
+  ScaledHessian(std::span<const HessianTerm> parts, Index n);
 
   const double* row(Index j) const { return entries_.get() + j * length(unit); }
 

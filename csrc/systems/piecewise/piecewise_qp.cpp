@@ -37,7 +37,7 @@ std::vector<ConicPart> parts_of(const Operator& op, Index size) {
 
 bool is_piecewise_linear(const ConicPart& part) {
   return part.kind == ConicPart::Kind::bounds ||
-         (part.kind == ConicPart::Kind::kinks && part.softness.max() == 0);
+         (part.kind == ConicPart::Kind::kinks && part.smoothing.max() == 0);
 }
 
 bool is_smooth_term(const Term& term) { return term.op->traits().has_gradient; }
@@ -47,10 +47,10 @@ bool is_known_quadratic(const Operator& op) {
   return traits.affine && traits.potential && !traits.opaque && (traits.separable || matrix_of(op));
 }
 
-Staircase staircase_of_row(const ConicPart& part, Index k) {
+Subdifferential subdifferential_of_row(const ConicPart& part, Index k) {
   const double center = part.center[k];
-  return part.is_set() ? Staircase::of_bounds(part.lower[k] + center, part.upper[k] + center)
-                       : Staircase{part.lower[k], 0, part.upper[k], center, center};
+  return part.is_set() ? Subdifferential::of_bounds(part.lower[k] + center, part.upper[k] + center)
+                       : Subdifferential{part.lower[k], 0, part.upper[k], center, center};
 }
 
 }  // namespace
@@ -81,8 +81,8 @@ bool PiecewiseQp::lay_out(const Stack& stack, const Problem& problem) {
       if (!direct) rows_ += place.size;
     }
   }
-  stairs.resize(problem.n + rows_);
-  return stairs.size() <= kMostUnknowns;
+  subdiffs.resize(problem.n + rows_);
+  return subdiffs.size() <= kMostUnknowns;
 }
 
 bool PiecewiseQp::read_curvature(const Stack& stack, const Problem& problem,
@@ -91,18 +91,18 @@ bool PiecewiseQp::read_curvature(const Stack& stack, const Problem& problem,
   for (Index i = 0, k = 0; i < length(problem.terms); ++i) {
     const Term& term = problem.terms[i];
     if (!is_smooth_term(term) || term.op->traits().linear) continue;
-    if (k == length(stiffness_)) stiffness_.emplace_back();
-    Stiffness& own = stiffness_[k++];
+    if (k == length(hessian_terms_)) hessian_terms_.emplace_back();
+    HessianTerm& own = hessian_terms_[k++];
     if ((kkt && !stack.terms[i].varies()) || !own.update(term, problem.size_of(term))) continue;
     if (!may_be_convex(*term.op, kConvexityProbes)) return own = {}, false;
     changed = true;
   }
-  if (changed) H = std::make_shared<ScaledHessian>(stiffness_, problem.n);
+  if (changed) H = std::make_shared<ScaledHessian>(hessian_terms_, problem.n);
   return true;
 }
 
 void PiecewiseQp::read_rows(const Term& term, const Reading& reading, Out rows) const {
-  const Index n = stairs.size() - rows_;
+  const Index n = subdiffs.size() - rows_;
   for (Index p = 0; p < length(reading.parts); ++p) {
     const auto [first, size] = reading.places[p];
     if (first < 0) continue;
@@ -118,8 +118,8 @@ void PiecewiseQp::read_rows(const Term& term, const Reading& reading, Out rows) 
 
 // False if some bounds cross.
 bool PiecewiseQp::read_coordinates(const Problem& problem) {
-  const ScratchOf<Staircase> all(problem.n);
-  std::ranges::fill(all, Staircase{});
+  const ScratchOf<Subdifferential> all(problem.n);
+  std::ranges::fill(all, Subdifferential{});
   bool crossed = false;
   for (Index i = 0; i < length(readings_); ++i) {
     const Indices* picked = selection_of(problem.terms[i].map);
@@ -127,7 +127,7 @@ bool PiecewiseQp::read_coordinates(const Problem& problem) {
       const ConicPart& part = readings_[i].parts[p];
       const Place& place = readings_[i].places[p];
       for (Index k = 0; place.is_direct() && k < place.size; ++k) {
-        Staircase& own = all[picked ? (*picked)[k] : k];
+        Subdifferential& own = all[picked ? (*picked)[k] : k];
         if (part.is_set()) {
           own.lower = greater(own.lower, part.lower[k] + part.center[k]);
           own.upper = lesser(own.upper, part.upper[k] + part.center[k]);
@@ -138,13 +138,13 @@ bool PiecewiseQp::read_coordinates(const Problem& problem) {
       }
     }
   }
-  for (Index j = 0; j < problem.n; ++j) stairs.set(j, all[j]);
+  for (Index j = 0; j < problem.n; ++j) subdiffs.set(j, all[j]);
   return !crossed;
 }
 
 // After a failure, the next problem is read afresh.
 bool PiecewiseQp::read(const Stack& stack, const Problem& problem) {
-  const auto fail = [&] { return kkt.reset(), stiffness_.clear(), false; };
+  const auto fail = [&] { return kkt.reset(), hessian_terms_.clear(), false; };
   std::shared_ptr<const ScaledHessian> H;
   if ((!kkt && !lay_out(stack, problem)) || !read_curvature(stack, problem, H)) return fail();
   const Index n = problem.n;
@@ -162,7 +162,7 @@ bool PiecewiseQp::read(const Stack& stack, const Problem& problem) {
       const auto [first, size] = reading.places[p];
       if (!is_piecewise_linear(part) || (part.map && part.map->rows() != size)) return fail();
       for (Index k = 0; first >= 0 && k < size; ++k)
-        stairs.set(n + first + k, staircase_of_row(part, k));
+        subdiffs.set(n + first + k, subdifferential_of_row(part, k));
       rows_may_differ |= part.map != nullptr;
     }
     if (!rows_may_differ) continue;

@@ -1,14 +1,15 @@
-// A small problem of quadratics, bounds and kinks, as a matrix and a staircase for each unknown.
+// A small problem of quadratics, bounds and kinks, as a matrix and a subdifferential for each
+// unknown.
 //
-// With g = K z + (c, 0), it is solved when -g_j is on the staircase of each x_j, and the value g_r
-// of each row on that of its multiplier. The problems of a stack are read into one such object in
-// turn, which keeps whatever has not changed.
+// With g = K z + (c, 0), it is solved when -g_j is on the subdifferential of each x_j, and the
+// value g_r of each row on that of its multiplier. The problems of a stack are read into one such
+// object in turn, which keeps whatever has not changed.
 #pragma once
 
 #include "operators/conic.hpp"
 #include "problem/stack.hpp"
 #include "systems/piecewise/kkt.hpp"
-#include "systems/piecewise/staircase.hpp"
+#include "systems/piecewise/subdifferential.hpp"
 
 namespace psplit {
 
@@ -22,8 +23,8 @@ class PiecewiseQp {
   void share_duals(const Problem& problem, In z, Out w, std::span<const Out> duals) const;
 
   std::shared_ptr<const Kkt> kkt;
-  Staircases stairs;
-  Index first_varying = 0;  // the staircases before this one are the same for the whole stack
+  Subdifferentials subdiffs;
+  Index first_varying = 0;  // the subdifferentials before this one are the same for the whole stack
   Index hessian_uses = 0;   // the problems in a row that have had this one
 
  private:
@@ -44,7 +45,7 @@ class PiecewiseQp {
   bool read_coordinates(const Problem& problem);
 
   std::vector<Reading> readings_;
-  std::vector<Stiffness> stiffness_;
+  std::vector<HessianTerm> hessian_terms_;
   Index rows_ = 0;
 };
 

@@ -11,7 +11,7 @@ from psplit import _core
 from psplit._inputs.arrays import Vector
 from psplit._inputs.each import PerProblem
 from psplit._planning.layout import BlockSpec
-from psplit._planning.stacking import Conversion, Stack
+from psplit._planning.merging import Conversion, Merged
 from psplit._terms.pieces import Piece
 from psplit._terms.term import Term
 
@@ -27,52 +27,52 @@ class Form:
         expansions: Sequence[tuple[Piece, ...]],
         blocks: list[BlockSpec],
         unfused: Sequence[int] = (),
-        stacks: Sequence[Stack] = (),
+        merges: Sequence[Merged] = (),
     ) -> None:
         self.names = [term._name for term in terms]
         self.owners = [k for k, pieces in enumerate(expansions) for _ in pieces]
-        self.stacks = dict(enumerate(stacks, len(self.owners)))  # by piece: they come last
+        self.merges = dict(enumerate(merges, len(self.owners)))  # by piece: they come last
         self.layout = _core.Layout(blocks)
         self.unfused = unfused
         self.last_legend: Legend | None = None  # which the next problem can often share
         self.blocks = [(b.prox.members(), b.smooth, b.carrier >= 0 or bool(b.map)) for b in blocks]
 
     def name(self, pieces: Sequence[int], joiner: str = " and ") -> str:
-        owners = sorted({self.owners[i] for i in pieces if i not in self.stacks})
-        stacks = [self._name_stack(self.stacks[i]) for i in pieces if i in self.stacks]
-        return joiner.join(self._name_terms(owners) + stacks)
+        owners = sorted({self.owners[i] for i in pieces if i not in self.merges})
+        merges = [self._name_merged(self.merges[i]) for i in pieces if i in self.merges]
+        return joiner.join(self._name_terms(owners) + merges)
 
     def blame(self, pieces: Sequence[int], duals: Sequence[Vector]) -> str:
         """Name the pieces that no point satisfies.
 
-        The proof is about a whole stack, so its other terms are counted too: the duals only
+        The proof is about a whole merged term, so its other terms are counted too: the duals only
         suggest which are at odds.
         """
-        owners = {self.owners[i] for i in pieces if i not in self.stacks}
+        owners = {self.owners[i] for i in pieces if i not in self.merges}
         others: set[int] = set()
-        for i in self.stacks.keys() & pieces:
-            suspects = self.stacks[i].suspects(duals[i]) if i < len(duals) else []
+        for i in self.merges.keys() & pieces:
+            suspects = self.merges[i].suspects(duals[i]) if i < len(duals) else []
             if not suspects:
                 return self.name(pieces)
             owners.update(suspects)
-            others.update(self.stacks[i].owners)
+            others.update(self.merges[i].owners)
         rest = len(others - owners)
-        tail = f", with the {rest} other stacked term{'s' * (rest > 1)}" if rest else ""
+        tail = f", with the {rest} other merged term{'s' * (rest > 1)}" if rest else ""
         return " and ".join(self._name_terms(sorted(owners))) + tail
 
     def _name_terms(self, owners: Sequence[int]) -> list[str]:
         names = [f"{self.names[k]} (term {k})" for k in owners[:_MOST_NAMED]]
         return names + [f"{len(owners) - _MOST_NAMED} more"] * (len(owners) > _MOST_NAMED)
 
-    def _name_stack(self, stack: Stack) -> str:
-        owners = sorted(set(stack.owners))
+    def _name_merged(self, merged: Merged) -> str:
+        owners = sorted(set(merged.owners))
         first, last = owners[0], owners[-1]
         if first == last:
-            return f"{len(stack.owners)} stacked parts of {self.names[first]} (term {first})"
+            return f"{len(merged.owners)} merged parts of {self.names[first]} (term {first})"
         kinds = list(dict.fromkeys(self.names[k] for k in owners))
         shown = ", ".join(kinds[:3] + ["..."] * (len(kinds) > 3))
         among = "among " * (len(owners) <= last - first)
-        return f"{len(owners)} stacked {shown} ({among}terms {first} to {last})"
+        return f"{len(owners)} merged {shown} ({among}terms {first} to {last})"
 
     def describe(self) -> str:
         lines = []
@@ -96,8 +96,8 @@ class Legend(NamedTuple):
 
     def _shares(self, by_piece: Sequence[Vector]) -> list[tuple[int, Conversion, Vector]]:
         shares = list(zip(self.form.owners, self.conversions, by_piece, strict=False))
-        for i, stack in self.form.stacks.items():
-            shares += stack.split(by_piece[i]) if i < len(by_piece) else ()
+        for i, merged in self.form.merges.items():
+            shares += merged.split(by_piece[i]) if i < len(by_piece) else ()
         return shares
 
     def duals(self, by_piece: list[Vector]) -> list[Vector]:

@@ -11,7 +11,7 @@ from psplit._options import Options
 from psplit._planning.blocks import Block, aligned_blocks, as_sum, lay_out_blocks
 from psplit._planning.layout import lay_out
 from psplit._planning.legend import Form, Legend
-from psplit._planning.stacking import MANY, stack
+from psplit._planning.merging import MANY, merge
 from psplit._planning.variable import length_of_variable
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.problem import Problem
@@ -46,20 +46,20 @@ def read_problem(problem: Any) -> tuple[Problem | Term, Sequence[Block] | None]:
     )
 
 
-def _stack_terms(terms: Sequence[Term], n: int) -> tuple[list[Piece], Form] | None:
-    """Plan with stacks, if there are any. Their form holds data, so it is not remembered."""
-    expansions, stacked, stacks = stack(terms, n)
-    if not stacks:
+def _merge_terms(terms: Sequence[Term], n: int) -> tuple[list[Piece], Form] | None:
+    """Plan with merged terms, if there are any. Their form holds data, so it is not remembered."""
+    expansions, merged, merges = merge(terms, n)
+    if not merges:
         return None
-    flat = [piece for pieces in expansions for piece in pieces] + stacked
+    flat = [piece for pieces in expansions for piece in pieces] + merged
     blocks, unfused = lay_out(flat, n, fusing=True, by_kind=True)
-    return flat, Form(terms, expansions, blocks, unfused, stacks)
+    return flat, Form(terms, expansions, blocks, unfused, merges)
 
 
 def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
     auto = options.method == "auto"
     fusing = auto and "fusion" not in options.disable
-    if fusing and len(terms) >= MANY and (found := _stack_terms(terms, n)):
+    if fusing and len(terms) >= MANY and (found := _merge_terms(terms, n)):
         return found
     key: list[Any] = [auto, fusing]
     flat: list[Piece] = []
@@ -74,7 +74,7 @@ def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list
             if G is not None and G._picked is not None:
                 lasting = False  # whether selections overlap is not in the key
     # A few terms, such as a SeparableSum, can also make many pieces.
-    if fusing and len(terms) < MANY <= len(flat) and (found := _stack_terms(terms, n)):
+    if fusing and len(terms) < MANY <= len(flat) and (found := _merge_terms(terms, n)):
         return found
     form = _forms.get(tuple(key)) if lasting else None
     if form is None:
@@ -151,5 +151,5 @@ def make_draft(
     legend = form.last_legend
     if legend is None or legend[1:] != (n, sizes, conversions):
         legend = Legend(form, n, sizes, conversions)
-        form.last_legend = None if form.stacks or any(conversions) else legend
+        form.last_legend = None if form.merges or any(conversions) else legend
     return Draft(pieces, constant, verbatim, legend, labels)

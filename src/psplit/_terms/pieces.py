@@ -52,7 +52,7 @@ class Piece(NamedTuple):
     to_dual: Callable[[Vector], Vector] | None = None
     # The same constraint behind a map, for when it cannot be fused.
     unfused: Callable[[], Piece] | None = None
-    formula: Formula | None = None  # without one, a piece is never stacked
+    formula: Formula | None = None  # without one, a piece is never merged
 
     def converted(self, outer: Callable[[Vector], Vector]) -> Piece:
         """Return this piece with one more conversion of its dual."""
@@ -64,7 +64,7 @@ class Piece(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """A piece without its operator, which need never be made if the piece is stacked."""
+    """A piece without its operator, which need never be made if the piece is merged."""
 
     role: int
     formula: Formula

@@ -110,7 +110,7 @@ class Term(Summand):
         return self._pieces
 
     def _outline(self, n: int) -> tuple[Piece | Outline, ...]:
-        """Return `_expand(n, False)`, or as much of it as stacking reads."""
+        """Return `_expand(n, False)`, or as much of it as merging reads."""
         return self._expand(n, False)
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:

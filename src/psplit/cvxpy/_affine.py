@@ -139,7 +139,7 @@ class Affine:
         ]
         return Affine(offset, scipy.sparse.csr_array((M.shape[0], self.n)), tuple(chains))
 
-    def pull(self, weights: Vector) -> Vector:
+    def adjoint(self, weights: Vector) -> Vector:
         """Return the gradient of `weights @ self`."""
         total: Vector = weights @ self.sparse
         for left, core, right in self.chains:

@@ -35,7 +35,7 @@ class Total:
 
     def add_linear(self, weights: Any, u: Affine) -> None:
         weights = np.broadcast_to(weights, u.size)
-        self.slope = self.slope + u.pull(weights)
+        self.slope = self.slope + u.adjoint(weights)
         self.constant += float(weights @ u.offset)
 
 

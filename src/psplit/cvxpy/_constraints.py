@@ -36,7 +36,12 @@ def _impossible(n: int) -> Built:
 
 def _between(u: Affine, lower: Any, upper: Any) -> tuple[ps.Term, Callable[[Vector], Vector]]:
     """Return `lower <= u <= upper`, and the function from its dual to that of u."""
-    if u.size == 1 and not u.picks() and u.n <= _MOST_FUSED_ROW and (a := u.pull(np.ones(1))).any():
+    if (
+        u.size == 1
+        and not u.picks()
+        and u.n <= _MOST_FUSED_ROW
+        and (a := u.adjoint(np.ones(1))).any()
+    ):
         low, high = (float(np.ravel(bound - u.offset)[0]) for bound in (lower, upper))
         if low == high or (low == -math.inf and high < math.inf):
             return (ps.Hyperplane if low == high else ps.Halfspace)(

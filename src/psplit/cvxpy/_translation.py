@@ -53,7 +53,7 @@ def _pulled_back(atom: Any, k: int, weights: Vector) -> Vector:
     stand_in = cp.Variable(arg.shape)
     others = [own if own.is_constant() else cp.Constant(np.zeros(own.shape)) for own in atom.args]
     alone = atom.copy([*others[:k], stand_in, *others[k + 1 :]])
-    return Reader(Variables([stand_in]))(alone).pull(weights)
+    return Reader(Variables([stand_in]))(alone).adjoint(weights)
 
 
 class Translation:

@@ -68,10 +68,10 @@ class Risk:
     def variances(self, weights: Vector, days: Any = None) -> Vector:
         """Return that of each row, or NaN where the row is."""
         if isinstance(self._covariance, ps.Each):
-            pulls = np.asarray((by_day(self._covariance, days) @ weights[..., None])[..., 0])
+            products = np.asarray((by_day(self._covariance, days) @ weights[..., None])[..., 0])
         elif isinstance(self._covariance, np.ndarray):
-            pulls = weights @ np.asarray(self._covariance)  # a numpy.matrix has another `*`
+            products = weights @ np.asarray(self._covariance)  # a numpy.matrix has another `*`
         else:
-            pulls = np.array([self.term.grad(row) for row in np.nan_to_num(weights)])
-        variances: Vector = np.maximum((pulls * weights).sum(axis=1), 0)
+            products = np.array([self.term.grad(row) for row in np.nan_to_num(weights)])
+        variances: Vector = np.maximum((products * weights).sum(axis=1), 0)
         return variances

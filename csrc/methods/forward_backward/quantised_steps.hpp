@@ -1,16 +1,17 @@
-// Forward steps with a sketch of a large dense matrix.
+// Forward steps with a quantised copy of a large dense matrix.
 //
-// The sketch multiplies only the move from an anchor, where the gradient is exact. Its error is in
-// proportion to that move, and a new anchor is dropped before the error nears the residual.
+// The quantised copy multiplies only the move from an anchor, where the gradient is exact. Its
+// error is in proportion to that move, and a new anchor is dropped before the error nears the
+// residual.
 #pragma once
 
 #include "methods/projective/momentum.hpp"
 
 namespace psplit {
 
-class Sketch {
+class QuantisedSteps {
  public:
-  Sketch(Block& block, Context& context);
+  QuantisedSteps(Block& block, Context& context);
 
   bool active() const { return copy_ != nullptr; }
   // Starts, if the matrix and the density of x call for it. Needs b = B x, exactly.
@@ -19,7 +20,7 @@ class Sketch {
   bool stale(double residual);
   // Makes b exact, and starts the next round. Gives up if rounds are too short to pay.
   void drop_anchor(Momentum& momentum);
-  // Frees the sketch. Unless `for_good`, a later step may make another.
+  // Frees the quantised copy. Unless `for_good`, a later step may make another.
   void stop(bool for_good);
 
  private:

@@ -2,7 +2,7 @@
 // multipliers of any envelopes move at every step.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/newton/newton.hpp"
+#include "methods/multipliers/multipliers.hpp"
 
 namespace psplit {
 namespace {
@@ -17,14 +17,16 @@ constexpr double kWideGap = 1e-5;        // of the objective
 constexpr double kShortPredictor = 0.5;  // the corrector of a shorter one is scaled down to it
 
 // Constraints are stiffened by this factor when their give keeps the residual up.
-constexpr double kGiveFactor = 30, kLeastDenseGive = 1e-22, kLeastSparseGive = 1e-14;
+constexpr double kDualRegularisationFactor = 30, kLeastDenseDualRegularisation = 1e-22,
+                 kLeastSparseDualRegularisation = 1e-14;
 constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
 
 // After a lost pivot the system is softened by this factor, up to these shares of omega. With less
 // room on the proximal side, the constraints stay so soft that the gap closes before they hold.
-constexpr double kSoftening = 10, kMostSoftness = 1e-6, kMostGive = 1e-4;
-constexpr int kMostSoftenings = 3;         // in one step
-constexpr double kLastingSoftness = 1e-8;  // of omega: the most that is kept for the next step
+constexpr double kSoftening = 10, kMostPrimalRegularisation = 1e-6, kMostDualRegularisation = 1e-4;
+constexpr int kMostSoftenings = 3;  // in one step
+constexpr double kLastingPrimalRegularisation =
+    1e-8;  // of omega: the most that is kept for the next step
 
 // Of the typical entry of x: the least length of a first slack.
 constexpr double kStartLength = 1e-3;
@@ -40,7 +42,7 @@ constexpr double kSteepPower = 0.7;  // at 1, a steep term would count as much a
 constexpr double kFarAhead = 1e-3;
 
 // Envelopes beside barriers stiffen by this factor after each full step that leaves them behind.
-constexpr double kEnvelopeGrowth = 3, kStiffestEnvelope = 1e7;
+constexpr double kEnvelopeGrowth = 3, kGreatestEnvelopePenalty = 1e7;
 
 // The method is stuck after this many steps that gain less than this, or at a gap of rounding.
 constexpr Index kMostIdleBarrierSteps = 15, kMostBarrierSteps = 300;
@@ -52,31 +54,31 @@ constexpr double kBarrierGain = 0.9, kRoundedGap = 1e-17;
 // the gap, and leave the few other pairs jammed at their bounds.
 void Newton::weigh_barriers() {
   double others = 0;
-  for (const Piece& piece : pieces_)
-    others += piece.barrier && !piece.steep ? piece.barrier->degree() : 0;
-  for (Piece& piece : pieces_) {
-    if (!piece.barrier) continue;
-    const double own = piece.barrier->degree();
-    if (piece.steep && others > 0 && others < own)
-      piece.weight = std::pow(others / own, kSteepPower);
-    degree_ += piece.weight * own;
+  for (const Component& component : components_)
+    others += component.barrier && !component.steep ? component.barrier->degree() : 0;
+  for (Component& component : components_) {
+    if (!component.barrier) continue;
+    const double own = component.barrier->degree();
+    if (component.steep && others > 0 && others < own)
+      component.weight = std::pow(others / own, kSteepPower);
+    degree_ += component.weight * own;
   }
 }
 
 // Fits each row to its kink or its nearest bound by least squares, and centres the barriers there.
 bool Newton::enter_barriers() {
   find_curvatures();
-  for (Index i = 0; i < length(pieces_); ++i) {
-    const Piece& piece = pieces_[i];
-    Addend& addend = system_->addends[i];
-    if (!piece.barrier) continue;
-    // Bumps and slides keep their places, so that the pattern stays the same.
-    fill(addend.W.bumps.value, 0);
-    fill(addend.W.slides.value, 0);
-    for (Index j = 0; j < addend.rows; ++j)
-      addend.W.diagonal[j] = addend.W.diagonal[j] > 0 ? omega_ / piece.norms[j] : 0;
-    piece.barrier->anchor(piece.a, addend.offset);
-    fill(addend.pull, 0);
+  for (Index i = 0; i < length(components_); ++i) {
+    const Component& component = components_[i];
+    SystemBlock& block = system_->blocks[i];
+    if (!component.barrier) continue;
+    // Updates and downdates keep their places, so that the pattern stays the same.
+    fill(block.W.updates.value, 0);
+    fill(block.W.downdates.value, 0);
+    for (Index j = 0; j < block.rows; ++j)
+      block.W.diagonal[j] = block.W.diagonal[j] > 0 ? omega_ / component.norms[j] : 0;
+    component.barrier->anchor(component.a, block.offset);
+    fill(block.dual, 0);
   }
   if (!factor()) return false;
   find_direction();
@@ -87,15 +89,15 @@ bool Newton::enter_barriers() {
 
   // How far the fit left each constraint, and how hard it had to pull.
   double reach = 0;
-  for (Index i = 0; i < length(pieces_); ++i) {
-    const Piece& piece = pieces_[i];
-    if (!piece.barrier || has_full_domain(piece.op)) continue;
-    const Scratch way(length(piece.a));
-    const In force = system_->addends[i].force;
-    piece.barrier->anchor(piece.a, way);
+  for (Index i = 0; i < length(components_); ++i) {
+    const Component& component = components_[i];
+    if (!component.barrier || has_full_domain(component.op)) continue;
+    const Scratch way(length(component.a));
+    const In force = system_->blocks[i].dual_step;
+    component.barrier->anchor(component.a, way);
     for (Index j = 0; j < length(way); ++j) {
-      reach = std::max(
-          {reach, square(way[j]) / piece.norms[j], square(force[j] / omega) * piece.norms[j]});
+      reach = std::max({reach, square(way[j]) / component.norms[j],
+                        square(force[j] / omega) * component.norms[j]});
     }
   }
   weigh_barriers();
@@ -103,12 +105,12 @@ bool Newton::enter_barriers() {
   double mu = std::max(omega * reach, degree_ > 0 ? parts_ / degree_ : 0);
   if (!(mu > 0)) mu = typical > 0 ? omega * typical : 1;
   if (has_cones_) mu *= kConeHeadroom;
-  for (Piece& piece : pieces_) {
-    if (!piece.barrier) continue;
-    Vec lengths(piece.a.size());
+  for (Component& component : components_) {
+    if (!component.barrier) continue;
+    Vec lengths(component.a.size());
     for (Index j = 0; j < length(lengths); ++j)
-      lengths[j] = std::sqrt(piece.weight * mu / omega * piece.norms[j]);
-    piece.barrier->start(piece.a, piece.weight * mu, Param(std::move(lengths)));
+      lengths[j] = std::sqrt(component.weight * mu / omega * component.norms[j]);
+    component.barrier->start(component.a, component.weight * mu, Param(std::move(lengths)));
   }
   evaluate();
   return std::isfinite(mu);
@@ -120,51 +122,53 @@ bool Newton::factor_soundly() {
     find_curvatures();
     if (!factor()) return false;
     if (!system_->lost_pivots() || round == kMostSoftenings) return true;
-    const bool softens = softness_ < kMostSoftness * omega_, gives = give_ < kMostGive;
+    const bool softens = primal_regularisation_ < kMostPrimalRegularisation * omega_,
+               gives = dual_regularisation_ < kMostDualRegularisation;
     if (!softens && !gives) return true;
-    if (softens) softness_ *= kSoftening;
-    if (gives) give_ *= kSoftening;
+    if (softens) primal_regularisation_ *= kSoftening;
+    if (gives) dual_regularisation_ *= kSoftening;
   }
 }
 
 // Returns the longest steps that stay inside.
 StepLengths Newton::aim_barriers(double mu, double correction) {
-  for (Index i = 0; i < length(pieces_); ++i) {
-    if (pieces_[i].barrier)
-      pieces_[i].barrier->aim(pieces_[i].a, pieces_[i].weight * mu, correction,
-                              system_->addends[i]);
+  for (Index i = 0; i < length(components_); ++i) {
+    if (components_[i].barrier)
+      components_[i].barrier->aim(components_[i].a, components_[i].weight * mu, correction,
+                                  system_->blocks[i]);
   }
   find_direction();
   StepLengths most{0, 0};
-  for (Index i = 0; i < length(pieces_); ++i) {
-    if (!pieces_[i].barrier) continue;
-    const StepLengths own = pieces_[i].barrier->follow(pieces_[i].a, system_->addends[i]);
+  for (Index i = 0; i < length(components_); ++i) {
+    if (!components_[i].barrier) continue;
+    const StepLengths own = components_[i].barrier->follow(components_[i].a, system_->blocks[i]);
     most = {greater(most.primal, own.primal), greater(most.dual, own.dual)};
   }
   // Beside quadratics, what the two sides spoil by moving apart is mended by the next full step.
-  const auto plain = [](const Piece& piece) {
-    const Traits& traits = piece.op.traits();
-    return traits.affine || (piece.barrier && !traits.has_gradient && !piece.op.as<Domain>());
+  const auto plain = [](const Component& component) {
+    const Traits& traits = component.op.traits();
+    return traits.affine ||
+           (component.barrier && !traits.has_gradient && !component.op.as<Domain>());
   };
-  if (!std::ranges::all_of(pieces_, plain))
+  if (!std::ranges::all_of(components_, plain))
     most.primal = most.dual = greater(most.primal, most.dual);
   return {1 / most.primal, 1 / most.dual};
 }
 
 // The part of the relative primal residual that the give of the constraints leaves after a step.
-double Newton::given_way() const {
+double Newton::residual_of_regularisation() const {
   double total = 0;
-  for (Index i = 0; i < length(pieces_); ++i) {
-    if (pieces_[i].barrier && pieces_[i].op.traits().constraint)
-      total = std::hypot(total, dual_norm(system_->addends[i].force, pieces_[i].norms));
+  for (Index i = 0; i < length(components_); ++i) {
+    if (components_[i].barrier && components_[i].op.traits().constraint)
+      total = std::hypot(total, dual_norm(system_->blocks[i].dual_step, components_[i].norms));
   }
-  return ratio(total * give_ / firm_omega(omega_), size_of_x());
+  return ratio(total * dual_regularisation_ / firm_omega(omega_), size_of_x());
 }
 
 double Newton::products_after(StepLengths steps) const {
   double total = 0;
-  for (const Piece& piece : pieces_)
-    total += piece.barrier ? piece.barrier->products_after(steps) : 0;
+  for (const Component& component : components_)
+    total += component.barrier ? component.barrier->products_after(steps) : 0;
   return total;
 }
 
@@ -207,25 +211,29 @@ Progress Newton::barrier_step() {
 
   add_scaled(length, direction_, x_);
   z_ = x_;
-  for (Piece& piece : pieces_) {
-    if (piece.barrier) piece.barrier->move(steps);
+  for (Component& component : components_) {
+    if (component.barrier) component.barrier->move(steps);
   }
   const double primal_before = primal_, dual_before = dual_;
   evaluate();
   const double gap = ratio(left, objective_size_ + left);
   // Omega can fall by orders of magnitude as x grows, which must not leave the proximal term stiff.
-  if (!has_envelopes_) softness_ = std::min(softness_, kLastingSoftness * omega_);
+  if (!has_envelopes_)
+    primal_regularisation_ =
+        std::min(primal_regularisation_, kLastingPrimalRegularisation * omega_);
   relax(shortening, dual_ > kFarAhead * std::max(primal_, gap) ? dual_before : kInf);
   if (primal_ > std::max({kRoundedPrimal, primal_before / 10, kFarAhead * gap}) &&
-      3 * length * given_way() > primal_) {
-    give_ = std::max(give_ / kGiveFactor, is_dense() ? kLeastDenseGive : kLeastSparseGive);
+      3 * length * residual_of_regularisation() > primal_) {
+    dual_regularisation_ =
+        std::max(dual_regularisation_ / kDualRegularisationFactor,
+                 is_dense() ? kLeastDenseDualRegularisation : kLeastSparseDualRegularisation);
   }
   if (has_envelopes_ && shortening > 0.5) {
-    for (Piece& piece : pieces_) {
-      if (piece.kind == Piece::Kind::envelope) piece.w = piece.y;
+    for (Component& component : components_) {
+      if (component.kind == Component::Kind::envelope) component.w = component.y;
     }
     if (primal_ > 0.1 * gap)
-      stiffness_ = std::min(kEnvelopeGrowth * stiffness_, kStiffestEnvelope * omega_);
+      penalty_ = std::min(kEnvelopeGrowth * penalty_, kGreatestEnvelopePenalty * omega_);
     evaluate();
   }
 

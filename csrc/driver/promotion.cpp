@@ -1,8 +1,8 @@
-#include "methods/douglas_rachford/promotion.hpp"
+#include "driver/promotion.hpp"
 
+#include "driver/outlook.hpp"
 #include "kernels/vector.hpp"
 #include "methods/douglas_rachford/lifting.hpp"
-#include "methods/outlook.hpp"
 
 namespace psplit {
 namespace {

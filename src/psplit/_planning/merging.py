@@ -1,4 +1,4 @@
-"""Many small pieces of one kind, as one piece behind a stacked map."""
+"""Many small pieces of one kind, as one piece behind a map that has all their rows."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from psplit._terms.term import Term
 MANY = 8  # pieces of one kind: fewer cost little as they are, and may fuse with others
 _LONGEST_PICK = 1024  # coordinates: on more, a piece's own work outweighs the cost of calling it
 _FUSED_ROWS = 2  # as many as have a joint prox with bounds
-_SHARE_OF_BLAME = 0.1  # of the largest dual in a stack, from which a term is a suspect
+_SHARE_OF_BLAME = 0.1  # of the largest dual in a merged term, from which a term is a suspect
 
 # The operators that are sums over coordinates, each with the arguments that a factor multiplies.
 _SEPARABLE = {
@@ -47,13 +47,13 @@ class _Member(NamedTuple):
     place: int  # among the pieces of its term
     piece: Piece | Outline
     formula: Formula
-    size: int  # its rows in the stack
-    rows: Any  # `Rows`; in a stack of selections, the indices
+    size: int  # its rows in the merged term
+    rows: Any  # `Rows`; where selections are merged, the indices
     normal: Vector | None = None  # set if its one row is this times its map
 
 
-class Stack(NamedTuple):
-    """Which term each row of a stacked piece came from."""
+class Merged(NamedTuple):
+    """Which term each row of a merged piece came from."""
 
     owners: list[int]
     edges: IndexArray  # member k has the rows from edges[k] to edges[k + 1]
@@ -81,7 +81,7 @@ class Stack(NamedTuple):
 
 
 def _kind(piece: Piece | Outline, n: int) -> tuple[Any, ...] | None:
-    """Return what pieces must share to be stacked: the operator, and the sort of map.
+    """Return what pieces must share to be merged: the operator, and the sort of map.
 
     Selections are kept apart from matrices, since only they can be fused into the last block.
     """
@@ -201,39 +201,39 @@ def _operator(
     return Piece(_core.make_operator("shifted", offset, piece.op), role) if offset.any() else piece
 
 
-def _merge(name: str, sort: str, members: list[_Member], n: int) -> tuple[Piece, Stack]:
+def _merge(name: str, sort: str, members: list[_Member], n: int) -> tuple[Piece, Merged]:
     dense = [m for m in members if type(m.rows) is not SparseRows]
     sparse = [m for m in members if type(m.rows) is SparseRows]
     members = dense + sparse
     edges = np.cumsum([0, *(m.size for m in members)])
     owners, normals = [m.owner for m in members], [m.normal for m in members]
-    stack = Stack(owners, edges, normals, [m.piece.to_dual for m in members], None, 1.0)
+    merged = Merged(owners, edges, normals, [m.piece.to_dual for m in members], None, 1.0)
     G: LinearMap
     if sort == "matrix":
         matrix = join([m.rows for m in dense], [m.rows for m in sparse], n)
         if name == "linear":  # they add up, and each is its own gradient
             ones = np.ones(len(members))
             piece = make_piece(Role.FORWARD, name, matrix.T @ ones)
-            return piece, stack._replace(to_rows=lambda _: ones)
+            return piece, merged._replace(to_rows=lambda _: ones)
         if name == "box":
-            stack = stack._replace(row_norms=row_norms(matrix))
+            merged = merged._replace(row_norms=row_norms(matrix))
         G = Matrix(matrix, checked=True)
     else:
         picked = np.concatenate([m.rows for m in members])
         if picked.size == n == np.unique(picked).size:  # with no map, it fuses with more
-            return _operator(name, members, edges, picked), stack._replace(
+            return _operator(name, members, edges, picked), merged._replace(
                 to_rows=lambda y: y[..., picked]
             )
         G = Selection(picked, n)
-    return _operator(name, members, edges, None)._replace(map=G), stack
+    return _operator(name, members, edges, None)._replace(map=G), merged
 
 
-def stack(
+def merge(
     terms: Sequence[Term], n: int
-) -> tuple[list[tuple[Piece, ...]], list[Piece], list[Stack]]:
-    """Return the pieces that each term keeps, the stacked pieces, and the key to each of those.
+) -> tuple[list[tuple[Piece, ...]], list[Piece], list[Merged]]:
+    """Return the pieces that each term keeps, the merged pieces, and the key to each of those.
 
-    With nothing to stack, all three are empty.
+    With nothing to merge, all three are empty.
     """
     counts, kinds = [], defaultdict(list)
     for owner, term in enumerate(terms):

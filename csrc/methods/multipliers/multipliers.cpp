@@ -1,4 +1,4 @@
-#include "methods/newton/newton.hpp"
+#include "methods/multipliers/multipliers.hpp"
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -10,11 +10,12 @@ namespace {
 
 // Relative to omega: the first curvature of the envelopes, and that of the proximal term where it
 // must hold x until the active set is known, or only make a sparse factor exist.
-constexpr double kFirstStiffness = 30, kGuessingSoftness = 1e-3, kSparseSoftness = 1e-9;
-constexpr double kLeastDenseSoftness = 1e-24, kLeastSparseSoftness = 1e-15;
+constexpr double kFirstPenalty = 30, kGuessingPrimalRegularisation = 1e-3,
+                 kSparsePrimalRegularisation = 1e-9;
+constexpr double kLeastDensePrimalRegularisation = 1e-24, kLeastSparsePrimalRegularisation = 1e-15;
 constexpr double kLeastNatural = 1e-18;
 constexpr double kOffsetRange = 1e-10;  // the least spread of the data, beside their level
-constexpr double kFirstGive = 1e-8;     // of a constraint, over omega
+constexpr double kFirstDualRegularisation = 1e-8;  // of a constraint, over omega
 
 // A loss that is flat far from its data gets this share of its greatest curvature at first.
 constexpr double kFirstDamping = 1e-5, kLeastDamping = 1e-16;
@@ -38,7 +39,8 @@ constexpr int kMostSearchRounds = 60;
 constexpr double kDearNewtonFactor = 25, kKrylovPasses = 10, kLeastKrylovPass = 1e5;
 constexpr KrylovEffort kForcing{200, 0.1};
 
-constexpr double kBumpEntryCost = 50;  // of listing an entry of a bump, and writing it into a row
+constexpr double kUpdateEntryCost =
+    50;  // of assembly an entry of a update, and writing it into a row
 
 bool is_dear(double factor, const Problem& problem) {
   return problem.cost() > kLeastKrylovPass && factor > kDearNewtonFactor * problem.cost();
@@ -47,17 +49,17 @@ bool is_dear(double factor, const Problem& problem) {
 }  // namespace
 
 double Newton::least_step_cost(const Problem& problem) {
-  std::vector<Addend> addends;
-  addends.reserve(problem.terms.size());
-  for (const Term& term : problem.terms) addends.emplace_back(term, problem.n);
-  double factor = NormalSystem::least_cost(addends, Columns(problem.n));
+  std::vector<SystemBlock> blocks;
+  blocks.reserve(problem.terms.size());
+  for (const Term& term : problem.terms) blocks.emplace_back(term, problem.n);
+  double factor = NormalSystem::least_cost(blocks, Columns(problem.n));
   for (const Term& term : problem.terms) {
     const auto m = static_cast<double>(problem.size_of(term));
     factor +=
-        static_cast<double>(dense_bumps(*term.op)) * m * (kBumpEntryCost + kDenseFlopCost * m);
+        static_cast<double>(dense_updates(*term.op)) * m * (kUpdateEntryCost + kDenseFlopCost * m);
   }
   if (problem.all(&Traits::has_gradient)) {
-    factor *= least_sample(addends);
+    factor *= least_sample(blocks);
     if (is_dear(factor, problem)) factor = kKrylovPasses * problem.cost();
   }
   return factor + 3 * problem.cost() + 8 * overhead(problem.n);
@@ -73,59 +75,62 @@ Newton::Newton(const Problem& problem, const Scaling& scaling, const Point& star
       x_(start.x),
       z_(start.x),
       v_(problem.n),
-      known_pull_(problem.n),
+      known_dual_(problem.n),
       direction_(problem.n),
       shift_(problem.n),
       damping_(kFirstDamping),
-      give_(kFirstGive) {
-  std::vector<Addend> addends;
-  for (Index i = 0; i < length(problem.terms); ++i) add_pieces(i, strategy.barrier, start, addends);
-  for (Index i = 0; i < length(pieces_); ++i) {
-    Piece& piece = pieces_[i];
-    Addend& addend = addends[i];
-    piece.a = piece.y = addend.pull = Vec(addend.rows);
-    if (!addend.idle && !addend.matrix) addend.W.diagonal.resize(addend.rows);
-    has_barriers_ |= piece.kind == Piece::Kind::barrier;
-    has_envelopes_ |= piece.kind == Piece::Kind::envelope;
+      dual_regularisation_(kFirstDualRegularisation) {
+  std::vector<SystemBlock> blocks;
+  for (Index i = 0; i < length(problem.terms); ++i)
+    add_components(i, strategy.barrier, start, blocks);
+  for (Index i = 0; i < length(components_); ++i) {
+    Component& component = components_[i];
+    SystemBlock& block = blocks[i];
+    component.a = component.y = block.dual = Vec(block.rows);
+    if (!block.idle && !block.matrix) block.W.diagonal.resize(block.rows);
+    has_barriers_ |= component.kind == Component::Kind::barrier;
+    has_envelopes_ |= component.kind == Component::Kind::envelope;
     products_cost_ +=
-        4 * cost(addend.map) + 4 * piece.op.cost(addend.rows) + 5 * overhead(addend.rows);
+        4 * cost(block.map) + 4 * component.op.cost(block.rows) + 5 * overhead(block.rows);
   }
-  system_.emplace(std::move(addends), Columns(problem.n));
+  system_.emplace(std::move(blocks), Columns(problem.n));
   set_scales(start);
 }
 
-void Newton::add_pieces(Index i, bool barrier, const Point& start, std::vector<Addend>& addends) {
-  using Kind = Piece::Kind;
+void Newton::add_components(Index i, bool barrier, const Point& start,
+                            std::vector<SystemBlock>& blocks) {
+  using Kind = Component::Kind;
   const Term& term = problem_.terms[i];
   const Traits& traits = term.op->traits();
   const Index m = problem_.size_of(term);
   if (barrier && term.op->as<Conic>()) {
     for (ConicPart& part : term.op->as<Conic>()->conic_parts(m)) {
-      Addend& addend = addends.emplace_back(compose(part.map, term.map), problem_.n);
-      addend.offset.resize(addend.rows);
+      SystemBlock& block = blocks.emplace_back(compose(part.map, term.map), problem_.n);
+      block.offset.resize(block.rows);
       has_cones_ |= part.is_cone();
-      pieces_.push_back({.term = i,
-                         .op = *term.op,
-                         .kind = Kind::barrier,
-                         .norms = row_metric(addend.map, addend.rows, metric_, true),
-                         .barrier = make_barrier(part, addend.rows),
-                         .inner = part.map,
-                         .center = std::move(part.center),
-                         .steep = part.kind == ConicPart::Kind::positive});
+      components_.push_back({.term = i,
+                             .op = *term.op,
+                             .kind = Kind::barrier,
+                             .norms = row_metric(block.map, block.rows, metric_, true),
+                             .barrier = make_barrier(part, block.rows),
+                             .inner = part.map,
+                             .center = std::move(part.center),
+                             .steep = part.kind == ConicPart::Kind::positive});
     }
     return;
   }
-  addends.emplace_back(term, problem_.n);
-  Piece& piece = pieces_.emplace_back(Piece{i, *term.op,
-                                            traits.affine         ? Kind::affine
-                                            : traits.has_gradient ? Kind::smooth
-                                                                  : Kind::envelope});
-  if (piece.kind == Kind::smooth) curvature_bound(piece.op, piece.bound = Vec(m));
-  if (piece.kind != Kind::envelope) return;
-  piece.rows = piece.norms = row_metric(term.map, m, metric_, traits.diagonal_steps);
-  if (traits.separable && traits.diagonal_steps && piece.rows.uniform())
-    piece.rows = Param(Vec(m, piece.norms[0]));
-  piece.t = piece.p = piece.w = start.y[i];
+  blocks.emplace_back(term, problem_.n);
+  Component& component =
+      components_.emplace_back(Component{i, *term.op,
+                                         traits.affine         ? Kind::affine
+                                         : traits.has_gradient ? Kind::smooth
+                                                               : Kind::envelope});
+  if (component.kind == Kind::smooth) curvature_bound(component.op, component.bound = Vec(m));
+  if (component.kind != Kind::envelope) return;
+  component.rows = component.norms = row_metric(term.map, m, metric_, traits.diagonal_steps);
+  if (traits.separable && traits.diagonal_steps && component.rows.uniform())
+    component.rows = Param(Vec(m, component.norms[0]));
+  component.t = component.p = component.w = start.y[i];
 }
 
 void Newton::set_scales(const Point& start) {
@@ -134,10 +139,10 @@ void Newton::set_scales(const Point& start) {
     const Term& term = problem_.terms[i];
     y_size = std::max(y_size, dual_norm(adjoint_image(term.map, start.y[i], v_), metric_));
   }
-  for (const Piece& piece : pieces_) {
-    if (piece.kind < Piece::Kind::envelope || piece.inner) continue;
-    y_size = std::max(y_size, dual_norm(start.y[piece.term], piece.norms));
-    x_size = std::max(x_size, primal_norm(start.p[piece.term], piece.norms));
+  for (const Component& component : components_) {
+    if (component.kind < Component::Kind::envelope || component.inner) continue;
+    y_size = std::max(y_size, dual_norm(start.y[component.term], component.norms));
+    x_size = std::max(x_size, primal_norm(start.p[component.term], component.norms));
   }
   omega_ = std::max(y_size / x_size, kLeastOmega * curvature_);
   if (!(omega_ > 0 && omega_ < kInf) && is_smooth()) omega_ = curvature_;
@@ -145,28 +150,30 @@ void Newton::set_scales(const Point& start) {
   first_omega_ = omega_;
   // Along weak directions x is far larger than it looks, which the objective knows.
   double own_size = 0, parts = 0;
-  for (const Piece& piece : pieces_) {
-    if (piece.kind == Piece::Kind::envelope)
-      own_size = std::max(own_size, dual_norm(piece.w, piece.norms));
+  for (const Component& component : components_) {
+    if (component.kind == Component::Kind::envelope)
+      own_size = std::max(own_size, dual_norm(component.w, component.norms));
   }
   for (Index i = 0; i < length(problem_.terms) && own_size > 0; ++i)
     parts += std::abs(problem_.terms[i].op->value_given_gradient(start.p[i], start.y[i]));
   const double natural =
       parts > 0 ? clip(square(own_size) / parts, kLeastNatural * omega_, omega_) : omega_;
-  stiffness_ = kFirstStiffness * natural;
+  penalty_ = kFirstPenalty * natural;
   least_size_ = kLeastSize * x_size;
-  if (has_envelopes_) softness_ = (has_barriers_ ? kSparseSoftness : kGuessingSoftness) * natural;
+  if (has_envelopes_)
+    primal_regularisation_ =
+        (has_barriers_ ? kSparsePrimalRegularisation : kGuessingPrimalRegularisation) * natural;
 }
 
 double Newton::plan(double most, double most_setup) {
   evaluate();
   // Barriers have a pattern only once they have a point, and any will do.
-  for (Piece& piece : pieces_) {
-    if (piece.barrier) piece.barrier->start(piece.a, 1, kOnes);
+  for (Component& component : components_) {
+    if (component.barrier) component.barrier->start(component.a, 1, kOnes);
   }
   find_curvatures();
   const bool may_be_rough = is_smooth() && !strategy_.dense_only;
-  if (may_be_rough && (sample_ = least_sample(system_->addends)) < 1) find_curvatures();
+  if (may_be_rough && (sample_ = least_sample(system_->blocks)) < 1) find_curvatures();
   const bool may_iterate = may_be_rough && is_dear(kInf, problem_);
   if (may_iterate) {
     const auto repeats = [](const Term& term) { return term.map && term.map->as<Repeating>(); };
@@ -174,7 +181,7 @@ double Newton::plan(double most, double most_setup) {
                ? 0
                : kDearNewtonFactor * problem_.cost() / sample_;
   }
-  const double setup = NormalSystem::setup_cost(system_->addends, Columns(problem_.n));
+  const double setup = NormalSystem::setup_cost(system_->blocks, Columns(problem_.n));
   double price =
       setup > most_setup ? kInf : system_->plan(most, kExpectedSteps, strategy_.dense_only);
   if (may_iterate && price == kInf) {
@@ -182,7 +189,8 @@ double Newton::plan(double most, double most_setup) {
     system_->plan_recycled(kForcing);
     price = kKrylovPasses * problem_.cost();
   }
-  if (!is_dense()) softness_ = std::max(softness_, kSparseSoftness * omega_);
+  if (!is_dense())
+    primal_regularisation_ = std::max(primal_regularisation_, kSparsePrimalRegularisation * omega_);
   context_.work += system_->take_work() + products_cost_;
   return price + products_cost_ * (has_barriers_ ? 2 : 1);
 }
@@ -198,16 +206,16 @@ Progress Newton::step() {
   return progress;
 }
 
-void Newton::evaluate_piece(const Piece& piece, In a, Out t, Out p, Out y) const {
-  if (piece.barrier) return piece.barrier->duals(y);
-  if (piece.kind != Piece::Kind::envelope) return piece.op.gradient(a, y);
-  const Step step = step_of(piece);
+void Newton::evaluate_component(const Component& component, In a, Out t, Out p, Out y) const {
+  if (component.barrier) return component.barrier->duals(y);
+  if (component.kind != Component::Kind::envelope) return component.op.gradient(a, y);
+  const Step step = step_of(component);
   const double rho = step.rho;
   each(
-      length(a), [=, w = In(piece.w)](Index j, double d) { t[j] = a[j] + rho * d * w[j]; },
-      piece.rows);
-  piece.op.prox(t, step, p);
-  each(length(a), [=](Index j, double d) { y[j] = (t[j] - p[j]) / (rho * d); }, piece.rows);
+      length(a), [=, w = In(component.w)](Index j, double d) { t[j] = a[j] + rho * d * w[j]; },
+      component.rows);
+  component.op.prox(t, step, p);
+  each(length(a), [=](Index j, double d) { y[j] = (t[j] - p[j]) / (rho * d); }, component.rows);
 }
 
 // The duals at x, and the residuals. `moved` is how far x has just gone along the direction.
@@ -217,38 +225,40 @@ void Newton::evaluate(double moved) {
   double u = 0, objective = problem_.constant;
   y_size_ = parts_ = 0;
   fill(v_, 0);
-  fill(known_pull_, 0);
-  for (Index i = 0; i < length(pieces_); ++i) {
-    Piece& piece = pieces_[i];
-    const MapPtr& G = system_->addends[i].map;
-    const Out a = piece.a;
+  fill(known_dual_, 0);
+  for (Index i = 0; i < length(components_); ++i) {
+    Component& component = components_[i];
+    const MapPtr& G = system_->blocks[i].map;
+    const Out a = component.a;
     if (!std::isnan(moved) && cost(G) > kDearProduct * static_cast<double>(a.size()) + kLeastDear) {
-      if (moved != 0) add_scaled(moved, system_->addends[i].image, a);
+      if (moved != 0) add_scaled(moved, system_->blocks[i].G_dx, a);
     } else {
       apply_map(G, x_, a);
-      if (piece.barrier) each(length(a), [=](Index j, double c) { a[j] -= c; }, piece.center);
+      if (component.barrier)
+        each(length(a), [=](Index j, double c) { a[j] -= c; }, component.center);
     }
-    evaluate_piece(piece, a, piece.t, piece.p, piece.y);
-    const In pulled = adjoint_image(G, piece.y, buffer);
-    add_scaled(1, pulled, v_);
-    if (!piece.barrier) add_scaled(1, pulled, known_pull_);
-    const bool smooth = piece.kind < Piece::Kind::envelope;
-    y_size_ =
-        std::max(y_size_, smooth ? dual_norm(pulled, metric_) : dual_norm(piece.y, piece.norms));
-    const double value = piece.barrier ? piece.barrier->value(a)
-                         : piece.op.traits().has_value
-                             ? piece.op.value_given_gradient(smooth ? a : piece.p, piece.y)
-                             : 0;
+    evaluate_component(component, a, component.t, component.p, component.y);
+    const In pulled_back = adjoint_image(G, component.y, buffer);
+    add_scaled(1, pulled_back, v_);
+    if (!component.barrier) add_scaled(1, pulled_back, known_dual_);
+    const bool smooth = component.kind < Component::Kind::envelope;
+    y_size_ = std::max(y_size_, smooth ? dual_norm(pulled_back, metric_)
+                                       : dual_norm(component.y, component.norms));
+    const double value =
+        component.barrier ? component.barrier->value(a)
+        : component.op.traits().has_value
+            ? component.op.value_given_gradient(smooth ? a : component.p, component.y)
+            : 0;
     objective += value, parts_ += std::abs(value);
     if (smooth) continue;
     const Scratch off(length(a));
-    if (piece.barrier) {
-      piece.barrier->residual(a, off);
+    if (component.barrier) {
+      component.barrier->residual(a, off);
     } else {
       copy(a, off);
-      add_scaled(-1, piece.p, off);
+      add_scaled(-1, component.p, off);
     }
-    u += square(primal_norm(off, piece.norms));
+    u += square(primal_norm(off, component.norms));
   }
   objective_size_ = std::max(std::abs(objective), kCancellation * parts_);
   const double curved = std::max(y_size_, curvature_ * x_size);
@@ -257,27 +267,28 @@ void Newton::evaluate(double moved) {
   const double y_scale = std::max(curved, omega_ * x_size);
   primal_ = ratio(std::sqrt(u), x_size + std::sqrt(u));
   dual_ = ratio(dual_norm(v_, metric_), y_scale);
-  const auto slope = [v = In(v_), x = In(x_), z = In(z_), k = softness_](Index j, double d) {
-    return square(v[j] + k * (x[j] - z[j]) / d) * d;
-  };
+  const auto slope = [v = In(v_), x = In(x_), z = In(z_), k = primal_regularisation_](
+                         Index j, double d) { return square(v[j] + k * (x[j] - z[j]) / d) * d; };
   inner_ = ratio(std::sqrt(sum(problem_.n, slope, metric_)), y_scale);
   if (problem_.any(&Traits::has_gradient)) ++context_.forward_evals;
 }
 
 void Newton::find_curvatures() {
-  for (Index i = 0; i < length(pieces_); ++i) {
-    Piece& piece = pieces_[i];
-    Curvature& W = system_->addends[i].W;
+  for (Index i = 0; i < length(components_); ++i) {
+    Component& component = components_[i];
+    Curvature& W = system_->blocks[i].W;
     if (W.diagonal.empty()) continue;
     W.clear_corrections();
-    if (piece.barrier) {
-      piece.barrier->linearise(piece.a, piece.norms.times(give_ / firm_omega(omega_)), W);
-    } else if (piece.kind == Piece::Kind::envelope) {
-      piece.op.as<ProxJacobian>()->envelope_hessian(piece.t, step_of(piece), piece.p, W);
+    if (component.barrier) {
+      component.barrier->linearise(
+          component.a, component.norms.times(dual_regularisation_ / firm_omega(omega_)), W);
+    } else if (component.kind == Component::Kind::envelope) {
+      component.op.as<ProxJacobian>()->envelope_hessian(component.t, step_of(component),
+                                                        component.p, W);
     } else {
-      hessian(piece.op, piece.a, W);
-      add_scaled(damping_, piece.bound, W.diagonal);
-      keep_sample(sample_, system_->addends[i]);
+      hessian(component.op, component.a, W);
+      add_scaled(damping_, component.bound, W.diagonal);
+      keep_sample(sample_, system_->blocks[i]);
     }
   }
 }
@@ -285,64 +296,68 @@ void Newton::find_curvatures() {
 // Keeps the last factor if nothing has changed.
 bool Newton::factor() {
   each(
-      problem_.n, [k = softness_, out = Out(shift_)](Index j, double d) { out[j] = k / d; },
+      problem_.n,
+      [k = primal_regularisation_, out = Out(shift_)](Index j, double d) { out[j] = k / d; },
       metric_);
   if (has_barriers_ || is_rough()) return system_->factor(shift_);
-  if (shift_ == factored_shift_ && std::ranges::equal(system_->addends, factored_, {}, &Addend::W))
+  if (shift_ == factored_shift_ &&
+      std::ranges::equal(system_->blocks, factored_, {}, &SystemBlock::W))
     return true;
   factored_.clear();
   if (!system_->factor(shift_)) return false;
-  for (const Addend& addend : system_->addends) factored_.push_back(addend.W);
+  for (const SystemBlock& block : system_->blocks) factored_.push_back(block.W);
   factored_shift_ = shift_;
   return true;
 }
 
 // Barriers have set their own pulls, and the others were summed when they were evaluated.
 void Newton::find_direction() {
-  for (Index i = 0; i < length(pieces_); ++i) {
-    if (!pieces_[i].barrier) system_->addends[i].pull.clear();
+  for (Index i = 0; i < length(components_); ++i) {
+    if (!components_[i].barrier) system_->blocks[i].dual.clear();
   }
   const Scratch drag(problem_.n);
   each(problem_.n, [out = drag.view(), k = In(shift_), x = In(x_), z = In(z_),
-                    v = In(known_pull_)](Index j) { out[j] = v[j] + k[j] * (x[j] - z[j]); });
+                    v = In(known_dual_)](Index j) { out[j] = v[j] + k[j] * (x[j] - z[j]); });
   system_->balance(drag, direction_);
 }
 
-// d' H d. `rigid` is the share of the pieces whose model does not change along d.
-double Newton::decrement(double& rigid) const {
-  rigid = sum(problem_.n,
-              [d = In(direction_), k = In(shift_)](Index j) { return k[j] * square(d[j]); });
-  double bent = 0;
-  for (Index i = 0; i < length(pieces_); ++i) {
-    const Addend& addend = system_->addends[i];
-    const Piece& piece = pieces_[i];
-    const Scratch pushed(piece.barrier ? addend.rows : 0);
-    if (!pushed.empty()) addend.apply(addend.image, pushed);
-    (piece.bends() ? bent : rigid) += dot(addend.image, pushed.empty() ? In(addend.force) : pushed);
+// d' H d. `linear` is the share of the pieces whose model does not change along d.
+double Newton::decrement(double& linear) const {
+  linear = sum(problem_.n,
+               [d = In(direction_), k = In(shift_)](Index j) { return k[j] * square(d[j]); });
+  double nonlinear = 0;
+  for (Index i = 0; i < length(components_); ++i) {
+    const SystemBlock& block = system_->blocks[i];
+    const Component& component = components_[i];
+    const Scratch pushed(component.barrier ? block.rows : 0);
+    if (!pushed.empty()) block.apply(block.G_dx, pushed);
+    (component.is_nonlinear() ? nonlinear : linear) +=
+        dot(block.G_dx, pushed.empty() ? In(block.dual_step) : pushed);
   }
-  return rigid + bent;
+  return linear + nonlinear;
 }
 
 // Finds where the slope along the direction vanishes, by regula falsi with the Illinois rule.
 // Going all the way to that point is what brings new constraints into the active set. The slope is
 // summed as its departure from the model's, which does not cancel.
 double Newton::line_search(double limit) {
-  if (has_barriers_ && std::ranges::none_of(pieces_, &Piece::bends)) return limit;
-  double rigid = 0;
-  decrement_ = decrement(rigid);
+  if (has_barriers_ && std::ranges::none_of(components_, &Component::is_nonlinear)) return limit;
+  double linear = 0;
+  decrement_ = decrement(linear);
   if (!(decrement_ > 0 && decrement_ < kInf)) return 0;
   const auto slope_at = [&](double s) {
-    double slope = s * rigid - decrement_;
-    for (Index i = 0; i < length(pieces_); ++i) {
-      const Piece& piece = pieces_[i];
-      if (!piece.bends()) continue;
-      const In a = piece.a, da = system_->addends[i].image, y = piece.y;
-      const Scratch moved(length(a)), t(length(piece.t)), p(length(piece.t)), there(length(a));
+    double slope = s * linear - decrement_;
+    for (Index i = 0; i < length(components_); ++i) {
+      const Component& component = components_[i];
+      if (!component.is_nonlinear()) continue;
+      const In a = component.a, da = system_->blocks[i].G_dx, y = component.y;
+      const Scratch moved(length(a)), t(length(component.t)), p(length(component.t)),
+          there(length(a));
       each(length(a), [=, out = moved.view()](Index j) { out[j] = a[j] + s * da[j]; });
-      evaluate_piece(piece, moved, t, p, there);
+      evaluate_component(component, moved, t, p, there);
       slope +=
           sum(length(a), [=, there = there.view()](Index j) { return (there[j] - y[j]) * da[j]; });
-      context_.work += piece.op.cost(length(a)) + overhead(length(a)) / 2;
+      context_.work += component.op.cost(length(a)) + overhead(length(a)) / 2;
     }
     return std::isnan(slope) ? kInf : slope;
   };
@@ -372,10 +387,10 @@ double Newton::line_search(double limit) {
 void Newton::relax(double length, double dual_before) {
   damping_ = length < 0.1 ? std::min(10 * damping_, 1.0)
                           : std::max(damping_ / (10 * greater(length, 0.1)), kLeastDamping);
-  const double drag = length * softness_ * primal_norm(direction_, metric_);
+  const double drag = length * primal_regularisation_ * primal_norm(direction_, metric_);
   if (dual_ > std::max(kRoundedDual, 0.1 * dual_before) && 3 * drag > dual_norm(v_, metric_) &&
       !guessing()) {
-    softness_ = std::max(softness_ / 100, least_softness());
+    primal_regularisation_ = std::max(primal_regularisation_ / 100, least_regularisation());
   }
 }
 
@@ -386,8 +401,8 @@ double Newton::firm_omega(double least) const {
   return clip(ratio(square(y_size_), parts_), least, least / kOffsetRange);
 }
 
-double Newton::least_softness() const {
-  return omega_ * (is_dense() ? kLeastDenseSoftness : kLeastSparseSoftness);
+double Newton::least_regularisation() const {
+  return omega_ * (is_dense() ? kLeastDensePrimalRegularisation : kLeastSparsePrimalRegularisation);
 }
 
 }  // namespace psplit

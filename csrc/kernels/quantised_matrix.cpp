@@ -1,4 +1,4 @@
-#include "kernels/sketch_matrix.hpp"
+#include "kernels/quantised_matrix.hpp"
 
 #include <cstring>
 
@@ -16,7 +16,7 @@ constexpr Index kGroupsOfTile = 2;  // that share the unpacking of one
 constexpr Index kAhead = 8192;      // bytes
 
 // Each shard has partial vectors to clear and add up, and more of them with many vectors.
-constexpr Index kSketchShardRows = 256, kGroupShardRows = 1000, kMostSketchShards = 32;
+constexpr Index kQuantisedShardRows = 256, kGroupShardRows = 1000, kMostQuantisedShards = 32;
 
 // Floors that keep reciprocals finite, and products clear of the slow subnormals.
 constexpr float kLeastRowTop = 1e-12f;
@@ -38,7 +38,7 @@ Pack<float, Width> load_bytes(const std::int8_t* from) {
 
 }  // namespace
 
-SketchMatrix::SketchMatrix(const Dense& M)
+QuantisedMatrix::QuantisedMatrix(const Dense& M)
     : n_(M.rows),
       padded_(round_up(n_, kRun)),
       diagonal_(n_),
@@ -66,12 +66,12 @@ SketchMatrix::SketchMatrix(const Dense& M)
 }
 
 // The bytes of row i from column j, which is a multiple of kRun.
-std::int8_t* SketchMatrix::run(Index i, Index j) const {
+std::int8_t* QuantisedMatrix::run(Index i, Index j) const {
   return &bytes_[starts_[i / kBundle] + j * kBundle + i % kBundle * kRun];
 }
 
 // The rows of a bundle are read side by side, which keeps more of memory busy.
-void SketchMatrix::round_bundle(const Dense& M, Index first, In inverse_roots, Floats scaled) {
+void QuantisedMatrix::round_bundle(const Dense& M, Index first, In inverse_roots, Floats scaled) {
   const Index width = round_up(first + kBundle, kRun);
   for (Index begin = 0; begin < width; begin += kTile) {
     for (Index r = 0; r < kBundle; ++r) {
@@ -101,7 +101,7 @@ void SketchMatrix::round_bundle(const Dense& M, Index first, In inverse_roots, F
 }
 
 // u = roots * x, over a factor that keeps it in the range of float32. Returns the factor.
-double SketchMatrix::normalise(In x, Floats u) const {
+double QuantisedMatrix::normalise(In x, Floats u) const {
   const In roots = roots_;
   const double top = largest(n_, [=](Index j) { return std::abs(roots[j] * x[j]); });
   const double inverse = top > kLeastVectorTop ? 1 / top : 0;
@@ -115,7 +115,7 @@ double SketchMatrix::normalise(In x, Floats u) const {
 
 // Each entry of one bundle counts once for its row and once for its column.
 template <int Width>
-void SketchMatrix::sweep(Index first, const float* u, float* v) const {
+void QuantisedMatrix::sweep(Index first, const float* u, float* v) const {
   Pack<float, Width> dots[kBundle] = {};
   float factors[kBundle];
   for (Index r = 0; r < kBundle; ++r) factors[r] = units_[first + r] * u[first + r];
@@ -137,8 +137,8 @@ void SketchMatrix::sweep(Index first, const float* u, float* v) const {
   for (Index r = 0; r < kBundle; ++r) v[first + r] += units_[first + r] * total(dots[r]);
 }
 
-void SketchMatrix::multiply(In x, Out y) const {
-  const Index shards = std::min(shard_count(n_, kSketchShardRows), kMostSketchShards);
+void QuantisedMatrix::multiply(In x, Out y) const {
+  const Index shards = std::min(shard_count(n_, kQuantisedShardRows), kMostQuantisedShards);
   const ScratchOf<float> u(padded_), partials(shards * padded_);
   const double factor = normalise(x, u);
   run_tasks(
@@ -163,14 +163,14 @@ void SketchMatrix::multiply(In x, Out y) const {
 }
 
 // Vectors that are multiplied together, as words of the tiles' arithmetic.
-struct SketchMatrix::Group {
+struct QuantisedMatrix::Group {
   void *plain, *weighted;  // u, and the units times u over their size
   float sizes[kGroup];
   double factors[kGroup];  // from the sums back to the user's units
 };
 
 template <int Width>
-void SketchMatrix::prepare(In X, Group& group) const {
+void QuantisedMatrix::prepare(In X, Group& group) const {
   using Words = tiles::Words<Width>;
   const Index rows = length(units_);
   const ScratchOf<float> u(rows), w(rows);
@@ -190,7 +190,7 @@ void SketchMatrix::prepare(In X, Group& group) const {
 
 // As sweep(), for the tiles from row `top` and some groups. Each group has its own sums.
 template <int Width>
-void SketchMatrix::sweep_many(Index top, std::span<const Group> groups, float* sums) const {
+void QuantisedMatrix::sweep_many(Index top, std::span<const Group> groups, float* sums) const {
   using Tile = tiles::Tile<Width>;
   static constexpr std::int8_t kBeyond[2 * kRun] = {};
   Tile tile;
@@ -216,7 +216,7 @@ void SketchMatrix::sweep_many(Index top, std::span<const Group> groups, float* s
   }
 }
 
-void SketchMatrix::multiply_many(Index count, In X, Out Y) const {
+void QuantisedMatrix::multiply_many(Index count, In X, Out Y) const {
   const Index rows = length(units_), size = kGroup * rows,
               shards = shard_count(n_, kGroupShardRows);
   const ScratchOf<Group> groups((count + kGroup - 1) / kGroup);

@@ -1,9 +1,9 @@
-#include "methods/newton/handover.hpp"
+#include "driver/handover.hpp"
 
+#include "driver/outlook.hpp"
+#include "driver/strategies.hpp"
 #include "kernels/vector.hpp"
 #include "methods/chambolle_pock/chambolle_pock.hpp"
-#include "methods/newton/strategies.hpp"
-#include "methods/outlook.hpp"
 
 namespace psplit {
 namespace {

@@ -8,9 +8,9 @@
 
 namespace psplit {
 
-class SketchMatrix {
+class QuantisedMatrix {
  public:
-  explicit SketchMatrix(const Dense& M);
+  explicit QuantisedMatrix(const Dense& M);
 
   void multiply(In x, Out y) const;
   // For `count` vectors, stored one after another.

@@ -73,7 +73,7 @@ def total_of(parts):
 
 @pytest.mark.parametrize("maps", MAPS)
 @pytest.mark.parametrize("name", TERMS)
-def test_stacked_terms_meet_their_own_optimality_conditions(name, maps):
+def test_merged_terms_meet_their_own_optimality_conditions(name, maps):
     rng = np.random.default_rng(0)
     parts = [(ps.SquaredError(3 * rng.normal(size=N)), None)]
     for k in range(2 * K):
@@ -83,7 +83,7 @@ def test_stacked_terms_meet_their_own_optimality_conditions(name, maps):
         term = ps.Shifted(term, 0.02 * rng.normal(size=m)) if k % 3 == 1 else term
         parts.append((rng.uniform(0.5, 2) * term if k % 2 else term, G))
     result = ps.solve(total_of(parts), tol=1e-9)
-    assert "stacked" in result.plan or (name, maps) == ("Box", "none")
+    assert "merged" in result.plan or (name, maps) == ("Box", "none")
     check_optimal(result, parts)
     if name not in ("Box", "Halfspace"):
         assert result.objective == pytest.approx(total_of(parts)(result.x))
@@ -96,17 +96,17 @@ def test_a_partition_of_the_variable_needs_no_map(name):
     parts = [(TERMS[name](rng, 3), Selection(g, 3 * K)) for g in groups]
     parts += [(ps.SquaredError(rng.normal(size=3 * K)), None), (ps.Box(0), None)]
     result = ps.solve(total_of(parts), tol=1e-9)
-    assert "stacked" in result.plan
+    assert "merged" in result.plan
     assert "block 1" not in result.plan
     check_optimal(result, parts)
 
 
-def test_the_parts_of_a_separable_sum_are_stacked():
+def test_the_parts_of_a_separable_sum_are_merged():
     rng = np.random.default_rng(2)
     parts = [([k, k + 1], ps.L2(0.3) + ps.Halfspace([1, -2], 0.1)) for k in range(K)]
     problem = ps.SquaredError(rng.normal(size=N)) + ps.SeparableSum(parts)
     result = ps.solve(problem, tol=1e-9)
-    assert result.plan.count("10 stacked parts of SeparableSum (term 1)") == 2
+    assert result.plan.count("10 merged parts of SeparableSum (term 1)") == 2
     np.testing.assert_allclose(
         result.x, ps.solve(problem, tol=1e-9, disable=["fusion"]).x, atol=1e-4
     )
@@ -128,7 +128,7 @@ def test_rows_match_one_box_whatever_their_scales(decades):
     scales = np.logspace(-decades, decades, len(b))
     result = ps.solve(loss + rows(scales[:, None] * A, scales * b))
     one = ps.solve(loss + ps.Box(-np.inf, b) @ A, tol=1e-10)
-    assert "40 stacked Halfspace (terms 1 to 40)" in result.plan
+    assert "40 merged Halfspace (terms 1 to 40)" in result.plan
     assert (A @ result.x - b <= 1e-5 * b).all()
     np.testing.assert_allclose(result.x, one.x, atol=1e-4)
     np.testing.assert_allclose(result.duals[1:], one.duals[1][:, None] * A, atol=1e-3)
@@ -145,16 +145,16 @@ def test_total_variation_keeps_its_direct_prox():
     A, _, loss = limits()
     small = sum(ps.L1(0.01) @ A[k : k + 1] for k in range(K))
     plan = ps.solve(loss + small + ps.L1() @ ps.linops.Difference(N)).plan
-    assert "10 stacked L1 @ G (terms 1 to 10)" in plan
+    assert "10 merged L1 @ G (terms 1 to 10)" in plan
 
 
-def test_what_is_not_stacked():
+def test_what_is_not_merged():
     A, b, loss = limits()
-    assert "stacked" not in ps.solve(loss + rows(A[:7], b[:7])).plan
-    assert "stacked" not in ps.solve(loss + rows(A, b), disable=["fusion"]).plan
-    assert "stacked" not in ps.solve(loss + rows(A[:9], b[:9]), method="ps1f").plan
+    assert "merged" not in ps.solve(loss + rows(A[:7], b[:7])).plan
+    assert "merged" not in ps.solve(loss + rows(A, b), disable=["fusion"]).plan
+    assert "merged" not in ps.solve(loss + rows(A[:9], b[:9]), method="ps1f").plan
     large = np.random.default_rng(0).normal(size=(2000, N))
-    assert "stacked" not in ps.solve(sum(ps.Huber(k) @ large for k in range(K))).plan
+    assert "merged" not in ps.solve(sum(ps.Huber(k) @ large for k in range(K))).plan
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -165,12 +165,12 @@ def test_infeasible_rows_are_named(seed):
         result = ps.solve(loss + rows(A, b + 10 * (np.arange(40) % 26 != 4)))
     assert result.message == (
         "infeasible: no point satisfies Halfspace (term 5) and Halfspace (term 31), "
-        "with the 38 other stacked terms"
+        "with the 38 other merged terms"
     )
 
 
-def test_an_unbounded_stack_is_named():
-    with pytest.warns(ps.ConvergenceWarning, match=r"10 stacked Linear \(terms 0 to 9\) can fall"):
+def test_an_unbounded_merged_term_is_named():
+    with pytest.warns(ps.ConvergenceWarning, match=r"10 merged Linear \(terms 0 to 9\) can fall"):
         ps.solve(sum(ps.Linear([1.0, k]) for k in range(K)))
 
 
@@ -184,8 +184,8 @@ def test_warm_starts_batches_and_pickles():
     again = ps.solve(pickle.loads(pickle.dumps(problem)), warm_start=stored)
     assert again.success
     assert again.iterations <= first.iterations
-    unstacked = ps.solve(problem, disable=["fusion"])
-    np.testing.assert_allclose(ps.solve(problem, warm_start=unstacked).x, first.x, atol=1e-4)
+    apart = ps.solve(problem, disable=["fusion"])
+    np.testing.assert_allclose(ps.solve(problem, warm_start=apart).x, first.x, atol=1e-4)
     problems = [problem, loss + rows(-A, b)]
     for each, result in zip(problems, ps.solve_batch(problems), strict=True):
         np.testing.assert_allclose(result.duals, ps.solve(each).duals, atol=1e-4)

@@ -6,7 +6,7 @@
 namespace psplit {
 
 // weight |x - center|, on lower <= x <= upper.
-struct Bend {
+struct PiecewiseTerm {
   double weight = 0, center = 0, lower = -kInf, upper = kInf;
 
   double prox(double t, double step) const {
@@ -25,6 +25,6 @@ struct Bend {
 };
 
 // Empty unless the terms of the recipe have this form.
-std::vector<Bend> bends_of(const Problem& problem, const Recipe& recipe);
+std::vector<PiecewiseTerm> piecewise_terms_of(const Problem& problem, const Recipe& recipe);
 
 }  // namespace psplit

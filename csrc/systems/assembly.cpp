@@ -21,12 +21,12 @@ SparseRows kept_entries(const LinearMap& G, const Columns& columns) {
 }
 
 // Appends the lower part of row k of G' W G, found by products.
-void probe_row(const Addend& addend, const Columns& columns, Index k, SparseRows& lower) {
-  const Scratch unit(columns.n), along(addend.rows), bent(addend.rows), row(columns.n);
+void probe_row(const SystemBlock& block, const Columns& columns, Index k, SparseRows& lower) {
+  const Scratch unit(columns.n), along(block.rows), curved(block.rows), row(columns.n);
   fill(unit, 0);
   unit[columns[k]] = 1;
-  addend.apply(image(addend.map, unit, along), bent);
-  adjoint_map(addend.map, bent, row);
+  block.apply(image(block.map, unit, along), curved);
+  adjoint_map(block.map, curved, row);
   for (Index l = 0; l <= k; ++l) {
     if (row[columns[l]] != 0) lower.add(l, row[columns[l]]);
   }
@@ -35,26 +35,25 @@ void probe_row(const Addend& addend, const Columns& columns, Index k, SparseRows
 
 }  // namespace
 
-const SparseRows& Listing::of(Index i) {
-  if (!rows_[i])
-    rows_[i] = addends_[i].map ? kept_entries(*addends_[i].map, columns_) : SparseRows{};
+const SparseRows& Assembly::of(Index i) {
+  if (!rows_[i]) rows_[i] = blocks_[i].map ? kept_entries(*blocks_[i].map, columns_) : SparseRows{};
   return *rows_[i];
 }
 
-SparseRows Listing::constant_part(bool skip_dense) const {
-  std::vector<std::pair<const Addend*, SparseRows>> parts;
-  for (const Addend& addend : addends_) {
-    if (!addend.matrix || (skip_dense && has_dense_matrix(addend))) continue;
-    parts.emplace_back(&addend, addend.map ? SparseRows{} : kept_entries(*addend.matrix, columns_));
+SparseRows Assembly::constant_part(bool skip_dense) const {
+  std::vector<std::pair<const SystemBlock*, SparseRows>> parts;
+  for (const SystemBlock& block : blocks_) {
+    if (!block.matrix || (skip_dense && has_dense_matrix(block))) continue;
+    parts.emplace_back(&block, block.map ? SparseRows{} : kept_entries(*block.matrix, columns_));
   }
   SparseRows lower;
   for (Index k = 0; k < columns_.count; ++k) {
-    for (const auto& [addend, own] : parts) {
-      if (addend->map) {
-        probe_row(*addend, columns_, k, lower);
+    for (const auto& [block, own] : parts) {
+      if (block->map) {
+        probe_row(*block, columns_, k, lower);
         continue;
       }
-      own.along(columns_[k], [&, factor = addend->factor](Index l, double entry) {
+      own.along(columns_[k], [&, factor = block->factor](Index l, double entry) {
         if (l <= k) lower.add(l, factor * entry);
       });
     }

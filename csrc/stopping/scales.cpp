@@ -1,4 +1,4 @@
-#include "stopping/yardsticks.hpp"
+#include "stopping/scales.hpp"
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -8,14 +8,14 @@ namespace {
 constexpr double kTinyDual = 1e-100;  // below any weight, with a square that does not underflow
 }
 
-const Param& Yardsticks::rows(Index i) const {
+const Param& Scales::rows(Index i) const {
   const MapPtr& G = problem.terms[i].map;
   if (!G) return scaling.metric;
   if (!rows_.contains(i)) rows_.emplace(i, row_metric(G, G->rows(), scaling.metric, true));
   return rows_.at(i);
 }
 
-In Yardsticks::columns(Index i) const {
+In Scales::columns(Index i) const {
   Vec& norms = columns_[i];
   if (!norms.empty()) return norms;
   norms.resize(problem.n);
@@ -26,8 +26,8 @@ In Yardsticks::columns(Index i) const {
   return norms;
 }
 
-In Yardsticks::room(Index i) const {
-  Vec& mask = rooms_[i];
+In Scales::two_sided(Index i) const {
+  Vec& mask = two_sided_[i];
   if (!mask.empty()) return mask;
   const Term& term = problem.terms[i];
   const auto* conjugable = term.op->as<Conjugable>();
@@ -38,14 +38,14 @@ In Yardsticks::room(Index i) const {
   for (const double factor : {kTinyDual, -1.0}) {
     scale(factor, given);
     copy(given, kept);
-    conjugable->restrain(kept);
+    conjugable->to_dual_domain(kept);
     for (Index j = 0; j < length(mask); ++j)
       mask[j] *= std::abs(kept[j] - given[j]) <= 8 * kEps * kTinyDual;
   }
   return mask;
 }
 
-double Yardsticks::value_at_origin(Index i) const {
+double Scales::value_at_origin(Index i) const {
   if (origins_.contains(i)) return origins_[i];
   const Term& term = problem.terms[i];
   const Scratch zeros(problem.size_of(term));

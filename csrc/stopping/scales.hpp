@@ -6,9 +6,9 @@
 
 namespace psplit {
 
-class Yardsticks {
+class Scales {
  public:
-  Yardsticks(const Problem& problem, const Scaling& scaling) : problem(problem), scaling(scaling) {}
+  Scales(const Problem& problem, const Scaling& scaling) : problem(problem), scaling(scaling) {}
 
   const Problem& problem;
   const Scaling& scaling;
@@ -18,13 +18,13 @@ class Yardsticks {
   // The column norms of a term's map.
   In columns(Index term) const;
   // One where the term's dual can move either way from zero, as under a norm; otherwise zero.
-  In room(Index term) const;
+  In two_sided(Index term) const;
   // Infinite if the origin is outside the term's domain.
   double value_at_origin(Index term) const;
 
  private:
   mutable std::map<Index, Param> rows_;
-  mutable std::map<Index, Vec> columns_, rooms_;
+  mutable std::map<Index, Vec> columns_, two_sided_;
   mutable std::map<Index, double> origins_;
 };
 

@@ -1,7 +1,7 @@
 // The ways to run Newton's method, tried in turn while each stops gaining.
 #pragma once
 
-#include "methods/newton/newton.hpp"
+#include "methods/multipliers/multipliers.hpp"
 
 namespace psplit {
 

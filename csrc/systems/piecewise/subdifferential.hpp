@@ -8,11 +8,11 @@
 namespace psplit {
 
 // On lower <= z <= upper, the slope is `left` below the center and `right` above it.
-struct Staircase {
+struct Subdifferential {
   double lower = -kInf, center = 0, upper = kInf, left = 0, right = 0;
 
   // That of the multiplier of low <= v <= high.
-  static Staircase of_bounds(double low, double high) {
+  static Subdifferential of_bounds(double low, double high) {
     const bool floored = low > -kInf, capped = high < kInf;
     const double left = floored ? low : capped ? high : 0;
     return {floored ? -kInf : 0, 0, capped ? kInf : 0, left, capped ? high : left};
@@ -29,12 +29,12 @@ struct Staircase {
 };
 
 // Held by fields, so that loops over them vectorise.
-class Staircases {
+class Subdifferentials {
  public:
   struct View {
     const double* fields;
     Index size;
-    Staircase operator[](Index i) const {
+    Subdifferential operator[](Index i) const {
       return {fields[i], fields[size + i], fields[2 * size + i], fields[3 * size + i],
               fields[4 * size + i]};
     }
@@ -43,9 +43,9 @@ class Staircases {
   Index size() const { return size_; }
   void resize(Index size) { fields_.resize(5 * (size_ = size)); }
   View view() const { return {fields_.data(), size_}; }
-  Staircase operator[](Index i) const { return view()[i]; }
+  Subdifferential operator[](Index i) const { return view()[i]; }
 
-  void set(Index i, const Staircase& own) {
+  void set(Index i, const Subdifferential& own) {
     for (const double field : {own.lower, own.center, own.upper, own.left, own.right})
       fields_[std::exchange(i, i + size_)] = field;
   }

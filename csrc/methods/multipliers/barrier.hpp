@@ -1,5 +1,5 @@
 // The primal-dual barrier of one conic part. Its slacks and multipliers are eliminated, so that to
-// the system it is one more addend: the next dual is pull + W (da - offset).
+// the system it is one more block: the next dual is dual + W (da - offset).
 #pragma once
 
 #include "operators/conic.hpp"
@@ -19,17 +19,17 @@ class Barrier {
   virtual double degree() const = 0;  // how many products of a slack and a multiplier there are
   virtual double value(In) const { return 0; }
 
-  // The way from r to where a least-squares start should pull it.
+  // The way from r to where a least-squares start should move it.
   virtual void anchor(In r, Out way) const = 0;
   // Makes every product mu. A slack that has no natural size gets at least its row's length.
   virtual void start(In r, double mu, const Param& lengths) = 0;
 
-  // A constraint gives way by `give` times the change in its dual, which bounds W.
-  virtual void linearise(In r, const Param& give, Curvature& W) = 0;
+  // A constraint may be off by `regularisation` times the change in its dual, which bounds W.
+  virtual void linearise(In r, const Param& regularisation, Curvature& W) = 0;
   // Aims at products of mu, less `correction` times those of the last direction.
-  virtual void aim(In r, double mu, double correction, Addend& addend) = 0;
+  virtual void aim(In r, double mu, double correction, SystemBlock& block) = 0;
   // Completes the direction. Returns the inverses of the longest steps that stay inside.
-  virtual StepLengths follow(In r, const Addend& addend) = 0;
+  virtual StepLengths follow(In r, const SystemBlock& block) = 0;
 
   virtual double products_after(StepLengths steps) const = 0;
   virtual void move(StepLengths steps) = 0;

@@ -1,4 +1,4 @@
-#include "methods/newton/strategies.hpp"
+#include "driver/strategies.hpp"
 
 #include "kernels/vector.hpp"
 

@@ -2,7 +2,7 @@
 // each other term at G x + step w, plus softness |x - z|^2 / 2. Long steps make few of them enough,
 // however sharp the angles between constraints.
 #include "kernels/vector.hpp"
-#include "methods/newton/newton.hpp"
+#include "methods/multipliers/multipliers.hpp"
 #include "systems/sampling.hpp"
 
 namespace psplit {
@@ -10,7 +10,7 @@ namespace {
 
 // Bounds on the curvature of the envelopes, relative to omega, and on its ratio to the softness
 // unless the dual residual needs more.
-constexpr double kGreatestStiffness = 1e7, kGreatestRowStiffness = 1e9, kUsualCondition = 1e13;
+constexpr double kGreatestPenalty = 1e7, kGreatestRowPenalty = 1e9, kUsualCondition = 1e13;
 
 constexpr double kRoughGain = 0.03;  // the share of its decrement that a rough step leaves
 
@@ -56,7 +56,7 @@ Progress Newton::envelope_step() {
             .superlinear = true};
   }
   const bool at_rounding = length == 0 || (inner_ > inner_before / 2 &&
-                                           inner_ < kRoundingGrowth * kEps * stiffness_ / omega_);
+                                           inner_ < kRoundingGrowth * kEps * penalty_ / omega_);
   settled_ = ++inner_steps_ >= kMostInnerSteps ||
              inner_ <= kInnerShare * std::max(primal_, dual_) || at_rounding;
   return {.primal = primal_, .dual = dual_, .superlinear = true};
@@ -71,49 +71,49 @@ void Newton::begin_backward_step() {
 
   const double boldness = boldness_after(inner_steps_);
   if (primal_ > 0.03 * last_primal_ && primal_ > 0.01 * dual_) {
-    stiffen(boldness);
-  } else if (dual_ < kRoundingGrowth * kEps * stiffness_ / omega_ && primal_ < dual_) {
-    stiffness_ /= 10;
+    raise_penalty(boldness);
+  } else if (dual_ < kRoundingGrowth * kEps * penalty_ / omega_ && primal_ < dual_) {
+    penalty_ /= 10;
   }
   // A dual residual that the proximal term alone makes lies along a weak direction.
   const bool held_back = inner_ <= kInnerShare * dual_;
-  const double least =
-      held_back ? least_softness() : std::min(softness_, stiffness_ / kUsualCondition);
-  softness_ = std::max(softness_ / std::max(boldness, 3.0), least);
+  const double least = held_back ? least_regularisation()
+                                 : std::min(primal_regularisation_, penalty_ / kUsualCondition);
+  primal_regularisation_ = std::max(primal_regularisation_ / std::max(boldness, 3.0), least);
   last_primal_ = primal_;
   inner_steps_ = 0;
   z_ = x_;
-  for (Piece& piece : pieces_) {
-    if (piece.kind == Piece::Kind::envelope) piece.w = piece.y;
+  for (Component& component : components_) {
+    if (component.kind == Component::Kind::envelope) component.w = component.y;
   }
   evaluate(0);
 }
 
 // The rows that are furthest off gain the most, so that the system is no worse than it must be.
-void Newton::stiffen(double boldness) {
-  const double ceiling = kGreatestRowStiffness * omega_, common = std::sqrt(boldness);
-  stiffness_ = std::min(stiffness_ * common, kGreatestStiffness * omega_);
+void Newton::raise_penalty(double boldness) {
+  const double ceiling = kGreatestRowPenalty * omega_, common = std::sqrt(boldness);
+  penalty_ = std::min(penalty_ * common, kGreatestPenalty * omega_);
   double worst = 0;
-  for (const Piece& piece : pieces_) {
-    if (piece.kind != Piece::Kind::envelope) continue;
-    const auto gap = [a = In(piece.a), p = In(piece.p)](Index j, double d) {
+  for (const Component& component : components_) {
+    if (component.kind != Component::Kind::envelope) continue;
+    const auto gap = [a = In(component.a), p = In(component.p)](Index j, double d) {
       return square(a[j] - p[j]) / d;
     };
-    worst = std::max(worst, largest(length(piece.a), gap, piece.norms));
+    worst = std::max(worst, largest(length(component.a), gap, component.norms));
   }
-  for (Piece& piece : pieces_) {
-    if (piece.kind != Piece::Kind::envelope || !(worst > 0) || boldness < 1) continue;
+  for (Component& component : components_) {
+    if (component.kind != Component::Kind::envelope || !(worst > 0) || boldness < 1) continue;
     const auto soften = [&](Index j, double gap) {
       const double factor = 1 + (3 * boldness / common - 1) * std::sqrt(gap / worst);
-      return std::max(piece.rows[j] / factor, piece.norms[j] * stiffness_ / ceiling);
+      return std::max(component.rows[j] / factor, component.norms[j] * penalty_ / ceiling);
     };
     double most = 0;
-    for (Index j = 0; j < length(piece.a); ++j) {
-      const double gap = square(piece.a[j] - piece.p[j]) / piece.norms[j];
+    for (Index j = 0; j < length(component.a); ++j) {
+      const double gap = square(component.a[j] - component.p[j]) / component.norms[j];
       most = std::max(most, gap);
-      if (!piece.rows.uniform()) piece.rows.storage()[j] = soften(j, gap);
+      if (!component.rows.uniform()) component.rows.storage()[j] = soften(j, gap);
     }
-    if (piece.rows.uniform()) piece.rows = soften(0, most);
+    if (component.rows.uniform()) component.rows = soften(0, most);
   }
 }
 

@@ -1,7 +1,7 @@
 // From where Newton's method stands to a point with exact zeros and bounds, and duals that cancel.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/newton/newton.hpp"
+#include "methods/multipliers/multipliers.hpp"
 
 namespace psplit {
 namespace {
@@ -14,16 +14,18 @@ constexpr double kNearlyBalanced = 1e-11;
 // The sum over the term's pieces, from each one's dual.
 void Newton::term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const {
   fill(y, 0);
-  const auto own = std::ranges::equal_range(pieces_, term, {}, &Piece::term);
-  for (const Piece& piece : own) add_adjoint(piece.inner, dual_of(&piece - pieces_.data()), y);
+  const auto own = std::ranges::equal_range(components_, term, {}, &Component::term);
+  for (const Component& component : own)
+    add_adjoint(component.inner, dual_of(&component - components_.data()), y);
 }
 
 // The last factor makes the duals cancel to rounding, which is what a proof needs.
 void Newton::balance_duals() {
-  for (Index i = 0; i < length(pieces_); ++i) {
-    system_->addends[i].pull = pieces_[i].y;
-    fill(system_->addends[i].offset, 0);
-    pieces_[i].moved = pieces_[i].kind < Piece::Kind::envelope ? pieces_[i].a : Vec();
+  for (Index i = 0; i < length(components_); ++i) {
+    system_->blocks[i].dual = components_[i].y;
+    fill(system_->blocks[i].offset, 0);
+    components_[i].moved =
+        components_[i].kind < Component::Kind::envelope ? components_[i].a : Vec();
   }
   const Scratch d(problem_.n);
   // A strongly convex term on x takes what one round leaves, and what restraining the duals adds.
@@ -39,14 +41,15 @@ void Newton::balance_duals() {
   for (int round = 0; round < rounds; ++round) {
     system_->balance({}, d);
     if (!all_finite(d)) break;
-    for (Index i = 0; i < length(pieces_); ++i) {
-      Addend& addend = system_->addends[i];
-      add_scaled(1, addend.force, addend.pull);
-      if (!pieces_[i].moved.empty()) add_scaled(1, addend.image, pieces_[i].moved);
+    for (Index i = 0; i < length(components_); ++i) {
+      SystemBlock& block = system_->blocks[i];
+      add_scaled(1, block.dual_step, block.dual);
+      if (!components_[i].moved.empty()) add_scaled(1, block.G_dx, components_[i].moved);
     }
   }
-  for (Index i = 0; covered && i < length(pieces_); ++i) {
-    if (const auto* own = pieces_[i].op.as<Conjugable>()) own->restrain(system_->addends[i].pull);
+  for (Index i = 0; covered && i < length(components_); ++i) {
+    if (const auto* own = components_[i].op.as<Conjugable>())
+      own->to_dual_domain(system_->blocks[i].dual);
   }
   context_.work += system_->take_work();
 }
@@ -57,16 +60,17 @@ void Newton::report(Point& point) {
   const double omega = has_barriers_ && plain > 0 && plain < kInf ? firm_omega(plain) : omega_;
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
-    const Piece& piece = *std::ranges::lower_bound(pieces_, i, {}, &Piece::term);
+    const Component& component = *std::ranges::lower_bound(components_, i, {}, &Component::term);
     const Out p = point.p[i], y = point.y[i];
-    term_dual(i, [&](Index k) { return In(system_->addends[k].pull); }, y);
-    if (!piece.barrier) {
-      copy(piece.kind == Piece::Kind::envelope ? piece.p : piece.moved, p);
+    term_dual(i, [&](Index k) { return In(system_->blocks[k].dual); }, y);
+    if (!component.barrier) {
+      copy(component.kind == Component::Kind::envelope ? component.p : component.moved, p);
       continue;
     }
     const bool uneven = term.op->traits().diagonal_steps;
-    const Param rows =
-        uneven && !piece.inner ? piece.norms : row_metric(term.map, length(p), metric_, uneven);
+    const Param rows = uneven && !component.inner
+                           ? component.norms
+                           : row_metric(term.map, length(p), metric_, uneven);
     const Scratch t(length(p));
     apply_map(term.map, x_, t);
     each(length(p), [=, t = t.view()](Index j, double d) { t[j] += d * y[j] / omega; }, rows);
@@ -78,12 +82,12 @@ void Newton::report(Point& point) {
   if (!last_prox_) last_prox_ = make_resolvent(problem_, recipe, problem_.n);
   const Param& metric = last_prox_->diagonal_steps ? metric_ : kOnes;
   const double rho = (last_prox_->diagonal_steps ? 1 : metric_.min()) / omega;
-  const Scratch t(problem_.n), pull(problem_.n);
-  fill(pull, 0);
-  for (const Index i : terms_of(recipe)) add_adjoint(problem_.terms[i].map, point.y[i], pull);
-  for (Index j = 0; j < problem_.n; ++j) t[j] = x_[j] + rho * metric[j] * pull[j];
+  const Scratch t(problem_.n), dual(problem_.n);
+  fill(dual, 0);
+  for (const Index i : terms_of(recipe)) add_adjoint(problem_.terms[i].map, point.y[i], dual);
+  for (Index j = 0; j < problem_.n; ++j) t[j] = x_[j] + rho * metric[j] * dual[j];
   last_prox_->apply(t, {rho, metric}, point.x);
-  point.stiffness = omega_ / metric_.max();
+  point.penalty = omega_ / metric_.max();
 }
 
 void Newton::save(State& state) const {
@@ -99,7 +103,7 @@ void Newton::save(State& state) const {
     fill(state.w[i], 0);
     for (const Index term : terms_of(layout[i].prox)) {
       if (problem_.size_of(problem_.terms[term]) != length(y)) continue;
-      term_dual(term, [&](Index k) { return In(pieces_[k].y); }, y);
+      term_dual(term, [&](Index k) { return In(components_[k].y); }, y);
       add_scaled(1, y, state.w[i]);
     }
   }

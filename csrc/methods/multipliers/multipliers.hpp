@@ -5,8 +5,8 @@
 // curvature to the system, which keeps the size of x and the structure of the maps.
 #pragma once
 
-#include "methods/interior_point/barrier.hpp"
 #include "methods/method.hpp"
+#include "methods/multipliers/barrier.hpp"
 #include "problem/equilibration.hpp"
 #include "problem/resolvent.hpp"
 
@@ -43,8 +43,8 @@ class Newton {
   static constexpr double kLeastOmega = 1e-3;  // of the curvature
   static constexpr double kOmegaRange = 1e-6;  // of its first value
 
-  // A term, or one conic part of it. Piece i is addend i of the system.
-  struct Piece {
+  // A term, or one conic part of it. Piece i is block i of the system.
+  struct Component {
     enum class Kind { affine, smooth, envelope, barrier };
 
     Index term;
@@ -64,12 +64,13 @@ class Newton {
     bool steep = false;  // its slope is unbounded at the edge of its domain
     double weight = 1;   // of its barrier
 
-    bool bends() const { return kind == Kind::smooth || kind == Kind::envelope; }
+    bool is_nonlinear() const { return kind == Kind::smooth || kind == Kind::envelope; }
   };
 
-  void add_pieces(Index term, bool barrier, const Point& start, std::vector<Addend>& addends);
+  void add_components(Index term, bool barrier, const Point& start,
+                      std::vector<SystemBlock>& blocks);
   void set_scales(const Point& start);
-  void evaluate_piece(const Piece& piece, In a, Out t, Out p, Out y) const;
+  void evaluate_component(const Component& component, In a, Out t, Out p, Out y) const;
   void evaluate(double moved = std::nan(""));
   void find_curvatures();
   bool factor();
@@ -79,7 +80,7 @@ class Newton {
   void relax(double length, double dual_before);
   double size_of_x() const;
   double firm_omega(double least) const;
-  double least_softness() const;
+  double least_regularisation() const;
   bool is_smooth() const { return !has_envelopes_ && !has_barriers_; }
   bool is_rough() const { return sample_ < 1 || system_->kind() == NormalSystem::Kind::iterative; }
   bool guessing() const { return has_envelopes_ && !has_barriers_; }
@@ -91,8 +92,8 @@ class Newton {
   // newton_envelopes.cpp
   Progress envelope_step();
   void begin_backward_step();
-  void stiffen(double boldness);
-  Step step_of(const Piece& piece) const { return {1 / stiffness_, piece.rows}; }
+  void raise_penalty(double boldness);
+  Step step_of(const Component& component) const { return {1 / penalty_, component.rows}; }
 
   // newton_barrier.cpp
   Progress barrier_step();
@@ -100,7 +101,7 @@ class Newton {
   bool enter_barriers();
   bool factor_soundly();
   StepLengths aim_barriers(double mu, double correction);
-  double given_way() const;
+  double residual_of_regularisation() const;
   double products_after(StepLengths steps) const;
 
   const Problem& problem_;
@@ -108,15 +109,15 @@ class Newton {
   Param metric_;
   double curvature_;
   Strategy strategy_;
-  std::vector<Piece> pieces_;
+  std::vector<Component> components_;
   std::optional<NormalSystem> system_;
   std::unique_ptr<Resolvent> last_prox_;
   std::vector<Curvature> factored_;
-  Vec x_, z_, v_, known_pull_, direction_, shift_, factored_shift_;
+  Vec x_, z_, v_, known_dual_, direction_, shift_, factored_shift_;
 
-  double omega_ = 1, first_omega_ = 1;   // the ratio of duals to points
-  double stiffness_ = 1, softness_ = 0;  // of the envelopes, and of the proximal term
-  double damping_, give_;
+  double omega_ = 1, first_omega_ = 1;              // the ratio of duals to points
+  double penalty_ = 1, primal_regularisation_ = 0;  // of the envelopes, and of the proximal term
+  double damping_, dual_regularisation_;
   double sample_ = 1;  // the share of a tall map's rows that give their curvature
   double primal_ = 0, dual_ = 0, inner_ = 0;  // relative residuals
   double least_size_ = 0;                     // of x, for measuring: the solution may be zero
