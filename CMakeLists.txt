@@ -49,6 +49,9 @@ target_compile_options(_core PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-loop-unroll-a
 set_target_properties(_core PROPERTIES UNITY_BUILD ${PSPLIT_UNITY} UNITY_BUILD_MODE GROUP)
 foreach(source IN LISTS sources)
   string(REGEX REPLACE ".*/csrc/([a-z]+)/.*" "\\1" folder "${source}")
+  if(source MATCHES "/(interior_point|multipliers|semismooth_newton)/")
+    set(folder multipliers)
+  endif()
   set_source_files_properties("${source}" PROPERTIES UNITY_GROUP ${folder})
 endforeach()
 set_source_files_properties("${CMAKE_BINARY_DIR}/CMakeFiles/_core.dir/Unity/unity_bindings_cxx.cxx"

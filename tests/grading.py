@@ -42,7 +42,7 @@ class Known:
     def solve(self, **options):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ps.ConvergenceWarning)
-            return ps.solve(self.problem, x0=np.zeros(self.n), **options)
+            return solve_cold(self.problem, self.n, **options)
 
     def grade(self, result):
         """Return "solved", "unsolved: <status>", or "false: <why>"."""
@@ -71,6 +71,16 @@ class Known:
                 off = error / truth.size
                 return f"the {name} is {found:.9g}, not {truth.optimum:.9g} (off by {off:.1e})"
         return None if violation <= ROW else f"a row is off by {violation:.1e} of its scale"
+
+
+def solve_cold(problem, n, **options):
+    """Solve with no start, as most users do, unless no term says how long x is."""
+    try:
+        return ps.solve(problem, **options)
+    except ValueError as error:
+        if "x0" not in str(error):
+            raise
+    return ps.solve(problem, x0=np.zeros(n), **options)
 
 
 def false_bound(truth, result):

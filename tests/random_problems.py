@@ -108,7 +108,7 @@ class Case:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ps.ConvergenceWarning)
             terms = self.terms[::-1] if reverse else self.terms
-            return ps.solve(terms, x0=np.zeros(self.recipe.n), **options)
+            return grading.solve_cold(terms, self.recipe.n, **options)
 
     def clarabel(self):
         """Return the status, optimum and solution. It is "unknown" where Clarabel has no answer."""

@@ -322,7 +322,7 @@ def test_a_large_ball_among_many_bounds_takes_few_steps():
     problem = cvxpy_race.solved(
         cvxpy_models.rebalancing(np.random.default_rng(0), 1), method="psplit"
     )
-    assert int(re.search(r"Newton \((\d+)", problem.solver_stats.extra_stats.plan)[1]) <= 20
+    assert int(re.search(r"interior point \((\d+)", problem.solver_stats.extra_stats.plan)[1]) <= 20
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ import psplit as ps
 def solve(problem, disable=("polish",), **options):
     result = ps.solve(problem, disable=disable, **options)
     assert result.status == "solved", result.message
-    assert "projective splitting (" in result.plan
-    assert "Newton" not in result.plan
+    assert re.search(r"iterations: (.*, )?(Douglas-Rachford|projective splitting) ", result.plan)
+    assert "polish" not in result.plan
     return result
 
 
@@ -171,7 +171,7 @@ def test_the_time_limit_ends_a_solve_that_would_not_end():
     problem = ps.SquaredError(b) @ blur + ps.TotalVariation(shape, 0.01)
     result = ps.solve(problem, disable=["polish"], tol=0, max_iter=10**5, time_limit=0.1)
     assert result.status == "time_limit"
-    assert "projective splitting (" in result.plan
+    assert "Douglas-Rachford (" in result.plan
     assert np.isfinite(result.x).all()
 
 
@@ -197,7 +197,7 @@ def test_the_time_limit_abandons_a_step_halfway():
         )
     assert result.status == "time_limit"
     assert result.iterations <= 1  # a busy machine may not finish even the first
-    assert result.iterations == 0 or "projective splitting (" in result.plan
+    assert result.iterations == 0 or "Douglas-Rachford (" in result.plan
     assert np.isfinite(result.x).all()
 
 
@@ -221,7 +221,7 @@ def test_the_time_limit_may_fall_inside_the_move_to_graph_form(rng):
     slow = LinearOperator(A.shape, product, A.T.dot, dtype=float)
     problem = ps.AbsoluteError(rng.standard_normal(300)) @ slow + ps.L1(0.01)
     plan = ps.solve(problem, disable="polish", max_iter=2000, warn=False).plan
-    last = int(re.search(r"Chambolle-Pock \((\d+)\), projective splitting", plan)[1])
+    last = int(re.search(r"Chambolle-Pock \((\d+)\), Douglas-Rachford", plan)[1])
     result = ps.solve(
         problem, disable="polish", time_limit=limit, callback=stall_the_move, warn=False
     )

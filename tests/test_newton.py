@@ -13,7 +13,7 @@ from bench import workloads
 
 def assert_optimal(result, value, optimum):
     assert result.status == "solved", result.message
-    assert "Newton" in result.plan
+    assert "polish" in result.plan
     assert value == pytest.approx(optimum, rel=1e-4)
     assert result.lower_bound is None or result.lower_bound <= optimum + 1e-7 * abs(optimum)
 

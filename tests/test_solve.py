@@ -133,9 +133,9 @@ def test_plan_counts_each_iteration_by_name(lasso):
     X, y = workloads.hinge_data(120, 30)
     assert counts(lasso, method="ps1f") == {"projective splitting"}
     assert counts(lasso, method="cp-bt") == {"Chambolle-Pock"}
-    assert counts(lasso, disable="polish") == {"projective splitting"}
+    assert counts(lasso, disable="polish") == {"Douglas-Rachford"}
     assert counts(ps.SquaredError(y) @ X + ps.L1(), disable="polish") == {"forward-backward"}
-    assert "Newton" in counts(ps.Hinge(y) @ X + ps.L1())
+    assert "interior point" in counts(ps.Hinge(y) @ X + ps.L1())
 
 
 def test_algebra():

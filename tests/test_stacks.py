@@ -161,7 +161,7 @@ def test_pivots_meet_the_optimality_conditions(seed):
     for k, result in enumerate((ps.solve_path if seed % 2 else ps.solve_batch)(build(ps.Each))):
         terms, single = build(one(k)).terms, ps.solve(build(one(k)), tol=1e-9)
         assert result.status == single.status or single.status == "stalled"
-        if not (result.success and "Newton" in result.plan and result.forward_evals == 1):
+        if not (result.success and "active set" in result.plan and result.forward_evals == 1):
             continue
         assert result.objective == pytest.approx(single.objective, rel=1e-6)
         pulls = []

@@ -84,13 +84,14 @@ py::list to_arrays(const std::vector<Vec>& vecs) {
   return arrays;
 }
 
-// None, or (x, z, w, the blocks' x, steps, gamma).
+// None, or (x, z, w, the blocks' x, steps, gamma, the method that finished).
 Start to_start(py::handle object) {
   if (object.is_none()) return {};
   const auto parts = py::cast<py::tuple>(object);
   return {to_vec(parts[0]),
           {to_vec(parts[1]), to_vecs(parts[2]), to_vecs(parts[3]), to_vec(parts[4]),
-           number_or_nan(parts[5])}};
+           number_or_nan(parts[5])},
+          py::cast<std::string>(parts[6])};
 }
 
 Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle start,
@@ -98,8 +99,10 @@ Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle 
   const Start from = to_start(start);
   const Observer watcher = to_observer(observer, every_iteration);
   Outcome outcome;
-  run_released(settings.threads,
-               [&] { outcome = Solve(*handle.problem, from, settings, watcher).run(); });
+  run_released(settings.threads, [&] {
+    Workspace workspace;
+    outcome = Solve(*handle.problem, from, settings, watcher, workspace).run();
+  });
   return outcome;
 }
 

@@ -45,10 +45,11 @@ void Batch::fail(Job& job) {
 }
 
 Outcome solve_guarded(const Problem& problem, const Start& start, const Settings& settings,
-                      const Observer& observer, Memo& memo) {
+                      const Observer& observer, Memo& memo, Workspace* workspace) {
   const Memo::Scope scope(memo);
   try {
-    return Solve(problem, start, settings, observer).run();
+    Workspace own;
+    return Solve(problem, start, settings, observer, workspace ? *workspace : own).run();
   } catch (const std::exception&) {
     return {.error = std::current_exception()};
   }
@@ -58,8 +59,8 @@ bool Batch::is_light(const Problem& problem) {
   return problem.cost() < kScalesAlone && !dominant_matrix(problem);
 }
 
-void Batch::solve_one(Job& job, const Start& start) {
-  job.outcome = solve_guarded(*job.problem, start, settings_, job.observer, memo_);
+void Batch::solve_one(Job& job, const Start& start, Workspace* workspace) {
+  job.outcome = solve_guarded(*job.problem, start, settings_, job.observer, memo_, workspace);
   ++finished_;
 }
 
@@ -79,8 +80,9 @@ Job& Batch::job(Index k) {
 
 void Batch::solve_together(std::span<const Index> members) {
   const Index count = length(members);
+  std::vector<Workspace> workspaces(count);
   std::vector<std::optional<Solve>> solves(count);
-  std::vector<Method::Request> wanted(count), requests;
+  std::vector<SmoothPart::Request> wanted(count), requests;
   const auto turn = [&](Index k) {
     Job& job = jobs_[members[k]];
     wanted[k] = {};
@@ -91,9 +93,10 @@ void Batch::solve_together(std::span<const Index> members) {
       if (solves[k]) {
         alive = solves[k]->advance();
       } else {
-        solves[k].emplace(*job.problem, job.start, settings_, job.observer);
+        solves[k].emplace(*job.problem, job.start, settings_, job.observer, workspaces[k]);
       }
-      while (alive && !(wanted[k] = solves[k]->upcoming()).smooth) alive = solves[k]->advance();
+      while (alive && !(wanted[k] = solves[k]->next_evaluation()).smooth)
+        alive = solves[k]->advance();
       if (alive) return;
       job.outcome = solves[k]->finish();
       ++finished_;
@@ -101,7 +104,7 @@ void Batch::solve_together(std::span<const Index> members) {
       wanted[k] = {};
       fail(job);
     }
-    solves[k].reset();
+    solves[k].reset(), workspaces[k].clear();
   };
   turn(0);  // alone first, so that checks on the shared matrix are made once
   share_out(count - 1, [&](Index k) { turn(k + 1); });
@@ -169,11 +172,12 @@ void Batch::solve_independently() {
 
 void Batch::solve_segment(Index begin, Index end) {
   PathPredictor predictor;
+  Workspace workspace;
   Start start = job(0).start;
   for (Index k = begin; k < end; ++k) {
     Job& own = job(k);
     if (length(start.x) != own.problem->n) start = {};
-    solve_one(own, start);
+    solve_one(own, start, &workspace);
     predictor.advance(*own.outcome, start);
   }
 }

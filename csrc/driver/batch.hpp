@@ -17,7 +17,7 @@ struct Abort {
 
 // Any exception but an Abort becomes the outcome's error.
 Outcome solve_guarded(const Problem& problem, const Start& start, const Settings& settings,
-                      const Observer& observer, Memo& memo);
+                      const Observer& observer, Memo& memo, Workspace* workspace = nullptr);
 
 struct Job {
   std::shared_ptr<const Problem> problem;
@@ -48,7 +48,7 @@ class Batch {
  private:
   bool receive(Index most);
   Job& job(Index k);
-  void solve_one(Job& job, const Start& start);
+  void solve_one(Job& job, const Start& start, Workspace* workspace = nullptr);
   void solve_sharing();
   void solve_together(std::span<const Index> members);
   void solve_dearest_first();

@@ -11,7 +11,7 @@ class PathPredictor {
   // Makes `start` that of the next problem. A failure leaves it as it was.
   void advance(const Outcome& outcome, Start& start) {
     if (outcome.status != Status::solved && outcome.status != Status::max_iter) return;
-    start.state = outcome.state;
+    start.state = outcome.state, start.method = outcome.method;
     guess_next(outcome.x, start.x);
   }
 

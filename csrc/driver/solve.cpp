@@ -1,45 +1,60 @@
 #include "driver/solve.hpp"
 
-#include "driver/choose.hpp"
+#include "driver/routes.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "problem/restart.hpp"
 #include "stopping/exact_features.hpp"
 
 namespace psplit {
 namespace {
 
-// The search for a certificate gets this many iterations beyond those of the solve.
-constexpr Index kLeastSearch = 200, kLastSearch = 3000;
-// Its steps can be far dearer, so until the last it also gets no more work than the solve, or this.
-constexpr double kLeastSearchWork = 4e8;
+// A solve has stalled, or with an answer in hand has settled, after this long without a gain of 1%.
+constexpr double kLeastSolveGain = 0.99;
+constexpr Patience kStalled{5, 3000};
+constexpr Patience kSettled{2, 200};
+// After this long without halving its residuals, it may have no solution.
+constexpr Patience kSlow{1.5, 15};
 
-// Newton steps often look slow just before they finish.
-constexpr Index kNewtonGrace = 160, kLongNewtonGrace = 800;
-constexpr double kLongSolve = 1e8;  // of work, beyond which a search is dear too
+constexpr double kFairResidual = 500;  // times tol, unless the problem is large
 
-// Products that look for negative curvature: if one costs less than the first, and after a solve
-// too short to have met it.
+// A gap below this that is falling is cheaper to wait for than to repair.
+constexpr double kHopefulGap = 1e-3, kHopefulNewtonGap = 1e-2;
+
+// Beyond what a factorisation can settle, products look for negative curvature.
 constexpr double kCheapProduct = 5e6;
-constexpr Index kCheapProbes = 30, kLeastProbes = 12;
+constexpr Index kCheapProbes = 30;  // before a solve, if they are that cheap
+constexpr Index kLeastProbes = 12;  // after one that was too short to have met it
 
-// Seconds past the time limit at which a step is abandoned halfway.
+// Seconds past the time limit at which a step or a check is abandoned halfway.
 constexpr double kOverrun = 0.1;
+struct OutOfTime {};
 
 }  // namespace
 
 Solve::Solve(const Problem& problem, const Start& start, const Settings& settings,
-             const Observer& observer)
+             const Observer& observer, Workspace& workspace)
     : problem_(problem),
+      start_(start),
       settings_(settings),
       observer_(observer),
-      context_{settings, std::make_shared<Scaling>(equilibrate(problem))},
-      scales_(problem, *context_.scaling),
-      referee_(scales_, context_) {
+      context_{settings, workspace},
+      incumbent_(settings.tol, is_large(problem) ? kInf : kFairResidual * settings.tol),
+      goal_(settings.tol, settings.method != "auto" || !problem.all(&Traits::has_value), problem.n),
+      schedule_(pass_cost(problem)),
+      trail_(problem),
+      gains_(kLeastSolveGain),
+      halvings_(0.5) {
   require(start.x.empty() || length(start.x) == problem.n, "the start has the wrong length");
-  copy(start.x, referee_.point.x);
+  schedule_.aim_at(settings.tol);
   guarded([&] {
+    context_.scaling = std::make_shared<Scaling>(equilibrate(problem));
+    scales_.emplace(problem, *context_.scaling);
     check_convexity(0);
-    method_ = choose_method(problem, start, context_);
+    method_ = make_method(problem, start, context_, [this]() -> std::optional<Start> {
+      if (!incumbent_.has_point()) return std::nullopt;
+      return start_at(problem_, incumbent_.x, incumbent_.y.empty() ? point_->y : incumbent_.y);
+    });
   });
 }
 
@@ -48,17 +63,16 @@ void Solve::guarded(const Body& body) {
   std::optional<InterruptScope> deadline;
   if (settings_.time_limit < kInf)
     deadline.emplace([this] {
-      if (!ended_ && seconds_since(began_) > settings_.time_limit + kOverrun)
-        throw Breakdown{Status::time_limit, {}, {}};
+      if (out_of_time(kOverrun)) throw OutOfTime{};
     });
   try {
     body();
+  } catch (const OutOfTime&) {
+    if (!std::exchange(ended_, true)) outcome_.status = Status::time_limit;
   } catch (Breakdown& breakdown) {
     outcome_.status = breakdown.status;
     outcome_.reason = std::move(breakdown.reason);
     outcome_.culprits = std::move(breakdown.terms);
-    if (outcome_.status != Status::time_limit) referee_.drop_answer();
-    if (!referee_.answer.x.empty()) outcome_.status = Status::solved;
     ended_ = true;
   }
 }
@@ -70,77 +84,115 @@ bool Solve::advance() {
   return !ended_;
 }
 
-Method::Request Solve::upcoming() {
-  Method::Request request;
-  if (!ended_) guarded([&] { request = method_->upcoming(); });
+SmoothPart::Request Solve::next_evaluation() {
+  SmoothPart::Request request;
+  if (!ended_ && context_.lockstep)
+    guarded([&] { request = context_.lockstep->next_evaluation(); });
   return request;
 }
 
 void Solve::iterate() {
-  const Progress progress = method_->step(referee_.target());
+  const double before = context_.work;
+  progress_ = method_->step(schedule_.target());
+  const double work = context_.work;
+  step_work_ = work - before;
+  if (std::exchange(outcome_.method, method_->name()) != outcome_.method ||
+      std::exchange(is_cheap_, Goal::is_cheap(work)) != is_cheap_)
+    schedule_.aim_at(goal_.first_target(progress_, work));
   count_iteration();
-  if (!std::isfinite(progress.worst())) {
-    referee_.drop_answer();
-    if (referee_.verdict.primal < kInf) examine(kLastSearch, kInf);
+  if (!std::isfinite(progress_.worst())) {
+    if (incumbent_.is_solved()) return void(ended_ = true);
+    if (verdict_.primal < kInf) search(true);
     throw Breakdown{Status::numerical_error, "the iterates overflowed or became NaN", {}};
   }
-  if (referee_.wants_a_look(k_, progress)) look(progress);
-  const bool stop = observe(progress);
+  if (const Out kept = trail_.place_for(k_); !kept.empty() && settings_.tol > 0)
+    method_->current(kept);
+  const bool is_due = progress_.stuck || progress_.diverges ||
+                      work + step_work_ > goal_.deadline() || schedule_.is_due(progress_, k_, work);
+  if (progress_.exact || (is_due && settings_.tol > 0)) check();
+  const bool stop = observe();
   if (ended_) return;
   if (stop) return end(Status::stopped);
   if (k_ >= settings_.max_iter) return end(Status::max_iter);
   if (out_of_time()) end(Status::time_limit);
 }
 
-bool Solve::out_of_time() const {
-  return settings_.time_limit < kInf && seconds_since(began_) >= settings_.time_limit;
+bool Solve::out_of_time(double overrun) const {
+  return settings_.time_limit < kInf && seconds_since(began_) >= settings_.time_limit + overrun;
 }
 
 void Solve::count_iteration() {
   ++k_;
-  const std::string_view name = method_->name();
   for (auto& [known, count] : outcome_.ran) {
-    if (known == name) return void(++count);
+    if (known == outcome_.method) return void(++count);
   }
-  outcome_.ran.emplace_back(name, 1);
+  outcome_.ran.emplace_back(outcome_.method, 1);
 }
 
-void Solve::look(const Progress& progress) {
-  using enum Referee::Call;
-  const Referee::Call call = referee_.look(k_, progress, *method_);
-  const Index grace = context_.work > kLongSolve ? kLongNewtonGrace : kNewtonGrace;
-  if (call == slow && 2 * k_ >= 3 * examined_at_ && (!progress.superlinear || k_ >= grace))
-    examine(kLeastSearch, std::max(kLeastSearchWork, context_.work));
-  if (call == solved || call == stalled) end(call == solved ? Status::solved : Status::stalled);
+void Solve::check() {
+  const double work = context_.work;
+  const bool is_last = progress_.exact || progress_.stuck;
+  judge_point({.effort = schedule_.repair_effort(work),
+               .ripe = goal_.ripe_guess(work),
+               .hopeful = is_last
+                              ? 0
+                              : std::min(progress_.superlinear ? kHopefulNewtonGap : kHopefulGap,
+                                         verdict_.uncancelled / 2)});
+  goal_.update(incumbent_, progress_, work);
+  schedule_.record(progress_, k_, work, goal_.distance(verdict_, work), verdict_.work);
+  const double residual = std::max({verdict_.primal, verdict_.dual, verdict_.guess});
+  gains_.note(k_, residual), halvings_.note(k_, residual);
+  if (incumbent_.is_solved()) {
+    if (is_last || work + step_work_ > goal_.deadline() || gains_.outlasts(kSettled))
+      end(Status::solved);
+  } else if (gains_.outlasts(kStalled)) {
+    end(Status::stalled);
+  } else if (progress_.stuck || progress_.diverges || halvings_.outlasts(kSlow)) {
+    search(progress_.stuck);
+  }
 }
 
-void Solve::examine(Index iterations, double work) {
-  examined_at_ = k_;
-  if (!diagnosis_) diagnosis_.emplace(scales_, settings_.tol, [this] { return out_of_time(); });
-  diagnosis_->examine(referee_.point, referee_.verdict, {iterations + k_, work});
+void Solve::judge_point(Evidence evidence) {
+  if (!point_) point_.emplace(problem_);
+  point_->is_balanced = point_->is_interior = false, point_->farkas.clear(), point_->ray.clear();
+  method_->report(*point_);
+  evidence.tol = settings_.tol;
+  evidence.lower_bound = incumbent_.lower_bound();
+  evidence.too_large = verdict_.too_large;
+  verdict_ = trail_.judge(*scales_, *point_, evidence);
+  checked_at_ = k_;
+  incumbent_.offer(*point_, verdict_, progress_.exact);
+}
+
+// Throws a Breakdown if it finds a certificate.
+void Solve::search(bool has_failed) {
+  if (!search_) search_.emplace(*scales_, settings_);
+  // Newton steps find certificates by themselves, until they fail.
+  const bool is_needed = has_failed || !progress_.superlinear;
+  search_->run(*point_, verdict_,
+               is_needed ? CheckSchedule::search_effort(context_.work, has_failed) : 0);
 }
 
 // Time spent here is left out of the times that it reports.
-bool Solve::observe(const Progress& progress) {
+bool Solve::observe() {
   const bool notice = observer_.notify && (observer_.every_iteration || k_ >= next_notice_);
   if (!notice && !settings_.history) return false;
   const double arrived = seconds_since(began_);
-  const bool fresh = referee_.has_judged(k_);
+  const bool fresh = checked_at_ == k_;
   const Scratch x(problem_.n);
-  fresh ? copy(referee_.judged_x(), x) : method_->current(x);
+  fresh ? copy(point_->x, x) : method_->current(x);
   const Snapshot now{k_,
                      context_.forward_evals,
                      x,
-                     fresh ? referee_.verdict.primal : progress.primal,
-                     fresh ? referee_.verdict.dual : progress.dual,
+                     fresh ? verdict_.primal : progress_.primal,
+                     fresh ? verdict_.dual : progress_.dual,
                      arrived - watching_time_};
   if (settings_.history) {
     Vec& rows = outcome_.history;
     const Scratch steps(length(*problem_.layout));
     const double gamma = method_->steps(steps);
-    rows.insert(rows.end(),
-                {now.time, fresh ? referee_.verdict.objective : objective_at(problem_, x),
-                 now.primal, now.dual, static_cast<double>(now.forward_evals), gamma});
+    rows.insert(rows.end(), {now.time, fresh ? verdict_.objective : objective_at(problem_, x),
+                             now.primal, now.dual, static_cast<double>(now.forward_evals), gamma});
     rows.insert(rows.end(), steps.begin(), steps.end());
   }
   const auto decade =
@@ -151,8 +203,6 @@ bool Solve::observe(const Progress& progress) {
   return stop;
 }
 
-// Beyond what a factorisation can settle, products look for negative curvature: many if they are
-// cheap, and otherwise only as many as are asked for.
 void Solve::check_convexity(Index products) const {
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
@@ -169,59 +219,71 @@ void Solve::check_convexity(Index products) const {
 void Solve::end(Status status) {
   ended_ = true;
   outcome_.status = status;
-  if (status == Status::stopped) referee_.drop_answer();
-  if (referee_.answer.x.empty()) {
-    const bool thorough =
-        settings_.tol > 0 && (status == Status::max_iter || status == Status::stalled);
-    referee_.last_look(k_, *method_, thorough, status == Status::stalled);
-  }
-  if (!referee_.answer.x.empty()) {
-    outcome_.status = Status::solved;
+  // Whoever stops a solve, or runs a published method, is given the point at which it stands.
+  if (status == Status::stopped || (settings_.method != "auto" && !incumbent_.is_solved()))
+    incumbent_.forget(), checked_at_ = -1;
+  if (status == Status::stalled) incumbent_.accept_any_duals();
+  const bool thorough =
+      settings_.tol > 0 && (status == Status::max_iter || status == Status::stalled);
+  if (!incumbent_.is_solved() && (thorough || checked_at_ != k_))
+    judge_point({.effort = thorough ? CheckSchedule(0).repair_effort(context_.work) : 0});
+  if (incumbent_.is_solved()) {
     if (k_ < kLeastProbes) check_convexity(kLeastProbes);
   } else if (status == Status::stalled) {
-    examine(kLastSearch, kInf);
+    search(true);
   }
+}
+
+// After an interrupt or a breakdown, the method's own residuals stand in for a check.
+void Solve::offer_unchecked_point() {
+  Point last;
+  last.x.assign(problem_.n, std::nan(""));
+  if (method_ && k_ > 0) method_->current(last.x);
+  if (!all_finite(last.x)) {
+    if (incumbent_.has_point()) return;
+    start_.x.empty() ? fill(last.x, 0) : copy(start_.x, last.x);
+  }
+  Verdict verdict{.objective = objective_at(problem_, last.x)};
+  if (k_ > 0 && std::isfinite(progress_.worst()))
+    verdict.violation = verdict.primal = progress_.primal, verdict.dual = progress_.dual;
+  incumbent_.offer(last, verdict);
 }
 
 // A proof may have used other duals, but the user is promised the gradients at x.
 void Solve::take_gradients_at_x() {
-  Referee::Answer& answer = referee_.answer;
   for (Index i = 0; !problem_.verbatim && i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
     if (!term.op->traits().has_gradient || term.op->traits().opaque) continue;
     const Scratch buffer(problem_.size_of(term));
-    term.op->gradient(image(term.map, answer.x, buffer), answer.y[i]);
+    term.op->gradient(image(term.map, incumbent_.x, buffer), incumbent_.y[i]);
   }
 }
 
 Outcome Solve::finish() {
-  const double bound =
-      outcome_.status == Status::numerical_error ? -kInf : referee_.verdict.lower_bound;
-  Referee::Answer& answer = referee_.answer;
-  if (answer.x.empty()) {
-    Point& point = referee_.point;
-    answer.verdict = referee_.verdict;
-    if (!referee_.has_judged(k_) || !method_) {  // a breakdown: the method may be in mid-step
-      const Scratch x(problem_.n);
-      if (method_) method_->current(x);
-      if (method_ && all_finite(x)) copy(x, point.x);
-      answer.verdict = {.objective = objective_at(problem_, point.x)};
+  const bool solved =
+      incumbent_.is_solved() && outcome_.status != Status::stopped && outcome_.reason.empty();
+  if (!solved && (checked_at_ != k_ || !incumbent_.has_point())) offer_unchecked_point();
+  if (point_ && (incumbent_.y.empty() || outcome_.status == Status::infeasible))
+    incumbent_.y = std::move(point_->y);
+  if (solved) {
+    outcome_.status = Status::solved;
+    if (incumbent_.verdict.at_floor && !problem_.verbatim) {
+      for (Vec& y : incumbent_.y) fill(y, 0);
     }
-    answer.x = std::move(point.x);
-    answer.y = std::move(point.y);
+    if (incumbent_.verdict.primal > 0 || context_.used.contains("polish")) take_gradients_at_x();
+    if (context_.used.contains("polish"))
+      restore_swamped_duals(*scales_, incumbent_.x, incumbent_.verdict.objective, incumbent_.y);
   }
-  if (outcome_.status == Status::solved && answer.verdict.at_floor && !problem_.verbatim) {
-    for (Vec& y : answer.y) fill(y, 0);
-  }
-  if (outcome_.status == Status::solved && answer.verdict.primal > 0) take_gradients_at_x();
-  if (outcome_.status == Status::solved && context_.used.contains("polish"))
-    restore_swamped_duals(scales_, answer.x, answer.verdict.objective, answer.y);
-  outcome_.x = std::move(answer.x);
-  outcome_.duals = std::move(answer.y);
-  outcome_.verdict = answer.verdict;
-  outcome_.verdict.lower_bound = bound;
-  referee_.point.p.clear();
+  point_.reset();
+  outcome_.x = std::move(incumbent_.x);
+  outcome_.duals = std::move(incumbent_.y);
+  outcome_.verdict = incumbent_.verdict;
+  outcome_.verdict.lower_bound =
+      outcome_.status == Status::numerical_error ? -kInf : incumbent_.lower_bound();
   if (method_) method_->save(outcome_.state);
+  // The last in the list is the one that finished, which a warm start goes back to.
+  std::ranges::stable_partition(outcome_.ran,
+                                [&](const auto& ran) { return ran.first != outcome_.method; });
   outcome_.used = std::move(context_.used);
   outcome_.iterations = k_;
   outcome_.tol = settings_.tol;

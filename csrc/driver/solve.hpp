@@ -3,9 +3,13 @@
 
 #include <exception>
 
-#include "driver/diagnosis.hpp"
-#include "driver/referee.hpp"
+#include "driver/certificate_search.hpp"
+#include "driver/check_schedule.hpp"
+#include "driver/goal.hpp"
 #include "kernels/interrupt.hpp"
+#include "methods/plateau.hpp"
+#include "problem/smooth_part.hpp"
+#include "stopping/trail.hpp"
 
 namespace psplit {
 
@@ -16,6 +20,7 @@ struct Outcome {
   std::exception_ptr error;  // what user code raised, in a batch
   std::set<std::string_view> used;
   std::vector<std::pair<std::string_view, Index>> ran;  // each iteration by name, and its count
+  std::string_view method;                              // the one that took the last step
   Vec x;
   std::vector<Vec> duals;
   State state;
@@ -39,12 +44,14 @@ struct Observer {
 
 class Solve {
  public:
+  // The arguments must outlive it.
   Solve(const Problem& problem, const Start& start, const Settings& settings,
-        const Observer& observer);
+        const Observer& observer, Workspace& workspace);
 
   // One iteration; false once the solve has ended.
   bool advance();
-  Method::Request upcoming();
+  // The next forward evaluation, if the method can make it together with other solves'.
+  SmoothPart::Request next_evaluation();
   Outcome finish();
 
   Outcome run() {
@@ -58,28 +65,39 @@ class Solve {
   void guarded(const Body& body);
   void iterate();
   void count_iteration();
-  void look(const Progress& progress);
-  void examine(Index iterations, double work);
-  bool observe(const Progress& progress);
+  void check();
+  void judge_point(Evidence evidence);
+  void search(bool has_failed);
+  bool observe();
   void check_convexity(Index products) const;
-  bool out_of_time() const;
+  bool out_of_time(double overrun = 0) const;
   void end(Status status);
+  void offer_unchecked_point();
   void take_gradients_at_x();
 
   const Problem& problem_;
+  const Start& start_;
   const Settings& settings_;
   const Observer& observer_;
   const Clock::time_point began_ = Clock::now();
   Context context_;
-  const Scales scales_;
-  Referee referee_;
-  std::optional<Diagnosis> diagnosis_;
-  std::unique_ptr<Method> method_;
+  std::optional<Scales> scales_;
+  Incumbent incumbent_;
+  Goal goal_;
+  CheckSchedule schedule_;
+  std::optional<CertificateSearch> search_;
+  MethodPtr method_;
   Outcome outcome_;
 
-  double watching_time_ = 0;
-  Index k_ = 0, examined_at_ = 0, next_notice_ = 1;
-  bool ended_ = false;
+  Progress progress_;           // of the last step
+  std::optional<Point> point_;  // of the last check, as is the verdict
+  Verdict verdict_;
+  Trail trail_;
+  Plateau gains_, halvings_;  // of the residuals that checks have found
+
+  double step_work_ = 0, watching_time_ = 0;
+  Index k_ = 0, checked_at_ = -1, next_notice_ = 1;
+  bool is_cheap_ = true, ended_ = false;
 };
 
 }  // namespace psplit

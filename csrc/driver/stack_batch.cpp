@@ -34,13 +34,14 @@ bool StackBatch::make(Index k, Problem& problem) const {
   return false;
 }
 
-void StackBatch::solve_run(Range run, std::optional<Pivoting> pivoting, Sheet& sheet) {
-  using Fate = Pivoting::Fate;
-  const Index n = stack_.n, bundle = pivoting ? pivoting->bundle() : 1;
+void StackBatch::solve_run(Range run, std::optional<StackPivots> pivots, Sheet& sheet) {
+  using Fate = StackPivots::Fate;
+  const Index n = stack_.n, bundle = pivots ? pivots->bundle() : 1;
   std::vector<Problem> problems(bundle);
   std::vector<In> points(bundle);
   std::vector<Fate> fates(bundle);
   PathPredictor predictor;
+  Workspace workspace;
   Start start = starts_.of(run.begin, n);
   Index pivoted = 0;
   for (Index first = run.begin, count = 0; first < run.end; first += std::max<Index>(count, 1)) {
@@ -51,8 +52,8 @@ void StackBatch::solve_run(Range run, std::optional<Pivoting> pivoting, Sheet& s
       points[count] = path_ && first + count > run.begin ? In() : starts_.x_of(first + count, n);
       fates[count] = Fate::failed;
     }
-    if (count > 0 && pivoting && !pivoting->has_given_up())
-      pivoting->solve(first, std::span(problems).first(count), points, table_, fates);
+    if (count > 0 && pivots && !pivots->has_given_up())
+      pivots->solve(first, std::span(problems).first(count), points, table_, fates);
     for (Index j = 0; j < count; ++j) {
       const Index k = first + j;
       pivoted += fates[j] == Fate::solved;
@@ -60,7 +61,8 @@ void StackBatch::solve_run(Range run, std::optional<Pivoting> pivoting, Sheet& s
       if (!path_) start = starts_.of(k, n);
       const In x = table_.x_of({k, k + 1});
       if (fates[j] == Fate::unproven) start = {{x.begin(), x.end()}};
-      const Outcome outcome = solve_guarded(problems[j], start, settings_, observer_of(k), memo_);
+      const Outcome outcome = solve_guarded(problems[j], start, settings_, observer_of(k), memo_,
+                                            path_ ? &workspace : nullptr);
       table_.write(k, outcome, sheet);
       ++finished_;
       if (path_) predictor.advance(outcome, start);
@@ -107,22 +109,22 @@ void StackBatch::solve() {
             "the table does not match the stack");
 
   const bool light = Batch::is_light(first);
-  std::optional<Pivoting> pivoting;
+  std::optional<StackPivots> pivots;
   if (!observers_ && (light || count >= kFewestPivoted))
-    pivoting = Pivoting::tried_on(stack_, first, settings_, path_);
-  if (!pivoting && !light) {
+    pivots = StackPivots::tried_on(stack_, first, settings_, path_);
+  if (!pivots && !light) {
     sheets_.resize(1);
     for (Index at = 0; at < count; at += kMostJobs)
       solve_as_jobs({at, std::min(count, at + kMostJobs)}, sheets_[0]);
     return;
   }
   const Index least =
-      path_ ? kShortestPathRun : std::min(pivoting ? pivoting->bundle() : 1, (count + 1) / 2);
-  const Index longest = path_ && !pivoting ? least : kLongestRun;
+      path_ ? kShortestPathRun : std::min(pivots ? pivots->bundle() : 1, (count + 1) / 2);
+  const Index longest = path_ && !pivots ? least : kLongestRun;
   const Index size = std::clamp(count / (path_ ? kPathRuns : kRuns), least, longest),
               runs = (count + size - 1) / size;
   sheets_.resize(runs);
-  share_out(runs, [&](Index r) { solve_run(shard(count, runs, r), pivoting, sheets_[r]); });
+  share_out(runs, [&](Index r) { solve_run(shard(count, runs, r), pivots, sheets_[r]); });
 }
 
 }  // namespace psplit

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "driver/batch.hpp"
-#include "driver/pivoting.hpp"
+#include "driver/stack_pivots.hpp"
 
 namespace psplit {
 
@@ -37,7 +37,7 @@ class StackBatch {
  private:
   bool make(Index k, Problem& problem) const;
   Observer observer_of(Index k) const { return observers_ ? observers_(k) : Observer{}; }
-  void solve_run(Range run, std::optional<Pivoting> pivoting, Sheet& sheet);
+  void solve_run(Range run, std::optional<StackPivots> pivots, Sheet& sheet);
   void solve_as_jobs(Range group, Sheet& sheet);
 
   const Stack& stack_;

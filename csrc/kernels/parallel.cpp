@@ -142,6 +142,8 @@ int bound_processors() { return 0; }
 
 void detail::run_on_team(Index count, Schedule schedule, void (*call)(const void*, Index),
                          const void* task) {
+  // A step on a long vector is many such loops, and each takes milliseconds.
+  if (count >= kMaxShards) poll_interrupt();
 #ifdef _OPENMP
   const int threads = static_cast<int>(std::min<Index>(Team::size(), count));
   if (threads > 1 && Census::runs(count, [=](Index k) { call(task, k); })) return;

@@ -78,6 +78,9 @@ class Convolution final : public MapWith<Entrywise, Sliceable, Gridded> {
     return sparse_map(listed(keep), length(keep));
   }
 
+  // A stencil becomes a sparse matrix, which takes some six products to list.
+  double bulk_of_copy() const override { return cost_of_entries() / (6 * cost()); }
+
  private:
   // Each point of the padded array that repeats a kept one reaches a row through each tap.
   SparseRows listed(const Indices& keep) const {

@@ -36,6 +36,8 @@ inline double norm_bound(const LinearMap& G) {
 // Some of the columns (in ascending order) can be had, for working sets.
 struct Sliceable {
   virtual MapPtr columns(const Indices& keep) const = 0;
+  // How many times dearer a product with a column is in such a copy than where it is.
+  virtual double bulk_of_copy() const { return 1; }
 };
 inline MapPtr columns_of(const LinearMap& G, const Indices& keep) {
   return G.as<Sliceable>() ? G.as<Sliceable>()->columns(keep) : nullptr;

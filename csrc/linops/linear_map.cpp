@@ -25,4 +25,12 @@ void add_adjoint(const MapPtr& G, In y, Out total) {
   add_scaled(1, adjoint_image(G, y, buffer), total);
 }
 
+bool same_map(const MapPtr& first, const MapPtr& second) {
+  if (!first || !second || first == second) return first == second;
+  if (first->rows() != second->rows() || first->cols() != second->cols()) return false;
+  const Scratch noise(first->cols()), one(first->rows()), other(first->rows());
+  fill_noise(noise);
+  return std::ranges::equal(image(first, noise, one), image(second, noise, other));
+}
+
 }  // namespace psplit

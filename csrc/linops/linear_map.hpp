@@ -58,6 +58,9 @@ void adjoint_map(const MapPtr& G, In y, Out x);
 void add_adjoint(const MapPtr& G, In y, Out total);  // total += G' y
 inline double cost(const MapPtr& G) { return G ? G->cost() : 0; }
 
+// Two copies of one matrix are different objects, but agree on noise.
+bool same_map(const MapPtr& first, const MapPtr& second);
+
 // G x, which is x itself under the identity and otherwise is written to `buffer`.
 In image(const MapPtr& G, In x, Out buffer);
 In adjoint_image(const MapPtr& G, In y, Out buffer);

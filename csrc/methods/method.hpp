@@ -1,20 +1,18 @@
-// What the driver needs of a method.
+// What the scheduler needs of a method. A method can start from any point, and knows no other.
 #pragma once
 
-#include "problem/smooth_part.hpp"
+#include "problem/equilibration.hpp"
 
 namespace psplit {
 
-// The iteration at which a run whose best residual came at `best` gives up its unproven heuristics.
-inline constexpr Index kLeastPatience = 2000, kPatienceFactor = 4;
-inline constexpr Index patience(Index best) { return kLeastPatience + kPatienceFactor * best; }
-
-// A cheap estimate of the relative residuals, which tells the driver when to look closely.
+// A cheap estimate of the relative residuals, which tells the driver when to check.
 struct Progress {
   double primal = 0, dual = 0;
   bool provisional = false;  // these describe only a part of the problem
   bool exact = false;        // pi = 0
-  bool superlinear = false;  // further digits are cheap
+  bool superlinear = false;  // the rate so far says nothing of the next steps
+  bool diverges = false;     // the iterates may be on their way along a certificate
+  bool stuck = false;        // no further step can be taken
 
   double worst() const { return std::isnan(dual) ? dual : std::max(primal, dual); }
 };
@@ -26,25 +24,68 @@ class Method {
   // The name in the literature of the iteration that made the last step.
   virtual std::string_view name() const = 0;
 
-  // One iteration. The driver will look closely once the residuals are below `target`.
+  // One iteration, whose cost is added to the context's work. A check will follow once the
+  // residuals are below `target`.
   virtual Progress step(double target) = 0;
 
-  // The residuals have met their target, but the point is not shown to be right.
-  virtual void doubt() {}
-
-  // This and save() are also called after a Breakdown, which may have come while one inner method
-  // was replacing another. Then x is NaN.
+  // These need one step to have been taken. An interrupt may have cut the last one short before
+  // current() and save().
   virtual void current(Out x) = 0;
   virtual void report(Point& point) = 0;
   virtual void save(State& state) const = 0;
 
-  // For the history: the step of each block, and gamma.
-  virtual double steps(Out rho) const = 0;
-
-  // For advancing several solves together: the next forward evaluation, if that can be told
-  // beforehand.
-  using Request = SmoothPart::Request;
-  virtual Request upcoming() { return {}; }
+  // For the history: writes the step of each block, and returns gamma. NaN where there is none.
+  virtual double steps(Out rho) const {
+    std::ranges::fill(rho, std::nan(""));
+    return std::nan("");
+  }
 };
+
+using MethodPtr = std::unique_ptr<Method>;
+
+// A problem to solve, which may stand in for the user's.
+struct Task {
+  const Problem& problem;
+  const Scaling& scaling;
+  Context& context;
+  double setup = 0;  // the work that making it has taken
+};
+
+// The passes over the terms that a splitting of several blocks is expected to take: a fit to the
+// benchmarks. Constraints behind maps, with no curvature to steer by, take several times as many.
+inline double first_order_passes(const Task& task) {
+  const bool flat =
+      task.scaling.curvature == 0 && std::ranges::any_of(task.problem.terms, [](const Term& term) {
+        return term.op->traits().constraint && !is_direct(term);
+      });
+  return (flat ? 150 : 36) * std::pow(static_cast<double>(task.problem.n), 0.25);
+}
+
+// Planning is paid for already, so an offer may be this many times dearer than was wanted.
+inline constexpr double kOfferSlack = 1.5;
+
+inline constexpr double kGoodGuess = 1e-3;
+
+// What a method is told when it is asked to take over.
+struct Handoff {
+  const Start& start;
+  double residual;  // at the start, if that is known; otherwise one
+  double worth;     // the price up to which it is wanted
+
+  // Whether the start tells which constraints and kinks are active.
+  bool is_good_guess() const { return residual < kGoodGuess; }
+};
+
+// The work that it expects to finish for, now that it has seen the start and planned its steps.
+struct Offer {
+  double price = 0;
+  std::function<MethodPtr()> accept;  // empty if it declines, as it may not from a later start
+};
+
+// The offer of a method that had to be made in order to be priced.
+inline Offer offer_of(MethodPtr method, double price) {
+  return {price,
+          [held = std::make_shared<MethodPtr>(std::move(method))] { return std::move(*held); }};
+}
 
 }  // namespace psplit

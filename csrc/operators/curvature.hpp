@@ -12,7 +12,8 @@ namespace psplit {
 struct Curvature {
   Vec diagonal;
   SparseRows updates, downdates;
-  Vec damping;  // empty if no downdate has any
+  bool has_diagonal = true;  // if not, D is zero and always will be
+  Vec damping;               // empty if no downdate has any
 
   bool is_diagonal() const { return updates.rows() == 0 && downdates.rows() == 0; }
   double damping_of(Index k) const { return damping.empty() ? 0 : damping[k]; }

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "problem/problem.hpp"
+#include "problem/workspace.hpp"
 
 namespace psplit {
 
@@ -43,12 +44,18 @@ struct Settings {
 struct Scaling;
 using ScalingPtr = std::shared_ptr<const Scaling>;
 
+class Lockstep;
+
 // What the parts of one solve share.
 struct Context {
   const Settings& settings;
-  ScalingPtr scaling;  // of the whole problem
+  Workspace& workspace;
+  ScalingPtr scaling;       // of the whole problem
+  ScalingPtr flat_scaling;  // what the methods use instead, if equilibration is disabled
   std::atomic<Index> forward_evals = 0;
-  double work = 0;  // in the unit of LinearMap::cost(); unlike time, the same on every run
+  double work = 0;           // in the unit of LinearMap::cost(); unlike time, the same on every run
+  double work_limit = kInf;  // no method starts that is not expected to finish within it
+  Lockstep* lockstep = nullptr;     // the running method, if it can advance with other solves
   std::set<std::string_view> used;  // the parts of "auto" that have played a part
 };
 
@@ -57,6 +64,10 @@ inline double overhead(Index n) { return 1500 + 16 * static_cast<double>(n); }
 
 // The time of one pass over every term, with that bookkeeping.
 inline double pass_cost(const Problem& problem) { return problem.cost() + overhead(problem.n); }
+
+// From this work in a pass, what would cost many more passes is not insisted on.
+inline constexpr double kLargePass = 5e5;
+inline bool is_large(const Problem& problem) { return pass_cost(problem) >= kLargePass; }
 
 inline double given_or(double value, double otherwise) {
   return std::isnan(value) ? otherwise : value;

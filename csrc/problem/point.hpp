@@ -10,8 +10,15 @@ namespace psplit {
 struct Point {
   Vec x;
   std::vector<Vec> p, y;
-  double penalty = 1;  // the y came from differences of points times about this
+  double penalty = 1;        // the y came from differences of points times about this
+  bool is_interior = false;  // the y are a barrier's, and so only near their graphs
+  bool is_balanced = false;  // a sparse factor has made the y cancel as nearly as one can
 
+  // What a method that diverges may add: duals that cancel with no objective, and a direction of x.
+  std::vector<Vec> farkas;
+  Vec ray;
+
+  Point() = default;
   explicit Point(const Problem& problem);
 };
 
@@ -26,6 +33,7 @@ struct State {
 struct Start {
   Vec x;  // empty for the origin
   State state;
+  std::string method;  // the one that finished a problem like this, if that is known
 };
 
 }  // namespace psplit

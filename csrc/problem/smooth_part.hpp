@@ -78,4 +78,14 @@ class SmoothPart {
   double cost_ = 0;
 };
 
+// A method that can tell its next forward evaluation beforehand, so that one pass over a matrix
+// serves several solves.
+class Lockstep {
+ public:
+  virtual SmoothPart::Request next_evaluation() = 0;
+
+ protected:
+  ~Lockstep() = default;
+};
+
 }  // namespace psplit

@@ -1,15 +1,17 @@
-#include "reductions/tall.hpp"
+#include "kernels/vector.hpp"
+#include "reductions/reductions.hpp"
 #include "systems/gram.hpp"
 
 namespace psplit {
 namespace {
 
-// A map is replaced if a product with it costs at least the first, and the second times one with
-// its Gram matrix, and if that matrix costs at most the third in products.
-constexpr double kLeastCondensed = 3e5, kLeastSaving = 3, kMostGramProducts = 100;
+// A map is replaced if a product with it costs at least this, and this many with its Gram matrix.
+constexpr double kLeastCondensed = 3e5;
+constexpr double kLeastSaving = 3;
 
 // Digits are cheap inside, and spare the proof a repair of the duals on the data.
-constexpr double kInnerSharpening = 1e-6, kPassesForDigits = 4;
+constexpr double kInnerSharpening = 1e-6;
+constexpr double kPassesForDigits = 4;
 
 // A term's map, or the one that it repeats for each of several outputs, with a weight for each row.
 struct SharedRows {
@@ -33,20 +35,17 @@ struct SharedRows {
   Index copies = 1;
 };
 
-bool is_worth_condensing(const Problem& problem, Index i) {
-  const Term& term = problem.terms[i];
+// Null unless the term is a square whose map is worth replacing.
+MapPtr map_to_condense(const Problem& problem, const Term& term) {
   const Traits& traits = term.op->traits();
   if (!term.map || !traits.affine || !traits.separable || traits.linear || traits.opaque ||
       term.map->cost() < kLeastCondensed)
-    return false;
+    return nullptr;
   // With smooth terms alone, Newton steps already share one factor among the outputs.
   const MapPtr G = term.map->as<Repeating>() && !problem.all(&Traits::has_gradient)
                        ? SharedRows(term).map
                        : term.map;
-  if (G->cost() < kLeastSaving * square(static_cast<double>(G->cols()))) return false;
-  const std::array blocks{SystemBlock(G, G->cols())};
-  return NormalSystem::least_cost(blocks, Columns(G->cols())) <=
-         kMostGramProducts * term.map->cost();
+  return G->cost() < kLeastSaving * square(static_cast<double>(G->cols())) ? nullptr : G;
 }
 
 // Replaces f(G x) by x'Px / 2 + q'x, and returns the constant that is left.
@@ -70,37 +69,35 @@ double condense(Term& term, Context& context) {
   return constant;
 }
 
-class OnGramMatrix final : public Method {
+class GramMatrix final : public Reduction {
  public:
-  OnGramMatrix(MethodMaker make, const Problem& problem, const ScalingPtr& scaling,
-               const Start& start, Context& context)
-      : problem_(problem), small_(problem), context_(context) {
-    for (const Index i : problem.layout->back().smooth) {
-      if (is_worth_condensing(problem, i)) small_.constant += condense(small_.terms[i], context);
+  GramMatrix(const Task& whole, const Start& given)
+      : whole_(whole.problem), context_(whole.context) {
+    problem = whole.problem, scaling = whole.scaling, start = given;
+  }
+
+  void reduce() override {
+    for (const Index i : whole_.layout->back().smooth) {
+      if (map_to_condense(whole_, whole_.terms[i]))
+        problem.constant += condense(problem.terms[i], context_);
     }
-    context.used.insert("gram_matrix");
-    inner_ = make(small_, scaling, start, context);
-    shown_at_ = context.work;
+    context_.used.insert("gram_matrix");
   }
 
-  std::string_view name() const override { return inner_->name(); }
+  double aim(double target) const override { return kInnerSharpening * target; }
+  double patience(double) const override { return kPassesForDigits * whole_.cost(); }
+  Finding check(Method&, bool, double) override { return Finding::complete; }
 
-  Progress step(double target) override {
-    Progress progress = inner_->step(kInnerSharpening * target);
-    if (progress.provisional || progress.exact) return progress;
-    progress.provisional = progress.worst() > kInnerSharpening * target &&
-                           context_.work < shown_at_ + kPassesForDigits * problem_.cost();
-    return progress;
-  }
+  void expand(In inside, Out x) const override { copy(inside, x); }
+  void expand(State&) const override {}
 
-  void report(Point& point) override {
-    Point inside(small_);
-    inner_->report(inside);
-    shown_at_ = context_.work;
+  void expand(Method& inner, Point& point) override {
+    Point inside(problem);
+    inner.report(inside);
     point.x = inside.x, point.penalty = inside.penalty;
-    for (Index i = 0; i < length(problem_.terms); ++i) {
-      const Term& term = problem_.terms[i];
-      if (term.op == small_.terms[i].op) {
+    for (Index i = 0; i < length(whole_.terms); ++i) {
+      const Term& term = whole_.terms[i];
+      if (term.op == problem.terms[i].op) {
         point.p[i] = inside.p[i], point.y[i] = inside.y[i];
       } else {
         term.map->apply(inside.p[i], point.p[i]);
@@ -109,28 +106,26 @@ class OnGramMatrix final : public Method {
     }
   }
 
-  void current(Out x) override { inner_->current(x); }
-  void save(State& state) const override { inner_->save(state); }
-  double steps(Out rho) const override { return inner_->steps(rho); }
-
  private:
-  const Problem& problem_;
-  Problem small_;
+  const Problem& whole_;
   Context& context_;
-  std::unique_ptr<Method> inner_;
-  double shown_at_;
 };
 
 }  // namespace
 
-std::unique_ptr<Method> on_gram_matrix(MethodMaker make, const Problem& problem,
-                                       const ScalingPtr& scaling, const Start& start,
-                                       Context& context) {
-  const auto worth_it = [&](Index i) { return is_worth_condensing(problem, i); };
-  if (problem.verbatim || !context.settings.uses("factorisation") ||
-      std::ranges::none_of(problem.layout->back().smooth, worth_it))
-    return nullptr;
-  return std::make_unique<OnGramMatrix>(make, problem, scaling, start, context);
+double price_of_gram_matrix(const Task& task) {
+  const Problem& problem = task.problem;
+  if (problem.verbatim || !task.context.settings.uses("factorisation")) return kInf;
+  double price = 0;
+  for (const Index i : problem.layout->back().smooth) {
+    if (const MapPtr G = map_to_condense(problem, problem.terms[i]))
+      price += NormalSystem::least_cost(std::array{SystemBlock(G, G->cols())}, Columns(G->cols()));
+  }
+  return price > 0 ? price : kInf;
+}
+
+std::unique_ptr<Reduction> make_gram_matrix(const Task& task, const Start& start) {
+  return std::make_unique<GramMatrix>(task, start);
 }
 
 }  // namespace psplit

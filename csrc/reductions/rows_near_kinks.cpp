@@ -5,7 +5,7 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "operators/conic.hpp"
-#include "reductions/tall.hpp"
+#include "reductions/reductions.hpp"
 
 namespace psplit {
 namespace {
@@ -16,9 +16,11 @@ constexpr double kFirstRowsPerColumn = 16, kSampleGrowth = 4;
 constexpr double kDoubtful = 4;
 constexpr double kSampleTarget = 1e-3;  // a sample's own error is larger
 
-// All rows take over beyond this share of them, or after so many rounds or steps in one.
+// All rows take over beyond this share of them, or after so many rounds.
 constexpr double kMostKeptShare = 0.5;
-constexpr Index kMostRounds = 12, kMostStepsInRound = 400;
+constexpr Index kMostRounds = 12;
+
+constexpr double kKinkPasses = 30;
 
 std::optional<ConicPart> tall_kinks(const Term& term, Index n) {
   if (!term.map || !term.op->as<Conic>() || !term.op->traits().separable ||
@@ -59,95 +61,78 @@ MapPtr rows_of(const LinearMap& G, const SparseRows& listed, const Indices& rows
   return sparse_map(std::move(picked), n);
 }
 
-class OnRowsNearKinks final : public Method {
+// The term, if there is one, and its kinks.
+std::pair<Index, std::optional<ConicPart>> find_tall_kinks(const Problem& problem) {
+  for (const BlockSpec& block : *problem.layout) {
+    if (block.carrier < 0) continue;
+    if (auto kinks = tall_kinks(problem.terms[block.carrier], problem.n))
+      return {block.carrier, kinks};
+  }
+  return {};
+}
+
+class RowsNearKinks final : public Reduction {
  public:
-  OnRowsNearKinks(MethodMaker make, const Problem& problem, Index term, ConicPart kinks,
-                  ScalingPtr scaling, const Start& start, Context& context)
-      : make_(make),
-        problem_(problem),
-        context_(context),
-        scaling_(std::move(scaling)),
+  RowsNearKinks(const Task& whole, Index term, ConicPart kinks, const Start& given)
+      : whole_(whole.problem),
+        context_(whole.context),
         term_(term),
-        G_(*problem.terms[term].map),
+        G_(*whole_.terms[term].map),
         kinks_(std::move(kinks)),
-        sides_(G_.rows(), Side::unseen),
-        start_{.x = start.x} {
+        sides_(G_.rows(), Side::unseen) {
     if (!dense_view(G_)) listed_ = entries_of(G_);
-    Layout layout = *problem.layout;
-    layout.back().smooth.push_back(length(problem.terms));
+    Layout layout = *whole_.layout;
+    layout.back().smooth.push_back(length(whole_.terms));
     layout_ = std::make_shared<Layout>(std::move(layout));
-    context.used.insert("working_set");
-    start_.x.resize(problem.n);
+    scaling = whole.scaling, start.x = given.x;
     while (share_ * static_cast<double>(G_.rows()) >
-           kSampleGrowth * kFirstRowsPerColumn * static_cast<double>(problem.n))
+           kSampleGrowth * kFirstRowsPerColumn * static_cast<double>(whole_.n))
       share_ /= kSampleGrowth;
     for (Index r = 0; r < G_.rows(); ++r) sides_[r] = is_sampled(r) ? Side::kept : Side::unseen;
-    enter();
   }
 
-  std::string_view name() const override { return inner_->name(); }
-
-  Progress step(double target) override {
-    if (!small_) return inner_->step(target);
-    const double aim = share_ < 1 ? std::max(target, kSampleTarget) : target;
-    Progress progress = inner_->step(aim);
-    if (++steps_ > kMostStepsInRound || rounds_ > kMostRounds || !std::isfinite(progress.worst())) {
-      take_all_rows();
-      return {.primal = 1, .provisional = true};
+  void reduce() override {
+    const Index n = whole_.n;
+    Indices rows;
+    Vec center, lower, upper, means(2 * n), linear(n);
+    jumps_ = {0, 0};
+    for (Index r = 0; r < G_.rows(); ++r) {
+      if (sides_[r] < Side::kept) jumps_[sides_[r] == Side::above] += jump(r) / share_;
+      if (sides_[r] != Side::kept) continue;
+      rows.push_back(r);
+      center.push_back(kinks_.center[r]);
+      lower.push_back(kinks_.lower[r] / share_);
+      upper.push_back(kinks_.upper[r] / share_);
     }
-    const bool reached = !progress.provisional && (progress.worst() <= aim || progress.exact);
-    if (reached && revise()) return {.primal = 1, .provisional = true};
-    progress.provisional |= !reached;
-    return progress;
-  }
-
-  void current(Out x) override {
-    if (!inner_) return fill(x, std::nan(""));
-    steps_ > 0 || !small_ ? inner_->current(x) : copy(start_.x, x);
-  }
-
-  void report(Point& point) override {
-    if (!small_) return inner_->report(point);
-    if (steps_++ == 0) inner_->step(0);
-    Point inside(*small_);
-    inner_->report(inside);
-    point.x = inside.x, point.penalty = inside.penalty;
-    for (Index i = 0; i < length(problem_.terms); ++i) {
-      if (i != term_) point.p[i] = inside.p[i], point.y[i] = inside.y[i];
+    for (const bool side : {false, true}) {
+      const auto weight = [&](Index r, bool above) {
+        return above == side ? ratio(jump(r), jumps_[side]) : 0;
+      };
+      center.push_back(sum_rows(weight, Out(means).subspan(side * n, n)));
+      lower.push_back(side ? -jumps_[side] : 0);
+      upper.push_back(side ? 0 : jumps_[side]);
     }
-    const Out p = point.p[term_], y = point.y[term_];
-    G_.apply(point.x, p);
-    const In shared = In(inside.y[term_]).last(2);
-    for (Index r = 0, k = 0; r < G_.rows(); ++r) {
-      const bool above = sides_[r] == Side::above;
-      if (sides_[r] == Side::kept) {
-        p[r] = inside.p[term_][k], y[r] = share_ * inside.y[term_][k], ++k;
-      } else {
-        y[r] = slope(r, above) + ratio(shared[above], jumps_[above]) * jump(r);
-      }
-    }
+    const double level = sum_rows([&](Index r, bool above) { return slope(r, above); }, linear);
+    problem = {n, whole_.terms, layout_, whole_.constant - level};
+    problem.terms[term_] = {Operators::make("kink", Arguments({center, lower, upper})),
+                            rows_of(G_, listed_, rows, means)};
+    problem.terms.push_back({Operators::make("linear", Arguments({linear})), nullptr});
+    reduced_sides_ = sides_, reduced_share_ = share_;
+    context_.used.insert("working_set");
+    if (rounds_++ > 0) start.x = std::move(next_x_);
   }
 
-  void save(State& state) const override {
-    if (inner_) inner_->save(state);
-    if (small_) state = {.z = std::move(state.z)};
+  double aim(double target) const override {
+    return share_ < 1 ? std::max(target, kSampleTarget) : target;
   }
-  double steps(Out rho) const override { return inner_->steps(rho); }
-  void doubt() override { inner_->doubt(); }
+  double patience(double) const override { return kInf; }
 
- private:
-  enum class Side : char { below, above, kept, unseen };
-
-  double slope(Index r, bool above) const { return above ? kinks_.upper[r] : kinks_.lower[r]; }
-  double jump(Index r) const { return kinks_.upper[r] - kinks_.lower[r]; }
-
-  bool is_sampled(Index r) const { return evenly_spread(r) < share_; }
-
-  // Sorts the rows by the present fit. False if that solves the whole problem.
-  bool revise() {
-    inner_->current(start_.x);
+  // Sorts the rows by the present fit.
+  Finding check(Method& inner, bool, double) override {
+    Vec x(whole_.n);
+    inner.current(x);
     const Scratch off(G_.rows());
-    G_.apply(start_.x, off);
+    G_.apply(x, off);
     context_.work += G_.cost();
     Index misplaced = 0, kept = 0;
     for (Index r = 0; r < G_.rows(); ++r) {
@@ -157,17 +142,48 @@ class OnRowsNearKinks final : public Method {
       if (wrong) sides_[r] = Side::kept;
       misplaced += wrong, kept += sides_[r] == Side::kept;
     }
-    if (misplaced == 0 && share_ == 1) return false;
+    if (misplaced == 0 && share_ == 1) return Finding::complete;
+    next_x_ = std::move(x);
     // A few misplaced rows hardly moved a sample's fit.
     if (share_ < 1 && 10 * misplaced < kept) {
       share_ *= kSampleGrowth;
-      keep_nearest(off,
-                   std::sqrt(share_ * static_cast<double>(G_.rows() * problem_.n)) * kDoubtful);
+      keep_nearest(off, std::sqrt(share_ * static_cast<double>(G_.rows() * whole_.n)) * kDoubtful);
     }
     const double most = kMostKeptShare * static_cast<double>(G_.rows());
-    static_cast<double>(std::ranges::count(sides_, Side::kept)) > most ? take_all_rows() : enter();
-    return true;
+    const auto count = static_cast<double>(std::ranges::count(sides_, Side::kept));
+    return count > most || rounds_ >= kMostRounds ? Finding::useless : Finding::incomplete;
   }
+
+  void expand(In inside, Out x) const override { copy(inside, x); }
+  void expand(State& state) const override { state = {.z = std::move(state.z)}; }
+
+  void expand(Method& inner, Point& point) override {
+    Point inside(problem);
+    inner.report(inside);
+    point.x = inside.x, point.penalty = inside.penalty;
+    for (Index i = 0; i < length(whole_.terms); ++i) {
+      if (i != term_) point.p[i] = inside.p[i], point.y[i] = inside.y[i];
+    }
+    const Out p = point.p[term_], y = point.y[term_];
+    G_.apply(point.x, p);
+    const In shared = In(inside.y[term_]).last(2);
+    for (Index r = 0, k = 0; r < G_.rows(); ++r) {
+      const bool above = reduced_sides_[r] == Side::above;
+      if (reduced_sides_[r] == Side::kept) {
+        p[r] = inside.p[term_][k], y[r] = reduced_share_ * inside.y[term_][k], ++k;
+      } else {
+        y[r] = slope(r, above) + ratio(shared[above], jumps_[above]) * jump(r);
+      }
+    }
+  }
+
+ private:
+  enum class Side : char { below, above, kept, unseen };
+
+  double slope(Index r, bool above) const { return above ? kinks_.upper[r] : kinks_.lower[r]; }
+  double jump(Index r) const { return kinks_.upper[r] - kinks_.lower[r]; }
+
+  bool is_sampled(Index r) const { return evenly_spread(r) < share_; }
 
   void keep_nearest(In off, double count) {
     Vec distances;
@@ -197,78 +213,32 @@ class OnRowsNearKinks final : public Method {
     return center;
   }
 
-  void enter() {
-    const Index n = problem_.n;
-    Indices rows;
-    Vec center, lower, upper, means(2 * n), linear(n);
-    jumps_ = {0, 0};
-    for (Index r = 0; r < G_.rows(); ++r) {
-      if (sides_[r] < Side::kept) jumps_[sides_[r] == Side::above] += jump(r) / share_;
-      if (sides_[r] != Side::kept) continue;
-      rows.push_back(r);
-      center.push_back(kinks_.center[r]);
-      lower.push_back(kinks_.lower[r] / share_);
-      upper.push_back(kinks_.upper[r] / share_);
-    }
-    for (const bool side : {false, true}) {
-      const auto weight = [&](Index r, bool above) {
-        return above == side ? ratio(jump(r), jumps_[side]) : 0;
-      };
-      center.push_back(sum_rows(weight, Out(means).subspan(side * n, n)));
-      lower.push_back(side ? -jumps_[side] : 0);
-      upper.push_back(side ? 0 : jumps_[side]);
-    }
-    const double level = sum_rows([&](Index r, bool above) { return slope(r, above); }, linear);
-    inner_.reset();
-    small_ = {n, problem_.terms, layout_, problem_.constant - level};
-    small_->terms[term_] = {Operators::make("kink", Arguments({center, lower, upper})),
-                            rows_of(G_, listed_, rows, means)};
-    small_->terms.push_back({Operators::make("linear", Arguments({linear})), nullptr});
-    inner_ = make_(*small_, scaling_, start_, context_);
-    ++rounds_, steps_ = 0;
-  }
-
-  void take_all_rows() {
-    inner_.reset();
-    small_.reset();
-    if (!all_finite(start_.x)) start_.x.clear();
-    inner_ = make_(problem_, scaling_, start_, context_);
-    inner_->step(0);
-  }
-
-  MethodMaker make_;
-  const Problem& problem_;
+  const Problem& whole_;
   Context& context_;
-  ScalingPtr scaling_;
   Index term_;
   const LinearMap& G_;
   ConicPart kinks_;
-  std::vector<Side> sides_;
-  Start start_;
   SparseRows listed_;
   std::shared_ptr<const Layout> layout_;
-  std::optional<Problem> small_;  // empty once all rows have taken over
-  std::unique_ptr<Method> inner_;
-  std::array<double, 2> jumps_{};  // in slope, summed over the rows below and above
-  double share_ = 1;               // of the rows that are in the sample
-  Index rounds_ = 0, steps_ = 0;
+  Vec next_x_;
+  std::vector<Side> sides_, reduced_sides_;  // for the next smaller problem, and of this one
+  double share_ = 1, reduced_share_ = 1;     // of the rows that are in the sample, likewise
+  std::array<double, 2> jumps_{};            // in slope, summed over the rows below and above
+  Index rounds_ = 0;
 };
 
 }  // namespace
 
-std::unique_ptr<Method> on_rows_near_kinks(MethodMaker make, const Problem& problem,
-                                           const ScalingPtr& scaling, const Start& start,
-                                           Context& context) {
-  if (!problem.all(is_second_order) || !context.settings.uses("working_set") ||
-      !context.settings.uses("polish"))
-    return nullptr;
-  for (const BlockSpec& block : *problem.layout) {
-    if (block.carrier < 0) continue;
-    if (auto kinks = tall_kinks(problem.terms[block.carrier], problem.n))
-      return std::make_unique<OnRowsNearKinks>(make, problem, block.carrier, std::move(*kinks),
-                                               scaling, start, context);
-  }
-  return nullptr;
+double price_of_kinks(const Task& task) {
+  const Settings& settings = task.context.settings;
+  const bool applies = task.problem.all(is_second_order) && settings.uses("working_set") &&
+                       settings.uses("polish") && find_tall_kinks(task.problem).second;
+  return applies ? kKinkPasses * pass_cost(task.problem) : kInf;
+}
+
+std::unique_ptr<Reduction> make_rows_near_kinks(const Task& task, const Start& start) {
+  auto [term, kinks] = find_tall_kinks(task.problem);
+  return std::make_unique<RowsNearKinks>(task, term, std::move(*kinks), start);
 }
 
 }  // namespace psplit

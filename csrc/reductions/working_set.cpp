@@ -1,7 +1,9 @@
-#include "reductions/working_set.hpp"
-
+// Iterates on a few coordinates. A forward-backward step on the whole problem says which others
+// should join them.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "problem/block.hpp"
+#include "reductions/reductions.hpp"
 
 namespace psplit {
 namespace {
@@ -15,7 +17,6 @@ constexpr double kLargeShare = 0.08, kSmallCopy = 6e7, kSmallQuadraticCopy = 4e6
 
 constexpr double kLargestSetShare = 0.4;  // of the coordinates: a larger set saves too little
 constexpr double kLeastCostOverOverhead = 2;
-constexpr double kAssemblyProducts = 6;  // with a sparse matrix, that take as long as assembly it
 
 constexpr Index kCoordinatesPerNewcomer = 64;  // so that a large problem takes few rounds to fill
 constexpr Index kRoundsBeforeCycling = 20;
@@ -23,160 +24,186 @@ constexpr Index kMembersPerNonzero = 2;  // up to here, idle members are cheap t
 
 // The inner target, as a share of the whole residual: the likelier the set is to be final, the
 // tighter. It may have left out newcomers, taken them all, or found none.
-constexpr double kCrowdedTarget = 0.2, kRoomyTarget = 0.02, kCompleteTarget = 1e-2;
+constexpr double kCrowdedTarget = 0.2, kAmpleTarget = 0.02, kCompleteTarget = 1e-2;
 
-// Lest a slow inner solve hide a wrong set, a look comes once the work has grown by this factor,
-// plus this many whole steps.
-constexpr double kLookGrowth = 2, kLookSteps = 200;
+// Lest a slow inner solve hide a wrong set, a check comes once the work has doubled, plus so many
+// whole steps.
+constexpr double kStepsBetweenChecks = 200;
 
-// How many times dearer a column is in a copy than where it is: a stencil becomes a sparse matrix.
-double bulk_of_copies(const Problem& problem) {
+constexpr double kWorkingSetPasses = 55;
+constexpr double kEnteringStep = 1e-12;  // too short to matter, but for entering the domain
+
+bool is_worth_copying(const Problem& problem, Index size) {
   double bulk = 1;
   for (const Term& term : problem.terms) {
-    if (grid_of(term.map))
-      bulk = std::max(bulk, cost_of_entries(*term.map) / (kAssemblyProducts * term.map->cost()));
+    if (term.map && term.map->as<Sliceable>())
+      bulk = std::max(bulk, term.map->as<Sliceable>()->bulk_of_copy());
   }
-  return bulk;
+  const double share = bulk * static_cast<double>(size) / static_cast<double>(problem.n);
+  const bool quadratic = std::ranges::all_of(problem.terms, [](const Term& t) { return !t.map; });
+  const double copied = quadratic ? square(share) : share;
+  return size > 0 && share <= kLargestSetShare &&
+         (copied <= kLargeShare ||
+          copied * pass_cost(problem) <= (quadratic ? kSmallQuadraticCopy : kSmallCopy));
 }
 
-class WorkingSet final : public Method {
+class WorkingSet final : public Reduction {
  public:
-  WorkingSet(std::unique_ptr<ForwardBackward> whole, InnerMethod make_inner, const Problem& problem,
-             Context& context)
-      : whole_(std::move(whole)),
-        make_inner_(make_inner),
-        problem_(problem),
-        context_(context),
-        x_(problem.n),
-        bulk_(bulk_of_copies(problem)),
-        feasible_(problem.all(has_full_domain)) {}
-
-  std::string_view name() const override { return name_; }
-
-  Progress step(double target) override {
-    if (!inner_ && !std::exchange(proposed_, false)) choose_set(target);
-    if (!inner_) return step_whole(target);
-    Progress progress = inner_->step(std::max(target, inner_target_));
-    name_ = inner_->name();
-    moved_ = progress.provisional = true;
-    const bool finished = progress.worst() <= target;
-    // A look at the whole problem waits until as much has been spent inside.
-    const bool due =
-        progress.worst() <= inner_target_ && context_.work > last_look_ + whole_->cost();
-    if (!finished && !due && context_.work < kLookGrowth * last_look_ + kLookSteps * whole_->cost())
-      return progress;
-    catch_up();
-    const bool complete = choose_set(target);
-    return complete && finished ? step_whole(target) : progress;
+  explicit WorkingSet(const Task& whole)
+      : whole_(whole.problem),
+        context_(whole.context),
+        block_(whole_, whole_.layout->back(), context_),
+        whole_scaling_(block_.prox->diagonal_steps ? whole.scaling : whole.scaling.flattened()),
+        ahead_(whole_.n) {
+    block_.set_metric(whole_scaling_.metric);
+    block_.b.resize(whole_.n);
   }
 
-  Request upcoming() override {
-    if (!inner_) choose_set(0);
-    proposed_ = !inner_;
-    return inner_ ? Request{} : whole_->upcoming();
+  // False unless the start is sparse enough.
+  bool begin(const Start& given) {
+    const double curvature = whole_scaling_.curvature;
+    block_.rho = kEnteringStep / curvature;
+    given.x.empty() ? block_.resolve() : copy(given.x, block_.x);
+    if (!is_worth_copying(whole_, count_nonzero(block_.x) + 1)) return false;
+    block_.rho = block_.rho_used = 1 / curvature;
+    start.state.steps = given.state.steps;
+    evaluate();
+    step_ahead();
+    const Scratch score(whole_.n);
+    // From outside the domain, only the whole support of the step ahead is sure to hold a point of
+    // it.
+    return choose_set(score, score_newcomers(score),
+                      !given.x.empty() && !whole_.all(has_full_domain));
   }
 
-  void current(Out x) override {
-    if (!moved_) return whole_->current(x);
-    const Scratch part(length(set_));
-    inner_->current(part);
+  void reduce() override {
+    set_ = std::move(next_set_);
+    std::optional<Problem> narrow = whole_.restricted(set_);
+    if (!narrow) throw Breakdown{Status::numerical_error, "a term has no working set", {}};
+    problem = std::move(*narrow), scaling = whole_scaling_.pick(set_);
+    start.x.resize(set_.size());
+    gather(block_.x, set_, start.x);
+    if (rounds_++ > 0) start.state.steps = std::move(steps_);
+    context_.used.insert("working_set");
+  }
+
+  double aim(double target) const override { return std::max(target, inner_target_); }
+  double patience(double work) const override { return work + kStepsBetweenChecks * block_.cost(); }
+
+  Finding check(Method& inner, bool, double target) override {
+    catch_up(inner);
+    const Scratch score(whole_.n);
+    const Index wanting = score_newcomers(score);
+    if (wanting == 0) {
+      const bool was_final = inner_target_ <= target;
+      inner_target_ = kCompleteTarget * std::min(inner_target_, residual_);
+      return was_final || residual_ <= target ? Finding::complete : Finding::unsure;
+    }
+    if (residual_ <= target) return Finding::complete;
+    State state;
+    inner.save(state);
+    steps_ = std::move(state.steps);
+    return choose_set(score, wanting, false) ? Finding::incomplete : Finding::useless;
+  }
+
+  void expand(In inside, Out x) const override {
     fill(x, 0);
-    scatter(part, set_, x);
+    scatter(inside, set_, x);
   }
 
-  void report(Point& point) override {
-    catch_up();
-    whole_->report(point);
+  void expand(State& state) const override {
+    Vec z(whole_.n);
+    if (state.z.size() == set_.size()) expand(state.z, z);
+    state = {.z = std::move(z), .steps = std::move(state.steps)};
   }
 
-  void save(State& state) const override { whole_->save(state); }
-  double steps(Out rho) const override { return (inner_ ? *inner_ : *whole_).steps(rho); }
+  void expand(Method& inner, Point& point) override {
+    if (has_moved) catch_up(inner);
+    point.x = block_.x, point.penalty = whole_scaling_.curvature / block_.metric.max();
+    block_.smooth.report(point);
+    block_.prox->report(block_.t, {block_.rho, block_.metric}, ahead_, point);
+  }
 
  private:
-  Progress step_whole(double target) {
-    feasible_ = true;
-    name_ = whole_->name();
-    return whole_->step(target);
+  void evaluate() {
+    block_.smooth.evaluate(block_.x, block_.b);
+    context_.work += block_.cost();
+    const auto forward = [t = Out(block_.t), x = In(block_.x), b = In(block_.b), rho = block_.rho](
+                             Index j, double d) { t[j] = x[j] - rho * d * b[j]; };
+    each(whole_.n, forward, block_.metric);
   }
 
-  // Brings the whole problem to the point reached inside.
-  void catch_up() {
-    if (!moved_) return;
-    current(x_);
-    whole_->move_to(x_, whole_->rho());
-    moved_ = false;
-    feasible_ = true;
+  // Inside the set, the step is that of the smaller problem's subgradient, and so leads back to x.
+  void catch_up(Method& inner) {
+    Point inside(problem);
+    inner.report(inside);
+    expand(inside.x, block_.x);
+    evaluate();
+    gather(block_.x, set_, inside.x);
+    for_each_term(block_.spec.prox, [&](Index i) {
+      for (Index k = 0; k < length(set_); ++k)
+        inside.x[k] += block_.rho * block_.metric[set_[k]] * inside.y[i][k];
+    });
+    scatter(inside.x, set_, block_.t);
+    step_ahead();
+    if (count_outside(ahead_) == 0) ahead_ = block_.x;
   }
 
-  bool worth_it(Index size) const {
-    const double share = bulk_ * static_cast<double>(size) / static_cast<double>(problem_.n);
-    const bool quadratic =
-        std::ranges::all_of(problem_.terms, [](const Term& t) { return !t.map; });
-    const double copied = quadratic ? square(share) : share;
-    return size > 0 && share <= kLargestSetShare &&
-           (copied <= kLargeShare ||
-            copied * whole_->cost() <= (quadratic ? kSmallQuadraticCopy : kSmallCopy));
+  Index count_outside(In v) const {
+    return count_nonzero(v) - std::ranges::count_if(set_, [=](Index j) { return v[j] != 0; });
   }
 
-  // Renews the working set, or drops it. True if no coordinate outside it wanted to move.
-  bool choose_set(double target) {
-    const In x = whole_->x();
-    const Index support = count_nonzero(x);
-    if (!available_ || !worth_it(support + 1)) return (inner_.reset(), false);
-    const Scratch score(problem_.n);
-    const double residual = whole_->look_ahead(score);
-    if (!inner_ && residual <= target) return true;  // as after a good warm start
-    last_look_ = context_.work;
-    const Index wanting = score_newcomers(x, score);
-    if (inner_ && wanting == 0) {
-      inner_target_ = std::max(target, kCompleteTarget * std::min(inner_target_, residual));
-      return true;
-    }
-    // Without a feasible x, only the whole support of the step ahead is sure to hold one.
-    const Index room =
-        feasible_ ? std::max({support, kFewestNewcomers, problem_.n / kCoordinatesPerNewcomer})
-                  : wanting;
-    Indices set = gather_set(x, score, std::min(room, wanting));
-    inner_target_ = (wanting > room ? kCrowdedTarget : kRoomyTarget) * residual;
-    if (worth_it(length(set))) {
-      enter(std::move(set), x);
-    } else {
-      inner_.reset();
-    }
-    return false;
-  }
-
-  // Turns the step ahead into scores, which are zero for coordinates that are in the set or stay
-  // at zero. Returns how many are not.
-  Index score_newcomers(In x, Out score) const {
-    const auto rate = [=](Index j, double d) {
-      score[j] = x[j] == 0 ? std::abs(score[j]) / std::sqrt(d) : 0;
+  void step_ahead() {
+    block_.prox->apply(block_.t, {block_.rho, block_.metric}, ahead_);
+    const auto terms = [t = In(block_.t), x = In(block_.x), b = In(block_.b), next = In(ahead_),
+                        rho = block_.rho](Index j, double d) {
+      return std::array{square(b[j] + (t[j] - next[j]) / (rho * d)) * d, square(x[j]) / d,
+                        square(b[j]) * d};
     };
-    each(problem_.n, rate, whole_->scaling().metric);
-    for (Index k = 0; inner_ && k < length(set_); ++k) score[set_[k]] = 0;
+    const auto [left, xx, bb] = sum(whole_.n, terms, block_.metric);
+    residual_ = std::sqrt(ratio(left, std::max({left, bb, square(whole_scaling_.curvature) * xx})));
+  }
+
+  // Scores are zero for coordinates that are in the set or stay at zero. Returns how many are not.
+  Index score_newcomers(Out score) const {
+    const auto rate = [=, x = In(block_.x), next = In(ahead_)](Index j, double d) {
+      score[j] = x[j] == 0 ? std::abs(next[j]) / std::sqrt(d) : 0;
+    };
+    each(whole_.n, rate, block_.metric);
+    for (const Index j : set_) score[j] = 0;
     const Index wanting = count_nonzero(score);
-    for (const Term& term : problem_.terms) {
+    for (const Term& term : whole_.terms) {
       const auto* own = term.op->as<Restrictable>();
       if (own && !term.map && wanting > 0) own->share_scores(score);
     }
     return wanting;
   }
 
+  // False if the set would be too large.
+  bool choose_set(In score, Index wanting, bool takes_all) {
+    const Index most = takes_all ? wanting
+                                 : std::max({count_nonzero(block_.x), kFewestNewcomers,
+                                             whole_.n / kCoordinatesPerNewcomer});
+    next_set_ = gather_set(block_.x, score, std::min(most, wanting));
+    if (next_set_.empty()) next_set_ = {0};
+    inner_target_ = (wanting > most ? kCrowdedTarget : kAmpleTarget) * residual_;
+    return is_worth_copying(whole_, length(next_set_));
+  }
+
   Indices gather_set(In x, In score, Index newcomers) const {
     double threshold = kInf;
     if (newcomers > 0) {
-      const Scratch sorted(problem_.n);
+      const Scratch sorted(whole_.n);
       const auto end =
           std::ranges::copy_if(score, sorted.begin(), [](double s) { return s > 0; }).out;
       std::nth_element(sorted.begin(), sorted.begin() + newcomers - 1, end, std::greater<>());
       threshold = sorted[newcomers - 1];
     }
     // Old members stay while they are few, or after so many rounds that they may be cycling.
-    const bool keep =
-        inner_ && (rounds_ > kRoundsBeforeCycling ||
-                   length(set_) <= kMembersPerNonzero * count_nonzero(x) + kFewestNewcomers);
+    const bool keep = (rounds_ > kRoundsBeforeCycling ||
+                       length(set_) <= kMembersPerNonzero * count_nonzero(x) + kFewestNewcomers);
     Indices set;
-    for (Index j = 0, old = 0; j < problem_.n; ++j) {
+    for (Index j = 0, old = 0; j < whole_.n; ++j) {
       const bool member = keep && old < length(set_) && set_[old] == j;
       old += member;
       if (x[j] != 0 || member || score[j] >= threshold) set.push_back(j);
@@ -184,49 +211,38 @@ class WorkingSet final : public Method {
     return set;
   }
 
-  void enter(Indices set, In x) {
-    whole_->rest();
-    double rho = whole_->rho();
-    if (inner_) inner_->steps({&rho, 1});
-    inner_.reset();
-    set_ = std::move(set);
-    narrow_ = problem_.restricted(set_);
-    if (!(available_ = narrow_.has_value())) return;
-    Start start{.x = Vec(set_.size()), .state = {.steps = {rho}}};
-    gather(x, set_, start.x);
-    const Scaling scaling = whole_->scaling().pick(set_);
-    inner_ = make_inner_(*narrow_, scaling, start, context_);
-    context_.used.insert("working_set");
-    ++rounds_;
-  }
-
-  std::unique_ptr<ForwardBackward> whole_;
-  InnerMethod make_inner_;
-  std::string_view name_;
-  const Problem& problem_;
+  const Problem& whole_;
   Context& context_;
-  Vec x_;
-  double bulk_;
-  Indices set_;
-  std::optional<Problem> narrow_;
-  std::unique_ptr<Method> inner_;
-  double inner_target_ = 0, last_look_ = 0;
+  Block block_;
+  Scaling whole_scaling_;
+  Vec ahead_, steps_;
+  Indices set_, next_set_;
+  double residual_ = 1, inner_target_ = 0;
   Index rounds_ = 0;
-  bool feasible_, available_ = true, moved_ = false, proposed_ = false;
 };
 
 }  // namespace
 
-std::unique_ptr<Method> with_working_set(std::unique_ptr<ForwardBackward> whole, InnerMethod inner,
-                                         const Problem& problem, Context& context) {
-  const bool sliced = problem.layout->back().prox.kind == Recipe::Kind::slices;
+double price_of_working_set(const Task& task) {
+  const Problem& problem = task.problem;
+  const auto can_be_narrowed = [](const Term& term) {
+    return term.map ? term.map->as<Sliceable>() != nullptr : term.op->as<Restrictable>() != nullptr;
+  };
   // Unless the products dominate, fewer coordinates save little.
-  const bool costly = whole->cost() > kLeastCostOverOverhead * overhead(problem.n);
-  if (problem.n < kSmallestProblem || sliced || !costly || !problem.any_is<Sparsifying>() ||
-      !context.settings.uses("working_set")) {
-    return whole;
-  }
-  return std::make_unique<WorkingSet>(std::move(whole), inner, problem, context);
+  const bool applies = problem.n >= kSmallestProblem && problem.layout->size() == 1 &&
+                       problem.layout->back().prox.kind != Recipe::Kind::slices &&
+                       pass_cost(problem) > kLeastCostOverOverhead * overhead(problem.n) &&
+                       problem.any_is<Sparsifying>() && problem.all(&Traits::potential) &&
+                       std::ranges::all_of(problem.terms, can_be_narrowed) &&
+                       std::isnormal(task.scaling.curvature) &&
+                       task.context.settings.uses("working_set");
+  return applies ? kWorkingSetPasses * pass_cost(problem) : kInf;
+}
+
+std::unique_ptr<Reduction> make_working_set(const Task& task, const Start& start) {
+  if (!is_worth_copying(task.problem, count_nonzero(start.x) + 1)) return nullptr;
+  auto set = std::make_unique<WorkingSet>(task);
+  return set->begin(start) ? std::move(set) : nullptr;
 }
 
 }  // namespace psplit

@@ -22,6 +22,9 @@ constexpr Index kFewestKrylovSteps = 50, kStepsPerUnknown = 50, kIllConditionedS
 // Of the duals: a remainder that is surely rounding, and one that an estimate may ignore. Along a
 // direction 1e8 times weaker than the rest, the second hides an error of about 1e-4.
 constexpr double kSettled = 1e-16, kNegligible = 1e-11;
+// A regularised factor can leave this much, which is then charged over this many times x.
+constexpr double kFactorRemainder = 1e-8;
+constexpr double kReach = 10;
 constexpr double kSpareReduction = 1e-2;  // Krylov steps measure it in another norm
 // Of curvature times x, which stands in for duals that vanish.
 constexpr double kShareOfCurvature = 1e-4;
@@ -29,6 +32,10 @@ constexpr double kShareOfCurvature = 1e-4;
 // For norms whose bound lags: the distance left is taken as this many times the recent drift, as
 // long as the gap of first order is at most this many times what is asked.
 constexpr double kDriftFactor = 3, kMostLag = 500, kLeastUnfollowable = 5e6;
+
+// A repair is out of reach beyond this much work, and this many passes.
+constexpr double kLeastTooLarge = 2e8;
+constexpr double kPassesTooLarge = 50;
 
 // A norm on x can take a small remainder, so a rough solve may do where a factor costs more than
 // this many passes.
@@ -89,6 +96,17 @@ class Repairer {
         solver_(solver) {
     if (!(omega_ > 0 && omega_ < kInf)) omega_ = at.point.penalty * metric_.min();
     for (Index i = 0; i < length(changes_); ++i) changes_[i].y = at.point.y[i];
+  }
+
+  // For duals that the method has balanced already.
+  void estimate_as_given() {
+    to_dual_domain(Weighting::sharp);
+    fill(v_, 0);
+    for (Index i = 0; i < length(changes_); ++i)
+      add_adjoint(problem_.terms[i].map, changes_[i].y, v_);
+    const double remainder = dual_norm(v_, metric_);
+    if (remainder <= kFactorRemainder * y_size_)
+      result_.estimate = estimate() + kReach * remainder * at_.x_size;
   }
 
   bool wants_dense() const { return solver_ == Solver::dense; }
@@ -180,6 +198,13 @@ class Repairer {
     return all_finite(v_);
   }
 
+  // A small effort must not make an estimate pass, so this goes by a price of the problem's own.
+  bool is_too_large(NormalSystem& system, const Columns& columns, double share) const {
+    const double most = std::max(kLeastTooLarge, kPassesTooLarge * problem_.cost());
+    return most < static_cast<double>(kIllConditionedSteps * columns.count) * problem_.cost() &&
+           (most <= brief_.effort || system.plan(share * most, kSetupShare) == kInf);
+  }
+
   bool solve(NormalSystem& system, const Columns& columns, bool ill_conditioned) {
     const Scratch shift(problem_.n), d(problem_.n), kept(columns.count);
     const bool rough = solver_ == Solver::rough && columns.count > kRough.steps;
@@ -187,18 +212,20 @@ class Repairer {
         (ill_conditioned ||
          NormalSystem::least_cost(system.blocks, columns) < kDearFactor * problem_.cost()))
       return false;
-    const double worth =
-        brief_.effort * (ill_conditioned && is_nearly_proven(brief_, result_) ? kLateShare : 1);
+    const bool nearly = is_nearly_proven(brief_, result_);
+    const double share = ill_conditioned && nearly ? kLateShare : 1, worth = share * brief_.effort;
     const bool factored = !rough && system.plan(worth, kSetupShare, wants_dense()) < kInf;
     const auto steps = std::max(
         kFewestKrylovSteps,
         static_cast<Index>(std::min(brief_.effort / problem_.cost(),
                                     kStepsPerUnknown * static_cast<double>(columns.count))));
     if (!factored && !rough && steps < kIllConditionedSteps * columns.count &&
-        (ill_conditioned || is_nearly_proven(brief_, result_)))
-      return !(result_.too_large = true);
+        (ill_conditioned || nearly)) {
+      result_.too_large = is_too_large(system, columns, share);
+      return false;
+    }
     const double needed = clip(kSettled * y_size_ / at_.slope, kEps, 1e-3);
-    // Two rounds follow. A costly solve shares the way between them.
+    // Two rounds follow. A large problem shares the way between them.
     const double reduction = brief_.earlier.empty() ? needed : std::sqrt(kSpareReduction * needed);
     if (!factored)
       system.plan_iterative(rough ? kRough : KrylovEffort{steps / 2, reduction},
@@ -342,6 +369,7 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   Repair result{.too_large = brief.too_large || unfollowable};
   if (result.too_large && is_nearly_proven(brief, result))
     result.estimate = estimate_by_drift(at, brief.earlier);
+  if (at.point.is_balanced) Repairer(at, brief, result).estimate_as_given();
   if (brief.effort == 0 || result.estimate <= 2 * brief.enough) return result;
   result.too_large = false;
   if (!at.problem.any(&Traits::opaque))
@@ -359,13 +387,16 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   };
   if (result.gap.amount > brief.enough && std::ranges::any_of(at.problem.terms, can_be_sampled))
     Repairer(at, brief, result, Solver::sampled).attempt(Scope::unpinned, Weighting::sharp);
+  bool tried_even = false;
   const auto repair_roughly = [&](Weighting weighting) {
-    if (!covered || is_nearly_proven(brief, result)) return;
+    if (!covered || is_nearly_proven(brief, result) || result.gap.amount <= brief.enough ||
+        (weighting == Weighting::even && std::exchange(tried_even, true)))
+      return;
     Repairer rough(at, brief, result, Solver::rough);
     rough.attempt(Scope::unpinned, weighting);
     rough.attempt(Scope::uncovered, Weighting::sharp);
   };
-  // A bound that is nearly enough holds down what a costly solve will pay for a factor.
+  // A bound that is nearly enough holds down what a large problem will pay for a factor.
   if (!brief.earlier.empty()) repair_roughly(Weighting::even);
   for (const Weighting weighting : {Weighting::sharp, Weighting::even}) {
     if (result.gap.amount <= brief.enough) break;

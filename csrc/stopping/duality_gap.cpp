@@ -203,6 +203,10 @@ class Closing {
 
 }  // namespace
 
+bool gives_a_tight_gap(const Term& term) {
+  return !term.map && takes_remainder(term) && is_strongly_convex(term);
+}
+
 bool was_outside(const Operator& op, In y, In kept) {
   const bool apart = op.traits().separable;
   const double shared =
@@ -226,9 +230,7 @@ Gap duality_gap(const Evaluation& at, const Duals& duals, double enough) {
   Gap best;
   const auto close = [&](Index first) {
     const double amount = closing.gap(first);
-    if (amount < best.amount)
-      best = {amount,
-              count > 0 && is_strongly_convex(terms[list[first]]) && !terms[list[first]].map};
+    if (amount < best.amount) best = {amount, count > 0 && gives_a_tight_gap(terms[list[first]])};
   };
   close(0);
   const bool again = count > 0 && best.amount > enough && closing.ignore_rounding();

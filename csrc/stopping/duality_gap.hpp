@@ -27,6 +27,8 @@ struct Gap {
   bool tight = false;    // a strongly convex term took v, so this is near the error itself
 };
 
+bool gives_a_tight_gap(const Term& term);
+
 // Tries those terms in turn, until the gap is `enough`.
 Gap duality_gap(const Evaluation& at, const Duals& duals, double enough);
 

@@ -83,10 +83,19 @@ Evaluation::Evaluation(const Scales& sizes, const Point& given)
     if (term.op->traits().affine && !term.op->traits().nonnegative)
       linear_size = std::max(linear_size, size);
     terms[i] = evaluate_term(*term.op, a, p, y);
+    // A barrier's dual is off the graph, by what Fenchel's inequality shows.
+    const bool is_interior = point.is_interior && term.op->as<Conic>();
+    if (const auto* own = term.op->as<Conjugable>(); own && is_interior) {
+      const Scratch kept(length(y));
+      copy(y, kept);
+      own->to_dual_domain(kept);
+      terms[i].known = std::abs(terms[i].value - own->minorant(kept, a));
+    }
     value += terms[i].value;
     parts += std::abs(terms[i].value);
     known += terms[i].known;
-    if (std::ranges::equal(p, a) || (term.op->traits().has_gradient && is_rounding_of(p, a)))
+    if (is_interior || (point.is_interior && term.op->traits().has_gradient) ||
+        std::ranges::equal(p, a) || (term.op->traits().has_gradient && is_rounding_of(p, a)))
       continue;
     const auto squares = [=](Index j, double d) {
       return std::array{square(p[j] - a[j]) / d, square(p[j]) / d};

@@ -19,12 +19,14 @@ constexpr double kSwampedDual = 1e-4, kRestoringStep = 1e-3;
 bool holds_at_origin(const Scales& scales, Index i, In p, In y) {
   const Term& term = scales.problem.terms[i];
   const double p_size = norm(p), y_size = norm(y);
-  // A barrier's dual is on the graph only as nearly as its step can show, which is little at zero.
   if (const auto* own = term.op->as<Conjugable>()) {
-    const Scratch kept(length(y));
-    copy(y, kept);
+    const Scratch kept(length(y)), zeros(length(y));
+    copy(y, kept), fill(zeros, 0);
     own->to_dual_domain(kept);
-    if (distance(kept, y) > kNearlyInside * y_size) return false;
+    const double value = scales.value_at_origin(i);
+    return distance(kept, y) <= kNearlyInside * y_size && value < kInf &&
+           value - own->minorant(kept, zeros) <=
+               kSameSlope * y_size * p_size + kSameValue * std::abs(value);
   }
   if (p_size == 0) return true;
   if (term.op->traits().opaque) {

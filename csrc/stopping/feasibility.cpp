@@ -106,7 +106,11 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
     const auto excess = [=](Index j, double d) {
       return std::array{std::abs(y[j] * (a[j] - near[j])), square(a[j] - near[j]) / d};
     };
-    const auto [priced, squared] = sum(length(a), excess, at.scales.rows(i));
+    // A projection that mixes rows may move one whose own norm is next to nothing.
+    const Param& rows = at.scales.rows(i);
+    const auto [priced, squared] = op.traits().diagonal_steps
+                                       ? sum(length(a), excess, rows)
+                                       : sum(length(a), excess, Param(rows.max()));
     total.price += std::max(priced, kShareOfSlopes * at.objective_slope * std::sqrt(squared));
     total.worst = std::max(total.worst, worst_row(at.scales, at.point.x, i, a, near, enough));
   }

@@ -106,13 +106,21 @@ std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point&
   double apart = 0, squares = 0;
   for (Index i = 0; i < length(point.y); ++i) {
     const Term& term = distances.problem.terms[i];
-    const Vec& y = point.y[i] = given.y[distances.sources[i]];
+    const Vec& y = point.y[i] =
+        (given.farkas.empty() ? given.y : given.farkas)[distances.sources[i]];
     term.op->as<Conjugable>()->to_dual_domain(point.y[i]);
     const double own = square(dual_norm(y, metric_of(term)));
     apart += term.op->as<Conjugable>()->minorant(y, image(term.map, point.x, point.p[i])) + own / 2;
     squares += own;
   }
-  if (!(apart > 0 && squares < kInf)) return std::nullopt;
+  // They must rule out at least the neighbourhood of x.
+  const Scratch v(length(point.x));
+  fill(v, 0);
+  for (Index i = 0; i < length(point.y); ++i)
+    add_adjoint(distances.problem.terms[i].map, point.y[i], v);
+  const double blur =
+      sum(length(v), [v = v.view(), x = In(point.x)](Index j) { return std::abs(v[j] * x[j]); });
+  if (!(apart > blur && squares < kInf)) return std::nullopt;
   for (Index i = 0; i < length(point.y); ++i) {
     scale(apart / squares, point.y[i]);
     const Vec& near = given.p[distances.sources[i]];

@@ -145,19 +145,22 @@ class Trial {
     const Infeasibility infeasibility = measure_infeasibility(at_, evidence_.tol / 1e3);
     verdict_.violation = infeasibility.worst;
     verdict_.primal = std::max(at_.primal, infeasibility.worst);
+    if (at_.point.is_interior)
+      verdict_.primal = std::max(verdict_.primal, lesser(ratio(at_.known, size_), 1));
     price_ = infeasibility.price;
     measure_residual();
     close_as_given();
     conclude();
     const bool ripe =
         (verdict_.guess <= evidence_.ripe ||
-         std::max(verdict_.primal, verdict_.dual) <= evidence_.tol) &&
+         (!at_.point.is_interior && std::max(verdict_.primal, verdict_.dual) <= evidence_.tol)) &&
         (evidence_.ripe == kInf || verdict_.violation <= kConstraintTolerance * evidence_.tol);
-    if ((evidence_.effort > 0 || evidence_.too_large) && ripe &&
-        !(verdict_.uncancelled < evidence_.hopeful) &&
+    const double effort = !ripe || verdict_.uncancelled < evidence_.hopeful ? 0 : evidence_.effort;
+    if ((ripe || at_.point.is_balanced) &&
         verdict_.uncancelled > kObjectiveTolerance * evidence_.tol) {
-      repair_ = repair_duals(at_, {size_, curvature_, enough_, evidence_.effort, evidence_.earlier,
-                                   std::min(gap_.amount, best_known()), evidence_.too_large});
+      repair_ =
+          repair_duals(at_, {size_, curvature_, enough_, effort, ripe ? evidence_.earlier : In(),
+                             std::min(gap_.amount, best_known()), evidence_.too_large});
       verdict_.work = repair_.work;
       verdict_.too_large = repair_.too_large;
       if (repair_.gap.amount < std::min(gap_.amount, best_known())) {
@@ -276,6 +279,9 @@ class Trial {
     lower(verdict_.gap, proven + rounding);
     lower(verdict_.estimate, estimate + rounding);
     lower(verdict_.guess, std::min({guess_, proven, estimate}));
+    if (at_.point.is_interior)
+      verdict_.primal = std::max(
+          {at_.primal, verdict_.violation, std::min(verdict_.primal, ratio(at_.known, nothing))});
     if (!nonnegative) return;
     lower(verdict_.uncancelled, std::min(proven, estimate));
     const double goal = kObjectiveTolerance * evidence_.tol;

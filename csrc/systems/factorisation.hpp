@@ -23,15 +23,17 @@ class Factorisation {
   virtual void solve(Out r) = 0;
   virtual bool whitened() const { return false; }
 
-  // Rows of block i that are unknowns of their own. solve() reads their offsets and finds their
-  // dual steps, which a large W would otherwise drown in rounding.
-  virtual std::span<const Index> own_rows(Index) const { return {}; }
-  virtual In own_dual_steps(Index) const { return {}; }
+  // A solver may hold rows as unknowns of their own, whose dual steps a large W would otherwise
+  // drown in rounding. It then reads their offsets itself, and leaves them out of W times the
+  // offset.
+  virtual void weigh_offset(Index, const SystemBlock& block, Out product) const {
+    block.apply(block.offset, product);
+  }
+  virtual void find_dual_step(Index i, SystemBlock& block) const;
 
-  bool refines = true;
-  bool lost_pivots = false;  // to rounding, in the last call of factor()
-  double price = 0;          // of one call of factor()
-  double work = 0;           // spent so far
+  Refinement refinement;
+  double price = 0;  // of one call of factor()
+  double work = 0;   // spent so far
 };
 
 // The entries of each map in the kept columns, listed when first asked for.

@@ -96,7 +96,8 @@ class IterativeSolver final : public Factorisation {
       each(length(to), [=, inverse = In(inverse_)](Index j) { to[j] = inverse[j] * from[j]; });
     };
     if (effort_.steps == 0 ||
-        (transform_ && !earlier_ && transform_->misfit() < (refines ? kExactMisfit : kSmallMisfit)))
+        (transform_ && !earlier_ &&
+         transform_->misfit() < (refinement.is_on ? kExactMisfit : kSmallMisfit)))
       return precondition(side, r);
     const Index steps = symmetric_ ? conjugate_gradients(product, precondition, side, r, effort_)
                                    : gmres(product, inverse_, side, r, effort_);

@@ -89,6 +89,22 @@ double cost_of_tall_ordering(SystemBlocks blocks, const Columns& columns, Assemb
   return total;
 }
 
+std::size_t hash_of(SystemBlocks blocks, In shift) {
+  std::size_t hash = 0;
+  const auto add = [&](const auto& values) {
+    const auto bytes = std::as_bytes(std::span(values));
+    hash = 31 * hash + std::hash<std::string_view>{}(
+                           {reinterpret_cast<const char*>(bytes.data()), bytes.size()});
+  };
+  add(shift);
+  for (const SystemBlock& block : blocks) {
+    add(block.W.diagonal), add(block.W.damping);
+    for (const SparseRows* rows : {&block.W.updates, &block.W.downdates})
+      add(rows->start), add(rows->column), add(rows->value);
+  }
+  return hash;
+}
+
 }  // namespace
 
 SystemBlock::SystemBlock(const Term& term, Index n) : SystemBlock(term.map, n) {
@@ -124,6 +140,23 @@ NormalSystem::NormalSystem(std::vector<SystemBlock> given, Columns columns)
 
 NormalSystem::~NormalSystem() = default;
 
+std::shared_ptr<NormalSystem> NormalSystem::reusing(Workspace& workspace,
+                                                    std::vector<SystemBlock> blocks, Index n) {
+  const auto kept = workspace.take<NormalSystem>();
+  const auto is_same = [](const SystemBlock& first, const SystemBlock& second) {
+    return first.idle == second.idle && first.factor == second.factor &&
+           first.W.diagonal.size() == second.W.diagonal.size() &&
+           first.offset.size() == second.offset.size() &&
+           (first.idle ||
+            (same_map(first.map, second.map) && same_map(first.matrix, second.matrix)));
+  };
+  if (!kept || !kept->has_factor() || kept->columns_.n != n ||
+      !std::ranges::equal(kept->blocks, blocks, is_same))
+    return std::make_shared<NormalSystem>(std::move(blocks), Columns(n));
+  std::ranges::move(blocks, kept->blocks.begin());
+  return kept;
+}
+
 double NormalSystem::least_cost(SystemBlocks blocks, const Columns& columns) {
   const Floors floors = floors_of(blocks, columns);
   return std::min(floors.dense, floors.sparse);
@@ -134,7 +167,8 @@ double NormalSystem::setup_cost(SystemBlocks blocks, const Columns& columns) {
 }
 
 double NormalSystem::plan(double most, double uses, bool dense_only) {
-  solver_.reset();
+  if (has_factor() && !dense_only) return solver_->refinement = {}, solver_->price;
+  solver_.reset(), factored_.reset();
   kind_ = Kind::none;
   solver_ = cheapest_factor(most, uses, dense_only, kind_);
   return solver_ ? solver_->price : kInf;
@@ -188,7 +222,7 @@ void NormalSystem::plan_repeated(double most, KrylovEffort effort) {
              (grid && grid->size() > 1) || plan(most, kRepeatedUses) == kInf) {
     plan_iterative(effort, true);
   }
-  solver_->refines = false;
+  solver_->refinement.is_on = false;
 }
 
 const Indices* NormalSystem::grid_of(SystemBlocks blocks) {
@@ -205,29 +239,40 @@ const Indices* NormalSystem::grid_of(SystemBlocks blocks) {
 bool NormalSystem::factor(In shift) {
   const Scratch kept(columns_.count);
   columns_.gather(shift, kept);
-  return solver_->factor(kept);
+  // The weights of a regularised system change at every step.
+  if (!has_factor() || solver_->refinement.extra > 0)
+    return factored_.reset(), solver_->factor(kept);
+  const std::size_t hash = hash_of(blocks, kept);
+  if (std::exchange(factored_, std::nullopt) != hash && !solver_->factor(kept)) return false;
+  factored_ = hash;
+  return true;
 }
 
-void NormalSystem::set_refining(bool refines) { solver_->refines = refines; }
+double NormalSystem::price() const { return solver_->price; }
+
+Refinement& NormalSystem::refinement() { return solver_->refinement; }
 
 bool NormalSystem::whitened() const { return solver_ && solver_->whitened(); }
 
-bool NormalSystem::lost_pivots() const { return solver_->lost_pivots; }
+void Factorisation::find_dual_step(Index, SystemBlock& block) const {
+  const Scratch moved(block.offset.empty() ? 0 : block.rows);
+  each(length(moved), [out = moved.view(), a = In(block.G_dx), e = In(block.offset)](Index j) {
+    out[j] = a[j] - e[j];
+  });
+  block.apply(moved.empty() ? In(block.G_dx) : moved, block.dual_step);
+}
 
 void NormalSystem::balance(In extra, Out d) {
   const Scratch buffer(columns_.n);
-  // Where the solver takes every offset and finds every dual step, W is not needed.
-  const auto all_own = [&](Index i) { return length(solver_->own_rows(i)) == blocks[i].rows; };
   extra.empty() ? fill(d, 0) : each(length(d), [=](Index j) { d[j] = -extra[j]; });
   for (Index i = 0; i < length(blocks); ++i) {
     SystemBlock& block = blocks[i];
     block.G_dx.resize(block.rows);
     block.dual_step.resize(block.rows);
     In load = block.dual;
-    if (!block.offset.empty() && !all_own(i)) {
+    if (!block.offset.empty()) {
       const Out net = block.dual_step;
-      block.apply(block.offset, net);
-      for (const Index row : solver_->own_rows(i)) net[row] = 0;
+      solver_->weigh_offset(i, block, net);
       load.empty() ? scale(-1, net) : each(block.rows, [=](Index j) { net[j] = load[j] - net[j]; });
       load = net;
     }
@@ -244,18 +289,7 @@ void NormalSystem::balance(In extra, Out d) {
   for (Index i = 0; i < length(blocks); ++i) {
     SystemBlock& block = blocks[i];
     apply_map(block.map, d, block.G_dx);
-    const In dual_steps = solver_->own_dual_steps(i);
-    if (all_own(i)) {
-      copy(dual_steps, block.dual_step);
-    } else {
-      const Scratch moved(block.offset.empty() ? 0 : block.rows);
-      each(length(moved), [out = moved.view(), a = In(block.G_dx), e = In(block.offset)](Index j) {
-        out[j] = a[j] - e[j];
-      });
-      block.apply(moved.empty() ? In(block.G_dx) : moved, block.dual_step);
-      const std::span<const Index> rows = solver_->own_rows(i);
-      for (Index k = 0; k < length(rows); ++k) block.dual_step[rows[k]] = dual_steps[k];
-    }
+    solver_->find_dual_step(i, block);
     work_ += 2 * cost(block.map) + cost(block.matrix) + 10 * static_cast<double>(block.rows) + 500;
   }
 }

@@ -5,6 +5,7 @@
 
 #include "linalg/krylov.hpp"
 #include "problem/problem.hpp"
+#include "problem/workspace.hpp"
 
 namespace psplit {
 
@@ -23,6 +24,7 @@ struct SystemBlock {
   double factor = 1;
   Product product;
   Curvature W;
+  Param regularisation = kZeros;  // the inverse of W in a row that is held as an equality
 
   Vec dual, offset;     // either may be empty
   Vec G_dx, dual_step;  // these come with the move d
@@ -47,6 +49,17 @@ struct Columns {
   void gather(In whole, Out reduced) const;
 };
 
+// A sparse factor has no pivoting, so too small a shift or too large a W can ruin it. It is made
+// with more regularisation, and iterative refinement takes that out again.
+struct Refinement {
+  bool is_on = true;
+  // The factor adds this many times the shift, and the regularisation of each block.
+  double extra = 0;
+  double level = 0;  // the root of the product of those two, in the metric
+  // With that, the residual that may be left: sum r^2 over the regularisation of its unknown.
+  double allowed = 0;
+};
+
 class Factorisation;
 
 class NormalSystem {
@@ -55,6 +68,11 @@ class NormalSystem {
 
   NormalSystem(std::vector<SystemBlock> blocks, Columns columns);
   ~NormalSystem();
+
+  // The workspace's system, with its plan and its factor, if that has the same maps and matrices.
+  static std::shared_ptr<NormalSystem> reusing(Workspace& workspace,
+                                               std::vector<SystemBlock> blocks, Index n);
+  bool has_factor() const { return kind_ == Kind::dense || kind_ == Kind::sparse; }
 
   // A floor under the time to list the entries and factor once, from the sizes of the maps alone.
   static double least_cost(std::span<const SystemBlock> blocks, const Columns& columns);
@@ -65,8 +83,8 @@ class NormalSystem {
   static const Indices* grid_of(std::span<const SystemBlock> blocks);
 
   // Picks the cheaper factorisation for curvatures of the present pattern, unless both cost more
-  // than `most` or need too much memory. Returns the time of one.
-  // The cost of setting it up is shared among `uses`.
+  // than `most` or need too much memory. One that was planned before stays. Returns the time of
+  // one. The cost of setting it up is shared among `uses`.
   double plan(double most, double uses, bool dense_only = false);
   // Solves by products instead. `symmetric` says whether every W is.
   void plan_iterative(KrylovEffort effort, bool symmetric);
@@ -76,19 +94,19 @@ class NormalSystem {
   // For many solves with symmetric curvatures that stay diagonal, where later ones correct the
   // earlier: the cheapest exact way within `most`, and otherwise products.
   void plan_repeated(double most, KrylovEffort effort);
+  double price() const;  // of one factor
   Kind kind() const { return kind_; }
 
-  // A sparse factorisation needs a positive shift. False if the matrix is not finite.
+  // A sparse factorisation needs a positive shift. False if the matrix is not finite. The last
+  // factor is kept if nothing has changed.
   bool factor(In shift);
   bool whitened() const;
-  // A sparse factor has no pivoting, so too small a shift or too large a W can ruin it.
-  bool lost_pivots() const;
 
   // Finds d, and each G_dx and dual_step, so that sum G'(dual + dual_step) + shift d + extra = 0.
   void balance(In extra, Out d);
 
-  // Whether later solves are refined, where the factorisation would do that.
-  void set_refining(bool refines);
+  // For the next factor, and the solves after it.
+  Refinement& refinement();
 
   // The time spent since the last call.
   double take_work();
@@ -103,6 +121,7 @@ class NormalSystem {
   Kind kind_ = Kind::none;
   std::unique_ptr<Factorisation> solver_;
   double work_ = 0;
+  std::optional<std::size_t> factored_;  // a hash of what the factor was made from
 };
 
 }  // namespace psplit

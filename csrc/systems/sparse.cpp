@@ -17,10 +17,7 @@ constexpr double kPlacingCost = 8;       // of an entry, in each factorisation
 constexpr double kBackwardError = 1e-10, kRefinementGain = 0.3;
 constexpr int kMostRefinements = 4;
 
-// After one refinement has brought an error this low, it goes unchecked for so many solves whose
-// first error is within this factor of that one.
-constexpr double kAmpleError = 1e-13, kTrustedRange = 10;
-constexpr int kTrustedSolves = 7;
+constexpr int kMostRegularisedRefinements = 6;
 
 constexpr Index kShortestRun = 16;  // of columns in a row, that repays a loop of vectors
 
@@ -32,7 +29,7 @@ class SparseFactorisation final : public Factorisation {
         assembly_(&assembly),
         constant_(assembly.constant_part(false)),
         own_(blocks.size()),
-        accumulator_(k_) {}
+        latest_(k_, -1) {}
 
   bool analyse(double most, double most_entries, double uses) {
     most_entries_ = most_entries;
@@ -43,78 +40,116 @@ class SparseFactorisation final : public Factorisation {
   }
 
   bool factor(In shift) override {
-    if (!refill_updates()) {
+    if (!has_same_pattern()) {
       const SparseRows before = std::exchange(K_, {});
       build();
       work += 4 * kPlacingCost * static_cast<double>(K_.value.size());
       if ((K_.column != before.column || !factor_) && !reorder(kInf, kInf)) return false;
     }
+    const bool is_finite = fill_corrections();
     set_diagonal(shift);
     work += price;
-    if (!finite_ || !all_finite(diagonal_)) return false;
-    lost_pivots = factor_->factor(K_.value) > 0;
+    if (!finite_ || !is_finite || !all_finite(diagonal_)) return false;
+    factor_->factor(K_.value);
+    // Residuals are those of the matrix without the extra regularisation.
+    if (refinement.extra > 0) write_diagonal(0);
     return true;
   }
 
   void solve(Out r) override {
     solution_.resize(K_.rows());
     set_side(r, solution_);
-    const Scratch side(refines ? K_.rows() : 0), rest(length(side));
-    if (refines) copy(solution_, side);
+    const Scratch side(refinement.is_on ? K_.rows() : 0), rest(length(side));
+    if (refinement.is_on) copy(solution_, side);
     factor_->solve(solution_);
+    work += factor_->solve_cost();
+    const bool is_regularised = refinement.extra > 0;
+    const int rounds = !refinement.is_on ? 0
+                       : is_regularised  ? kMostRegularisedRefinements
+                                         : kMostRefinements;
     double before = kInf;
-    if (!refines) work += factor_->solve_cost();
-    for (int round = 0; refines && round < kMostRefinements; ++round) {
-      work += factor_->solve_cost() + kPlacingCost * static_cast<double>(K_.value.size());
-      const double error = find_residual(side, rest);
-      if (round == 1) trust_ = error < kAmpleError ? Trust{before, kTrustedSolves} : Trust{};
-      if (!(error > kBackwardError && error < kRefinementGain * before)) break;
+    for (int round = 0; round < rounds; ++round) {
+      work += kPlacingCost * static_cast<double>(K_.value.size());
+      const double error =
+          is_regularised ? weighted_residual(side, rest) : find_residual(side, rest);
+      if (!(error > (is_regularised ? std::sqrt(refinement.allowed) : kBackwardError) &&
+            error < kRefinementGain * before))
+        break;
       before = error;
       factor_->solve(rest);
+      work += factor_->solve_cost();
       add_scaled(1, rest, solution_);
-      if (round == 0 && error < kTrustedRange * trust_.error && trust_.solves-- > 0) {
-        work += factor_->solve_cost();
-        break;
-      }
     }
     copy(In(solution_).first(k_), r);
   }
 
-  std::span<const Index> own_rows(Index i) const override {
-    return blocks_[i].W.is_diagonal() ? own_[i].rows : std::span<const Index>();
+  void weigh_offset(Index i, const SystemBlock& block, Out product) const override {
+    if (!has_own_rows(i)) return Factorisation::weigh_offset(i, block, product);
+    fill(product, 0);
+    for (const Index r : own_[i].folded) product[r] = block.W.diagonal[r] * block.offset[r];
   }
-  In own_dual_steps(Index i) const override {
-    return In(solution_).subspan(own_[i].first, own_[i].rows.size());
+
+  void find_dual_step(Index i, SystemBlock& block) const override {
+    if (!has_own_rows(i)) return Factorisation::find_dual_step(i, block);
+    const Own& own = own_[i];
+    const Out step = block.dual_step;
+    const In unknowns = In(solution_).subspan(own.first);
+    if (!block.W.has_diagonal) fill(step, 0);
+    if (length(own.rows) == block.rows) {
+      copy(unknowns.first(block.rows), step);
+    } else {
+      scatter(unknowns.first(own.rows.size()), own.rows, step);
+    }
+    for (const Index r : own.folded)
+      step[r] =
+          block.W.diagonal[r] * (block.G_dx[r] - (block.offset.empty() ? 0 : block.offset[r]));
+    for (Index c = 0; c < block.W.updates.rows(); ++c) {
+      block.W.updates.along(c, [&, t = unknowns[length(own.rows) + c]](Index r, double entry) {
+        step[r] += t * entry;
+      });
+    }
   }
 
  private:
-  // The rows of a block that are unknowns, from `first` on, and those that fold into the
-  // diagonal.
+  // The unknowns of a block are its downdates, from `first` on its rows, and then its updates. The
+  // other rows fold into the diagonal.
   struct Own {
     Index first = 0;
     Indices rows, folded;
-    Index updates = 0;  // which follow the rows
-    bool downdates = false;
+    SparseRows updates, downdates;      // as they were built, for their patterns
+    std::vector<std::uint32_t> places;  // in K, of each product of an update with the map
+    Indices downdate_places;
   };
 
-  struct Trust {
-    double error = 0;
-    int solves = 0;
-  };
+  bool has_own_rows(Index i) const { return !own_[i].rows.empty() || own_[i].updates.rows() > 0; }
+
+  bool has_same_pattern() const {
+    const auto is_same = [](const SparseRows& a, const SparseRows& b) {
+      return a.start == b.start && a.column == b.column;
+    };
+    for (Index i = 0; i < length(blocks_); ++i) {
+      const Curvature& W = blocks_[i].W;
+      if (!is_same(W.updates, own_[i].updates) || !is_same(W.downdates, own_[i].downdates))
+        return false;
+    }
+    return factor_ != nullptr;
+  }
 
   void set_side(In r, Out side) const {
     copy(r, side.first(k_));
-    Index done = k_;
+    fill(side.subspan(k_), 0);
     for (Index i = 0; i < length(blocks_); ++i) {
       const Vec& offset = blocks_[i].offset;
       const Own& own = own_[i];
-      if (offset.empty() || own.rows.empty() || !blocks_[i].W.is_diagonal()) continue;
-      fill(side.subspan(done, own.first - done), 0);
+      if (offset.empty() || !has_own_rows(i)) continue;
       const Out part = side.subspan(own.first, own.rows.size());
-      own.folded.empty() ? copy(offset, part) : gather(offset, own.rows, part);
-      done = own.first + length(part);
+      part.size() == offset.size() ? copy(offset, part) : gather(offset, own.rows, part);
+      for (Index c = 0; c < own.updates.rows(); ++c) {
+        double& total = side[own.first + length(part) + c];
+        blocks_[i].W.updates.along(c,
+                                   [&](Index row, double entry) { total += entry * offset[row]; });
+      }
     }
-    fill(side.subspan(done), 0);
   }
 
   void end_node(double value) {
@@ -157,95 +192,141 @@ class SparseFactorisation final : public Factorisation {
     }
   }
 
+  // Only the pattern of the updates and downdates.
   void build_block(Index i) {
     const SystemBlock& block = blocks_[i];
     const Curvature& W = block.W;
     const SparseRows& G = assembly_->of(i);
 
-    const ScratchOf<std::pair<Index, double>> downdate_of(W.downdates.rows() > 0 ? block.rows : 0);
-    std::ranges::fill(downdate_of, std::pair{Index{-1}, 0.0});
+    const ScratchOf<std::pair<Index, Index>> downdate_of(W.downdates.rows() > 0 ? block.rows : 0);
+    std::ranges::fill(downdate_of, std::pair{Index{-1}, Index{0}});
     for (Index c = 0; c < W.downdates.rows(); ++c) {
-      W.downdates.along(c, [&](Index r, double entry) { downdate_of[r] = {K_.rows(), entry}; });
-      const double stiffness = W.weight_of(c);
-      end_node(stiffness > 0 ? greater(W.damping_of(c), kLeastDamping * stiffness) : 1);
+      for (Index p = W.downdates.start[c]; p < W.downdates.start[c + 1]; ++p)
+        downdate_of[W.downdates.column[p]] = {K_.rows(), p};
+      end_node(1);
     }
-    Own& own = own_[i] = {
-        .first = K_.rows(), .updates = W.updates.rows(), .downdates = W.downdates.rows() > 0};
-    for (Index r = 0; r < block.rows; ++r) {
-      const bool downdates = !downdate_of.empty() && downdate_of[r].first >= 0;
-      if (!downdates && (!block.map || G.row_length(r) <= 1)) {
+    Own& own = own_[i] = {.first = K_.rows(),
+                          .updates = W.updates,
+                          .downdates = W.downdates,
+                          .downdate_places = Indices(W.downdates.column.size())};
+    for (Index r = 0; W.has_diagonal && r < block.rows; ++r) {
+      const bool is_downdated = !downdate_of.empty() && downdate_of[r].first >= 0;
+      if (!is_downdated && (!block.map || G.row_length(r) <= 1)) {
         own.folded.push_back(r);
         continue;
       }
       own.rows.push_back(r);
       assembly_->along(i, r, [&](Index j, double entry) { K_.add(j, entry); });
-      if (downdates) K_.add(downdate_of[r].first, -downdate_of[r].second);
+      if (is_downdated) {
+        own.downdate_places[downdate_of[r].second] = length(K_.value);
+        K_.add(downdate_of[r].first, 0);
+      }
       end_node(-1);
     }
     for (Index c = 0; c < W.updates.rows(); ++c) {
-      along_update(i, c, [&](Index j, double entry) { K_.add(j, entry); });
+      const Index first = length(K_.value);
+      W.updates.along(c, [&](Index r, double) {
+        assembly_->along(i, r, [&](Index j, double) {
+          Index& place = latest_[j];
+          if (place < first || place >= length(K_.value) || K_.column[place] != j)
+            place = length(K_.value), K_.add(j, 0);
+          own.places.push_back(static_cast<std::uint32_t>(place));
+        });
+      });
       end_node(-1);
     }
   }
 
-  // Calls body(column, entry) along G' times the update.
-  template <class Body>
-  void along_update(Index i, Index c, const Body& body) {
-    Indices touched;
-    blocks_[i].W.updates.along(c, [&](Index r, double factor) {
-      assembly_->along(i, r, [&](Index j, double entry) {
-        if (!std::exchange(accumulator_[j].first, true)) touched.push_back(j);
-        accumulator_[j].second += factor * entry;
-      });
-    });
-    for (const Index j : touched) body(j, std::exchange(accumulator_[j], {}).second);
-  }
-
-  // Brings K up to date in place. False if its pattern may have changed.
-  bool refill_updates() {
-    bool same = factor_ != nullptr, changed = false;
-    for (Index i = 0; i < length(blocks_) && same; ++i) {
+  // Writes the values of the updates and downdates into K. False unless they are finite.
+  bool fill_corrections() {
+    bool is_finite = true, has_changed = false;
+    for (Index i = 0; i < length(blocks_); ++i) {
       const Curvature& W = blocks_[i].W;
-      same = !own_[i].downdates && W.downdates.rows() == 0 && W.updates.rows() == own_[i].updates;
-      for (Index c = 0; c < own_[i].updates && same; ++c, changed = true) {
-        const Index node = own_[i].first + length(own_[i].rows) + c, last = K_.start[node + 1] - 1;
-        Index p = K_.start[node];
-        along_update(i, c, [&](Index j, double entry) {
-          if ((same &= p < last && K_.column[p] == j && std::isfinite(entry)))
-            K_.value[p++] = entry;
-          work += kPlacingCost;
-        });
-        same &= p == last;
+      if (W.is_diagonal()) continue;
+      const Own& own = own_[i];
+      for (Index p = 0; p < length(own.downdate_places); ++p)
+        K_.value[own.downdate_places[p]] = -W.downdates.value[p];
+      for (Index c = 0; c < W.downdates.rows(); ++c) {
+        const double weight = W.weight_of(c);
+        diagonal_[own.first - W.downdates.rows() + c] =
+            weight > 0 ? greater(W.damping_of(c), kLeastDamping * weight) : 1;
       }
+      const Index node = own.first + length(own.rows);
+      const Out values =
+          Out(K_.value).subspan(K_.start[node], K_.start[node + W.updates.rows()] - K_.start[node]);
+      fill(values, 0);
+      const std::uint32_t* place = own.places.data();
+      for (Index p = 0; p < length(W.updates.value); ++p) {
+        assembly_->along(i, W.updates.column[p],
+                         [&, factor = W.updates.value[p]](Index, double entry) {
+                           K_.value[*place++] += factor * entry;
+                         });
+      }
+      work += kPlacingCost * static_cast<double>(own.places.size());
+      is_finite &= all_finite(values) && all_finite(W.downdates.value), has_changed = true;
     }
-    if (same && changed) mark_even(stretches_, K_.start.data(), K_.value.data(), 1);
-    return same && finite_;
+    if (has_changed) mark_even(stretches_, K_.start.data(), K_.value.data(), 1);
+    return is_finite;
   }
 
   void set_diagonal(In shift) {
-    const Scratch sums(k_);
-    for (Index j = 0; j < k_; ++j) sums[j] = given_diagonal_[j] + shift[j];
+    const Out sums = Out(diagonal_).first(k_);
+    each(k_, [=, given = In(given_diagonal_)](Index j) { sums[j] = given[j] + shift[j]; });
     for (Index i = 0; i < length(blocks_); ++i) {
       const Vec& weight = blocks_[i].W.diagonal;
-      if (!blocks_[i].map && blocks_[i].rows == k_ && length(own_[i].folded) == k_) {
+      const Own& own = own_[i];
+      if (!blocks_[i].map && blocks_[i].rows == k_ && length(own.folded) == k_) {
         add_scaled(1, weight, sums);
         continue;
       }
-      for (const Index r : own_[i].folded) {
+      for (const Index r : own.folded) {
         assembly_->along(i, r,
                          [&](Index j, double entry) { sums[j] += weight[r] * square(entry); });
       }
-      const Out pivots = Out(diagonal_).subspan(own_[i].first, own_[i].rows.size());
-      if (!own_[i].folded.empty()) gather(weight, own_[i].rows, pivots);
-      each(length(pivots), [=, w = own_[i].folded.empty() ? In(weight) : pivots](Index r) {
+      const Out pivots = Out(diagonal_).subspan(own.first, own.rows.size());
+      const bool is_whole = pivots.size() == weight.size();
+      if (!is_whole) gather(weight, own.rows, pivots);
+      each(length(pivots), [=, w = is_whole ? In(weight) : pivots](Index r) {
         pivots[r] = -1 / greater(w[r], kIdleWeight);
       });
     }
-    each(k_, [out = Out(diagonal_), s = sums.view()](Index j) { out[j] = s[j] > 0 ? s[j] : 1; });
-    each_range(K_.rows(), K_.rows(), [this](Range nodes) {
+    each(k_, [=](Index j) { sums[j] = sums[j] > 0 ? sums[j] : 1; });
+    if (refinement.extra > 0) find_regularisation(shift);
+    write_diagonal(refinement.extra);
+  }
+
+  void find_regularisation(In shift) {
+    regularisation_.assign(K_.rows(), 0);
+    copy(shift, Out(regularisation_).first(k_));
+    for (Index i = 0; i < length(blocks_); ++i) {
+      const Own& own = own_[i];
+      const Param& given = blocks_[i].regularisation;
+      double* node = regularisation_.data() + own.first - own.downdates.rows();
+      for (Index c = 0; c < own.downdates.rows(); ++c, ++node) {
+        blocks_[i].W.downdates.along(c, [&](Index r, double entry) {
+          *node += given[r] > 0 ? square(refinement.level * entry) / given[r] : 0;
+        });
+      }
+      for (const Index r : own.rows) *node++ = -given[r];
+      for (Index c = 0; c < own.updates.rows(); ++c, ++node)
+        blocks_[i].W.updates.along(
+            c, [&](Index r, double entry) { *node -= given[r] * square(entry); });
+    }
+  }
+
+  void write_diagonal(double extra) {
+    each_range(K_.rows(), K_.rows(), [=, this](Range nodes) {
       for (Index node = nodes.begin; node < nodes.end; ++node)
-        K_.value[K_.start[node + 1] - 1] = diagonal_[node];
+        K_.value[K_.start[node + 1] - 1] =
+            diagonal_[node] + (extra > 0 ? extra * regularisation_[node] : 0);
     });
+  }
+
+  double weighted_residual(In side, Out rest) const {
+    find_residual(side, rest);
+    return std::sqrt(sum(K_.rows(), [=, own = In(regularisation_)](Index j) {
+      return own[j] != 0 ? square(rest[j]) / std::abs(own[j]) : 0;
+    }));
   }
 
   // Returns its largest entry, beside the sizes of what that is made of.
@@ -329,11 +410,10 @@ class SparseFactorisation final : public Factorisation {
   std::vector<Stretch> stretches_;  // of K, if it has them
   std::vector<char> is_run_;        // whether a row's columns follow each other
   std::vector<Own> own_;
-  std::vector<std::pair<bool, double>> accumulator_;
-  Vec given_diagonal_, diagonal_, solution_;
+  Indices latest_;  // the place in K that each column was last given in an update
+  Vec given_diagonal_, diagonal_, regularisation_, solution_;
   std::unique_ptr<SparseFactor> factor_;
   double most_entries_ = 0;
-  Trust trust_;
   bool finite_ = true;  // K, as it was built
 };
 

@@ -12,17 +12,19 @@ namespace psplit::sparse_ldl {
 inline constexpr double kCancelledPivot = 1e-15;
 
 // Between these, a pivot and its inverse are both normal numbers.
+inline constexpr double kReplacedPivot = 1e-14;
 inline constexpr double kLeastPivot = 1e-300, kGreatestPivot = 1e300;
 
 // The pivot `diagonal + change`, where `summed` is the sum of the sizes of the terms of `change`.
-// A lost one becomes as large as if nothing had cancelled, which damps its direction in any units.
+// A lost one is put just above their rounding, so that refinement can mend the difference.
 inline double safe_pivot(double diagonal, double change, double summed, Index& replaced) {
   const double pivot = diagonal + change, magnitude = std::abs(diagonal) + summed;
   const double size = std::copysign(1.0, diagonal) * pivot;
   if (size > kCancelledPivot * magnitude && size >= kLeastPivot) [[likely]]
     return pivot;
   ++replaced;
-  return std::copysign(greater(lesser(magnitude, kGreatestPivot), kLeastPivot), diagonal);
+  return std::copysign(greater(lesser(kReplacedPivot * magnitude, kGreatestPivot), kLeastPivot),
+                       diagonal);
 }
 
 // Calls solve(y), where y is x in the `order` of a Pattern.

@@ -1,5 +1,6 @@
 #include "methods/active_set/homotopy.hpp"
 
+#include "kernels/interrupt.hpp"
 #include "kernels/pack.hpp"
 
 namespace psplit {
@@ -17,6 +18,10 @@ constexpr double kUnevenness = 1e-3, kGoldenSection = 0.6180339887498949;
 constexpr Index kPassesOfStep = 12;  // over the unknowns, beside the products
 
 constexpr double kTightRow = 1e-7;  // of the level of a row: at a given start, it is then active
+
+constexpr Index kStepsPerUnknown = 50;  // a safeguard, since rounding can make pivots cycle
+constexpr Index kMostInversionsAtStart = 3;
+constexpr Index kStepsBetweenPolls = 16;
 
 constexpr int kWidth = 4;
 
@@ -94,7 +99,7 @@ bool Homotopy::slide(Index i, bool upward) {
   add_multiple(step, rate_.data(), moving_.data(), kkt_->size);
   cross(k, rate_[k] > 0);
   if (k == i) return true;
-  work_ += static_cast<double>(s * s * s);
+  work_ += static_cast<double>(s * s * s), ++inversions_;
   return inverse_.invert(*kkt_, is_free_);
 }
 
@@ -230,8 +235,11 @@ void Homotopy::begin_at(In x) {
   moving_ = residual_;
   spread_inside();
   for (int pass = 0; pass < 2; ++pass) {  // rows can make a pivot of x regular
-    for (Index i = 0; i < K.size && work_ <= most_work_; ++i) {
+    for (Index i = 0; i < K.size; ++i) {
+      if (i % kStepsBetweenPolls == kStepsBetweenPolls - 1) poll_interrupt();
       if (!is_free_[i] && !subdiffs_[i].is_corner(fixed_[i] * K.inverse[i])) free_at_start(i);
+      // The loose variables of a vertex are independent. Any other start is dearer than none.
+      if (!x.empty() && inversions_ > kMostInversionsAtStart) return begin_at({});
     }
   }
   for (Index i = K.n; i < K.size && !x.empty(); ++i) {
@@ -255,11 +263,13 @@ void Homotopy::reseat(Index i) {
   moving_[i] = clip(moving_[i], low_[i], high_[i]);
 }
 
-Homotopy::End Homotopy::follow() {
+Homotopy::End Homotopy::follow_path(double most_work, Index most_steps) {
   const Index size = kkt_->size;
   double left = largest_of(residual_);
   for (;;) {
-    if (work_ > most_work_ || ++steps_ > most_steps_) return End::too_long;
+    if (work_ > most_work || steps_ >= most_steps) return End::paused;
+    if (++steps_ > kStepsPerUnknown * size) return End::lost;
+    if (steps_ % kStepsBetweenPolls == 0) poll_interrupt();
     const Indices& members = inverse_.members();
     const Index s = inverse_.size();
     for (Index p = 0; p < s; ++p) picked_[p] = -residual_[members[p]];
@@ -293,28 +303,43 @@ void Homotopy::write_answer() {
   }
 }
 
-Homotopy::End Homotopy::run(const PiecewiseQp& qp, In slope, In x, bool resumes, double most_work,
-                            Index most_steps) {
+In Homotopy::answer() {
+  if (!arrived_) write_answer();
+  return answer_;
+}
+
+void Homotopy::begin(const PiecewiseQp& qp, In slope, In x, bool resumes) {
   if (kkt_ != qp.kkt) kkt_ = qp.kkt, parts_ = -1;
   const Kkt& K = *kkt_;
   subdiffs_ = qp.subdiffs.view();
-  work_ = 0, steps_ = 0, most_work_ = most_work, most_steps_ = most_steps;
+  work_ = 0, steps_ = paths_ = inversions_ = 0, arrived_ = false;
   if (length(is_free_) != K.size) {
     is_free_.resize(K.size);
     for (Vec* own : {&moving_, &low_, &high_, &rate_, &fixed_, &z_, &product_, &slope_, &residual_,
                      &way_, &picked_, &answer_})
       own->resize(K.size);
   }
-  const End end = vectorised([&](auto) {
+  vectorised([&](auto) {
     for (Index j = 0; j < K.n; ++j) slope_[j] = slope[j] * K.inverse[j];
     if (!resumes) begin_at(x);
     for (Index i = qp.first_varying; resumes && i < K.size; ++i) reseat(i);
-    const double slopes = largest_of(slope_);
-    for (int path = 0; path < kMostPaths; ++path) {
-      const double parts = slopes + find_residual();
-      if (path > 0 && largest_of(residual_) <= kRoundedResidual * parts) break;
-      if (path + 1 == kMostPaths && !inverse_.invert(K, is_free_)) return End::lost;
-      if (const End reached = follow(); reached != End::arrived) return reached;
+    find_residual();
+  });
+}
+
+void Homotopy::resume(const PiecewiseQp& qp, In slope) {
+  begin(qp, slope, In(answer_).first(qp.kkt->n), kkt_ == qp.kkt);
+}
+
+Homotopy::End Homotopy::follow(double most_work, Index most_steps) {
+  const End end = vectorised([&](auto) {
+    for (;;) {
+      if (const End reached = follow_path(most_work, most_steps); reached != End::arrived)
+        return reached;
+      if (++paths_ == kMostPaths) break;
+      const double parts = largest_of(slope_) + find_residual();
+      if (largest_of(residual_) <= kRoundedResidual * parts) break;
+      if (paths_ + 1 == kMostPaths && !inverse_.invert(*kkt_, is_free_)) return End::lost;
     }
     write_answer();
     return End::arrived;
@@ -323,14 +348,11 @@ Homotopy::End Homotopy::run(const PiecewiseQp& qp, In slope, In x, bool resumes,
   return end;
 }
 
-Homotopy::End Homotopy::start(const PiecewiseQp& qp, In slope, In x, double most_work,
-                              Index most_steps) {
-  return run(qp, slope, x, false, most_work, most_steps);
-}
-
-Homotopy::End Homotopy::resume(const PiecewiseQp& qp, In slope, double most_work,
-                               Index most_steps) {
-  return run(qp, slope, answer().first(qp.kkt->n), kkt_ == qp.kkt, most_work, most_steps);
+// A third of the variables are expected to come loose, or twice those of the start.
+double Homotopy::expected_work(Index n, Index rows, Index nonzeros) {
+  const auto size = static_cast<double>(n + rows);
+  const auto free = static_cast<double>(std::clamp(2 * nonzeros, n / 3, n) + std::min(n, rows) / 2);
+  return (free + static_cast<double>(rows) / 2) * ((free / 2 + kPassesOfStep) * size + free * free);
 }
 
 }  // namespace psplit

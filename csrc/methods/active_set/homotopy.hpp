@@ -13,15 +13,20 @@ namespace psplit {
 
 class Homotopy {
  public:
-  enum class End { arrived, lost, too_long };  // lost: along a ray, or to rounding
+  enum class End { arrived, lost, paused };  // lost: along a ray, or to rounding
+
+  // The work from a start with so many of its variables not at zero.
+  static double expected_work(Index n, Index rows, Index nonzeros);
 
   // From x, or from the corners nearest the origin if that is empty.
-  End start(const PiecewiseQp& qp, In slope, In x, double most_work, Index most_steps);
+  void start(const PiecewiseQp& qp, In slope, In x) { begin(qp, slope, x, false); }
   // From the last answer, of which there must be one.
-  End resume(const PiecewiseQp& qp, In slope, double most_work, Index most_steps);
+  void resume(const PiecewiseQp& qp, In slope);
+  // Pauses once the work or the steps since the start have reached a limit.
+  End follow(double most_work = kInf, Index most_steps = std::numeric_limits<Index>::max());
 
   bool has_answer() const { return arrived_; }
-  In answer() const { return answer_; }  // x, and then the multipliers
+  In answer();  // x and then the multipliers, as they stand
   Index steps() const { return steps_; }
   double work() const { return work_; }
 
@@ -31,12 +36,12 @@ class Homotopy {
     Index unknown;  // -1 for none
   };
 
-  End run(const PiecewiseQp& qp, In slope, In x, bool resumes, double most_work, Index most_steps);
+  void begin(const PiecewiseQp& qp, In slope, In x, bool resumes);
   void begin_at(In x);
   void spread_inside();
   void free_at_start(Index i);
   void reseat(Index i);
-  End follow();
+  End follow_path(double most_work, Index most_steps);
   double find_residual();
   void write_answer();
 
@@ -60,8 +65,8 @@ class Homotopy {
   Vec slope_, residual_, way_, picked_, answer_;
   Indices order_;
   double parts_ = 0;  // the sum of |z_|; negative if the product is of another matrix
-  double work_ = 0, most_work_ = 0;
-  Index steps_ = 0, most_steps_ = 0;
+  double work_ = 0;
+  Index steps_ = 0, paths_ = 0, inversions_ = 0;
   bool arrived_ = false;
 };
 

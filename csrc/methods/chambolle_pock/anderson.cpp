@@ -2,7 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "linalg/dense/growing_cholesky.hpp"
+#include "linalg/dense/lapack.hpp"
 
 namespace psplit {
 namespace {
@@ -43,11 +43,15 @@ bool Anderson::extrapolate(In point, const Param& inverse_metric, Out image) {
 
 // Those that sum to one, and make the combined residual least.
 bool Anderson::find_weights(Out weights) const {
-  GrowingCholesky factor(kDepth);
-  for (Index k = 0; k < length(weights); ++k)
-    factor.append(In(products_[k], k), (1 + kAndersonRidge) * products_[k][k]);
+  const Index held = length(weights);
+  const Scratch factor(held * held);
+  for (Index k = 0; k < held; ++k) {
+    for (Index l = 0; l <= k; ++l) factor[l * held + k] = products_[k][l];
+    factor[k * (held + 1)] *= 1 + kAndersonRidge;
+  }
+  if (!lapack::cholesky(held, factor.data())) return false;
   fill(weights, 1);
-  factor.solve(weights);
+  lapack::cholesky_solve(factor.data(), held, weights);
   scale(1 / sum(length(weights), [=](Index k) { return weights[k]; }), weights);
   return all_finite(weights);
 }

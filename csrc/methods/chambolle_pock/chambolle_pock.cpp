@@ -353,26 +353,28 @@ bool folds_into_a_prox(const Term& term) {
 
 }  // namespace
 
-bool suits_chambolle_pock(const Problem& problem) {
+double price_of_chambolle_pock(const Task& task) {
+  const Problem& problem = task.problem;
   const Layout& layout = *problem.layout;
+  if (layout.size() == 1 || !task.context.settings.uses("coupling")) return kInf;
   for (const BlockSpec& spec : layout) {
     for (const Index i : spec.smooth) {
-      if (&spec != &layout.back() || !folds_into_a_prox(problem.terms[i])) return false;
+      if (&spec != &layout.back() || !folds_into_a_prox(problem.terms[i])) return kInf;
     }
   }
-  return true;
+  return first_order_passes(task) * pass_cost(problem);
 }
 
-std::unique_ptr<Method> make_chambolle_pock(const Problem& problem, const Scaling& scaling,
-                                            const Start& start, Context& context) {
-  if (!suits_chambolle_pock(problem)) return nullptr;
-  std::vector<Block> blocks = make_blocks(problem, context, Block::Vectors::none);
-  if (blocks.back().prox->diagonal_steps) {
-    return std::make_unique<ChambollePock>(problem, std::move(blocks), scaling, start, context);
-  }
-  if (scaling.diagonal.min() != scaling.diagonal.max()) return nullptr;
-  return std::make_unique<ChambollePock>(problem, std::move(blocks), scaling.flattened(), start,
-                                         context);
+Offer offer_chambolle_pock(const Task& task, const Handoff& handoff) {
+  const auto blocks = std::make_shared<std::vector<Block>>(
+      make_blocks(task.problem, task.context, Block::Vectors::none));
+  const bool is_uneven = blocks->back().prox->diagonal_steps;
+  if (!is_uneven && task.scaling.diagonal.min() != task.scaling.diagonal.max()) return {kInf};
+  return {.accept = [=, &task, &start = handoff.start] {
+    return std::make_unique<ChambollePock>(task.problem, std::move(*blocks),
+                                           is_uneven ? task.scaling : task.scaling.flattened(),
+                                           start, task.context);
+  }};
 }
 
 }  // namespace psplit

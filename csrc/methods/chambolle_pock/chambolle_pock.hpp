@@ -2,14 +2,11 @@
 #pragma once
 
 #include "methods/method.hpp"
-#include "problem/equilibration.hpp"
 
 namespace psplit {
 
-// Whether every smooth term folds into a prox.
-bool suits_chambolle_pock(const Problem&);
-
-// Null if the smooth terms cannot be folded into the last block's prox.
-std::unique_ptr<Method> make_chambolle_pock(const Problem&, const Scaling&, const Start&, Context&);
+// It applies where every smooth term folds into the last block's prox.
+double price_of_chambolle_pock(const Task& task);
+Offer offer_chambolle_pock(const Task& task, const Handoff& handoff);
 
 }  // namespace psplit

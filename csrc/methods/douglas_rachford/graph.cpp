@@ -47,7 +47,7 @@ Graph::Graph(const Problem& problem, std::span<Block* const> blocks, const Indic
     system_block.W.diagonal.resize(system_block.rows);
     hessian(*problem.terms[i].op, system_block.dual, system_block.W);
   }
-  system_.emplace(std::move(system_blocks), Columns(problem.n));
+  system_ = NormalSystem::reusing(context.workspace, std::move(system_blocks), problem.n);
   refresh();
 }
 
@@ -75,18 +75,16 @@ void Graph::weigh(In weights, double drag, const Param& metric, double budget) {
                             Index j, double inverse) { W[j] = omega * inverse; };
     each(blocks_[i]->size, weight, blocks_[i]->inverse);
   }
-  using enum NormalSystem::Kind;
-  if (system_->kind() == none || may_now_factor(budget)) {
+  if (moves_ == 0 || may_now_factor(budget))
     system_->plan_repeated(planned_for_ = budget, kInexact);
-    if (system_->kind() == dense || system_->kind() == sparse)
-      context_.used.insert("factorisation");
-  }
+  if (system_->has_factor()) context_.used.insert("factorisation");
   context_.work += system_->take_work();
   const Scratch shift(problem_.n);
   each(problem_.n, [=, out = shift.view()](Index j, double d) { out[j] = drag / d; }, metric);
   if (!system_->factor(shift))
     throw Breakdown{Status::numerical_error, "the squares of the data overflow", {}};
-  context_.work += price_ = system_->take_work();
+  const double work = system_->take_work();
+  context_.work += work, price_ = work > 0 ? work : system_->price();
 }
 
 void Graph::project(std::span<const In> z) {

@@ -11,6 +11,10 @@ class Graph {
  public:
   Graph(const Problem& problem, std::span<Block* const> blocks, const Indices& absorbed, In x,
         Context& context);
+  ~Graph() { context_.workspace.keep(std::move(system_)); }
+
+  // Whether an earlier solve has left it a factor.
+  bool has_factor() const { return system_->has_factor(); }
 
   // Block i counts with weights[i] in its own metric, and x is held by `drag` in `metric`.
   // It is factored if that costs at most `budget`, and otherwise left to conjugate gradients.
@@ -36,7 +40,7 @@ class Graph {
   Context& context_;
   std::span<Block* const> blocks_;
   const Indices& absorbed_;
-  std::optional<NormalSystem> system_;  // the blocks, and then the absorbed terms
+  std::shared_ptr<NormalSystem> system_;  // the blocks, and then the absorbed terms
   std::vector<Vec> images_;
   Vec x_;
   double price_ = 0, planned_for_ = 0;

@@ -14,6 +14,7 @@
 #include "methods/douglas_rachford/graph.hpp"
 #include "methods/douglas_rachford/lifting.hpp"
 #include "methods/douglas_rachford/part.hpp"
+#include "methods/plateau.hpp"
 
 namespace psplit {
 namespace {
@@ -30,6 +31,11 @@ constexpr double kNewBest = 0.9;  // of the best residual: a smaller gain is not
 // is not worth a new factorisation.
 constexpr double kWeightSpread = 30, kWorthwhileChange = 1.7;
 constexpr double kFactorShare = 0.5;  // of the work so far, that may go into a first factor
+
+constexpr double kFirstBudget = 8;  // passes over the terms, that a factor may cost at the start
+// What finishing with a factor of everything is expected to take.
+constexpr double kExpectedFactors = 4;
+constexpr double kForwardStepDelay = 1.25;  // the passes beside those of a method with no system
 
 class GraphForm final : public Method {
  public:
@@ -57,7 +63,11 @@ class GraphForm final : public Method {
     set_weights(scaling, start, z);
   }
 
-  std::string_view name() const override { return "projective splitting"; }
+  ~GraphForm() override { context_.workspace.keep(std::move(weights_)); }
+
+  std::string_view name() const override {
+    return sequential_ ? "Douglas-Rachford" : "projective splitting";
+  }
 
   Progress step(double) override {
     if (alone_) return step_alone();
@@ -110,6 +120,11 @@ class GraphForm final : public Method {
   }
 
  private:
+  struct Weights {  // that the graph's system was last factored with
+    double common;
+    Vec parts;
+  };
+
   // With nothing to agree with, the graph is the whole space and w stays zero.
   Progress step_alone() {
     Part& part = parts_[own_];
@@ -119,7 +134,6 @@ class GraphForm final : public Method {
         std::max(part.sums.y_size,
                  square(part.block.alpha / (part.block.rho * part.omega())) * part.sums.x_size);
     const Progress progress{.dual = std::sqrt(ratio(part.sums.v, y_size + part.sums.v))};
-    ++iteration_;
     guard(progress.worst());
     return progress;
   }
@@ -178,8 +192,14 @@ class GraphForm final : public Method {
         std::sqrt(given_or(settings.gamma, given_or(start.state.gamma, square(guess))));
     adapts_ = settings.uses("adaptation") && std::isnan(settings.gamma);
     common_.emplace(omega, adapts_);
-    for (Part* part : active_) part->begin(omega, sequential_, settings.uses("acceleration"));
-    weigh();
+    // With the weights of the solve before, its factor serves as it is.
+    const auto kept = context_.workspace.take<Weights>();
+    const bool resumes =
+        adapts_ && kept && graph_->has_factor() && kept->parts.size() == active_.size();
+    for (Index i = 0; i < length(active_); ++i)
+      active_[i]->begin(resumes ? kept->parts[i] : omega, sequential_,
+                        settings.uses("acceleration"));
+    weigh(resumes ? kept->common : omega);
   }
 
   double budget() const {
@@ -188,10 +208,10 @@ class GraphForm final : public Method {
                : 0;
   }
 
-  void weigh() {
-    const Scratch weights(length(active_));
-    for (Index i = 0; i < length(active_); ++i) weights[i] = active_[i]->omega();
-    graph_->weigh(weights, has_own_ ? 0 : kDrag * common_->omega(), metric_, budget());
+  void weigh(double common) {
+    weights_->common = common, weights_->parts.resize(active_.size());
+    for (Index i = 0; i < length(active_); ++i) weights_->parts[i] = active_[i]->omega();
+    graph_->weigh(weights_->parts, has_own_ ? 0 : kDrag * common, metric_, budget());
     weighed_at_ = context_.work;
   }
 
@@ -211,15 +231,15 @@ class GraphForm final : public Method {
         graph_->price() > 2 * (context_.work - weighed_at_))
       return;
     for (Part* part : active_) part->adopt_weight();
-    weigh();
+    weigh(common_->omega());
   }
 
   // If progress stops, every parameter is fixed and Algorithm 2 takes over: from then on the
   // iteration is the one that the paper proves convergent, but for the error of an inexact graph
   // step.
   void guard(double residual) {
-    if (residual < kNewBest * best_) best_ = residual, best_iteration_ = iteration_;
-    if (iteration_ != patience(best_iteration_)) return;
+    plateau_.note(residual);
+    if (!plateau_.outlasts(kGuardPatience) || std::exchange(is_proven_, true)) return;
     adapts_ = false;
     common_->freeze();
     sequential_ &= backward_;
@@ -236,18 +256,55 @@ class GraphForm final : public Method {
   std::vector<In> centres_;
   std::optional<Graph> graph_;
   std::optional<PrimalDualWeight> common_;
+  std::shared_ptr<Weights> weights_ = std::make_shared<Weights>();
   BlockLoop loop_;
   Param metric_;
-  double budget_, began_, relaxation_, curvature_ = 0, cost_ = 0, weighed_at_ = 0, best_ = kInf;
-  Index iteration_ = 0, next_mark_ = kMarkGap, best_iteration_ = 0;
+  double budget_, began_, relaxation_, curvature_ = 0, cost_ = 0, weighed_at_ = 0;
+  Plateau plateau_{kNewBest};
+  Index iteration_ = 0, next_mark_ = kMarkGap;
   bool has_own_ = true, alone_ = false, backward_ = true, sequential_ = true, adapts_ = true;
+  bool is_proven_ = false;
 };
+
+Offer offer_graph_form(const Task& task, const Start& start, double price, double budget) {
+  return {price, [=, &task, &start] {
+            return std::make_unique<GraphForm>(task.problem, task.scaling, start, budget,
+                                               task.context);
+          }};
+}
 
 }  // namespace
 
-std::unique_ptr<Method> make_graph_form(const Problem& problem, const Scaling& scaling,
-                                        const Start& start, double budget, Context& context) {
-  return std::make_unique<GraphForm>(problem, scaling, start, budget, context);
+double price_of_projective(const Task& task) {
+  return kForwardStepDelay * first_order_passes(task) * pass_cost(task.problem);
+}
+
+Offer offer_projective(const Task& task, const Handoff& handoff) {
+  const bool factors = task.context.settings.uses("factorisation");
+  return offer_graph_form(task, handoff.start, 0,
+                          factors ? kFirstBudget * pass_cost(task.problem) : 0);
+}
+
+bool lifts_every_term(const Problem& problem) {
+  return lift(problem, kFirstBudget * pass_cost(problem)).complete;
+}
+
+double price_of_douglas_rachford(const Task& task) {
+  if (!task.context.settings.uses("factorisation")) return kInf;
+  // The price comes just after that of every method with forward steps.
+  constexpr double kLeastPasses = 500, kDelay = 1.01 * kForwardStepDelay;
+  return std::max(kLeastPasses, kDelay * first_order_passes(task)) * pass_cost(task.problem);
+}
+
+Offer offer_douglas_rachford(const Task& task, const Handoff& handoff) {
+  const Lifting lifting = lift(task.problem, kInf);
+  const double factors = kExpectedFactors * lifting.least_cost + lifting.setup_cost;
+  const double passes = price_of_douglas_rachford(task);
+  if (lifting.on_grid)
+    return offer_graph_form(task, handoff.start, passes,
+                            2 * (handoff.worth - passes) / kExpectedFactors);
+  return offer_graph_form(task, handoff.start, passes + factors,
+                          2 * std::max(factors, handoff.worth - passes) / kExpectedFactors);
 }
 
 }  // namespace psplit

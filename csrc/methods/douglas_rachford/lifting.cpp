@@ -7,15 +7,6 @@
 namespace psplit {
 namespace {
 
-// Two copies of one matrix are different objects, but agree on noise.
-bool same_map(const MapPtr& first, const MapPtr& second) {
-  if (!first || !second || first == second) return first == second;
-  if (first->rows() != second->rows() || first->cols() != second->cols()) return false;
-  const Scratch noise(first->cols()), one(first->rows()), other(first->rows());
-  fill_noise(noise);
-  return std::ranges::equal(image(first, noise, one), image(second, noise, other));
-}
-
 // Moves a term whose map ends in that of a block to the forward step of that block.
 bool share_block(const Problem& problem, Index term, Layout& blocks) {
   const MapPtr& map = problem.terms[term].map;

@@ -3,6 +3,8 @@
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "methods/forward_backward/quantised_steps.hpp"
+#include "methods/plateau.hpp"
 
 namespace psplit {
 namespace {
@@ -15,7 +17,43 @@ constexpr double kQuantisedFrom =
 constexpr double kEntryStep = 1e-12;
 constexpr double kShortestResumed = 1e-4, kLongestResumed = 1e2;
 
-}  // namespace
+constexpr double kForwardBackwardPasses = 70;
+
+class ForwardBackward final : public Method, public Lockstep {
+ public:
+  ForwardBackward(const Problem& problem, const Scaling& scaling, const Start& start,
+                  Context& context);
+  ~ForwardBackward() override {
+    if (context_.lockstep == this) context_.lockstep = nullptr;
+  }
+
+  std::string_view name() const override { return "forward-backward"; }
+  Progress step(double target) override;
+  void current(Out x) override { copy(block_.x, x); }
+  void report(Point& point) override;
+  void save(State& state) const override { state.z = block_.x, state.steps = {block_.rho}; }
+  double steps(Out rho) const override { return rho[0] = block_.rho_used, std::nan(""); }
+  SmoothPart::Request next_evaluation() override;
+
+ private:
+  void begin();
+  bool advance(bool together);
+  bool conclude();
+  void make_exact();
+  double relative(double residual, double x_size, double b_size) const;
+
+  Context& context_;
+  Block block_;
+  Scaling scaling_;
+  std::optional<Momentum> momentum_;
+  QuantisedSteps quantised_;
+
+  enum class Asked { nothing, first, trial, anchor } asked_ = Asked::nothing;  // of other solves
+  bool begun_ = false, on_graph_ = false, exact_ = true;
+  Plateau plateau_{1};
+  double dual_ = 1;
+  Index requests_ = 0;
+};
 
 ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling, const Start& start,
                                  Context& context)
@@ -41,6 +79,9 @@ ForwardBackward::ForwardBackward(const Problem& problem, const Scaling& scaling,
         clip(start.state.steps[0], kShortestResumed * block_.rho, kLongestResumed * block_.rho);
   }
   momentum_.emplace(block_, curvature, context.settings.uses("acceleration"));
+  // Only the user's own matrices can be shared.
+  if (&scaling == context.scaling.get() || &scaling == context.flat_scaling.get())
+    context.lockstep = this;
 }
 
 // The first evaluation waits until it is needed, as it may be made with other solves'.
@@ -64,7 +105,9 @@ Progress ForwardBackward::step(double target) {
   } else if (measure() > kQuantisedFrom * target) {
     quantised_.consider(scaling_.curvature);
   }
-  guard(momentum_->residual);
+  // Momentum is not covered by the proof, so on a long plateau the plain iteration takes over.
+  plateau_.note(momentum_->residual);
+  if (plateau_.outlasts(kGuardPatience)) momentum_->disable();
   return {.dual = dual_ = measure(), .provisional = !exact_};
 }
 
@@ -77,14 +120,14 @@ bool ForwardBackward::advance(bool together) {
 }
 
 bool ForwardBackward::conclude() {
-  context_.work += cost();
+  context_.work += block_.cost();
   exact_ = !quantised_.active();
   try {
     return on_graph_ = momentum_->conclude(block_, {});
   } catch (const Breakdown&) {
     if (exact_) throw;
-    rest();  // the fault may be the quantised copy's own
-    quantised_.stop(true);
+    make_exact();  // the fault may be the quantised copy's own
+    quantised_.stop();
     return false;
   }
 }
@@ -94,14 +137,9 @@ void ForwardBackward::make_exact() {
   on_graph_ = exact_ = true;
 }
 
-void ForwardBackward::rest() {
-  if (!exact_) make_exact();
-  quantised_.stop(false);
-}
-
 // Solves that advance together drop their anchors together, in one pass over the exact matrix.
-Method::Request ForwardBackward::upcoming() {
-  if (!begun_) return asked_ = Asked::first, Request{&block_.smooth, block_.x};
+SmoothPart::Request ForwardBackward::next_evaluation() {
+  if (!begun_) return asked_ = Asked::first, SmoothPart::Request{&block_.smooth, block_.x};
   if (++requests_ % kSharedRound == 0 && quantised_.active()) {
     asked_ = Asked::anchor;
     block_.smooth.make_exact();
@@ -115,65 +153,28 @@ double ForwardBackward::relative(double residual, double x_size, double b_size) 
   return ratio(residual, std::max({residual, b_size, scaling_.curvature * x_size}));
 }
 
-// Momentum is not covered by the proof. If it goes long without a new best residual, the plain
-// iteration takes over.
-void ForwardBackward::guard(double residual) {
-  ++iteration_;
-  if (residual < best_) {
-    best_ = residual;
-    best_iteration_ = iteration_;
-  } else if (iteration_ > patience(best_iteration_)) {
-    momentum_->disable();
-  }
-}
-
-void ForwardBackward::move_to(In x, double rho) {
-  rest();
-  copy(x, block_.x);
-  block_.rho = rho;
-  block_.smooth.evaluate(block_.x, block_.b);
-  begun_ = true;
-  context_.work += cost();
-  momentum_->restart();
-  on_graph_ = false;
-}
-
-double ForwardBackward::look_ahead(Out next) {
-  begin();
-  const Scratch t(block_.size);
-  const In x = block_.x, b = block_.b;
-  const double rho = block_.rho;
-  each(
-      block_.size, [=, t = t.view()](Index j, double d) { t[j] = x[j] - rho * d * b[j]; },
-      block_.metric);
-  block_.prox->apply(t, {rho, block_.metric}, next);
-  const auto terms = [=](Index j, double d) {
-    return std::array{square(next[j] - x[j]) / d, square(x[j]) / d, square(b[j]) * d};
-  };
-  const auto [moved, xx, bb] = sum(block_.size, terms, block_.metric);
-  return relative(std::sqrt(moved) / rho, std::sqrt(xx), std::sqrt(bb));
-}
-
-void ForwardBackward::current(Out x) { copy(block_.x, x); }
-
 void ForwardBackward::report(Point& point) {
-  begin();
-  if (exact_ && !on_graph_) advance(false);
   if (!exact_) make_exact();
   current(point.x);
+  // Solves that advance together can stand at a trial that was rejected, or before the first.
+  if (!on_graph_) block_.smooth.evaluate(block_.x, block_.b);
   point.penalty = std::min(1 / block_.rho, scaling_.curvature > 0 ? scaling_.curvature : kInf) /
                   block_.metric.max();
   block_.report(point);
 }
 
-void ForwardBackward::save(State& state) const {
-  state.z = block_.x;
-  state.steps = {block_.rho};
+}  // namespace
+
+double price_of_forward_backward(const Task& task) {
+  const Problem& problem = task.problem;
+  const bool applies = problem.layout->size() == 1 && problem.all(&Traits::potential);
+  return applies ? kForwardBackwardPasses * pass_cost(problem) : kInf;
 }
 
-double ForwardBackward::steps(Out rho) const {
-  rho[0] = block_.rho_used;
-  return std::nan("");
+Offer offer_forward_backward(const Task& task, const Handoff& handoff) {
+  return {.accept = [&task, &start = handoff.start] {
+    return std::make_unique<ForwardBackward>(task.problem, task.scaling, start, task.context);
+  }};
 }
 
 }  // namespace psplit

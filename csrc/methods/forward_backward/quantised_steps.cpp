@@ -30,6 +30,7 @@ void QuantisedSteps::consider(double curvature) {
   copy_ = dense ? dense->quantised() : nullptr;
   if (!(wanted_ = active())) return;
   context_.used.insert("sketch");
+  context_.workspace.keep(copy_);
   error_rate_ = kFirstErrorRate * curvature;
   anchor_ = block_.x;
   block_.smooth.use_quantised(*copy_);
@@ -55,15 +56,15 @@ void QuantisedSteps::drop_anchor(Momentum& momentum) {
   const bool poor =
       std::exchange(steps_, 0) < kFewestQuantisedSteps || error > kPoorError * claimed;
   poor_rounds_ = std::max<Index>(poor_rounds_ + (poor ? 1 : -1), 0);
-  if (poor_rounds_ >= kMostPoorRounds) return stop(true);
+  if (poor_rounds_ >= kMostPoorRounds) return stop();
   anchor_ = block_.x;
   block_.smooth.use_quantised(*copy_);
 }
 
-void QuantisedSteps::stop(bool for_good) {
+void QuantisedSteps::stop() {
   block_.smooth.make_exact();
   copy_.reset();
-  wanted_ &= !for_good;
+  wanted_ = false;
 }
 
 }  // namespace psplit

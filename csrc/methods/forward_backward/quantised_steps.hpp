@@ -20,8 +20,8 @@ class QuantisedSteps {
   bool stale(double residual);
   // Makes b exact, and starts the next round. Gives up if rounds are too short to pay.
   void drop_anchor(Momentum& momentum);
-  // Frees the quantised copy. Unless `for_good`, a later step may make another.
-  void stop(bool for_good);
+  // Frees the quantised copy.
+  void stop();
 
  private:
   double moved() const;

@@ -27,13 +27,25 @@ class BoundsBarrier : public PairedBarrier {
     for (Index j = 0; j < m_; ++j) way[j] = clip(r[j], lower_[j], upper_[j]) - r[j];
   }
 
-  void start(In r, double mu, const Param& lengths) override {
+  void natural_sizes(In r, Out slack, Out) const override {
     for (Index j = 0; j < m_; ++j) {
-      for (const auto& [pairs, slack] :
-           {std::pair{&first_, r[j] - lower_[j]}, {&second_, upper_[j] - r[j]}}) {
-        if (lower_[j] == upper_[j] || slack == kInf) continue;
-        pairs->z[j] = mu / (pairs->s[j] = greater(slack, lengths[j]));
+      const double below = r[j] - lower_[j], above = upper_[j] - r[j];
+      slack[j] = greater(below < kInf ? below : 0, above < kInf ? above : 0);
+    }
+  }
+
+  void start(In r, In y, double mu, const Param& lengths) override {
+    for (Index j = 0; j < m_; ++j) {
+      if (lower_[j] == upper_[j]) {
+        free_[j] = y[j];
+        continue;
       }
+      const double move = square(lengths[j]) / mu * y[j];
+      if (lower_[j] > -kInf)
+        first_.z[j] = mu / (first_.s[j] = smoothed(r[j] - lower_[j] + lesser(move, 0), lengths[j]));
+      if (upper_[j] < kInf)
+        second_.z[j] =
+            mu / (second_.s[j] = smoothed(upper_[j] - r[j] - greater(move, 0), lengths[j]));
     }
   }
 
@@ -47,22 +59,33 @@ class BoundsBarrier : public PairedBarrier {
   }
 
   // Alone, the sides would give dz_1 = -w_1 (da - e_1) and dz_2 = w_2 (da - e_2).
-  void aim(In r, double mu, double correction, SystemBlock& block) override {
+  void aim(In r, const Aim& aim, SystemBlock& block) override {
     const auto find = [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
                        c2 = Out(second_.targets), w1 = In(w1_), w2 = In(w2_), apart = Out(apart_),
                        e = Out(block.offset)](Index j, double l, double u) {
-      c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
-      const double e1 = a.z[j] > 0 ? c1[j] / a.z[j] - (r[j] - l - a.s[j]) : 0;
-      const double e2 = b.z[j] > 0 ? (u - r[j] - b.s[j]) - c2[j] / b.z[j] : 0;
+      c1[j] = a.target(j, aim), c2[j] = b.target(j, aim);
+      const double e1 = a.z[j] > 0 ? c1[j] / a.z[j] - aim.residuals * (r[j] - l - a.s[j]) : 0;
+      const double e2 = b.z[j] > 0 ? aim.residuals * (u - r[j] - b.s[j]) - c2[j] / b.z[j] : 0;
       const double w = w1[j] + w2[j], inverse = w > 0 ? 1 / w : 0;
-      e[j] = l == u ? l - r[j] : (w1[j] * e1 + w2[j] * e2) * inverse;
+      e[j] = l == u ? aim.residuals * (l - r[j]) : (w1[j] * e1 + w2[j] * e2) * inverse;
       apart[j] = w1[j] * w2[j] * (e2 - e1) * inverse;
     };
     each(m_, find, lower_, upper_);
     duals(block.dual);
   }
 
-  StepLengths follow(In, const SystemBlock& block) override { return split(block.dual_step, 0); }
+  StepLengths follow(In, const Aim&, const SystemBlock& block) override {
+    return split(block.dual_step, 0);
+  }
+
+  double resistance(In r) const override {
+    const auto term = [=, a = first_.view(), b = second_.view(), free = In(free_change_)](
+                          Index j, double l, double u) {
+      return (a.z[j] > 0 ? (r[j] - l - a.s[j]) * a.dz[j] : 0) +
+             (b.z[j] > 0 ? (u - r[j] - b.s[j]) * b.dz[j] : 0) + (l == u ? (l - r[j]) * free[j] : 0);
+    };
+    return sum(m_, term, lower_, upper_);
+  }
 
   void move(StepLengths steps) override {
     PairedBarrier::move(steps);
@@ -114,9 +137,14 @@ class MaxNormBarrier final : public BoundsBarrier {
     for (Index j = 0; j < m_; ++j) way[j] = -r[j];
   }
 
-  void start(In r, double mu, const Param&) override {
-    set_width(max_abs(r) + degree_ * mu / weight_);
-    BoundsBarrier::start(r, mu, mu / weight_);
+  void natural_sizes(In r, Out slack, Out dual) const override {
+    fill(slack, max_abs(r)), fill(dual, weight_ / static_cast<double>(m_));
+  }
+
+  void start(In r, In y, double mu, const Param& lengths) override {
+    const double length = std::min(degree_ * mu / weight_, lengths.max());
+    set_width(max_abs(r) + length);
+    BoundsBarrier::start(r, y, mu, length);
   }
 
   void linearise(In r, const Param&, Curvature& W) override {
@@ -133,19 +161,23 @@ class MaxNormBarrier final : public BoundsBarrier {
   }
 
   // The multipliers must add up to the weight, which fixes the change in t.
-  void aim(In r, double mu, double correction, SystemBlock& block) override {
-    BoundsBarrier::aim(r, mu, correction, block);
-    excess_ = -weight_;
-    for (Index j = 0; j < m_; ++j) excess_ += first_.z[j] + second_.z[j] - 2 * apart_[j];
+  void aim(In r, const Aim& aim, SystemBlock& block) override {
+    BoundsBarrier::aim(r, aim, block);
+    excess_ = aim.residuals * overweight() -
+              2 * sum(m_, [apart = In(apart_)](Index j) { return apart[j]; });
     for (Index j = 0; j < m_; ++j) block.dual[j] -= tilt(j) * excess_ / total_weight_;
   }
 
-  StepLengths follow(In, const SystemBlock& block) override {
+  StepLengths follow(In, const Aim&, const SystemBlock& block) override {
     double along = 0;
     for (Index j = 0; j < m_; ++j)
       along += tilt(j) * (block.G_dx[j] - block.offset[j]) / total_weight_;
     for (Index j = 0; j < m_; ++j) plain_step_[j] = block.dual_step[j] + tilt(j) * along;
     return split(plain_step_, widening_ = along + excess_ / total_weight_);
+  }
+
+  double resistance(In r) const override {
+    return BoundsBarrier::resistance(r) - overweight() * widening_;
   }
 
   void move(StepLengths steps) override {
@@ -154,6 +186,7 @@ class MaxNormBarrier final : public BoundsBarrier {
   }
 
  private:
+  double overweight() const { return l1_norm(first_.z) + l1_norm(second_.z) - weight_; }
   double tilt(Index j) const { return w2_[j] - w1_[j]; }
   void set_width(double t) { lower_ = -t, upper_ = t; }
 

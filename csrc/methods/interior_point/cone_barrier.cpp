@@ -60,7 +60,8 @@ class ConeBarrier final : public Barrier {
           std::span(part.members).subspan(part.start[g], part.start[g + 1] - part.start[g]);
       if (part.upper[g] > 0 && !group.empty()) add_cone(group, part.upper[g]);
     }
-    for (Vec* vector : {&s_, &z_, &ds_, &dz_, &w_, &q_}) vector->resize(rows_.size());
+    for (Vec* vector : {&s_, &z_, &ds_, &dz_, &w_, &q_, &lambda_, &second_})
+      vector->resize(rows_.size());
   }
 
   double degree() const override {
@@ -86,19 +87,42 @@ class ConeBarrier final : public Barrier {
     }
   }
 
-  void start(In r, double mu, const Param& lengths) override {
+  void natural_sizes(In r, Out slack, Out dual) const override {
     for (const Cone& c : cones_) {
-      const double size = tail_norm(c, r), half = c.weight() * mu / (2 * c.level);
-      double slack = kind_ == Kind::cone ? lengths[rows_[c.begin]] : 0;
-      for (Index k = c.begin + 1; k < c.end; ++k) {
-        s_[k] = r[rows_[k]];
-        slack = greater(slack, lengths[rows_[k]]);
+      const double root = std::sqrt(static_cast<double>(c.end - c.begin));
+      const double size = kind_ == Kind::norms ? tail_norm(c, r) : std::abs(height(c, r));
+      for (Index k = c.begin + 1; k < c.end; ++k)
+        slack[rows_[k]] = size / root, dual[rows_[k]] = kind_ == Kind::norms ? c.level / root : 0;
+    }
+  }
+
+  void start(In r, In y, double mu, const Param& lengths) override {
+    for (const Cone& c : cones_) {
+      double length = 0;
+      for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k)
+        length = greater(length, lengths[rows_[k]]);
+      const double own = c.weight() * mu, rho = square(length) / mu, y_size = tail_norm(c, y);
+      const Out s = c.of(s_);
+      // Beyond r, the central path of a norm has the share `theta` of its weight for a dual.
+      const double half = own / (2 * c.level);
+      const double theta =
+          lesser(y_size / c.level, greater(1 - 2 * half / (length * std::sqrt(c.weight())), 0));
+      const double move =
+          kind_ == Kind::norms ? ratio(2 * half * theta / (1 - square(theta)), y_size) : rho;
+      for (Index k = c.begin + 1; k < c.end; ++k) s_[k] = r[rows_[k]] + move * y[rows_[k]];
+      const double size = std::sqrt(tail_dot(s, s));
+      double product = 0;
+      if (kind_ == Kind::norms) {
+        s[0] = half + std::hypot(half, size), product = 2 * half * s[0];
+      } else {
+        const double head =
+            height(c, r) + rho * (kind_ == Kind::cone ? y[rows_[c.begin]] : -y_size);
+        const double most = smoothed(head + size, std::sqrt(rho * own)),
+                     least = smoothed(head - size, std::sqrt(rho * own));
+        for (double& entry : s) entry *= ratio((most - least) / 2, size);
+        s[0] = (most + least) / 2, product = most * least;
       }
-      s_[c.begin] = kind_ == Kind::norms ? half + std::hypot(half, size)
-                                         : greater(height(c, r), 2 * size + slack);
-      const double factor =
-          kind_ == Kind::norms ? c.level / s_[c.begin] : c.weight() * mu / determinant(c.of(s_));
-      for (Index k = c.begin; k < c.end; ++k) z_[k] = (k == c.begin ? factor : -factor) * s_[k];
+      for (Index k = c.begin; k < c.end; ++k) z_[k] = (k == c.begin ? own : -own) / product * s_[k];
     }
   }
 
@@ -116,40 +140,55 @@ class ConeBarrier final : public Barrier {
       c.regularisation = kind_ == Kind::cone ? kInf : 0;
       for (Index k = c.begin; k < c.end && c.regularisation > 0; ++k)
         c.regularisation = lesser(c.regularisation, regularisation[rows_[k]]);
+      rotate(w, -1, 1 / std::sqrt(c.inverse_eta_squared), z, c.of(lambda_));
       describe(c, W);
     }
   }
 
-  void aim(In r, double mu, double correction, SystemBlock& block) override {
+  // In the Jordan product of the scaled directions.
+  void keep_second_order() override {
+    for (const Cone& c : cones_) {
+      const Out a = c.of(second_), b = c.of(q_);
+      const double inverse_eta = std::sqrt(c.inverse_eta_squared);
+      rotate(c.of(w_), 1, inverse_eta, c.of(ds_), a);
+      rotate(c.of(w_), -1, 1 / inverse_eta, c.of(dz_), b);
+      const double head = a[0] * b[0] + tail_dot(a, b);
+      for (Index j = 1; j < length(a); ++j) a[j] = a[0] * b[j] + b[0] * a[j];
+      a[0] = head;
+    }
+  }
+
+  void aim(In r, const Aim& aim, SystemBlock& block) override {
     duals(block.dual);
     for (const Cone& c : cones_) {
-      find_q(c, c.weight() * mu, correction);
+      find_q(c, aim);
       const In w = c.of(w_), q = c.of(q_);
       // What the change of height adds along w, beyond the part that W holds.
-      const double lift = kind_ == Kind::norms  ? q[0] / (2 * square(w[0]) - 1)
-                          : kind_ == Kind::cone ? 0
-                                                : c.inverse_eta_squared * (c.level - s_[c.begin]);
+      const double lift = kind_ == Kind::norms ? q[0] / (2 * square(w[0]) - 1)
+                          : kind_ == Kind::cone
+                              ? 0
+                              : c.inverse_eta_squared * aim.residuals * (c.level - s_[c.begin]);
       for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
         block.dual[rows_[k]] += 2 * w[0] * w_[k] * lift - q_[k];
-        block.offset[rows_[k]] = s_[k] - r[rows_[k]] - c.regularisation * q_[k];
+        block.offset[rows_[k]] = aim.residuals * (s_[k] - r[rows_[k]]) - c.regularisation * q_[k];
       }
     }
   }
 
-  StepLengths follow(In r, const SystemBlock& block) override {
+  StepLengths follow(In r, const Aim& aim, const SystemBlock& block) override {
     StepLengths most{0, 0};
     for (const Cone& c : cones_) {
       for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k) {
         const Index j = rows_[k];
         dz_[k] = -(block.dual[j] + z_[k]) - block.dual_step[j];
-        ds_[k] = block.G_dx[j] + (r[j] - s_[k]) + c.regularisation * dz_[k];
+        ds_[k] = block.G_dx[j] + aim.residuals * (r[j] - s_[k]) + c.regularisation * dz_[k];
       }
       const In w = c.of(w_);
       const Out ds = c.of(ds_), dz = c.of(dz_);
       const double top = 2 * square(w[0]) - 1, across = 2 * w[0] * tail_dot(w, ds);
       if (kind_ == Kind::norms) ds[0] = (q_[c.begin] / c.inverse_eta_squared - across) / top;
       if (kind_ == Kind::l2_ball) {
-        ds[0] = c.level - s_[c.begin];
+        ds[0] = aim.residuals * (c.level - s_[c.begin]);
         dz[0] = q_[c.begin] - c.inverse_eta_squared * (top * ds[0] + across);
       }
       most = {greater(most.primal, inverse_reach_in_cone(c.of(s_), ds)),
@@ -160,11 +199,21 @@ class ConeBarrier final : public Barrier {
     return {both, both};
   }
 
+  double resistance(In r) const override {
+    double total = 0;
+    for (const Cone& c : cones_) {
+      for (Index k = c.begin + (kind_ != Kind::cone); k < c.end; ++k)
+        total += (r[rows_[k]] - s_[k]) * dz_[k];
+      if (kind_ == Kind::l2_ball) total += (c.level - s_[c.begin]) * dz_[c.begin];
+    }
+    return total;
+  }
+
   double products_after(StepLengths steps) const override {
     double total = 0;
     for (Index k = 0; k < length(s_); ++k)
       total += (s_[k] + steps.primal * ds_[k]) * (z_[k] + steps.dual * dz_[k]);
-    return greater(total, 0);
+    return total;
   }
 
   void move(StepLengths steps) override {
@@ -242,28 +291,24 @@ class ConeBarrier final : public Barrier {
     W.damping.push_back(D);
   }
 
-  void find_q(const Cone& c, double mu, double correction) {
-    const Index size = c.end - c.begin;
-    const Scratch lambda(size), a(size), b(size);
-    const In w = c.of(w_);
+  // The part -lambda o lambda of the target gives -z.
+  void find_q(const Cone& c, const Aim& aim) {
     const Out q = c.of(q_);
-    const double inverse_eta = std::sqrt(c.inverse_eta_squared);
-    rotate(w, -1, 1 / inverse_eta, c.of(z_), lambda);
-    rotate(w, 1, inverse_eta, c.of(ds_), a);
-    rotate(w, -1, 1 / inverse_eta, c.of(dz_), b);
-    // The target is mu e - a o b, in the Jordan product; its part -lambda o lambda gives -z.
-    q[0] = mu - correction * (a[0] * b[0] + tail_dot(a, b));
-    for (Index j = 1; j < size; ++j) q[j] = -correction * (a[0] * b[j] + b[0] * a[j]);
-    q[0] = (lambda[0] * q[0] - tail_dot(lambda, q)) / determinant(lambda);
-    for (Index j = 1; j < size; ++j) q[j] = (q[j] - q[0] * lambda[j]) / lambda[0];
-    rotate(w, 1, inverse_eta, q, q);
-    for (Index j = 0; j < size; ++j) q[j] -= z_[c.begin + j];
+    const In lambda = c.of(lambda_), second = c.of(second_);
+    std::ranges::fill(q, 0.0);
+    if (aim.mu != 0 || aim.correction != 0) {
+      for (Index j = 0; j < length(q); ++j) q[j] = -aim.correction * second[j];
+      q[0] = (lambda[0] * (q[0] + c.weight() * aim.mu) - tail_dot(lambda, q)) / determinant(lambda);
+      for (Index j = 1; j < length(q); ++j) q[j] = (q[j] - q[0] * lambda[j]) / lambda[0];
+      rotate(c.of(w_), 1, std::sqrt(c.inverse_eta_squared), q, q);
+    }
+    for (Index j = 0; j < length(q); ++j) q[j] -= aim.products * z_[c.begin + j];
   }
 
   Kind kind_;
   std::vector<Cone> cones_;
   Indices rows_;  // of each entry; only the cone itself reads that of a height
-  Vec s_, z_, ds_, dz_, w_, q_;
+  Vec s_, z_, ds_, dz_, w_, q_, lambda_, second_;
 };
 
 }  // namespace

@@ -1,8 +1,11 @@
 // Steps with barriers: Mehrotra's predictor and corrector. The centre of the proximal term and the
 // multipliers of any envelopes move at every step.
+#include "methods/interior_point/interior_point.hpp"
+
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/multipliers/multipliers.hpp"
+#include "methods/plateau.hpp"
 
 namespace psplit {
 namespace {
@@ -13,46 +16,85 @@ constexpr double kLeastCentring = 1e-6, kMostCentring = 0.5;       // of mu, as 
 // A corrector that shortens the step below this share of the predictor's is dropped.
 constexpr double kHarmfulCorrection = 0.3;
 
-constexpr double kWideGap = 1e-5;        // of the objective
 constexpr double kShortPredictor = 0.5;  // the corrector of a shorter one is scaled down to it
 
-// Constraints are stiffened by this factor when their give keeps the residual up.
-constexpr double kDualRegularisationFactor = 30, kLeastDenseDualRegularisation = 1e-22,
-                 kLeastSparseDualRegularisation = 1e-14;
-constexpr double kRoundedPrimal = 1e-14;  // a relative residual that nothing can reduce
+// A short predictor that the residuals resist by this share of the gap calls for a homogeneous
+// step.
+constexpr double kHomogeneousResistance = 0.01, kMostHomogeneousCentring = 0.9;
 
-// After a lost pivot the system is softened by this factor, up to these shares of omega. With less
-// room on the proximal side, the constraints stay so soft that the gap closes before they hold.
-constexpr double kSoftening = 10, kMostPrimalRegularisation = 1e-6, kMostDualRegularisation = 1e-4;
-constexpr int kMostSoftenings = 3;  // in one step
-constexpr double kLastingPrimalRegularisation =
-    1e-8;  // of omega: the most that is kept for the next step
+constexpr double kBacktrack = 0.8;  // of a step that leaves a cone too far from the central path
+constexpr int kMostBacktracks = 30;
 
-// Of the typical entry of x: the least length of a first slack.
-constexpr double kStartLength = 1e-3;
+constexpr double kConeHeadroom = 10;  // for the duals of a cold start: in a cone they grow slowly
+constexpr double kLeastWarmPush = 1e-8;
 
-// A cone has no size of its own, and a start that is smaller than the solution jams. This factor
-// on the first mu costs about three steps.
-constexpr double kConeHeadroom = 1e5;
+// The proximal terms weigh this share of the error, within limits. A dense factor needs far less.
+constexpr double kRegularisation = 1e-6, kLeastRegularisation = 1e-14, kMostRegularisation = 1e-10;
+constexpr double kDenseRegularisation = 1e-8;
+constexpr double kStaticRegularisation = 1e-9;
+constexpr double kRefinedError = 1e-7;  // of a direction, as a share of the iterate's own error
 
 constexpr double kSteepPower = 0.7;  // at 1, a steep term would count as much as all the others
-
-// A residual below this share of the other errors is no reason to weaken the proximal term or to
-// stiffen the constraints, either of which costs the factor digits.
-constexpr double kFarAhead = 1e-3;
 
 // Envelopes beside barriers stiffen by this factor after each full step that leaves them behind.
 constexpr double kEnvelopeGrowth = 3, kGreatestEnvelopePenalty = 1e7;
 
-// The method is stuck after this many steps that gain less than this, or at a gap of rounding.
-constexpr Index kMostIdleBarrierSteps = 15, kMostBarrierSteps = 300;
+// The method is stuck when neither its gap nor its residuals gain, or at a gap of rounding.
+constexpr Patience kIdleBarrierSteps{1, 15};
+constexpr Index kMostBarrierSteps = 300;
 constexpr double kBarrierGain = 0.9, kRoundedGap = 1e-17;
 
-}  // namespace
+// The growth of x or of the duals at which a certificate is tried: first, and again.
+constexpr double kFirstAlarm = 1e3, kNextAlarm = 10;
+
+constexpr double kExpectedBarrierSteps = 15;
+
+StepLengths within(StepLengths steps, double share) {
+  return {lesser(share * steps.primal, 1), lesser(share * steps.dual, 1)};
+}
+
+class InteriorPoint final : public Multipliers {
+ public:
+  InteriorPoint(const Task& task, const Start& start)
+      : Multipliers(task, start, true),
+        is_warm_(start.method == "interior point" && !start.x.empty()) {}
+
+  std::string_view name() const override { return "interior point"; }
+
+ private:
+  struct Sizes {
+    double slack = 0, dual = 0;
+  };
+
+  Progress advance() override;
+  void weigh_barriers();
+  bool fit_least_squares(bool with_anchors, bool with_gradients);
+  Sizes sizes_at_fit() const;
+  void start_barriers(double mu);
+  bool start_cold();
+  void start_warm();
+  void regularise(double error);
+  void aim_at(const Aim& aim);
+  StepLengths follow(const Aim& aim);
+  StepLengths solve_for(const Aim& aim);
+  double resistance() const;
+  template <class Body>
+  void for_each_part(std::vector<Vec>& kept, const Body& body);
+  double add_tau(Aim aim, double tau);
+  StepLengths homogeneous_steps(double products, double affine_resistance);
+  StepLengths plain_steps(double products, StepLengths predicted);
+  double products_after(StepLengths steps) const;
+
+  Plateau gaps_{kBarrierGain}, residuals_{kBarrierGain};
+  double degree_ = 0, error_ = 1;
+  std::vector<Vec> affine_, along_tau_;
+  Sizes alarm_;
+  bool is_warm_;
+};
 
 // A logarithm is a barrier already. With many rows, the one added to it would take nearly all of
 // the gap, and leave the few other pairs jammed at their bounds.
-void Newton::weigh_barriers() {
+void InteriorPoint::weigh_barriers() {
   double others = 0;
   for (const Component& component : components_)
     others += component.barrier && !component.steep ? component.barrier->degree() : 0;
@@ -65,83 +107,148 @@ void Newton::weigh_barriers() {
   }
 }
 
-// Fits each row to its kink or its nearest bound by least squares, and centres the barriers there.
-bool Newton::enter_barriers() {
-  find_curvatures();
+// Weighs every row alike, and solves for the move that takes each to its kink or its nearest bound,
+// or that cancels the gradients, or both.
+bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
   for (Index i = 0; i < length(components_); ++i) {
     const Component& component = components_[i];
     SystemBlock& block = system_->blocks[i];
+    block.dual.assign(component.barrier ? block.rows : 0, 0);
     if (!component.barrier) continue;
+    with_anchors ? component.barrier->anchor(component.a, block.offset) : fill(block.offset, 0);
+    if (with_anchors != with_gradients && with_gradients) continue;
     // Updates and downdates keep their places, so that the pattern stays the same.
-    fill(block.W.updates.value, 0);
-    fill(block.W.downdates.value, 0);
-    for (Index j = 0; j < block.rows; ++j)
-      block.W.diagonal[j] = block.W.diagonal[j] > 0 ? omega_ / component.norms[j] : 0;
-    component.barrier->anchor(component.a, block.offset);
-    fill(block.dual, 0);
-  }
-  if (!factor()) return false;
-  find_direction();
-  add_scaled(line_search(1), direction_, x_);
-  z_ = x_;
-  const double omega = omega_;
-  evaluate();
-
-  // How far the fit left each constraint, and how hard it had to pull.
-  double reach = 0;
-  for (Index i = 0; i < length(components_); ++i) {
-    const Component& component = components_[i];
-    if (!component.barrier || has_full_domain(component.op)) continue;
-    const Scratch way(length(component.a));
-    const In force = system_->blocks[i].dual_step;
-    component.barrier->anchor(component.a, way);
-    for (Index j = 0; j < length(way); ++j) {
-      reach = std::max({reach, square(way[j]) / component.norms[j],
-                        square(force[j] / omega) * component.norms[j]});
+    Curvature& W = block.W;
+    fill(W.updates.value, 0), fill(W.downdates.value, 0);
+    for (Index j = 0; W.has_diagonal && j < block.rows; ++j)
+      W.diagonal[j] = W.diagonal[j] > 0 ? omega_ / component.norms[j] : 0;
+    for (Index c = 0; !W.has_diagonal && c < W.updates.rows(); ++c) {
+      const Index p = W.updates.start[c] + c - W.updates.column[W.updates.start[c]];
+      W.updates.value[p] = std::sqrt(omega_ / component.norms[c]);
     }
   }
-  weigh_barriers();
-  const double typical = square(kStartLength * size_of_x()) / static_cast<double>(problem_.n);
-  double mu = std::max(omega * reach, degree_ > 0 ? parts_ / degree_ : 0);
-  if (!(mu > 0)) mu = typical > 0 ? omega * typical : 1;
-  if (has_cones_) mu *= kConeHeadroom;
+  if (with_anchors && (regularise(1), !factor())) return false;
+  system_->balance(with_gradients ? In(known_dual_) : In(), direction_);
+  return all_finite(direction_);
+}
+
+// What the data suggest, in the metric: a mean of square roots, which few outliers cannot sway.
+InteriorPoint::Sizes InteriorPoint::sizes_at_fit() const {
+  std::array<double, 2> roots{}, counts{};
+  for (const Component& component : components_) {
+    if (!component.barrier) continue;
+    const Scratch slack(length(component.a)), dual(length(slack));
+    fill(slack, 0), fill(dual, 0);
+    component.barrier->natural_sizes(component.a, slack, dual);
+    for (Index j = 0; j < length(slack); ++j) {
+      if (slack[j] > 0)
+        roots[0] += std::sqrt(slack[j] / std::sqrt(component.norms[j])), ++counts[0];
+      if (dual[j] > 0) roots[1] += std::sqrt(dual[j] * std::sqrt(component.norms[j])), ++counts[1];
+    }
+  }
+  const auto mean = [&](int k) { return counts[k] > 0 ? square(roots[k] / counts[k]) : 0; };
+  return {mean(0), mean(1)};
+}
+
+void InteriorPoint::start_barriers(double mu) {
+  const double omega = omega_;
   for (Component& component : components_) {
     if (!component.barrier) continue;
     Vec lengths(component.a.size());
-    for (Index j = 0; j < length(lengths); ++j)
-      lengths[j] = std::sqrt(component.weight * mu / omega * component.norms[j]);
-    component.barrier->start(component.a, component.weight * mu, Param(std::move(lengths)));
+    each(
+        length(lengths),
+        [out = Out(lengths), k = component.weight * mu / omega](Index j, double d) {
+          out[j] = std::sqrt(k * d);
+        },
+        component.norms);
+    component.barrier->start(component.a, component.y, component.weight * mu,
+                             Param(std::move(lengths)));
   }
+  z_ = x_;
   evaluate();
-  return std::isfinite(mu);
 }
 
-// Softens the proximal term and the constraints until no pivot is lost.
-bool Newton::factor_soundly() {
-  for (int round = 0;; ++round) {
-    find_curvatures();
-    if (!factor()) return false;
-    if (!system_->lost_pivots() || round == kMostSoftenings) return true;
-    const bool softens = primal_regularisation_ < kMostPrimalRegularisation * omega_,
-               gives = dual_regularisation_ < kMostDualRegularisation;
-    if (!softens && !gives) return true;
-    if (softens) primal_regularisation_ *= kSoftening;
-    if (gives) dual_regularisation_ *= kSoftening;
+// As in Mehrotra's start, one fit sizes the slacks and another the duals.
+bool InteriorPoint::start_cold() {
+  const auto largest_of = [&](const auto& body) {
+    double most = 0;
+    for (Index i = 0; i < length(components_); ++i) {
+      if (components_[i].barrier && !has_full_domain(components_[i].op))
+        most = std::max(most, body(system_->blocks[i], components_[i].norms));
+    }
+    return std::sqrt(most);
+  };
+  const auto largest_move = [](const SystemBlock& block, const Param& norms) {
+    return largest(
+        block.rows,
+        [a = In(block.G_dx), e = In(block.offset)](Index j, double d) {
+          return square(a[j] - e[j]) / d;
+        },
+        norms);
+  };
+  const Sizes natural = sizes_at_fit();
+  if (!fit_least_squares(true, false)) return false;
+  const double slack = std::max(largest_of(largest_move), natural.slack);
+  if (!fit_least_squares(false, true)) return false;
+  const double dual =
+      std::max({omega_ * largest_of(largest_move), natural.dual, curvature_ * slack});
+  if (std::isnormal(dual / slack))
+    first_omega_ = omega_ = (has_cones_ ? kConeHeadroom : 1) * dual / slack;
+  if (!fit_least_squares(true, true)) return false;
+  const double way = line_search(1), omega = omega_;
+  add_scaled(way, direction_, x_);
+  const double reach = std::max(largest_of(largest_move), natural.slack);
+  evaluate();
+  omega_ = omega;
+  for (Index i = 0; i < length(components_); ++i) {
+    if (components_[i].barrier) copy(system_->blocks[i].dual_step, components_[i].y);
+  }
+  double mu = std::max(omega * square(reach), ratio(parts_, degree_));
+  if (!std::isnormal(mu)) mu = omega;
+  start_barriers(mu);
+  return true;
+}
+
+// The smaller the residual of the start, the less it is pushed into the interior.
+void InteriorPoint::start_warm() {
+  double y_size = 0;
+  for (Component& component : components_) {
+    if (!component.barrier) continue;
+    component.y = start_duals(component);
+    y_size = std::max(y_size, dual_norm(component.y, component.norms));
+  }
+  const double x_size = size_of_x();
+  if (std::isnormal(y_size / x_size)) omega_ = y_size / x_size;
+  start_barriers(std::max(start_residual_, kLeastWarmPush) * omega_ * square(x_size) / degree_);
+}
+
+// The regularisation falls with the error. A sparse factor needs more, which refinement takes out.
+void InteriorPoint::regularise(double error) {
+  const double level = clip(kRegularisation * error, kLeastRegularisation, kMostRegularisation);
+  dual_regularisation_ = level;
+  primal_regularisation_ =
+      omega_ * level * (is_dense() && !has_envelopes_ ? kDenseRegularisation : 1);
+  system_->refinement() = {.extra = std::max(kStaticRegularisation / level - 1, 1e-3),
+                           .level = level,
+                           .allowed = square(kRefinedError * error * size_of_x()) * omega_ / level};
+}
+
+void InteriorPoint::aim_at(const Aim& aim) {
+  for (Index i = 0; i < length(components_); ++i) {
+    if (!components_[i].barrier) continue;
+    Aim own = aim;
+    own.mu *= components_[i].weight;
+    components_[i].barrier->aim(components_[i].a, own, system_->blocks[i]);
   }
 }
 
 // Returns the longest steps that stay inside.
-StepLengths Newton::aim_barriers(double mu, double correction) {
-  for (Index i = 0; i < length(components_); ++i) {
-    if (components_[i].barrier)
-      components_[i].barrier->aim(components_[i].a, components_[i].weight * mu, correction,
-                                  system_->blocks[i]);
-  }
-  find_direction();
+StepLengths InteriorPoint::follow(const Aim& aim) {
   StepLengths most{0, 0};
   for (Index i = 0; i < length(components_); ++i) {
     if (!components_[i].barrier) continue;
-    const StepLengths own = components_[i].barrier->follow(components_[i].a, system_->blocks[i]);
+    const StepLengths own =
+        components_[i].barrier->follow(components_[i].a, aim, system_->blocks[i]);
     most = {greater(most.primal, own.primal), greater(most.dual, own.dual)};
   }
   // Beside quadratics, what the two sides spoil by moving apart is mended by the next full step.
@@ -155,58 +262,128 @@ StepLengths Newton::aim_barriers(double mu, double correction) {
   return {1 / most.primal, 1 / most.dual};
 }
 
-// The part of the relative primal residual that the give of the constraints leaves after a step.
-double Newton::residual_of_regularisation() const {
-  double total = 0;
-  for (Index i = 0; i < length(components_); ++i) {
-    if (components_[i].barrier && components_[i].op.traits().constraint)
-      total = std::hypot(total, dual_norm(system_->blocks[i].dual_step, components_[i].norms));
-  }
-  return ratio(total * dual_regularisation_ / firm_omega(omega_), size_of_x());
+StepLengths InteriorPoint::solve_for(const Aim& aim) {
+  aim_at(aim);
+  find_direction(aim.residuals);
+  return follow(aim);
 }
 
-double Newton::products_after(StepLengths steps) const {
+double InteriorPoint::resistance() const {
+  double total = dot(v_, direction_);
+  for (const Component& component : components_)
+    total += component.barrier ? component.barrier->resistance(component.a) : 0;
+  return total;
+}
+
+// Calls body(current, kept) for each vector of the system's direction and of `kept`.
+template <class Body>
+void InteriorPoint::for_each_part(std::vector<Vec>& kept, const Body& body) {
+  kept.resize(1 + 2 * components_.size());
+  body(direction_, kept[0]);
+  for (Index i = 0; i < length(components_); ++i)
+    body(system_->blocks[i].G_dx, kept[1 + 2 * i]),
+        body(system_->blocks[i].dual_step, kept[2 + 2 * i]);
+}
+
+// Adds to the direction the one that goes with a change in tau. Returns the longest step in the
+// homogeneous model.
+double InteriorPoint::add_tau(Aim aim, double tau) {
+  aim.products += 2 * tau, aim.residuals += tau, aim.longest = 1 / greater(1 + tau, 1e-3) * 2;
+  for_each_part(along_tau_, [=](Vec& current, const Vec& kept) { add_scaled(tau, kept, current); });
+  aim_at(aim);
+  const StepLengths most = follow(aim);
+  const double inverse = 1 / lesser(most.primal, most.dual) - tau;
+  return 1 / greater(inverse, 0);
+}
+
+// In the homogeneous model every variable is a multiple of tau, which is kept at one by dividing
+// them all. A start that is too small then grows, where a plain step would jam.
+StepLengths InteriorPoint::homogeneous_steps(double products, double affine_resistance) {
+  const double mu = products / degree_;
+  for_each_part(affine_, [](const Vec& current, Vec& kept) { kept = current; });
+  solve_for({.products = 2});
+  const double weight = products + mu - resistance();
+  for_each_part(along_tau_, [](const Vec& current, Vec& kept) { kept = current; });
+  for_each_part(affine_, [](Vec& current, Vec& kept) { current.swap(kept); });
+  const double affine_tau = weight > 0 ? affine_resistance / weight : 0;
+  const double reach = lesser(add_tau({}, affine_tau), 1);
+  for (Component& component : components_) {
+    if (component.barrier) component.barrier->keep_second_order();
+  }
+  const double sigma = clip(std::pow(1 - reach, 3), kLeastCentring, kMostHomogeneousCentring);
+  double tau = 0, step = 0;
+  for (double correction : {reach < kShortPredictor ? reach : 1, 0.0}) {
+    const double centring = correction == 0 ? std::max(sigma, kHarmfulCorrection) : sigma;
+    const Aim aim{centring * mu, 1 - correction * affine_tau * (1 + affine_tau), 1 - centring,
+                  correction};
+    solve_for(aim);
+    tau = weight > 0 ? resistance() / weight : 0;
+    step = lesser(kToBoundary * add_tau(aim, tau), 1);
+    if (step >= kHarmfulCorrection * reach) break;
+  }
+  return {step / (1 + step * tau), step / (1 + step * tau)};
+}
+
+StepLengths InteriorPoint::plain_steps(double products, StepLengths predicted) {
+  const double fall = greater(ratio(products_after(predicted), products), 0);
+  const double mu = clip(fall * fall * fall, kLeastCentring, kMostCentring) * products / degree_;
+  const double reach = std::sqrt(predicted.primal * predicted.dual);
+  for (Component& component : components_) {
+    if (component.barrier) component.barrier->keep_second_order();
+  }
+  const StepLengths steps =
+      within(solve_for({.mu = mu, .correction = reach < kShortPredictor ? reach : 1}),
+             clip(1 - fall, kToBoundary, kNearestToBoundary));
+  if (steps.primal * steps.dual >= square(kHarmfulCorrection * reach) &&
+      products_after(steps) <= 2 * products)
+    return steps;
+  return within(solve_for({.mu = std::max(mu, kHarmfulCorrection * products / degree_)}),
+                kToBoundary);
+}
+
+double InteriorPoint::products_after(StepLengths steps) const {
   double total = 0;
   for (const Component& component : components_)
     total += component.barrier ? component.barrier->products_after(steps) : 0;
   return total;
 }
 
-Progress Newton::barrier_step() {
-  const auto within = [](StepLengths steps, double share) {
-    return StepLengths{lesser(share * steps.primal, 1), lesser(share * steps.dual, 1)};
-  };
+Progress InteriorPoint::advance() {
   const auto give_up = [&] {
     stuck_ = true;
     return Progress{.primal = 1, .superlinear = true};
   };
-  if (steps_ == 0 && !enter_barriers()) return give_up();
-  if (!factor_soundly()) return give_up();
-  const double products = products_after({0, 0});
-  // While the gap is wide, the predictor only sets targets and need not be exact. The variables of
-  // cones are often free, and leave a factor too rough even for that.
-  system_->set_refining(has_cones_ || !(products > kWideGap * objective_size_));
-  const StepLengths predicted = within(aim_barriers(0, 0), 1);
-  system_->set_refining(true);
-  const double fall = ratio(products_after(predicted), products);
-  const double mu =
-      clip(fall * fall * fall, kLeastCentring, kMostCentring) * ratio(products, degree_);
-  StepLengths steps = predicted;
-  std::optional<double> known;  // the products after `steps`
-  if (degree_ > 0) {
-    const double reach = std::sqrt(predicted.primal * predicted.dual);
-    const double share = clip(1 - fall, kToBoundary, kNearestToBoundary);
-    steps = within(aim_barriers(mu, reach < kShortPredictor ? reach : 1), share);
-    if (steps.primal * steps.dual < square(kHarmfulCorrection * reach) ||
-        known.emplace(products_after(steps)) > 2 * products) {
-      known.reset();
-      steps = within(aim_barriers(std::max(mu, kHarmfulCorrection * products / degree_), 0),
-                     kToBoundary);
+  if (steps_ == 0) {
+    weigh_barriers();
+    if (is_warm_ && degree_ > 0) {
+      start_warm();
+    } else if (!start_cold()) {
+      return give_up();
     }
   }
-  const double length = line_search(steps.primal), shortening = length / steps.primal;
+  regularise(error_);
+  find_curvatures();
+  if (!factor()) return give_up();
+  const double products = products_after({0, 0});
+  system_->refinement().is_on = true;
+  StepLengths steps = within(solve_for({}), 1);
+  const double theta = degree_ > 0 ? resistance() / products : 0;
+  if (degree_ > 0)
+    steps = std::abs(theta) > kHomogeneousResistance &&
+                    lesser(steps.primal, steps.dual) < kShortPredictor
+                ? homogeneous_steps(products, theta * products)
+                : plain_steps(products, steps);
+  for (int round = 0; has_cones_ && round < kMostBacktracks; ++round) {
+    const auto is_central = [&, mu = products_after(steps) / degree_](const Component& component) {
+      return !component.barrier || component.barrier->is_central(steps, mu);
+    };
+    if (std::ranges::all_of(components_, is_central)) break;
+    steps = {kBacktrack * steps.primal, kBacktrack * steps.dual};
+  }
+  const double length = line_search(steps.primal, greater(steps.primal, 1)),
+               shortening = length / steps.primal;
   steps = {length, shortening * steps.dual};
-  const double left = known && shortening == 1 ? *known : products_after(steps);
+  const double left = greater(products_after(steps), 0);
   if (!all_finite(direction_) || !(left < kInf)) return give_up();
 
   add_scaled(length, direction_, x_);
@@ -214,20 +391,17 @@ Progress Newton::barrier_step() {
   for (Component& component : components_) {
     if (component.barrier) component.barrier->move(steps);
   }
-  const double primal_before = primal_, dual_before = dual_;
   evaluate();
   const double gap = ratio(left, objective_size_ + left);
-  // Omega can fall by orders of magnitude as x grows, which must not leave the proximal term stiff.
-  if (!has_envelopes_)
-    primal_regularisation_ =
-        std::min(primal_regularisation_, kLastingPrimalRegularisation * omega_);
-  relax(shortening, dual_ > kFarAhead * std::max(primal_, gap) ? dual_before : kInf);
-  if (primal_ > std::max({kRoundedPrimal, primal_before / 10, kFarAhead * gap}) &&
-      3 * length * residual_of_regularisation() > primal_) {
-    dual_regularisation_ =
-        std::max(dual_regularisation_ / kDualRegularisationFactor,
-                 is_dense() ? kLeastDenseDualRegularisation : kLeastSparseDualRegularisation);
-  }
+  relax(shortening, kInf);
+  error_ = std::max({primal_, dual_, gap});
+  // Without a solution, one side grows without limit while the other's residual stays.
+  const Sizes sizes{size_of_x(), y_size_};
+  if (steps_ == 0) alarm_ = {kFirstAlarm * sizes.slack, kFirstAlarm * sizes.dual};
+  const bool is_far = sizes.slack > alarm_.slack, is_steep = sizes.dual > alarm_.dual;
+  if (is_far) alarm_.slack = kNextAlarm * sizes.slack;
+  if (is_steep) alarm_.dual = kNextAlarm * sizes.dual;
+  diverges_ = is_far || is_steep;
   if (has_envelopes_ && shortening > 0.5) {
     for (Component& component : components_) {
       if (component.kind == Component::Kind::envelope) component.w = component.y;
@@ -237,14 +411,24 @@ Progress Newton::barrier_step() {
     evaluate();
   }
 
-  const bool gained =
-      left < kBarrierGain * least_products_ || std::max(primal_, dual_) < kBarrierGain * best_;
-  if (gained) least_products_ = std::min(least_products_, left);
-  if (gained) best_ = std::min(best_, std::max(primal_, dual_));
-  idle_rounds_ = gained ? 0 : idle_rounds_ + 1;
-  stuck_ = idle_rounds_ > kMostIdleBarrierSteps || steps_ >= kMostBarrierSteps ||
-           (degree_ > 0 && gap < kRoundedGap) || !std::isfinite(primal_ + dual_);
+  gaps_.note(left), residuals_.note(std::max(primal_, dual_));
+  if (diverges_) residuals_ = Plateau(kBarrierGain);
+  stuck_ = (gaps_.outlasts(kIdleBarrierSteps) && residuals_.outlasts(kIdleBarrierSteps)) ||
+           steps_ >= kMostBarrierSteps || (degree_ > 0 && gap < kRoundedGap) ||
+           !std::isfinite(primal_ + dual_);
   return {.primal = std::max(primal_, gap), .dual = dual_, .superlinear = true};
+}
+
+}  // namespace
+
+double price_of_interior_point(const Task& task) {
+  if (!task.problem.any_is<Conic>()) return kInf;
+  return kExpectedBarrierSteps * Multipliers::least_step_cost(task, true);
+}
+
+Offer offer_interior_point(const Task& task, const Handoff& handoff) {
+  return Multipliers::offer(std::make_unique<InteriorPoint>(task, handoff.start),
+                            kExpectedBarrierSteps, handoff.worth);
 }
 
 }  // namespace psplit

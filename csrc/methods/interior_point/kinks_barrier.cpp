@@ -1,6 +1,7 @@
 // max(lower r, upper r), with r = u - v + smoothing y for two slacks whose multipliers are upper -
 // y and y - lower. The L1 ball is the same with slopes of -lambda and lambda, where lambda is the
 // multiplier of sum (u + v) <= radius.
+#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/interior_point/pairs.hpp"
 
@@ -32,15 +33,24 @@ class KinksBarrier : public PairedBarrier {
     for (Index j = 0; j < m_; ++j) way[j] = lower_[j] < upper_[j] ? -r[j] : 0;
   }
 
-  // The point of the central path at r.
-  void start(In r, double mu, const Param&) override {
+  void natural_sizes(In r, Out slack, Out dual) const override {
+    for (Index j = 0; j < m_; ++j) slack[j] = std::abs(r[j]), dual[j] = (upper_[j] - lower_[j]) / 2;
+  }
+
+  // On the central path, as far beyond r as gives about the dual y.
+  void start(In r, In y, double mu, const Param& lengths) override {
     for (Index j = 0; j < m_; ++j) {
-      if (lower_[j] == upper_[j]) continue;
-      const double unit = mu / (upper_[j] - lower_[j]), k = std::abs(r[j]) / (2 * unit);
+      const double width = upper_[j] - lower_[j];
+      if (width == 0) continue;
+      const double margin = lesser(mu / lengths[j], width / 2),
+                   below = clip(y[j] - lower_[j], margin, width - margin);
+      const double at = r[j] - smoothing_[j] * (lower_[j] + below) +
+                        mu / greater(width - below, margin) - mu / below;
+      const double unit = mu / width, k = std::abs(at) / (2 * unit);
       const double root = k + (k < kHugeRatio ? std::sqrt(1 + k * k) : k),
                    near = unit * (1 + 1 / root), far = unit * (1 + root);
-      first_.z[j] = mu / (first_.s[j] = r[j] > 0 ? far : near);
-      second_.z[j] = mu / (second_.s[j] = r[j] > 0 ? near : far);
+      first_.z[j] = mu / (first_.s[j] = at > 0 ? far : near);
+      second_.z[j] = mu / (second_.s[j] = at > 0 ? near : far);
     }
   }
 
@@ -53,18 +63,19 @@ class KinksBarrier : public PairedBarrier {
     each(m_, weigh, smoothing_);
   }
 
-  void aim(In r, double mu, double correction, SystemBlock& block) override {
+  void aim(In r, const Aim& aim, SystemBlock& block) override {
     duals(block.dual);
     const auto find = [=, a = first_.view(), b = second_.view(), c1 = Out(first_.targets),
                        c2 = Out(second_.targets), e = Out(block.offset),
                        y = In(block.dual)](Index j, double g) {
-      c1[j] = a.target(j, mu, correction), c2[j] = b.target(j, mu, correction);
-      e[j] = a.over_z(j, c1[j]) - b.over_z(j, c2[j]) - (r[j] - g * y[j] - (a.s[j] - b.s[j]));
+      c1[j] = a.target(j, aim), c2[j] = b.target(j, aim);
+      e[j] = a.over_z(j, c1[j]) - b.over_z(j, c2[j]) -
+             aim.residuals * (r[j] - g * y[j] - (a.s[j] - b.s[j]));
     };
     each(m_, find, smoothing_);
   }
 
-  StepLengths follow(In, const SystemBlock& block) override {
+  StepLengths follow(In, const Aim&, const SystemBlock& block) override {
     const auto find = [a = first_.view(), b = second_.view(), c1 = In(first_.targets),
                        c2 = In(second_.targets), change = In(block.dual_step)](Index j) {
       a.follow(j, -change[j], c1[j]);
@@ -74,6 +85,14 @@ class KinksBarrier : public PairedBarrier {
     };
     const auto [primal, dual] = largest(m_, find);
     return {primal, dual};
+  }
+
+  double resistance(In r) const override {
+    const Scratch off(m_);
+    KinksBarrier::residual(r, off);
+    return sum(m_, [off = off.view(), a = first_.view(), b = second_.view()](Index j) {
+      return off[j] * (a.dz[j] - b.dz[j]) / 2;
+    });
   }
 
   // From the nearer slope, so that y is inside them despite rounding.
@@ -108,13 +127,18 @@ class L1BallBarrier final : public KinksBarrier {
     for (Index j = 0; j < m_; ++j) way[j] = size > radius_ ? (radius_ / size - 1) * r[j] : 0;
   }
 
-  void start(In r, double mu, const Param& lengths) override {
+  void natural_sizes(In, Out slack, Out) const override {
+    fill(slack, radius_ / static_cast<double>(m_));
+  }
+
+  void start(In r, In y, double mu, const Param& lengths) override {
     double length = 0;
     for (Index j = 0; j < m_; ++j) length += lengths[j] / static_cast<double>(m_);
-    length = std::max(length, radius_ / degree_);
-    total_.s[0] = length, total_.z[0] = mu / length;
+    const double slack =
+        greater(radius_ - l1_norm(r), 0) / degree_ - square(length) / mu * max_abs(y);
+    total_.z[0] = mu / (total_.s[0] = smoothed(slack, length));
     set_slopes();
-    KinksBarrier::start(r, mu, lengths);
+    KinksBarrier::start(r, y, mu, lengths);
   }
 
   void linearise(In r, const Param& regularisation, Curvature& W) override {
@@ -131,16 +155,16 @@ class L1BallBarrier final : public KinksBarrier {
     W.updates.end_row();
   }
 
-  void aim(In r, double mu, double correction, SystemBlock& block) override {
-    KinksBarrier::aim(r, mu, correction, block);
-    total_.targets[0] = total_.view().target(0, mu, correction);
-    excess_ = overflow() + total_.targets[0] / total_.z[0];
+  void aim(In r, const Aim& aim, SystemBlock& block) override {
+    KinksBarrier::aim(r, aim, block);
+    total_.targets[0] = total_.view().target(0, aim);
+    excess_ = aim.residuals * overflow() + total_.targets[0] / total_.z[0];
     for (Index j = 0; j < m_; ++j)
       excess_ += first_.targets[j] / first_.z[j] + second_.targets[j] / second_.z[j];
     add_scaled(excess_ / compliance_, tilt_, block.dual);
   }
 
-  StepLengths follow(In, const SystemBlock& block) override {
+  StepLengths follow(In, const Aim&, const SystemBlock& block) override {
     double level = excess_;
     for (Index j = 0; j < m_; ++j) level += tilt_[j] * (block.G_dx[j] - block.offset[j]);
     const double steepening = level / compliance_;
@@ -154,6 +178,10 @@ class L1BallBarrier final : public KinksBarrier {
                             second_.targets[j]);
     }
     return inverse_reach();
+  }
+
+  double resistance(In r) const override {
+    return KinksBarrier::resistance(r) - overflow() * total_.dz[0];
   }
 
   void move(StepLengths steps) override {

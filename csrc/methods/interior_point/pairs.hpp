@@ -9,10 +9,10 @@ namespace psplit {
 // A pair that is absent has s = 1 and z = 0, and never moves.
 struct Pairs {
   struct View {
-    double *s, *z, *ds, *dz;
+    double *s, *z, *ds, *dz, *second;
 
-    double target(Index j, double mu, double correction) const {
-      return z[j] > 0 ? mu - s[j] * z[j] - correction * ds[j] * dz[j] : 0;
+    double target(Index j, const Aim& aim) const {
+      return z[j] > 0 ? aim.mu - aim.products * s[j] * z[j] - aim.correction * second[j] : 0;
     }
     double weight(Index j, double regularisation) const {
       return z[j] / (s[j] + regularisation * z[j]);
@@ -31,11 +31,11 @@ struct Pairs {
     }
   };
 
-  explicit Pairs(Index n) : s(n, 1.0), z(n), ds(n), dz(n), targets(n) {}
+  explicit Pairs(Index n) : s(n, 1.0), z(n), ds(n), dz(n), second(n), targets(n) {}
 
   View view() const {
     auto& self = const_cast<Pairs&>(*this);
-    return {self.s.data(), self.z.data(), self.ds.data(), self.dz.data()};
+    return {self.s.data(), self.z.data(), self.ds.data(), self.dz.data(), self.second.data()};
   }
 
   StepLengths inverse_reach() const {
@@ -57,7 +57,7 @@ struct Pairs {
     });
   }
 
-  Vec s, z, ds, dz, targets;
+  Vec s, z, ds, dz, second, targets;
 };
 
 // A barrier with two pairs for each row, and perhaps one for a sum over the rows.
@@ -68,6 +68,11 @@ class PairedBarrier : public Barrier {
   double products_after(StepLengths steps) const final {
     return first_.products_after(steps) + second_.products_after(steps) +
            total_.products_after(steps);
+  }
+
+  void keep_second_order() final {
+    for (Pairs* pairs : {&first_, &second_, &total_})
+      each(length(pairs->s), [p = pairs->view()](Index j) { p.second[j] = p.ds[j] * p.dz[j]; });
   }
 
   void move(StepLengths steps) override {

@@ -18,8 +18,8 @@ class PositiveBarrier final : public PairedBarrier {
     for (Index j = 0; j < m_; ++j) way[j] = greater(-r[j], 0);
   }
 
-  void start(In r, double mu, const Param& lengths) override {
-    for (Index j = 0; j < m_; ++j) first_.z[j] = mu / (first_.s[j] = greater(r[j], lengths[j]));
+  void start(In r, In, double mu, const Param& lengths) override {
+    for (Index j = 0; j < m_; ++j) first_.z[j] = mu / (first_.s[j] = smoothed(r[j], lengths[j]));
   }
 
   // With no step, the envelope is the function itself.
@@ -30,21 +30,28 @@ class PositiveBarrier final : public PairedBarrier {
     weights_ = W.diagonal;
   }
 
-  void aim(In r, double mu, double correction, SystemBlock& block) override {
+  void aim(In r, const Aim& aim, SystemBlock& block) override {
     duals(block.dual);
     for (Index j = 0; j < m_; ++j) {
-      first_.targets[j] = first_.view().target(j, mu, correction);
-      block.offset[j] = first_.s[j] - r[j] + first_.targets[j] / (first_.s[j] * weights_[j]);
+      first_.targets[j] = first_.view().target(j, aim);
+      block.offset[j] =
+          aim.residuals * (first_.s[j] - r[j]) + first_.targets[j] / (first_.s[j] * weights_[j]);
     }
   }
 
-  StepLengths follow(In, const SystemBlock& block) override {
+  StepLengths follow(In, const Aim&, const SystemBlock& block) override {
     for (Index j = 0; j < m_; ++j) {
       const double push = first_.targets[j] / first_.s[j];
       first_.ds[j] = (block.dual_step[j] + push) / weights_[j];
       first_.dz[j] = push - first_.z[j] / first_.s[j] * first_.ds[j];
     }
+    dual_step_ = block.dual_step;
     return inverse_reach();
+  }
+
+  double resistance(In r) const override {
+    return sum(
+        m_, [=, s = In(first_.s), dy = In(dual_step_)](Index j) { return (s[j] - r[j]) * dy[j]; });
   }
 
   void duals(Out y) const override {
@@ -59,7 +66,7 @@ class PositiveBarrier final : public PairedBarrier {
  private:
   OperatorPtr f_;
   double factor_;
-  Vec weights_;
+  Vec weights_, dual_step_;
 };
 
 }  // namespace

@@ -10,9 +10,15 @@
 namespace psplit {
 namespace {
 
+// How far from the central path a cone may stray, as in Dahl and Andersen: 1 keeps it on the path.
+constexpr double kNeighbourhood = 0.01;
+
 // Below this distance from the central path, the two conditions on W are one, and mu F'' meets it.
 constexpr double kCentred = 1e-6;
 constexpr double kProbe = 1e-2;  // of the way to the surface: the step that differentiates F''
+
+constexpr int kMostSmoothingSteps = 200;
+constexpr double kSmallDecrement = 0.3;
 
 constexpr double kReachFactor = 0.97, kShortestReach = 1e-12;  // of the search for the longest step
 
@@ -21,6 +27,7 @@ void set_triple(Out v, Index k, const Triple& a) { std::ranges::copy(a, &v[3 * k
 
 // Nearly the longest step up to `most` that `holds`.
 double longest_step(double most, const auto& holds) {
+  if (!std::isnormal(square(kShortestReach * most))) return 0;
   if (holds(most)) return most;
   double low = kShortestReach * most;
   while (low < kReachFactor * most) {
@@ -46,19 +53,23 @@ class TripleBarrier final : public Barrier {
     }
   }
 
-  void start(In r, double mu, const Param& lengths) override {
+  void natural_sizes(In r, Out slack, Out) const override {
+    for (Index j = 0; j < length(r); ++j) slack[j] = std::abs(r[j]);
+  }
+
+  void start(In r, In y, double mu, const Param& lengths) override {
     for (Index k = 0; k < length(cones_); ++k) {
       Cone& c = cones_[k];
-      const Triple given = triple_at(r, k);
-      const double slack = std::max(
-          {lengths[3 * k], lengths[3 * k + 1], lengths[3 * k + 2], std::sqrt(dot(given, given))});
-      c.s = plus(given, depth_outside(c.shape, given) + slack, c.shape.centre());
+      const double length = std::max({lengths[3 * k], lengths[3 * k + 1], lengths[3 * k + 2]});
+      c.s = smoothed_point(c.shape, plus(triple_at(r, k), square(length) / mu, triple_at(y, k)),
+                           length);
       c.z = times(mu, c.shape.at(c.s).dual);
     }
   }
 
   void linearise(In, const Param& regularisation, Curvature& W) override {
     W.clear_corrections();
+    W.has_diagonal = false;
     for (Index k = 0; k < length(cones_); ++k) {
       Cone& c = cones_[k];
       c.here = c.shape.at(c.s);
@@ -68,29 +79,38 @@ class TripleBarrier final : public Barrier {
         for (Index j = 0; j < 3; ++j) W.updates.add(3 * k + j, update[j]);
         W.updates.end_row();
       }
-      // Far below rounding: it only marks the rows as taking part.
-      set_triple(W.diagonal, k, times(square(kEps) * dot(c.z, c.s) / dot(c.s, c.s), {1, 1, 1}));
     }
   }
 
-  void aim(In r, double mu, double correction, SystemBlock& block) override {
+  void keep_second_order() override {
+    for (Cone& c : cones_) c.second = second_order_part(c);
+  }
+
+  void aim(In r, const Aim& aim, SystemBlock& block) override {
     for (Index k = 0; k < length(cones_); ++k) {
       const Cone& c = cones_[k];
-      Triple dual = times(-mu, c.here.dual);
-      if (correction != 0) dual = plus(dual, correction, second_order_part(c));
-      set_triple(block.dual, k, dual);
+      const Triple q =
+          plus(plus(times(aim.mu, c.here.dual), -aim.products, c.z), -aim.correction, c.second);
+      set_triple(block.dual, k, times(-1, plus(c.z, 1, q)));
       set_triple(block.offset, k,
-                 plus(plus(c.s, -1, triple_at(r, k)), c.regularisation, plus(dual, 1, c.z)));
+                 plus(times(aim.residuals, plus(c.s, -1, triple_at(r, k))), -c.regularisation, q));
     }
   }
 
-  StepLengths follow(In r, const SystemBlock& block) override {
-    StepLengths most{2, 2};  // any that is longer makes no difference
+  double resistance(In r) const override {
+    double total = 0;
+    for (Index k = 0; k < length(cones_); ++k)
+      total += dot(plus(triple_at(r, k), -1, cones_[k].s), cones_[k].dz);
+    return total;
+  }
+
+  StepLengths follow(In r, const Aim& aim, const SystemBlock& block) override {
+    StepLengths most{aim.longest, aim.longest};
     for (Index k = 0; k < length(cones_); ++k) {
       Cone& c = cones_[k];
       c.dz =
           times(-1, plus(plus(triple_at(block.dual, k), 1, c.z), 1, triple_at(block.dual_step, k)));
-      c.ds = plus(plus(triple_at(block.G_dx, k), 1, plus(triple_at(r, k), -1, c.s)),
+      c.ds = plus(plus(triple_at(block.G_dx, k), aim.residuals, plus(triple_at(r, k), -1, c.s)),
                   c.regularisation, c.dz);
       most = {
           longest_step(most.primal, [&](double t) { return c.shape.holds(plus(c.s, t, c.ds)); }),
@@ -105,7 +125,14 @@ class TripleBarrier final : public Barrier {
     double total = 0;
     for (const Cone& c : cones_)
       total += dot(plus(c.s, steps.primal, c.ds), plus(c.z, steps.dual, c.dz));
-    return greater(total, 0);
+    return total;
+  }
+
+  bool is_central(StepLengths steps, double mu) const override {
+    return std::ranges::all_of(cones_, [&](const Cone& c) {
+      const Triple s = plus(c.s, steps.primal, c.ds), z = plus(c.z, steps.dual, c.dz);
+      return kNeighbourhood * mu * dot(c.shape.at(s).dual, c.shape.shadow(z)) <= 3;
+    });
   }
 
   void move(StepLengths steps) override {
@@ -124,10 +151,31 @@ class TripleBarrier final : public Barrier {
  private:
   struct Cone {
     Shape shape;
-    Triple s{}, z{}, ds{}, dz{};
+    Triple s{}, z{}, ds{}, dz{}, second{};
     Derivatives here;
     double regularisation = 0;
   };
+
+  // The least of |s - given|^2 / 2 + length^2 F(s), by damped Newton steps as the length shrinks.
+  static Triple smoothed_point(const Shape& shape, const Triple& given, double length) {
+    double own = greater(length, std::sqrt(dot(given, given)));
+    Triple s = times(own, shape.centre());
+    for (int round = 0; round < kMostSmoothingSteps; ++round) {
+      Derivatives here = shape.at(s);
+      for (const Triple& unit : {Triple{1, 0, 0}, Triple{0, 1, 0}, Triple{0, 0, 1}})
+        here.add_square(times(1 / own, unit));
+      const Triple descent = plus(here.dual, 1 / square(own), plus(given, -1, s)),
+                   step = here.over_hessian(descent);
+      const double decrement = std::sqrt(dot(descent, step));
+      const Triple next = plus(s, 1 / (1 + decrement), step);
+      if (!shape.holds(next)) break;
+      s = next;
+      if (decrement > kSmallDecrement) continue;
+      if (own == length) break;
+      own = greater(own / 2, length);
+    }
+    return s;
+  }
 
   // How far along the centre the point must go to be inside.
   static double depth_outside(const Shape& shape, const Triple& v) {

@@ -2,6 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "problem/restart.hpp"
 #include "systems/factorisation.hpp"
 #include "systems/sampling.hpp"
 
@@ -14,7 +15,6 @@ constexpr double kFirstPenalty = 30, kGuessingPrimalRegularisation = 1e-3,
                  kSparsePrimalRegularisation = 1e-9;
 constexpr double kLeastDensePrimalRegularisation = 1e-24, kLeastSparsePrimalRegularisation = 1e-15;
 constexpr double kLeastNatural = 1e-18;
-constexpr double kOffsetRange = 1e-10;  // the least spread of the data, beside their level
 constexpr double kFirstDualRegularisation = 1e-8;  // of a constraint, over omega
 
 // A loss that is flat far from its data gets this share of its greatest curvature at first.
@@ -42,13 +42,43 @@ constexpr KrylovEffort kForcing{200, 0.1};
 constexpr double kUpdateEntryCost =
     50;  // of assembly an entry of a update, and writing it into a row
 
+// Planning stops at this many times what the method is worth, and risks this share on its set-up.
+constexpr double kWorthCounting = 4;
+constexpr double kSetupWorth = 0.75;
+
+// The rows of a cone share their units, however small some are.
+Param norms_of(const ConicPart& part, const SystemBlock& block, const Param& metric) {
+  const Param rows = row_metric(block.map, block.rows, metric, true);
+  if (rows.uniform()) return rows;
+  if (part.kind == ConicPart::Kind::l2_ball || part.kind == ConicPart::Kind::max_norm)
+    return rows.max();
+  if (!part.is_cone()) return rows;
+  Vec norms(block.rows);
+  const Index cones = part.start.empty() ? block.rows / 3 : length(part.start) - 1;
+  for (Index k = 0; k < cones; ++k) {
+    const Range cone =
+        part.start.empty() ? Range{3 * k, 3 * k + 3} : Range{part.start[k], part.start[k + 1]};
+    double most = 0;
+    for (Index j = cone.begin; j < cone.end; ++j) most = greater(most, rows[j]);
+    std::fill(&norms[cone.begin], &norms[cone.begin] + cone.size(), most);
+  }
+  return Param(std::move(norms));
+}
+
+// Of a term in one step, beside the factor.
+double cost_of_products(const Operator& op, const MapPtr& G, Index rows) {
+  return 4 * cost(G) + 4 * op.cost(rows) + 5 * overhead(rows);
+}
+
 bool is_dear(double factor, const Problem& problem) {
   return problem.cost() > kLeastKrylovPass && factor > kDearNewtonFactor * problem.cost();
 }
 
 }  // namespace
 
-double Newton::least_step_cost(const Problem& problem) {
+double Multipliers::least_step_cost(const Task& task, bool with_barriers) {
+  const Problem& problem = task.problem;
+  if (!problem.all(is_second_order) || !task.context.settings.uses("polish")) return kInf;
   std::vector<SystemBlock> blocks;
   blocks.reserve(problem.terms.size());
   for (const Term& term : problem.terms) blocks.emplace_back(term, problem.n);
@@ -62,27 +92,28 @@ double Newton::least_step_cost(const Problem& problem) {
     factor *= least_sample(blocks);
     if (is_dear(factor, problem)) factor = kKrylovPasses * problem.cost();
   }
-  return factor + 3 * problem.cost() + 8 * overhead(problem.n);
+  for (const Term& term : problem.terms)
+    factor += (with_barriers ? 2 : 1) * cost_of_products(*term.op, term.map, problem.size_of(term));
+  return factor;
 }
 
-Newton::Newton(const Problem& problem, const Scaling& scaling, const Point& start,
-               Strategy strategy, Context& context)
-    : problem_(problem),
-      context_(context),
-      metric_(scaling.metric),
-      curvature_(scaling.curvature),
-      strategy_(strategy),
-      x_(start.x),
-      z_(start.x),
-      v_(problem.n),
-      known_dual_(problem.n),
-      direction_(problem.n),
-      shift_(problem.n),
-      damping_(kFirstDamping),
-      dual_regularisation_(kFirstDualRegularisation) {
+Multipliers::Multipliers(const Task& task, const Start& given, bool with_barriers)
+    : problem_(task.problem),
+      context_(task.context),
+      metric_(task.scaling.metric),
+      curvature_(task.scaling.curvature),
+      v_(problem_.n),
+      known_dual_(problem_.n),
+      direction_(problem_.n),
+      shift_(problem_.n),
+      dual_regularisation_(kFirstDualRegularisation),
+      damping_(kFirstDamping) {
+  const Problem& problem = problem_;
+  Point start(problem);
+  if (!given.x.empty()) start_residual_ = point_at(problem, task.scaling, given, start);
+  x_ = z_ = start.x;
   std::vector<SystemBlock> blocks;
-  for (Index i = 0; i < length(problem.terms); ++i)
-    add_components(i, strategy.barrier, start, blocks);
+  for (Index i = 0; i < length(problem.terms); ++i) add_components(i, with_barriers, start, blocks);
   for (Index i = 0; i < length(components_); ++i) {
     Component& component = components_[i];
     SystemBlock& block = blocks[i];
@@ -90,15 +121,23 @@ Newton::Newton(const Problem& problem, const Scaling& scaling, const Point& star
     if (!block.idle && !block.matrix) block.W.diagonal.resize(block.rows);
     has_barriers_ |= component.kind == Component::Kind::barrier;
     has_envelopes_ |= component.kind == Component::Kind::envelope;
-    products_cost_ +=
-        4 * cost(block.map) + 4 * component.op.cost(block.rows) + 5 * overhead(block.rows);
+    products_cost_ += cost_of_products(component.op, block.map, block.rows);
   }
-  system_.emplace(std::move(blocks), Columns(problem.n));
+  system_ = NormalSystem::reusing(context_.workspace, std::move(blocks), problem.n);
   set_scales(start);
+  if (!given.x.empty()) start_ = std::move(start);
 }
 
-void Newton::add_components(Index i, bool barrier, const Point& start,
-                            std::vector<SystemBlock>& blocks) {
+Multipliers::~Multipliers() { context_.workspace.keep(std::move(system_)); }
+
+Offer Multipliers::offer(std::unique_ptr<Multipliers> method, double steps, double worth) {
+  const double most = kWorthCounting * worth;
+  const double price = steps * method->plan(most / steps, kSetupWorth * worth, steps);
+  return price < most ? offer_of(std::move(method), price) : Offer{most};
+}
+
+void Multipliers::add_components(Index i, bool barrier, const Point& start,
+                                 std::vector<SystemBlock>& blocks) {
   using Kind = Component::Kind;
   const Term& term = problem_.terms[i];
   const Traits& traits = term.op->traits();
@@ -111,7 +150,7 @@ void Newton::add_components(Index i, bool barrier, const Point& start,
       components_.push_back({.term = i,
                              .op = *term.op,
                              .kind = Kind::barrier,
-                             .norms = row_metric(block.map, block.rows, metric_, true),
+                             .norms = norms_of(part, block, metric_),
                              .barrier = make_barrier(part, block.rows),
                              .inner = part.map,
                              .center = std::move(part.center),
@@ -133,7 +172,7 @@ void Newton::add_components(Index i, bool barrier, const Point& start,
   component.t = component.p = component.w = start.y[i];
 }
 
-void Newton::set_scales(const Point& start) {
+void Multipliers::set_scales(const Point& start) {
   double y_size = 0, x_size = primal_norm(x_, metric_);
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
@@ -165,14 +204,16 @@ void Newton::set_scales(const Point& start) {
         (has_barriers_ ? kSparsePrimalRegularisation : kGuessingPrimalRegularisation) * natural;
 }
 
-double Newton::plan(double most, double most_setup) {
+double Multipliers::plan(double most, double most_setup, double steps) {
   evaluate();
   // Barriers have a pattern only once they have a point, and any will do.
   for (Component& component : components_) {
-    if (component.barrier) component.barrier->start(component.a, 1, kOnes);
+    if (!component.barrier) continue;
+    fill(component.y, 0);
+    component.barrier->start(component.a, component.y, 1, kOnes);
   }
   find_curvatures();
-  const bool may_be_rough = is_smooth() && !strategy_.dense_only;
+  const bool may_be_rough = is_smooth();
   if (may_be_rough && (sample_ = least_sample(system_->blocks)) < 1) find_curvatures();
   const bool may_iterate = may_be_rough && is_dear(kInf, problem_);
   if (may_iterate) {
@@ -182,8 +223,7 @@ double Newton::plan(double most, double most_setup) {
                : kDearNewtonFactor * problem_.cost() / sample_;
   }
   const double setup = NormalSystem::setup_cost(system_->blocks, Columns(problem_.n));
-  double price =
-      setup > most_setup ? kInf : system_->plan(most, kExpectedSteps, strategy_.dense_only);
+  double price = setup > most_setup && !system_->has_factor() ? kInf : system_->plan(most, steps);
   if (may_iterate && price == kInf) {
     sample_ = 1;
     system_->plan_recycled(kForcing);
@@ -195,18 +235,23 @@ double Newton::plan(double most, double most_setup) {
   return price + products_cost_ * (has_barriers_ ? 2 : 1);
 }
 
-Progress Newton::step() {
-  const Progress progress = has_barriers_ ? barrier_step() : envelope_step();
+Progress Multipliers::step(double target) {
+  context_.used.insert("polish");
+  // A start that passes needs no step, which could only spoil it.
+  if (!std::exchange(has_tried_start_, true) && start_residual_ <= target)
+    return {.dual = start_residual_, .superlinear = true};
+  Progress progress = advance();
+  start_.reset();
   ++steps_;
-
   stuck_ |= omega_ > kRunaway * first_omega_ ||
             (least_size_ > 0 && primal_norm(x_, metric_) > kRunaway * least_size_);
   context_.work += system_->take_work() + products_cost_;
   if (system_->whitened()) context_.used.insert("whitening");
+  progress.stuck = stuck_, progress.diverges = diverges_;
   return progress;
 }
 
-void Newton::evaluate_component(const Component& component, In a, Out t, Out p, Out y) const {
+void Multipliers::evaluate_component(const Component& component, In a, Out t, Out p, Out y) const {
   if (component.barrier) return component.barrier->duals(y);
   if (component.kind != Component::Kind::envelope) return component.op.gradient(a, y);
   const Step step = step_of(component);
@@ -219,7 +264,7 @@ void Newton::evaluate_component(const Component& component, In a, Out t, Out p, 
 }
 
 // The duals at x, and the residuals. `moved` is how far x has just gone along the direction.
-void Newton::evaluate(double moved) {
+void Multipliers::evaluate(double moved) {
   const Scratch buffer(problem_.n);
   const double x_size = size_of_x();
   double u = 0, objective = problem_.constant;
@@ -273,15 +318,16 @@ void Newton::evaluate(double moved) {
   if (problem_.any(&Traits::has_gradient)) ++context_.forward_evals;
 }
 
-void Newton::find_curvatures() {
+void Multipliers::find_curvatures() {
   for (Index i = 0; i < length(components_); ++i) {
     Component& component = components_[i];
     Curvature& W = system_->blocks[i].W;
     if (W.diagonal.empty()) continue;
     W.clear_corrections();
     if (component.barrier) {
-      component.barrier->linearise(
-          component.a, component.norms.times(dual_regularisation_ / firm_omega(omega_)), W);
+      Param& regularisation = system_->blocks[i].regularisation;
+      regularisation = component.norms.times(dual_regularisation_ / omega_);
+      component.barrier->linearise(component.a, regularisation, W);
     } else if (component.kind == Component::Kind::envelope) {
       component.op.as<ProxJacobian>()->envelope_hessian(component.t, step_of(component),
                                                         component.p, W);
@@ -293,36 +339,30 @@ void Newton::find_curvatures() {
   }
 }
 
-// Keeps the last factor if nothing has changed.
-bool Newton::factor() {
+bool Multipliers::factor() {
   each(
       problem_.n,
       [k = primal_regularisation_, out = Out(shift_)](Index j, double d) { out[j] = k / d; },
       metric_);
-  if (has_barriers_ || is_rough()) return system_->factor(shift_);
-  if (shift_ == factored_shift_ &&
-      std::ranges::equal(system_->blocks, factored_, {}, &SystemBlock::W))
-    return true;
-  factored_.clear();
-  if (!system_->factor(shift_)) return false;
-  for (const SystemBlock& block : system_->blocks) factored_.push_back(block.W);
-  factored_shift_ = shift_;
-  return true;
+  return is_factored_ = system_->factor(shift_);
 }
 
-// Barriers have set their own pulls, and the others were summed when they were evaluated.
-void Newton::find_direction() {
+// Barriers have set their own duals, and the others were summed when they were evaluated.
+// The direction removes this share of what the duals leave.
+void Multipliers::find_direction(double share) {
   for (Index i = 0; i < length(components_); ++i) {
     if (!components_[i].barrier) system_->blocks[i].dual.clear();
   }
   const Scratch drag(problem_.n);
   each(problem_.n, [out = drag.view(), k = In(shift_), x = In(x_), z = In(z_),
-                    v = In(known_dual_)](Index j) { out[j] = v[j] + k[j] * (x[j] - z[j]); });
+                    known = In(known_dual_), v = In(v_), share](Index j) {
+    out[j] = known[j] - (1 - share) * v[j] + k[j] * (x[j] - z[j]);
+  });
   system_->balance(drag, direction_);
 }
 
-// d' H d. `linear` is the share of the pieces whose model does not change along d.
-double Newton::decrement(double& linear) const {
+// d' H d. `linear` is the share of the components whose model does not change along d.
+double Multipliers::decrement(double& linear) const {
   linear = sum(problem_.n,
                [d = In(direction_), k = In(shift_)](Index j) { return k[j] * square(d[j]); });
   double nonlinear = 0;
@@ -340,10 +380,10 @@ double Newton::decrement(double& linear) const {
 // Finds where the slope along the direction vanishes, by regula falsi with the Illinois rule.
 // Going all the way to that point is what brings new constraints into the active set. The slope is
 // summed as its departure from the model's, which does not cancel.
-double Newton::line_search(double limit) {
+double Multipliers::line_search(double limit, double full) {
   if (has_barriers_ && std::ranges::none_of(components_, &Component::is_nonlinear)) return limit;
   double linear = 0;
-  decrement_ = decrement(linear);
+  decrement_ = full * decrement(linear);
   if (!(decrement_ > 0 && decrement_ < kInf)) return 0;
   const auto slope_at = [&](double s) {
     double slope = s * linear - decrement_;
@@ -361,7 +401,7 @@ double Newton::line_search(double limit) {
     }
     return std::isnan(slope) ? kInf : slope;
   };
-  double low = 0, at_low = -decrement_, high = kInf, at_high = 0, s = std::min(1.0, limit);
+  double low = 0, at_low = -decrement_, high = kInf, at_high = 0, s = std::min(full, limit);
   for (int round = 0, side = 0; round < kMostSearchRounds; ++round) {
     const double slope = slope_at(s);
     if (std::abs(slope) <= kFlatSlope * decrement_) return s;
@@ -374,7 +414,7 @@ double Newton::line_search(double limit) {
     }
     if (high == kInf && s >= std::min(limit, kLongestStep)) return s;
     if (high - low <= std::sqrt(kEps) * low) return high;
-    // Past a stiff kink the secant only creeps, so every third trial halves the logarithm.
+    // Past a sharp kink the secant only creeps, so every third trial halves the logarithm.
     const double secant = low + (high - low) * at_low / (at_low - at_high);
     s = high == kInf                        ? std::min(4 * s, limit)
         : round % 3 == 2 || !(secant > low) ? (low > 0 ? std::sqrt(low * high) : high / 10)
@@ -384,7 +424,7 @@ double Newton::line_search(double limit) {
 }
 
 // After a step of this length, weakens whatever held it back.
-void Newton::relax(double length, double dual_before) {
+void Multipliers::relax(double length, double dual_before) {
   damping_ = length < 0.1 ? std::min(10 * damping_, 1.0)
                           : std::max(damping_ / (10 * greater(length, 0.1)), kLeastDamping);
   const double drag = length * primal_regularisation_ * primal_norm(direction_, metric_);
@@ -394,14 +434,22 @@ void Newton::relax(double length, double dual_before) {
   }
 }
 
-double Newton::size_of_x() const { return std::max(primal_norm(x_, metric_), least_size_); }
-
-// Sized by the objective, which unlike x does not grow with an offset in the data.
-double Newton::firm_omega(double least) const {
-  return clip(ratio(square(y_size_), parts_), least, least / kOffsetRange);
+// A part behind a map of its own gets what its rows see of the term's dual.
+Vec Multipliers::start_duals(const Component& component) const {
+  const Vec& y = start_->y[component.term];
+  if (!component.inner) return y;
+  const Scratch ones(length(y)), norms(component.inner->rows());
+  Vec seen(norms.size());
+  fill(ones, 1);
+  apply_squared(component.inner, ones, norms);
+  component.inner->apply(y, seen);
+  for (Index j = 0; j < length(seen); ++j) seen[j] = ratio(seen[j], norms[j]);
+  return seen;
 }
 
-double Newton::least_regularisation() const {
+double Multipliers::size_of_x() const { return std::max(primal_norm(x_, metric_), least_size_); }
+
+double Multipliers::least_regularisation() const {
   return omega_ * (is_dense() ? kLeastDensePrimalRegularisation : kLeastSparsePrimalRegularisation);
 }
 

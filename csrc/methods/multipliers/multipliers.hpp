@@ -1,10 +1,12 @@
-// The proximal method of multipliers, with each backward step solved by Newton's method.
+// The proximal method of multipliers, with each backward step solved by Newton's method. This is
+// what its semismooth and its interior-point forms share.
 //
 // A smooth term enters as it is. Any other enters by its Moreau envelope, whose Newton steps guess
 // the active set, or by a primal-dual barrier, which needs no guess. Either way it adds only a
 // curvature to the system, which keeps the size of x and the structure of the maps.
 #pragma once
 
+#include "kernels/vector.hpp"
 #include "methods/method.hpp"
 #include "methods/multipliers/barrier.hpp"
 #include "problem/equilibration.hpp"
@@ -12,38 +14,30 @@
 
 namespace psplit {
 
-class Newton {
+class Multipliers : public Method {
  public:
-  static constexpr double kExpectedSteps = 15;
+  ~Multipliers() override;
 
-  struct Strategy {
-    bool barrier;     // for the terms that have one
-    bool dense_only;  // a dense factor resolves weaker directions than a sparse one
-  };
+  // A floor under the time of one step, from the sizes of the maps alone. Infinite if there are no
+  // Newton steps for the task.
+  static double least_step_cost(const Task& task, bool with_barriers);
 
-  Newton(const Problem& problem, const Scaling& scaling, const Point& start, Strategy strategy,
-         Context& context);
+  // Plans the steps of a method that expects to take so many, unless they are far from worth it.
+  static Offer offer(std::unique_ptr<Multipliers> method, double steps, double worth);
 
-  // A floor under the time of one step, from the sizes of the maps alone.
-  static double least_step_cost(const Problem& problem);
+  Progress step(double target) final;
+  void current(Out x) final { copy(x_, x); }
+  void report(Point& point) final;
+  void save(State& state) const final;
 
-  // The time of one step, or infinity if that is over `most`, or if finding out would cost over
-  // `most_setup`. Call it once, before the first.
-  double plan(double most, double most_setup);
-  bool is_dense() const { return system_->kind() == NormalSystem::Kind::dense; }
+ protected:
+  Multipliers(const Task& task, const Start& start, bool with_barriers);
+  virtual Progress advance() = 0;
 
-  Progress step();
-  bool stuck() const { return stuck_; }
-
-  In x() const { return x_; }
-  void report(Point& point);
-  void save(State& state) const;
-
- private:
   static constexpr double kLeastOmega = 1e-3;  // of the curvature
   static constexpr double kOmegaRange = 1e-6;  // of its first value
 
-  // A term, or one conic part of it. Piece i is block i of the system.
+  // A term, or one conic part of it. Component i is block i of the system.
   struct Component {
     enum class Kind { affine, smooth, envelope, barrier };
 
@@ -74,58 +68,52 @@ class Newton {
   void evaluate(double moved = std::nan(""));
   void find_curvatures();
   bool factor();
-  void find_direction();
+  void find_direction(double share = 1);
   double decrement(double& rigid) const;
-  double line_search(double limit);
+  double line_search(double limit, double full = 1);
   void relax(double length, double dual_before);
+  Vec start_duals(const Component& component) const;
   double size_of_x() const;
-  double firm_omega(double least) const;
   double least_regularisation() const;
+  bool is_dense() const { return system_->kind() == NormalSystem::Kind::dense; }
   bool is_smooth() const { return !has_envelopes_ && !has_barriers_; }
   bool is_rough() const { return sample_ < 1 || system_->kind() == NormalSystem::Kind::iterative; }
   bool guessing() const { return has_envelopes_ && !has_barriers_; }
 
-  // newton_report.cpp
-  void balance_duals();
-  void term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const;
-
-  // newton_envelopes.cpp
-  Progress envelope_step();
-  void begin_backward_step();
-  void raise_penalty(double boldness);
   Step step_of(const Component& component) const { return {1 / penalty_, component.rows}; }
-
-  // newton_barrier.cpp
-  Progress barrier_step();
-  void weigh_barriers();
-  bool enter_barriers();
-  bool factor_soundly();
-  StepLengths aim_barriers(double mu, double correction);
-  double residual_of_regularisation() const;
-  double products_after(StepLengths steps) const;
 
   const Problem& problem_;
   Context& context_;
   Param metric_;
   double curvature_;
-  Strategy strategy_;
   std::vector<Component> components_;
-  std::optional<NormalSystem> system_;
-  std::unique_ptr<Resolvent> last_prox_;
-  std::vector<Curvature> factored_;
-  Vec x_, z_, v_, known_dual_, direction_, shift_, factored_shift_;
+  std::shared_ptr<NormalSystem> system_;
+  Vec x_, z_, v_, known_dual_, direction_, shift_;
 
-  double omega_ = 1, first_omega_ = 1;              // the ratio of duals to points
-  double penalty_ = 1, primal_regularisation_ = 0;  // of the envelopes, and of the proximal term
-  double damping_, dual_regularisation_;
+  double omega_ = 1, first_omega_ = 1;  // the ratio of duals to points
+  double penalty_ = 1;                  // of the envelopes
+  double primal_regularisation_ = 0, dual_regularisation_, damping_;
   double sample_ = 1;  // the share of a tall map's rows that give their curvature
   double primal_ = 0, dual_ = 0, inner_ = 0;  // relative residuals
   double least_size_ = 0;                     // of x, for measuring: the solution may be zero
-  double y_size_ = 0, objective_size_ = 0, parts_ = 0, decrement_ = 0, degree_ = 0;
-  double last_primal_ = kInf, best_ = kInf, least_products_ = kInf, products_cost_ = 0;
-  Index steps_ = 0, inner_steps_ = 0, idle_rounds_ = 0;
-  bool has_barriers_ = false, has_cones_ = false, has_envelopes_ = false, settled_ = false,
-       stuck_ = false;
+  double y_size_ = 0, objective_size_ = 0, parts_ = 0, decrement_ = 0;
+  Index steps_ = 0;
+  bool has_barriers_ = false, has_cones_ = false, has_envelopes_ = false, stuck_ = false,
+       diverges_ = false;
+  std::optional<Point> start_;  // until the first step, unless that is the origin
+  double start_residual_ = kInf;
+  bool has_tried_start_ = false;
+
+ private:
+  double plan(double most, double most_setup, double steps);
+  void balance_blocks(int rounds);
+  void balance_duals(Point& point);
+  void report_certificates(Point& point);
+  void term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const;
+
+  std::unique_ptr<Resolvent> last_prox_;
+  double products_cost_ = 0;
+  bool is_factored_ = false;
 };
 
 }  // namespace psplit

@@ -2,6 +2,7 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/multipliers/multipliers.hpp"
+#include "problem/restart.hpp"
 
 namespace psplit {
 namespace {
@@ -9,35 +10,35 @@ namespace {
 // One balancing of the duals leaves no more than rounding if it starts below this residual.
 constexpr double kNearlyBalanced = 1e-11;
 
+// A point p of the graph near (a, y). The first prox finds what is active, and with that a true
+// subgradient. The second then moves only what is.
+template <class Prox>
+void settle(const Prox& prox, In a, In y, Step step, Out p) {
+  const Scratch t(length(a));
+  each(
+      length(a),
+      [=, t = t.view(), rho = step.rho](Index j, double d) { t[j] = a[j] + rho * d * y[j]; },
+      step.metric);
+  prox(t, step, p);
+  each(length(a), [=, t = t.view()](Index j) { t[j] = a[j] + (t[j] - p[j]); });
+  prox(t, step, p);
+}
+
 }  // namespace
 
-// The sum over the term's pieces, from each one's dual.
-void Newton::term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const {
+// The sum over the term's components, from each one's dual.
+void Multipliers::term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const {
   fill(y, 0);
   const auto own = std::ranges::equal_range(components_, term, {}, &Component::term);
   for (const Component& component : own)
     add_adjoint(component.inner, dual_of(&component - components_.data()), y);
 }
 
-// The last factor makes the duals cancel to rounding, which is what a proof needs.
-void Newton::balance_duals() {
-  for (Index i = 0; i < length(components_); ++i) {
-    system_->blocks[i].dual = components_[i].y;
-    fill(system_->blocks[i].offset, 0);
-    components_[i].moved =
-        components_[i].kind < Component::Kind::envelope ? components_[i].a : Vec();
-  }
+// The last factor makes the blocks' duals cancel to rounding, which is what a proof needs.
+void Multipliers::balance_blocks(int rounds) {
   const Scratch d(problem_.n);
-  // A strongly convex term on x takes what one round leaves, and what restraining the duals adds.
-  const bool covered =
-      is_smooth() && std::ranges::any_of(problem_.terms, [](const Term& term) {
-        const Traits& traits = term.op->traits();
-        return !term.map && traits.affine && !traits.linear && term.op->as<Conjugable>();
-      });
-  // Without one, a rough system is left to the stopping test's own repair.
-  const bool useless = stuck_ || steps_ == 0 || system_->kind() == NormalSystem::Kind::iterative ||
-                       (is_rough() && !covered);
-  const int rounds = useless ? 0 : dual_ < kNearlyBalanced || is_rough() ? 1 : 2;
+  for (SystemBlock& block : system_->blocks) fill(block.offset, 0);
+  const double allowed = std::exchange(system_->refinement().allowed, 0);
   for (int round = 0; round < rounds; ++round) {
     system_->balance({}, d);
     if (!all_finite(d)) break;
@@ -47,17 +48,53 @@ void Newton::balance_duals() {
       if (!components_[i].moved.empty()) add_scaled(1, block.G_dx, components_[i].moved);
     }
   }
+  system_->refinement().allowed = allowed;
+  context_.work += system_->take_work();
+}
+
+void Multipliers::balance_duals(Point& point) {
+  for (Index i = 0; i < length(components_); ++i) {
+    system_->blocks[i].dual = components_[i].y;
+    components_[i].moved =
+        components_[i].kind < Component::Kind::envelope ? components_[i].a : Vec();
+  }
+  // A strongly convex term on x takes what one round leaves, and what keeping the duals in their
+  // domains adds.
+  const bool covered =
+      is_smooth() && std::ranges::any_of(problem_.terms, [](const Term& term) {
+        const Traits& traits = term.op->traits();
+        return !term.map && traits.affine && !traits.linear && term.op->as<Conjugable>();
+      });
+  // Without one, a rough system is left to the stopping test's own repair.
+  const bool useless =
+      !is_factored_ || system_->kind() == NormalSystem::Kind::iterative || (is_rough() && !covered);
+  balance_blocks(useless ? 0 : dual_ < kNearlyBalanced || is_rough() ? 1 : 2);
+  point.is_balanced = !useless && has_barriers_ && !is_dense(), point.is_interior = has_barriers_;
   for (Index i = 0; covered && i < length(components_); ++i) {
     if (const auto* own = components_[i].op.as<Conjugable>())
       own->to_dual_domain(system_->blocks[i].dual);
   }
-  context_.work += system_->take_work();
 }
 
-void Newton::report(Point& point) {
-  balance_duals();
+// The duals of the constraints have outgrown the others, and are made to cancel by themselves.
+void Multipliers::report_certificates(Point& point) {
+  for (Index i = 0; i < length(components_); ++i) {
+    components_[i].moved.clear();
+    system_->blocks[i].dual = components_[i].y;
+    if (has_full_domain(components_[i].op)) fill(system_->blocks[i].dual, 0);
+  }
+  balance_blocks(2);
+  point.farkas = point.y;
+  for (Index i = 0; i < length(point.y); ++i)
+    term_dual(i, [&](Index k) { return In(system_->blocks[k].dual); }, point.farkas[i]);
+  point.ray = direction_;
+}
+
+void Multipliers::report(Point& point) {
+  if (start_) return void(point = *start_);
+  balance_duals(point);
   const double plain = std::max(kLeastOmega * curvature_, ratio(y_size_, size_of_x()));
-  const double omega = has_barriers_ && plain > 0 && plain < kInf ? firm_omega(plain) : omega_;
+  const double omega = has_barriers_ && plain > 0 && plain < kInf ? plain : omega_;
   for (Index i = 0; i < length(problem_.terms); ++i) {
     const Term& term = problem_.terms[i];
     const Component& component = *std::ranges::lower_bound(components_, i, {}, &Component::term);
@@ -67,14 +104,17 @@ void Newton::report(Point& point) {
       copy(component.kind == Component::Kind::envelope ? component.p : component.moved, p);
       continue;
     }
+    const Scratch a(length(p));
+    apply_map(term.map, x_, a);
+    if (!term.op->as<Sparsifying>() || !is_direct(term)) {
+      project_domain(*term.op, a, p);
+      continue;
+    }
     const bool uneven = term.op->traits().diagonal_steps;
     const Param rows = uneven && !component.inner
                            ? component.norms
                            : row_metric(term.map, length(p), metric_, uneven);
-    const Scratch t(length(p));
-    apply_map(term.map, x_, t);
-    each(length(p), [=, t = t.view()](Index j, double d) { t[j] += d * y[j] / omega; }, rows);
-    term.op->prox(t, {1 / omega, rows}, p);
+    settle([&](In t, Step step, Out x) { term.op->prox(t, step, x); }, a, y, {1 / omega, rows}, p);
   }
   // The last block's resolvent moves x by no more than the residual, and makes its zeros and
   // constraints exact.
@@ -82,31 +122,31 @@ void Newton::report(Point& point) {
   if (!last_prox_) last_prox_ = make_resolvent(problem_, recipe, problem_.n);
   const Param& metric = last_prox_->diagonal_steps ? metric_ : kOnes;
   const double rho = (last_prox_->diagonal_steps ? 1 : metric_.min()) / omega;
-  const Scratch t(problem_.n), dual(problem_.n);
+  const Scratch dual(problem_.n);
   fill(dual, 0);
-  for (const Index i : terms_of(recipe)) add_adjoint(problem_.terms[i].map, point.y[i], dual);
-  for (Index j = 0; j < problem_.n; ++j) t[j] = x_[j] + rho * metric[j] * dual[j];
-  last_prox_->apply(t, {rho, metric}, point.x);
+  bool has_corners = !has_barriers_;
+  for (const Index i : terms_of(recipe)) {
+    const Operator& op = *problem_.terms[i].op;
+    has_corners |= op.as<Sparsifying>() || !has_full_domain(op) || !op.as<Conic>();
+    // Moving onto the curved surface of a set would make nothing exact.
+    if (!has_barriers_ || !op.traits().constraint || op.as<Sparsifying>() || !op.as<Conic>())
+      add_adjoint(problem_.terms[i].map, point.y[i], dual);
+  }
+  point.x = x_;
+  if (has_corners)
+    settle([&](In t, Step step, Out x) { last_prox_->apply(t, step, x); }, x_, dual, {rho, metric},
+           point.x);
   point.penalty = omega_ / metric_.max();
+  if (diverges_ && is_factored_) report_certificates(point);
 }
 
-void Newton::save(State& state) const {
-  state.z = x_;
-  state.x.clear();
-  const Layout& layout = *problem_.layout;
-  for (Index i = length(state.w); i + 1 < length(layout); ++i) {
-    const MapPtr G = problem_.map_of(layout[i]);
-    state.w.emplace_back(G ? G->rows() : problem_.n);
+void Multipliers::save(State& state) const {
+  std::vector<Vec> duals;
+  for (Index i = 0; i < length(problem_.terms); ++i) {
+    Vec& y = duals.emplace_back(problem_.size_of(problem_.terms[i]));
+    start_ ? copy(start_->y[i], y) : term_dual(i, [&](Index k) { return In(components_[k].y); }, y);
   }
-  for (Index i = 0; i < length(state.w); ++i) {
-    const Scratch y(length(state.w[i]));
-    fill(state.w[i], 0);
-    for (const Index term : terms_of(layout[i].prox)) {
-      if (problem_.size_of(problem_.terms[term]) != length(y)) continue;
-      term_dual(term, [&](Index k) { return In(components_[k].y); }, y);
-      add_scaled(1, y, state.w[i]);
-    }
-  }
+  state = start_at(problem_, x_, duals).state;
 }
 
 }  // namespace psplit

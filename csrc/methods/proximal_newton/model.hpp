@@ -2,8 +2,8 @@
 // the piecewise linear terms.
 #pragma once
 
-#include "methods/proximal_newton/piecewise_terms.hpp"
 #include "systems/normal_system.hpp"
+#include "systems/piecewise/subdifferential.hpp"
 
 namespace psplit {
 
@@ -12,7 +12,7 @@ class Model {
   // The Hessian is sum G' W G over the blocks, plus the shift on its diagonal.
   struct Terms {
     std::span<const SystemBlock> blocks;
-    std::span<const PiecewiseTerm> piecewise;
+    Subdifferentials::View subdiffs;
     In shift, x, gradient;
   };
 
@@ -22,11 +22,12 @@ class Model {
   virtual double minimise(const Terms& terms, double reduction, Out next) = 0;
 };
 
-// Coordinate descent along the columns of a sparse map. Null unless exactly one block has such a
-// map, and the others are diagonal.
+// Coordinate descent along the columns of a sparse map. Exactly one block must have such a map,
+// and the others must be diagonal.
+bool suits_sweeps(std::span<const SystemBlock> blocks);
 std::unique_ptr<Model> make_sweeps(std::span<const SystemBlock> blocks);
 
-// An exact active-set method on the dense Hessian. Null if it could cost more than `most`.
-std::unique_ptr<Model> make_pivots(std::span<const SystemBlock> blocks, Index n, double most);
+// The active-set method on the dense Hessian.
+std::unique_ptr<Model> make_dense_model(std::span<const SystemBlock> blocks, Index n);
 
 }  // namespace psplit

@@ -2,18 +2,22 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "methods/active_set/homotopy.hpp"
+#include "methods/plateau.hpp"
 #include "methods/proximal_newton/model.hpp"
 #include "problem/block.hpp"
+#include "systems/factorisation.hpp"
 #include "systems/sampling.hpp"
 
 namespace psplit {
 namespace {
 
-// Below this work, forward-backward steps are quick enough, and need no set-up.
-constexpr double kLeastModelledWork = 1e5;
-// Pivots may cost, at their worst, this many passes over the terms and this multiple of the work so
-// far, which is that of any Gram matrix.
-constexpr double kPivotPasses = 12, kPivotWork = 4;
+// What it expects to take: passes over the terms, Hessians, and a set-up.
+constexpr double kDensePasses = 10, kSweepSetup = 8e6, kSweepPasses = 12;
+constexpr double kExpectedHessians = 3;
+constexpr double kModelSetup = 1e6;
+
+constexpr Patience kIdleModelSteps{1, 30};
 
 // The share of its residual that a sweep may leave: at first, and once the model has proved good.
 constexpr double kRoughModel = 0.5, kFineModel = 0.03;
@@ -28,12 +32,12 @@ constexpr int kMostHalvings = 30;
 class ProximalNewton final : public Method {
  public:
   ProximalNewton(const Problem& problem, const Scaling& scaling, const Start& start,
-                 std::vector<PiecewiseTerm> piecewise, std::vector<SystemBlock> system_blocks,
+                 Subdifferentials subdiffs, std::vector<SystemBlock> system_blocks,
                  std::unique_ptr<Model> model, Context& context)
       : problem_(problem),
         context_(context),
         block_(problem, problem.layout->back(), context),
-        piecewise_(std::move(piecewise)),
+        subdiffs_(std::move(subdiffs)),
         system_blocks_(std::move(system_blocks)),
         model_(std::move(model)),
         arguments_(problem),
@@ -43,14 +47,15 @@ class ProximalNewton final : public Method {
     block_.set_metric(scaling.metric);
     block_.rho = block_.rho_used = 1 / curvature_;
     for (Index j = 0; j < problem.n; ++j) {
-      block_.x[j] = piecewise_[j].prox(start.x.empty() ? 0 : start.x[j], 0);
+      block_.x[j] = subdiffs_[j].prox(start.x.empty() ? 0 : start.x[j], 0);
       curvature_bound_[j] =
           scaling.diagonal[j] > 0 ? scaling.diagonal[j] : curvature_ / scaling.metric[j];
     }
     value_ = evaluate(block_.x);
+    context.used.insert("polish");
   }
 
-  std::string_view name() const override { return "Newton"; }
+  std::string_view name() const override { return "proximal Newton"; }
 
   Progress step(double target) override {
     const double before = residual();
@@ -60,8 +65,8 @@ class ProximalNewton final : public Method {
       out[j] = k * h[j];
     });
     find_curvatures();
-    context_.work +=
-        model_->minimise({system_blocks_, piecewise_, shift, block_.x, block_.b}, reduction_, next);
+    context_.work += model_->minimise({system_blocks_, subdiffs_.view(), shift, block_.x, block_.b},
+                                      reduction_, next);
     const double length = line_search(next), after = residual();
     damping_ = clip(length < 0.1 ? kModelDampingFactor * damping_ : damping_ / kModelDampingFactor,
                     kLeastModelDamping, 1);
@@ -69,7 +74,8 @@ class ProximalNewton final : public Method {
                      ? std::max(reduction_ / 3, kFineModel)
                      : std::min(2 * reduction_, kRoughModel);
     sample_ = grown_sample(sample_);
-    return {.dual = after, .superlinear = true};
+    plateau_.note(after);
+    return {.dual = after, .superlinear = true, .stuck = plateau_.outlasts(kIdleModelSteps)};
   }
 
   void current(Out x) override { copy(block_.x, x); }
@@ -79,12 +85,11 @@ class ProximalNewton final : public Method {
     point.penalty = curvature_ / block_.metric.max();
     for (Index j = 0; j < problem_.n; ++j)
       block_.t[j] = block_.x[j] + block_.rho * block_.metric[j] *
-                                      piecewise_[j].subgradient(block_.x[j], block_.b[j]);
+                                      subdiffs_[j].nearest_slope(block_.x[j], -block_.b[j]);
     block_.report(point);
   }
 
   void save(State& state) const override { state.z = block_.x; }
-  double steps(Out rho) const override { return rho[0] = std::nan(""); }
 
  private:
   double evaluate(In x) {
@@ -96,7 +101,7 @@ class ProximalNewton final : public Method {
   double residual() const {
     const Scratch rest(problem_.n);
     for (Index j = 0; j < problem_.n; ++j)
-      rest[j] = block_.b[j] + piecewise_[j].subgradient(block_.x[j], block_.b[j]);
+      rest[j] = block_.b[j] + subdiffs_[j].nearest_slope(block_.x[j], -block_.b[j]);
     const double size = dual_norm(rest, block_.metric);
     return ratio(size, std::max({size, dual_norm(block_.b, block_.metric),
                                  curvature_ * primal_norm(block_.x, block_.metric)}));
@@ -121,7 +126,7 @@ class ProximalNewton final : public Method {
     double slope = 0, nonsmooth_change = 0;
     for (Index j = 0; j < problem_.n; ++j) {
       slope += block_.b[j] * (next[j] - x[j]);
-      nonsmooth_change += piecewise_[j].change(x[j], next[j]);
+      nonsmooth_change += subdiffs_[j].value(next[j]) - subdiffs_[j].value(x[j]);
     }
     copy(next, trial);
     double length = 1;
@@ -137,7 +142,7 @@ class ProximalNewton final : public Method {
       }
       length /= round < 3 ? 2 : 8;
       for (Index j = 0; j < problem_.n; ++j)
-        trial[j] = piecewise_[j].prox(x[j] + length * (next[j] - x[j]), 0);
+        trial[j] = subdiffs_[j].prox(x[j] + length * (next[j] - x[j]), 0);
     }
     evaluate(x);
     return 0;
@@ -146,39 +151,97 @@ class ProximalNewton final : public Method {
   const Problem& problem_;
   Context& context_;
   Block block_;
-  std::vector<PiecewiseTerm> piecewise_;
+  Subdifferentials subdiffs_;
   std::vector<SystemBlock> system_blocks_;  // one for each smooth term
   std::unique_ptr<Model> model_;
   Point arguments_;
   Vec curvature_bound_;
   double curvature_, sample_, value_;
   double damping_ = kFirstModelDamping, reduction_ = kRoughModel;
+  Plateau plateau_{kRoughModel};
   Index steps_ = 0;
 };
 
+bool is_piecewise(const Problem& problem, const Recipe& recipe) {
+  return recipe.kind != Recipe::Kind::none && recipe.kind != Recipe::Kind::chain &&
+         std::ranges::all_of(recipe.terms, [&](Index i) {
+           const Facets facets = facets_of(*problem.terms[i].op);
+           return !facets.normal && (facets.weight || facets.lower);
+         });
+}
+
+Subdifferentials subdifferentials_of(const Problem& problem, const Recipe& recipe) {
+  Subdifferentials all;
+  all.resize(problem.n);
+  for (Index j = 0; j < problem.n; ++j) all.set(j, {});
+  for (const Index i : recipe.terms) {
+    const Facets facets = facets_of(*problem.terms[i].op);
+    const Indices* picked = selection_of(problem.terms[i].map);
+    for (Index k = 0; k < problem.size_of(problem.terms[i]); ++k) {
+      const Index j = picked ? (*picked)[k] : k;
+      Subdifferential own = all[j];
+      if (facets.weight)
+        own.left = -(own.right = (*facets.weight)[k]), own.center = (*facets.center)[k];
+      if (facets.lower) own.lower = greater(own.lower, (*facets.lower)[k]);
+      if (facets.upper) own.upper = lesser(own.upper, (*facets.upper)[k]);
+      all.set(j, own);
+    }
+  }
+  return all;
+}
+
+std::vector<SystemBlock> smooth_blocks(const Problem& problem) {
+  std::vector<SystemBlock> blocks;
+  for (const Index i : problem.layout->back().smooth)
+    blocks.emplace_back(problem.terms[i], problem.n);
+  return blocks;
+}
+
+struct ModelPrices {
+  double dense = kInf, sweeps = kInf;
+};
+
+ModelPrices prices_of_models(const Problem& problem, SystemBlocks blocks) {
+  ModelPrices prices;
+  if (std::ranges::all_of(blocks, [](const auto& b) { return !b.matrix || has_dense_matrix(b); })) {
+    const double hessian =
+        NormalSystem::least_cost(blocks, Columns(problem.n)) * least_sample(blocks);
+    prices.dense =
+        kModelSetup + kDensePasses * pass_cost(problem) +
+        kExpectedHessians * (hessian + Homotopy::expected_work(problem.n, 0, problem.n / 4));
+  }
+  if (suits_sweeps(blocks)) prices.sweeps = kSweepSetup + kSweepPasses * pass_cost(problem);
+  return prices;
+}
+
 }  // namespace
 
-std::unique_ptr<Method> make_proximal_newton(const Problem& problem, const Scaling& scaling,
-                                             const Start& start, Context& context) {
-  if (problem.layout->size() > 1 || !context.settings.uses("polish") ||
-      problem.cost() + context.work < kLeastModelledWork || !problem.all(is_second_order) ||
-      !scaling.curvature_known || !std::isnormal(scaling.curvature))
-    return nullptr;
-  const BlockSpec& block = problem.layout->back();
-  std::vector<SystemBlock> system_blocks;
-  for (const Index i : block.smooth) {
-    const SystemBlock& system_block = system_blocks.emplace_back(problem.terms[i], problem.n);
-    if (!system_block.matrix && !problem.terms[i].op->traits().separable && !system_block.idle)
-      return nullptr;
-  }
-  std::vector<PiecewiseTerm> piecewise = piecewise_terms_of(problem, block.prox);
-  if (piecewise.empty()) return nullptr;
-  auto model = make_pivots(system_blocks, problem.n,
-                           kPivotPasses * problem.cost() + kPivotWork * context.work);
-  if (!model && !(model = make_sweeps(system_blocks))) return nullptr;
-  context.used.insert("polish");
-  return std::make_unique<ProximalNewton>(problem, scaling, start, std::move(piecewise),
-                                          std::move(system_blocks), std::move(model), context);
+double price_of_proximal_newton(const Task& task) {
+  const Problem& problem = task.problem;
+  const auto is_modelled = [&](Index i) {
+    const Operator& op = *problem.terms[i].op;
+    return is_second_order(op) && (matrix_of(op) || op.traits().separable || op.traits().linear);
+  };
+  if (problem.layout->size() > 1 || !task.context.settings.uses("polish") ||
+      !task.scaling.curvature_known || !std::isnormal(task.scaling.curvature) ||
+      !std::ranges::all_of(problem.layout->back().smooth, is_modelled) ||
+      !is_piecewise(problem, problem.layout->back().prox))
+    return kInf;
+  const ModelPrices prices = prices_of_models(problem, smooth_blocks(problem));
+  return std::min(prices.dense, prices.sweeps);
+}
+
+Offer offer_proximal_newton(const Task& task, const Handoff& handoff) {
+  return {.accept = [&task, &start = handoff.start] {
+    const Problem& problem = task.problem;
+    std::vector<SystemBlock> blocks = smooth_blocks(problem);
+    const ModelPrices prices = prices_of_models(problem, blocks);
+    auto model =
+        prices.dense < prices.sweeps ? make_dense_model(blocks, problem.n) : make_sweeps(blocks);
+    return std::make_unique<ProximalNewton>(
+        problem, task.scaling, start, subdifferentials_of(problem, problem.layout->back().prox),
+        std::move(blocks), std::move(model), task.context);
+  }};
 }
 
 }  // namespace psplit

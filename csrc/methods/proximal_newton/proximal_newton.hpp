@@ -1,14 +1,12 @@
-// Newton steps on the smooth terms alone. Each minimises their quadratic model together with an L1
-// term and bounds, so no step has to guess the active set, and few steps read the data.
+// Newton steps on the smooth terms of one block. Each minimises their quadratic model together with
+// an L1 term and bounds, so no step has to guess the active set, and few steps read the data.
 #pragma once
 
 #include "methods/method.hpp"
-#include "problem/equilibration.hpp"
 
 namespace psplit {
 
-// Null unless the problem is one such block, whose model has a cheap solver.
-std::unique_ptr<Method> make_proximal_newton(const Problem&, const Scaling&, const Start&,
-                                             Context&);
+double price_of_proximal_newton(const Task& task);
+Offer offer_proximal_newton(const Task& task, const Handoff& handoff);
 
 }  // namespace psplit

@@ -79,7 +79,7 @@ class Sweeps final : public Model {
   // How far a coordinate is from its own optimum, in the norm of the model.
   double wish(const Terms& terms, const Column& column, double x, double gradient) const {
     const double h = curvature(column);
-    return std::sqrt(h) * (terms.piecewise[column.at].prox(x - gradient / h, 1 / h) - x);
+    return std::sqrt(h) * (terms.subdiffs[column.at].prox(x - gradient / h, 1 / h) - x);
   }
 
   void choose_columns(const Terms& terms) {
@@ -92,9 +92,9 @@ class Sweeps final : public Model {
     }
     columns_.clear();
     for (Index j = 0; j < n; ++j) {
-      const PiecewiseTerm& own_term = terms.piecewise[j];
-      const double low = own_term.slope_below(terms.x[j]), high = own_term.slope_above(terms.x[j]);
-      const double descent = -terms.gradient[j], margin = (1 - kNearlyMoving) * own_term.weight;
+      const Subdifferential subdiff = terms.subdiffs[j];
+      const double low = subdiff.slope_below(terms.x[j]), high = subdiff.slope_above(terms.x[j]);
+      const double descent = -terms.gradient[j], margin = (1 - kNearlyMoving) * subdiff.right;
       if (descent <= low + margin || descent >= high - margin) columns_.push_back({j, own[j]});
     }
   }
@@ -155,7 +155,7 @@ class Sweeps final : public Model {
       const double h = curvature(column), unit = copies_[j].unit;
       const double gradient =
           terms.gradient[j] + column.own * (next[j] - terms.x[j]) + unit_ * unit * along(entries);
-      const double target = terms.piecewise[j].prox(next[j] - gradient / h, 1 / h);
+      const double target = terms.subdiffs[j].prox(next[j] - gradient / h, 1 / h);
       const double move = target - std::exchange(next[j], target);
       work += kEntryCost * static_cast<double>(entries.size() + 4);
       moved += h * square(move);
@@ -194,12 +194,14 @@ class Sweeps final : public Model {
 
 }  // namespace
 
+bool suits_sweeps(std::span<const SystemBlock> blocks) {
+  const auto mapped = std::ranges::find_if_not(blocks, &SystemBlock::is_diagonal);
+  return std::ranges::count_if(blocks, &SystemBlock::is_diagonal) + 1 == length(blocks) &&
+         !mapped->matrix && mapped->map->as<SparseStorage>() && mapped->rows <= INT32_MAX;
+}
+
 std::unique_ptr<Model> make_sweeps(std::span<const SystemBlock> blocks) {
   const auto mapped = std::ranges::find_if_not(blocks, &SystemBlock::is_diagonal);
-  if (mapped == blocks.end() ||
-      std::ranges::count_if(blocks, &SystemBlock::is_diagonal) + 1 != length(blocks) ||
-      mapped->matrix || !mapped->map->as<SparseStorage>() || mapped->rows > INT32_MAX)
-    return nullptr;
   return std::make_unique<Sweeps>(mapped - blocks.begin(),
                                   mapped->map->as<SparseStorage>()->by_columns());
 }

@@ -6,7 +6,6 @@
 namespace psplit {
 namespace {
 
-constexpr Index kMostUnknowns = 512;  // beyond this, the dense matrix leaves the cache
 constexpr Index kConvexityProbes = 30;
 
 // A row that is only ever pulled back, and far quicker to make than a sparse matrix.
@@ -55,37 +54,40 @@ Subdifferential subdifferential_of_row(const ConicPart& part, Index k) {
 
 }  // namespace
 
-// A coordinate has room for one kink, so a second becomes a row.
-bool PiecewiseQp::lay_out(const Stack& stack, const Problem& problem) {
-  if (problem.n > kMostUnknowns || problem.calls_python()) return false;
+bool PiecewiseQp::suits(const Problem& problem) {
+  return !problem.calls_python() && std::ranges::all_of(problem.terms, [](const Term& term) {
+    return is_smooth_term(term) ? is_known_quadratic(*term.op) : term.op->as<Conic>() != nullptr;
+  });
+}
+
+// A coordinate takes one kink, so a second becomes a row.
+bool PiecewiseQp::lay_out(const Problem& problem, std::span<const Change> changes, Index most) {
+  if (problem.n > most || !suits(problem)) return false;
   std::vector<char> kinked(problem.n);
   readings_.assign(problem.terms.size(), {});
-  rows_ = 0, first_varying = kMostUnknowns;
+  rows_ = 0, first_varying = most;
   for (Index i = 0; i < length(readings_); ++i) {
     const Term& term = problem.terms[i];
-    if (is_smooth_term(term)) {
-      if (is_known_quadratic(*term.op)) continue;
-      return false;
-    }
+    if (is_smooth_term(term)) continue;
     const Index size = problem.size_of(term);
-    if (!term.op->as<Conic>() || size > kMostUnknowns) return false;
+    if (size > most) return false;
     const Indices* picked = selection_of(term.map);
     for (const ConicPart& part : parts_of(*term.op, size)) {
+      if (!is_piecewise_linear(part)) return false;
       bool direct = !part.map && is_direct(term);
       for (Index k = 0; direct && !part.is_set() && k < size; ++k)
         direct = !std::exchange(kinked[picked ? (*picked)[k] : k], true);
       const Place& place = readings_[i].places.emplace_back(
           Place{direct ? -1 : rows_, part.map ? part.map->rows() : size});
-      if (stack.terms[i].varies())
-        first_varying = std::min(first_varying, direct ? 0 : problem.n + rows_);
+      if (changes[i].any()) first_varying = std::min(first_varying, direct ? 0 : problem.n + rows_);
       if (!direct) rows_ += place.size;
     }
   }
   subdiffs.resize(problem.n + rows_);
-  return subdiffs.size() <= kMostUnknowns;
+  return subdiffs.size() <= most;
 }
 
-bool PiecewiseQp::read_curvature(const Stack& stack, const Problem& problem,
+bool PiecewiseQp::read_curvature(const Problem& problem, std::span<const Change> changes,
                                  std::shared_ptr<const ScaledHessian>& H) {
   bool changed = !kkt;
   for (Index i = 0, k = 0; i < length(problem.terms); ++i) {
@@ -93,7 +95,7 @@ bool PiecewiseQp::read_curvature(const Stack& stack, const Problem& problem,
     if (!is_smooth_term(term) || term.op->traits().linear) continue;
     if (k == length(hessian_terms_)) hessian_terms_.emplace_back();
     HessianTerm& own = hessian_terms_[k++];
-    if ((kkt && !stack.terms[i].varies()) || !own.update(term, problem.size_of(term))) continue;
+    if ((kkt && !changes[i].any()) || !own.update(term, problem.size_of(term))) continue;
     if (!may_be_convex(*term.op, kConvexityProbes)) return own = {}, false;
     changed = true;
   }
@@ -143,20 +145,21 @@ bool PiecewiseQp::read_coordinates(const Problem& problem) {
 }
 
 // After a failure, the next problem is read afresh.
-bool PiecewiseQp::read(const Stack& stack, const Problem& problem) {
+bool PiecewiseQp::read(const Problem& problem, std::span<const Change> changes, Index most) {
   const auto fail = [&] { return kkt.reset(), hessian_terms_.clear(), false; };
   std::shared_ptr<const ScaledHessian> H;
-  if ((!kkt && !lay_out(stack, problem)) || !read_curvature(stack, problem, H)) return fail();
+  if ((!kkt && !lay_out(problem, changes, most)) || !read_curvature(problem, changes, H))
+    return fail();
   const Index n = problem.n;
   const Scratch rows(rows_ * n);
   bool copied = !kkt;
   for (Index i = 0; i < length(readings_); ++i) {
     const Term& term = problem.terms[i];
-    if (is_smooth_term(term) || (kkt && !stack.terms[i].varies())) continue;
+    if (is_smooth_term(term) || (kkt && !changes[i].any())) continue;
     Reading& reading = readings_[i];
     reading.parts = parts_of(*term.op, problem.size_of(term));
     if (reading.parts.size() != reading.places.size()) return fail();
-    bool rows_may_differ = !kkt || stack.terms[i].map.varies();
+    bool rows_may_differ = !kkt || changes[i].map;
     for (Index p = 0; p < length(reading.parts); ++p) {
       const ConicPart& part = reading.parts[p];
       const auto [first, size] = reading.places[p];

@@ -7,7 +7,6 @@
 #pragma once
 
 #include "operators/conic.hpp"
-#include "problem/stack.hpp"
 #include "systems/piecewise/kkt.hpp"
 #include "systems/piecewise/subdifferential.hpp"
 
@@ -15,8 +14,17 @@ namespace psplit {
 
 class PiecewiseQp {
  public:
-  // False if the problem has another form, is too large, or is not convex.
-  bool read(const Stack& stack, const Problem& problem);
+  // What may differ in a term from the problem that was read before.
+  struct Change {
+    bool op = true, map = true;
+    bool any() const { return op || map; }
+  };
+
+  // Whether the terms are of kinds that may be read.
+  static bool suits(const Problem& problem);
+
+  // False if the problem has another form, has over `most` unknowns, or is not convex.
+  bool read(const Problem& problem, std::span<const Change> changes, Index most);
 
   // Gives each term that is not smooth its dual, from the unknowns and the subgradient w at x. It
   // uses up w.
@@ -38,8 +46,8 @@ class PiecewiseQp {
     std::vector<Place> places;
   };
 
-  bool lay_out(const Stack& stack, const Problem& problem);
-  bool read_curvature(const Stack& stack, const Problem& problem,
+  bool lay_out(const Problem& problem, std::span<const Change> changes, Index most);
+  bool read_curvature(const Problem& problem, std::span<const Change> changes,
                       std::shared_ptr<const ScaledHessian>& H);
   void read_rows(const Term& term, const Reading& reading, Out rows) const;
   bool read_coordinates(const Problem& problem);

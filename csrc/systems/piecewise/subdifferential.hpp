@@ -22,6 +22,11 @@ struct Subdifferential {
   double slope_above(double z) const { return z >= upper ? kInf : z >= center ? right : left; }
   double nearest_slope(double z, double w) const { return clip(w, slope_below(z), slope_above(z)); }
 
+  double prox(double t, double step) const {
+    return clip(clip(center, t - step * right, t - step * left), lower, upper);
+  }
+  double value(double z) const { return greater(left * (z - center), right * (z - center)); }
+
   bool is_kinked() const { return left < right && lower < center && center < upper; }
   bool is_corner(double z) const { return slope_below(z) < slope_above(z); }
   double corner_below(double z) const { return is_kinked() && z > center ? center : lower; }

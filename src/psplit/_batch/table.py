@@ -133,4 +133,4 @@ class _Row(NamedTuple):
     def methods(self) -> tuple[list[tuple[str, int]], list[str]]:
         _, _, names, used, _ = self._note()
         counts = map(int, self._record()[2][-2])
-        return list(zip(["Newton"] if names is None else names, counts, strict=True)), used
+        return list(zip(["active set"] if names is None else names, counts, strict=True)), used

@@ -62,6 +62,7 @@ _READ = {
     "tseng-pd": "gamma delta rho_max",
     "frb-pd": "gamma delta rho_max",
     "projective splitting": "gamma relaxation",
+    "Douglas-Rachford": "gamma relaxation",
     "Chambolle-Pock": "gamma",
 }
 

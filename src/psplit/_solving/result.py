@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import re
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -222,6 +223,13 @@ class Result(Stored):
         if unused := unread(self._tunings, [name for name, _ in iterations]):
             lines.append(f"options not used: {', '.join(unused)}")
         return "\n".join(lines)
+
+    def _last_method(self) -> str:
+        """Return the name of the iteration that finished, which a stored result has in its plan."""
+        if "plan" not in vars(self):
+            return "".join(name for name, _ in self._details.methods()[0][-1:])
+        last = re.search(r"^iterations: (?:.*, )?(.*) \(\d+\)$", self.plan, re.MULTILINE)
+        return last[1] if last else ""
 
     def __repr__(self) -> str:
         objective = "None" if self.objective is None else f"{self.objective:.8g}"

@@ -34,7 +34,7 @@ def read_start(x0: Any, warm_start: Any) -> tuple[int, Start]:
     """Return the length of the variable that one of them implies, and the start."""
     if warm_start is None:
         x = arrays.vector(x0, "x0")
-        return x.size, (x, None, (), (), None, None)
+        return x.size, (x, None, (), (), None, None, "")
     if not isinstance(warm_start, Result):
         raise TypeError(
             f"warm_start must be a Result, not {type(warm_start).__name__}; for a point, use x0"
@@ -53,4 +53,5 @@ def read_start(x0: Any, warm_start: Any) -> tuple[int, Start]:
         points,
         steps if (steps > 0).all() else None,
         None if state.gamma is None else arrays.positive(state.gamma, what),
+        warm_start._last_method(),
     )

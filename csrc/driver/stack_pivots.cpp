@@ -1,4 +1,4 @@
-#include "driver/pivoting.hpp"
+#include "driver/stack_pivots.hpp"
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -11,6 +11,9 @@ namespace {
 // the others inherit its inverse.
 constexpr double kPivotIterations = 300, kSharedPivots = 10;
 
+constexpr double kWorkBetweenClocks = 1e5;
+constexpr Index kMostStackedUnknowns = 512;  // beyond this, the dense matrix leaves the cache
+
 constexpr double kBundledMatrix = 1 << 15;  // entries from which products of matrices pay
 constexpr Index kBundle = 16;
 
@@ -18,8 +21,8 @@ constexpr Index kBundle = 16;
 
 // Adds to the value and gradient of each problem, at the rows of X or else at the origin. Y gets
 // the term's own gradients.
-void Pivoting::add_smooth_term(Index i, std::span<const Problem> problems, In X, Out Y, Out values,
-                               Out gradients) const {
+void StackPivots::add_smooth_term(Index i, std::span<const Problem> problems, In X, Out Y,
+                                  Out values, Out gradients) const {
   const Index count = length(problems), m = length(Y) / count;
   const MapPtr& G = problems[0].terms[i].map;
   const Scratch images(X.empty() ? m : G ? count * m : 0), pulled_back(G ? length(gradients) : 0);
@@ -40,13 +43,15 @@ void Pivoting::add_smooth_term(Index i, std::span<const Problem> problems, In X,
   add_scaled(1, G ? In(pulled_back) : In(Y), gradients);
 }
 
-std::optional<Pivoting> Pivoting::tried_on(const Stack& stack, const Problem& first,
-                                           const Settings& settings, bool path) {
+std::optional<StackPivots> StackPivots::tried_on(const Stack& stack, const Problem& first,
+                                                 const Settings& settings, bool path) {
   PiecewiseQp qp;
+  StackPivots own(stack, settings, path);
+  for (const StackedTerm& term : stack.terms)
+    own.changes_.push_back({term.op.varies(), term.map.varies()});
   if (settings.method != "auto" || settings.tol == 0 || settings.history ||
-      !settings.uses("polish") || !qp.read(stack, first))
+      !settings.uses("polish") || !qp.read(first, own.changes_, kMostStackedUnknowns))
     return {};
-  Pivoting own(stack, settings, path);
   own.shared_slope_.resize(first.n);
   Vec slope(first.n);
   double value = 0, largest_map = 0;
@@ -64,36 +69,51 @@ std::optional<Pivoting> Pivoting::tried_on(const Stack& stack, const Problem& fi
   }
   add_scaled(1, own.shared_slope_, slope);
   own.most_work_ = kPivotIterations * pass_cost(first);
-  const auto end = own.homotopy_.start(
-      qp, slope, {}, (maps_vary ? 1 : kSharedPivots) * own.most_work_, settings.max_iter);
-  if (end == Homotopy::End::too_long) return {};
+  own.homotopy_.start(qp, slope, {});
+  if (own.follow((maps_vary ? 1 : kSharedPivots) * own.most_work_, own.now()) ==
+      Homotopy::End::paused)
+    return {};
   own.cold_.add(own.homotopy_.work());
   if (!maps_vary && largest_map >= kBundledMatrix) own.bundle_ = kBundle;
   own.qps_.assign(own.bundle_, qp);
   return own;
 }
 
+// With a time limit, it pauses now and then to read the clock.
+Homotopy::End StackPivots::follow(double most_work, Clock::time_point began) {
+  if (settings_->time_limit == kInf) return homotopy_.follow(most_work, settings_->max_iter);
+  Homotopy::End end = Homotopy::End::paused;
+  while (end == Homotopy::End::paused && seconds_since(began) < settings_->time_limit &&
+         homotopy_.work() <= most_work && homotopy_.steps() < settings_->max_iter)
+    end = homotopy_.follow(std::min(most_work, homotopy_.work() + kWorkBetweenClocks),
+                           settings_->max_iter);
+  return end;
+}
+
 // The last answer is the better start along a path, and wherever it has proved so.
-bool Pivoting::pivot(const PiecewiseQp& qp, In slope, In start) {
+bool StackPivots::pivot(const PiecewiseQp& qp, In slope, In start) {
   using enum Homotopy::End;
-  const Index most = settings_->max_iter;
+  const Clock::time_point began = now();
   Homotopy::End end = lost;
   if (!start.empty()) {
-    end = homotopy_.start(qp, slope, start, most_work_, most);
+    homotopy_.start(qp, slope, start);
+    end = follow(most_work_, began);
   } else if (homotopy_.has_answer() && (path_ || warm_.value() <= cold_.value())) {
-    end = homotopy_.resume(qp, slope, most_work_, most);
+    homotopy_.resume(qp, slope);
+    end = follow(most_work_, began);
     warm_.add(homotopy_.work());
   }
   if (end != arrived) {
-    end = homotopy_.start(qp, slope, {}, most_work_, most);
+    homotopy_.start(qp, slope, {});
+    end = follow(most_work_, began);
     cold_.add(homotopy_.work());
   }
-  arrivals_ += end == arrived, too_long_ += end == too_long;
+  arrivals_ += end == arrived, too_long_ += end == paused;
   return end == arrived;
 }
 
-void Pivoting::solve(Index first, std::span<const Problem> problems, std::span<const In> starts,
-                     const Table& table, std::span<Fate> fates) {
+void StackPivots::solve(Index first, std::span<const Problem> problems, std::span<const In> starts,
+                        const Table& table, std::span<Fate> fates) {
   const Clock::time_point began = Clock::now();
   const Index count = length(problems), n = stack_->n, size = qps_[0].subdiffs.size();
   const Range all{first, first + count};
@@ -115,8 +135,8 @@ void Pivoting::solve(Index first, std::span<const Problem> problems, std::span<c
       add_smooth_term(i, problems, {}, table.duals_of(i, all), origins, slopes);
   }
   for (Index k = 0; k < count; ++k) {
-    const bool arrived =
-        qps_[k].read(*stack_, problems[k]) && pivot(qps_[k], row(slopes, k, n), starts[k]);
+    const bool arrived = qps_[k].read(problems[k], changes_, kMostStackedUnknowns) &&
+                         pivot(qps_[k], row(slopes, k, n), starts[k]);
     fates[k] = arrived ? Fate::unproven : Fate::failed;
     arrived ? copy(homotopy_.answer(), row(Z, k, size)) : fill(row(Z, k, size), 0);
     std::copy_n(&Z[k * size], n, &X[k * n]);

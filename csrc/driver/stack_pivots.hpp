@@ -4,17 +4,18 @@
 
 #include "driver/table.hpp"
 #include "methods/active_set/homotopy.hpp"
+#include "problem/stack.hpp"
 
 namespace psplit {
 
-class Pivoting {
+class StackPivots {
  public:
   enum class Fate : char { failed, unproven, solved };  // unproven: the table has a good start
 
   // Nothing unless the settings allow pivots and they suit this problem of the stack. Copies then
   // share its matrix, and start from its answer and its inverse.
-  static std::optional<Pivoting> tried_on(const Stack& stack, const Problem& first,
-                                          const Settings& settings, bool path);
+  static std::optional<StackPivots> tried_on(const Stack& stack, const Problem& first,
+                                             const Settings& settings, bool path);
 
   // How many problems should come at once, so that one pass over a large matrix serves them all.
   Index bundle() const { return bundle_; }
@@ -32,17 +33,23 @@ class Pivoting {
     double value() const { return ratio(total, count); }
   };
 
-  Pivoting(const Stack& stack, const Settings& settings, bool path)
+  StackPivots(const Stack& stack, const Settings& settings, bool path)
       : stack_(&stack), settings_(&settings), path_(path) {}
 
   void add_smooth_term(Index i, std::span<const Problem> problems, In X, Out Y, Out values,
                        Out gradients) const;
+  // Reading the clock would be felt on the smallest problems.
+  Clock::time_point now() const {
+    return settings_->time_limit < kInf ? Clock::now() : Clock::time_point();
+  }
+  Homotopy::End follow(double most_work, Clock::time_point began);
   bool pivot(const PiecewiseQp& qp, In slope, In start);
 
   const Stack* stack_;
   const Settings* settings_;
   bool path_;
   Index bundle_ = 1;
+  std::vector<PiecewiseQp::Change> changes_;
   Indices smooth_;
   Vec shared_slope_;  // at the origin, of the terms that do not vary
   double shared_value_ = 0, most_work_ = 0;

@@ -1,0 +1,74 @@
+#include "driver/incumbent.hpp"
+
+namespace psplit {
+namespace {
+
+constexpr double kRoundedViolation = 1e-14;
+constexpr double kExactTol = 1e-9;  // the least tol that a fixed point is held to
+// An estimate is refuted by a feasible point that is lower by this many times the error it claimed.
+constexpr double kRefutingFall = 10;
+
+constexpr Index kLongVariable = 100'000;
+
+double residual_of(const Verdict& verdict) { return std::max(verdict.primal, verdict.dual); }
+
+}  // namespace
+
+void Incumbent::offer(const Point& point, Verdict& latest, bool exact) {
+  weigh_against_history(latest);
+  const bool solved = exact ? tol_ == 0 || latest.is_within(std::max(tol_, kExactTol))
+                            : tol_ > 0 && latest.is_within(tol_) && residual_of(latest) <= fair_;
+  if (has_point() && !is_better(latest, solved)) return;
+  x = point.x, verdict = latest, solved_ = solved;
+  length(x) < kLongVariable ? void(y = point.y) : y.clear();
+}
+
+void Incumbent::weigh_against_history(Verdict& latest) {
+  const double goal = kObjectiveTolerance * tol_, size = std::abs(latest.objective);
+  if (latest.narrow) {
+    narrow_violation_ = latest.violation * goal / latest.error();
+    narrow_objective_ = latest.objective + goal * size;
+  }
+  // A bound takes a remainder for rounding, which far enough along a weak direction it may not be.
+  // Whatever rested on such a bound falls with it.
+  bound_ = std::max(bound_, latest.lower_bound);
+  if (latest.violation <= kRoundedViolation &&
+      latest.objective < bound_ - (goal + latest.rounding) * size) {
+    bound_ = latest.lower_bound = -kInf;
+    verdict.gap = verdict.estimate = kInf;
+  }
+  if (solved_ && verdict.gap > goal && verdict.gap < 1 && latest.violation <= kExactTol) {
+    estimates_refuted_ |= verdict.objective - latest.objective >
+                          std::max(kRefutingFall * verdict.estimate, tol_) * size;
+  }
+  // A point below the bound owes that to its violation, however small.
+  if (verdict.violation > 0 && bound_ != 0 && bound_ > verdict.objective + goal * size)
+    verdict.gap = verdict.estimate = kInf;
+  overrule(latest);
+  overrule(verdict);
+  solved_ &= verdict.is_within(tol_);
+}
+
+void Incumbent::overrule(Verdict& judged) const {
+  if (estimates_refuted_) judged.estimate = kInf;
+  if (judged.violation > std::max(narrow_violation_, kRoundedViolation) &&
+      judged.objective < narrow_objective_ && judged.error() <= kObjectiveTolerance * tol_)
+    judged.gap = judged.estimate = kInf;
+}
+
+// Feasible points are ranked by their objective, and others by how far they are from optimal.
+bool Incumbent::is_better(const Verdict& latest, bool solved) const {
+  if (solved != solved_) return solved;
+  if (solved)
+    return latest.error() <= verdict.error() || residual_of(latest) <= residual_of(verdict);
+  const auto is_feasible = [&](const Verdict& judged) {
+    return judged.violation <= kConstraintTolerance * tol_ && std::isfinite(judged.objective);
+  };
+  if (is_feasible(latest) && is_feasible(verdict)) return latest.objective <= verdict.objective;
+  const auto distance = [](const Verdict& judged) {
+    return std::max(judged.violation, std::min(judged.error(), residual_of(judged)));
+  };
+  return distance(latest) <= distance(verdict);
+}
+
+}  // namespace psplit

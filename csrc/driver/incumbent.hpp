@@ -1,0 +1,43 @@
+// The best point and the best bound that a solve has met. Nothing else decides its status, and the
+// work that has been spent plays no part.
+#pragma once
+
+#include "stopping/verdict.hpp"
+
+namespace psplit {
+
+class Incumbent {
+ public:
+  // A proof may rest on repaired duals, but the user gets those of the point. So an answer may be
+  // asked for residuals of at most `fair`.
+  Incumbent(double tol, double fair) : tol_(tol), fair_(fair) {}
+  // For when no better duals will come.
+  void accept_any_duals() { fair_ = kInf; }
+
+  // A verdict knows one point. What others have shown may overrule it, and it may overrule them.
+  // `exact` marks a fixed point of the iteration.
+  void offer(const Point& point, Verdict& verdict, bool exact = false);
+  // Forgets the point, but not the bound.
+  void forget() { x.clear(), solved_ = false; }
+
+  bool has_point() const { return !x.empty(); }
+  bool is_solved() const { return solved_; }
+  double lower_bound() const { return bound_; }
+
+  Vec x;
+  // Empty beside a long x, to save memory. The proof rests on the bound, so later duals will serve.
+  std::vector<Vec> y;
+  Verdict verdict;
+
+ private:
+  void weigh_against_history(Verdict& latest);
+  void overrule(Verdict& judged) const;
+  bool is_better(const Verdict& latest, bool solved) const;
+
+  double tol_, fair_, bound_ = -kInf;
+  bool solved_ = false, estimates_refuted_ = false;
+  // Constraints that meet at a narrow angle allow only this violation below this objective.
+  double narrow_violation_ = kInf, narrow_objective_ = -kInf;
+};
+
+}  // namespace psplit

@@ -1,0 +1,20 @@
+// Each price is that of reducing, and of the passes over the whole that the checks take.
+#pragma once
+
+#include "reductions/reduction.hpp"
+
+namespace psplit {
+
+// A sparse solution, through the coordinates that are not zero.
+double price_of_working_set(const Task& task);
+std::unique_ptr<Reduction> make_working_set(const Task& task, const Start& start);
+
+// Tall least squares, through its Gram matrix.
+double price_of_gram_matrix(const Task& task);
+std::unique_ptr<Reduction> make_gram_matrix(const Task& task, const Start& start);
+
+// A tall hinge or quantile loss, through the rows near their kinks.
+double price_of_kinks(const Task& task);
+std::unique_ptr<Reduction> make_rows_near_kinks(const Task& task, const Start& start);
+
+}  // namespace psplit
