@@ -100,7 +100,8 @@ bool Homotopy::slide(Index i, bool upward) {
   cross(k, rate_[k] > 0);
   if (k == i) return true;
   work_ += static_cast<double>(s * s * s), ++inversions_;
-  return inverse_.invert(*kkt_, is_free_);
+  is_singular_ = !inverse_.invert(*kkt_, is_free_);
+  return !is_singular_;
 }
 
 // sum += K times the vector that is `picked_` at the unknowns `order_`. It disorders both.
@@ -217,14 +218,16 @@ void Homotopy::free_at_start(Index i) {
   release(i, z, true);
   const bool upward = sign(i) * (g - fixed_[i]) > 0;
   work_ += 2 * square(static_cast<double>(inverse_.size()));
-  if (inverse_.add(*kkt_, i, way_) || slide(i, upward) || slide(i, !upward)) return;
+  if (inverse_.add(*kkt_, i, way_) || slide(i, upward) || is_singular_ || slide(i, !upward) ||
+      is_singular_)
+    return;
   hold(i, z);
   moving_[i] = g;
 }
 
 void Homotopy::begin_at(In x) {
   const Kkt& K = *kkt_;
-  inverse_.clear();
+  inverse_.clear(), is_singular_ = false;
   for (Index i = 0; i < K.size; ++i) {
     const Subdifferential subdiff = subdiffs_[i];
     const double z = i >= K.n ? 0 : !x.empty() ? x[i] : subdiff.is_kinked() ? subdiff.center : 0;
@@ -239,7 +242,8 @@ void Homotopy::begin_at(In x) {
       if (i % kStepsBetweenPolls == kStepsBetweenPolls - 1) poll_interrupt();
       if (!is_free_[i] && !subdiffs_[i].is_corner(fixed_[i] * K.inverse[i])) free_at_start(i);
       // The loose variables of a vertex are independent. Any other start is dearer than none.
-      if (!x.empty() && inversions_ > kMostInversionsAtStart) return begin_at({});
+      if (!x.empty() && (is_singular_ || inversions_ > kMostInversionsAtStart)) return begin_at({});
+      if (is_singular_) return;
     }
   }
   for (Index i = K.n; i < K.size && !x.empty(); ++i) {
@@ -268,7 +272,7 @@ Homotopy::End Homotopy::follow_path(double most_work, Index most_steps) {
   double left = largest_of(residual_);
   for (;;) {
     if (work_ > most_work || steps_ >= most_steps) return End::paused;
-    if (++steps_ > kStepsPerUnknown * size) return End::lost;
+    if (is_singular_ || ++steps_ > kStepsPerUnknown * size) return End::lost;
     if (steps_ % kStepsBetweenPolls == 0) poll_interrupt();
     const Indices& members = inverse_.members();
     const Index s = inverse_.size();

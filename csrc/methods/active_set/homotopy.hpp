@@ -68,6 +68,7 @@ class Homotopy {
   double work_ = 0;
   Index steps_ = 0, paths_ = 0, inversions_ = 0;
   bool arrived_ = false;
+  bool is_singular_ = false;  // the free unknowns have no inverse, so no step can follow
 };
 
 }  // namespace psplit
