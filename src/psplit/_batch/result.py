@@ -31,7 +31,9 @@ class BatchResult(Stored, Sequence[Result]):
     def __init__(
         self, results: Iterable[Result], labels: Labels = None, variables: Labels = None
     ) -> None:
-        self._results: Sequence[Result] = results if isinstance(results, Table) else list(results)
+        self._results: Sequence[Result] = (
+            results.blanked() if isinstance(results, Table) else list(results)
+        )
         self.labels, self._variables = labels, variables
 
     def __len__(self) -> int:

@@ -198,10 +198,10 @@ class Stack:
             forget_shared()
             for _, each in _eaches(self.problem):
                 each._release()
-            if not complete:
-                table.blank_unwritten()
             if keep:
                 keep(table)
+        if not complete:
+            table.blank_unwritten()
         return table
 
     def _solve_together(

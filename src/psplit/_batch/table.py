@@ -80,6 +80,15 @@ class Table(Stored, Sequence[Any]):
         for rows in self.duals:
             rows[[*unfinished, *self.others]] = np.nan
 
+    def blanked(self) -> Table:
+        """Return the table with NaN in unfinished rows, for which an interrupt does not wait."""
+        if (self.numbers[:, CODE] <= 0).any() and self.x.flags.writeable:
+            self.blank_unwritten()
+        return self
+
+    def _data(self) -> dict[str, Any]:
+        return dict(vars(self.blanked()))
+
     def places(self) -> Vector:
         """Return where the state of each problem is recorded, or -1."""
         recorded = np.array([note[2] is not None for note in self.notes] or [False])
