@@ -41,6 +41,10 @@ class CrossValidated(GroupModel):
             method_mapping=MethodMapping().add(caller="fit", callee="split"),
         )
 
+    def _final_tol(self) -> float:
+        """The refit is one solve among hundreds, so it can afford two more digits."""
+        return min(self.tol, max(self.tol / 100, 1e-10))
+
     def _folds(self, X: Any, y: Any, weights: Vector, params: dict[str, Any]) -> Folds:
         """Return the folds, but for any with no weight to fit or to test."""
         if params and not get_config()["enable_metadata_routing"]:

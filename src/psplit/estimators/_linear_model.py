@@ -82,6 +82,9 @@ class LinearModel(BaseEstimator):
             "warn": False,
         }
 
+    def _final_tol(self) -> float:
+        return self.tol
+
     def _threads(self) -> int | None:
         """As in joblib, except that all cores are used where nothing says how many."""
         jobs = joblib.parallel.get_active_backend()[1] if self.n_jobs is None else self.n_jobs
@@ -110,7 +113,7 @@ class LinearModel(BaseEstimator):
             self._loss(y, weights) @ design.matrix
             + strength * self._penalty(design)
             + self._signs(design),
-            **self._options(),
+            **{**self._options(), "tol": self._final_tol()},
         )
         self.n_iter_ = self._heed(result).iterations
         coef, intercept = design.split(result.x)
