@@ -118,11 +118,15 @@ void CertificateSearch::test_duals(Point& point, double effort) {
 
 bool CertificateSearch::is_feasible(Point& point) {
   if (feasible_ || scales_.problem.all(has_full_domain)) return true;
-  if (!nearest_)
-    nearest_ = std::make_unique<Search>(distances().problem, distance_scaling_, settings_);
+  const Problem& problem = distances().problem;
+  if (!nearest_) nearest_ = std::make_unique<Search>(problem, distance_scaling_, settings_);
   const auto effort = [&] { return std::max(kLeastProofWork, nearest_->work()); };
   go_on(*nearest_, [&] {
-    if ((feasible_ = worst_violation(scales_, nearest_->point.x, tol_) <= tol_)) return true;
+    // Far along a ray every violation is small beside x, so the distance itself must be gone too.
+    const In x = nearest_->point.x;
+    feasible_ = worst_violation(scales_, x, tol_) <= tol_ &&
+                objective_at(problem, x) <= square(tol_) * objective_at(problem, Vec(problem.n));
+    if (feasible_) return true;
     test_infeasible(nearest_->point, effort(), kRipeSearch, point);
     return false;
   });
