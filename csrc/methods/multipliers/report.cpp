@@ -10,6 +10,9 @@ namespace {
 // One balancing of the duals leaves no more than rounding if it starts below this residual.
 constexpr double kNearlyBalanced = 1e-11;
 
+// A dual this near the edge of its set counts as inside, so that a tie goes to the exact zero.
+constexpr double kTie = 1e-10;
+
 // A point p of the graph near (a, y). The first prox finds what is active, and with that a true
 // subgradient. The second then moves only what is.
 template <class Prox>
@@ -17,7 +20,9 @@ void settle(const Prox& prox, In a, In y, Step step, Out p) {
   const Scratch t(length(a));
   each(
       length(a),
-      [=, t = t.view(), rho = step.rho](Index j, double d) { t[j] = a[j] + rho * d * y[j]; },
+      [=, t = t.view(), rho = (1 - kTie) * step.rho](Index j, double d) {
+        t[j] = a[j] + rho * d * y[j];
+      },
       step.metric);
   prox(t, step, p);
   each(length(a), [=, t = t.view()](Index j) { t[j] = a[j] + (t[j] - p[j]); });
@@ -100,13 +105,14 @@ void Multipliers::report(Point& point) {
     const Component& component = *std::ranges::lower_bound(components_, i, {}, &Component::term);
     const Out p = point.p[i], y = point.y[i];
     term_dual(i, [&](Index k) { return In(system_->blocks[k].dual); }, y);
-    if (!component.barrier) {
+    const bool is_sparse = term.op->as<Sparsifying>() && is_direct(term);
+    if (!component.barrier && !(is_sparse && component.kind == Component::Kind::envelope)) {
       copy(component.kind == Component::Kind::envelope ? component.p : component.moved, p);
       continue;
     }
     const Scratch a(length(p));
     apply_map(term.map, x_, a);
-    if (!term.op->as<Sparsifying>() || !is_direct(term)) {
+    if (!is_sparse) {
       project_domain(*term.op, a, p);
       continue;
     }
