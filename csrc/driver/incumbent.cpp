@@ -3,7 +3,7 @@
 namespace psplit {
 namespace {
 
-constexpr double kRoundedViolation = 1e-14;
+constexpr double kRoundedViolation = 1e-13;
 constexpr double kExactTol = 1e-9;  // the least tol that a fixed point is held to
 // An estimate is refuted by a feasible point that is lower by this many times the error it claimed.
 constexpr double kRefutingFall = 10;
@@ -17,15 +17,23 @@ double residual_of(const Verdict& verdict) { return std::max(verdict.primal, ver
 void Incumbent::offer(const Point& point, Verdict& latest, bool exact) {
   weigh_against_history(latest);
   const bool solved = exact ? tol_ == 0 || latest.is_within(std::max(tol_, kExactTol))
-                            : tol_ > 0 && latest.is_within(tol_) && residual_of(latest) <= fair_;
+                            : tol_ > 0 && latest.is_within(tol_) &&
+                                  (latest.at_floor || residual_of(latest) <= fair_);
   if (has_point() && !is_better(latest, solved)) return;
   x = point.x, verdict = latest, solved_ = solved;
   length(x) < kLongVariable ? void(y = point.y) : y.clear();
 }
 
+void Incumbent::accept_any_duals() {
+  fair_ = kInf;
+  solved_ |= has_point() && tol_ > 0 && verdict.is_within(tol_);
+}
+
 void Incumbent::weigh_against_history(Verdict& latest) {
   const double goal = kObjectiveTolerance * tol_, size = std::abs(latest.objective);
-  if (latest.narrow) {
+  // The price of mending is extrapolated, so the nearest of such points says the most.
+  if (latest.narrow && latest.violation <= narrowest_) {
+    narrowest_ = latest.violation;
     narrow_violation_ = latest.violation * goal / latest.error();
     narrow_objective_ = latest.objective + goal * size;
   }
@@ -61,6 +69,7 @@ bool Incumbent::is_better(const Verdict& latest, bool solved) const {
   if (solved != solved_) return solved;
   if (solved)
     return latest.error() <= verdict.error() || residual_of(latest) <= residual_of(verdict);
+  if (latest.is_within(tol_) != verdict.is_within(tol_)) return latest.is_within(tol_);
   const auto is_feasible = [&](const Verdict& judged) {
     return judged.violation <= kConstraintTolerance * tol_ && std::isfinite(judged.objective);
   };

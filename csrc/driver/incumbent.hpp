@@ -12,7 +12,7 @@ class Incumbent {
   // asked for residuals of at most `fair`.
   Incumbent(double tol, double fair) : tol_(tol), fair_(fair) {}
   // For when no better duals will come.
-  void accept_any_duals() { fair_ = kInf; }
+  void accept_any_duals();
 
   // A verdict knows one point. What others have shown may overrule it, and it may overrule them.
   // `exact` marks a fixed point of the iteration.
@@ -37,7 +37,7 @@ class Incumbent {
   double tol_, fair_, bound_ = -kInf;
   bool solved_ = false, estimates_refuted_ = false;
   // Constraints that meet at a narrow angle allow only this violation below this objective.
-  double narrow_violation_ = kInf, narrow_objective_ = -kInf;
+  double narrowest_ = kInf, narrow_violation_ = kInf, narrow_objective_ = -kInf;
 };
 
 }  // namespace psplit
