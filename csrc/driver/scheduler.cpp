@@ -15,6 +15,8 @@ constexpr double kReviewGrowth = 1.5;  // of the work, from one review to the ne
 // double.
 constexpr double kReturnPrice = 4;
 
+constexpr double kPricedTol = 1e-6;  // for which the rows state their prices
+
 constexpr double kSetupShare =
     0.3;                           // of a reduction's set-up: the least price of a gamble inside it
 constexpr double kLoserPrice = 3;  // times its own, for a row before the one that a start names
@@ -32,9 +34,13 @@ Scheduler::Scheduler(std::span<const Route> table, const Task& task, const Start
     : table_(table), task_(task), start_(start), best_(std::move(best)) {
   prices_.reserve(table.size());
   for (const Route& route : table) prices_.push_back(route.price(task));
+  const double tol = task.context.settings.tol;
+  const double digits = tol > 0 ? greater(std::log(tol) / std::log(kPricedTol), 1) : 1;
   const auto winner = std::ranges::find(table, start.method, &Route::name);
   for (Index row = 0; row < length(table); ++row) {
     const Route::Kind kind = table[row].kind;
+    // Their work grows with the digits that are asked for, as that of Newton steps hardly does.
+    if (kind == Route::Kind::first_order) prices_[row] *= digits;
     // These were tried, or passed over, on a problem like this.
     if (kind == Route::Kind::first_order && winner != table.end() && row < winner - table.begin())
       prices_[row] *= kLoserPrice;
