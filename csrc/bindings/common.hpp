@@ -119,5 +119,6 @@ void bind_maps(py::module_& module);
 void bind_operators(py::module_& module);
 void bind_solver(py::module_& module);
 void bind_stacks(py::module_& module);
+void bind_scripted(py::module_& module);
 
 }  // namespace psplit::bindings

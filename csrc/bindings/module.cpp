@@ -80,6 +80,7 @@ PYBIND11_MODULE(_core, module) {
   bind_operators(module);
   bind_solver(module);
   bind_stacks(module);
+  bind_scripted(module);
   module.def("census", take_census);
   module.def("extremes", extremes);
   module.def("bound_blas_callers", psplit::Fortran::bound_callers);
