@@ -237,9 +237,10 @@ void Solve::end(Status status) {
 // After an interrupt or a breakdown, the method's own residuals stand in for a check.
 void Solve::offer_unchecked_point() {
   Point last;
-  last.x.assign(problem_.n, std::nan(""));
-  if (method_ && k_ > 0) method_->current(last.x);
-  if (!all_finite(last.x)) {
+  last.x = zeros(problem_.n);
+  const bool has_stepped = method_ && k_ > 0;
+  if (has_stepped) method_->current(last.x);
+  if (!has_stepped || !all_finite(last.x)) {
     if (incumbent_.has_point()) return;
     start_.x.empty() ? fill(last.x, 0) : copy(start_.x, last.x);
   }

@@ -1,8 +1,21 @@
 #include "kernels/vector.hpp"
 
+#include "kernels/interrupt.hpp"
 #include "kernels/loops.hpp"
 
 namespace psplit {
+
+Vec zeros(Index count) {
+  constexpr Index kStretch = 1 << 20;
+  Vec result;
+  result.reserve(count);
+  while (length(result) + kStretch < count) {
+    result.resize(length(result) + kStretch);
+    poll_interrupt();
+  }
+  result.resize(count);
+  return result;
+}
 
 void fill(Out x, double value) {
   each(length(x), [=](Index j) { x[j] = value; });

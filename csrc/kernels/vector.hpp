@@ -5,6 +5,9 @@
 
 namespace psplit {
 
+// Unlike Vec(count), this can be interrupted. The first touch of memory is slower than any pass.
+Vec zeros(Index count);
+
 void fill(Out x, double value);
 void copy(In x, Out y);
 void scale(double a, Out x);

@@ -23,11 +23,11 @@ Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& conte
       size(G ? G->rows() : problem.n),
       prox(make_resolvent(problem, spec.prox, size)),
       smooth(problem, spec, size, context),
-      t(vectors == Vectors::all ? size : 0),
-      x(t.size()),
-      y(t.size()),
-      b(smooth.empty() ? 0 : t.size()),
-      w(t.size()) {
+      t(zeros(vectors == Vectors::all ? size : 0)),
+      x(zeros(length(t))),
+      y(zeros(length(t))),
+      b(zeros(smooth.empty() ? 0 : length(t))),
+      w(zeros(length(t))) {
   if (G || !context.scaling->congruent) return;
   const Indices terms = terms_of(spec.prox);
   prox->diagonal_steps |= terms.size() == 1 && !problem.terms[terms[0]].map &&

@@ -18,7 +18,7 @@ SmoothPart::SmoothPart(const Problem& problem, const BlockSpec& spec, Index size
     const Term& term = problem.terms[terms_[k]];
     const MapPtr map = !behind_map ? term.map : spec.inner.empty() ? nullptr : spec.inner[k];
     const Index rows = problem.size_of(term);
-    SmoothTerm own{terms_[k], term.op.get(), map, Vec(rows), Vec(rows)};
+    SmoothTerm own{terms_[k], term.op.get(), map, zeros(rows), zeros(rows)};
     if (term.op->traits().linear) {
       offset_.resize(size);
       point_.resize(size);

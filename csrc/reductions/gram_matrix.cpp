@@ -94,7 +94,7 @@ class GramMatrix final : public Reduction {
   void expand(Method& inner, Point& point) override {
     Point inside(problem);
     inner.report(inside);
-    point.x = inside.x, point.penalty = inside.penalty;
+    point.x = inside.x, point.penalty = inside.penalty, point.is_interior = inside.is_interior;
     for (Index i = 0; i < length(whole_.terms); ++i) {
       const Term& term = whole_.terms[i];
       if (term.op == problem.terms[i].op) {

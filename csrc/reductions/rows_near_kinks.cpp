@@ -160,7 +160,7 @@ class RowsNearKinks final : public Reduction {
   void expand(Method& inner, Point& point) override {
     Point inside(problem);
     inner.report(inside);
-    point.x = inside.x, point.penalty = inside.penalty;
+    point.x = inside.x, point.penalty = inside.penalty, point.is_interior = inside.is_interior;
     for (Index i = 0; i < length(whole_.terms); ++i) {
       if (i != term_) point.p[i] = inside.p[i], point.y[i] = inside.y[i];
     }

@@ -54,7 +54,7 @@ class WorkingSet final : public Reduction {
         context_(whole.context),
         block_(whole_, whole_.layout->back(), context_),
         whole_scaling_(block_.prox->diagonal_steps ? whole.scaling : whole.scaling.flattened()),
-        ahead_(whole_.n) {
+        ahead_(zeros(whole_.n)) {
     block_.set_metric(whole_scaling_.metric);
     block_.b.resize(whole_.n);
   }
