@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
 import psplit as ps
+from tests.grading import assert_optimal
 
 
 def solve(problem, disable=("polish",), **options):
@@ -20,12 +21,6 @@ def solve(problem, disable=("polish",), **options):
     assert re.search(r"iterations: (.*, )?(Douglas-Rachford|projective splitting) ", result.plan)
     assert "polish" not in result.plan
     return result
-
-
-def assert_optimal(result, value, optimum):
-    assert value == pytest.approx(optimum, rel=1e-4)
-    assert result.objective == pytest.approx(value, rel=1e-8)
-    assert result.lower_bound is None or result.lower_bound <= optimum + 1e-7 * abs(optimum)
 
 
 def conditioned(rng, rows, columns, condition):

@@ -6,13 +6,7 @@ import scipy.ndimage
 import scipy.sparse
 
 import psplit as ps
-
-
-def assert_optimal(result, value, optimum):
-    assert result.status == "solved", result.message
-    assert value == pytest.approx(optimum, rel=1e-4)
-    # Duals beside a linear term cannot be scaled into their balls, so there may be no bound.
-    assert result.lower_bound is None or result.lower_bound <= optimum + 1e-9 * abs(optimum)
+from tests.grading import assert_optimal
 
 
 @pytest.mark.parametrize("boundary", ["zero", "wrap", "reflect"])

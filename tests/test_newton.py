@@ -1,5 +1,7 @@
 """Newton steps that exploit structure, each against an optimum planted or found elsewhere."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,13 +11,9 @@ from numpy.testing import assert_allclose
 
 import psplit as ps
 from bench import workloads
+from tests import grading
 
-
-def assert_optimal(result, value, optimum):
-    assert result.status == "solved", result.message
-    assert "polish" in result.plan
-    assert value == pytest.approx(optimum, rel=1e-4)
-    assert result.lower_bound is None or result.lower_bound <= optimum + 1e-7 * abs(optimum)
+assert_optimal = functools.partial(grading.assert_optimal, part="polish")
 
 
 def softplus(t):

@@ -7,16 +7,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import psplit as ps
+from tests.grading import assert_optimal
 
 ROWS = 6000
-
-
-def assert_optimal(result, value, optimum, path):
-    assert path in result.plan
-    assert result.status == "solved", result.message
-    assert value == pytest.approx(optimum, rel=1e-4)
-    assert result.objective == pytest.approx(value, rel=1e-6)
-    assert result.lower_bound is None or result.lower_bound <= optimum + 1e-7 * abs(optimum)
 
 
 def regression(rows=12_000, columns=30):
@@ -61,8 +54,7 @@ def test_several_outputs_behind_one_matrix(weights):
     roots = np.sqrt(W.T)
     fits = [scipy.optimize.nnls(r[:, None] * A, r * b) for r, b in zip(roots, B.T, strict=True)]
     value = (W * (A @ result.x.reshape(40, 12) - B) ** 2).sum() / 2
-    path = "iterations" if weights == "by entry" else "gram_matrix"
-    assert_optimal(result, value, sum(misfit**2 for _, misfit in fits) / 2, path)
+    assert_optimal(result, value, sum(misfit**2 for _, misfit in fits) / 2, "gram_matrix")
 
 
 @pytest.mark.parametrize("span", [3e7, 1e3, 10])
