@@ -9,6 +9,7 @@
 namespace psplit {
 namespace {
 
+constexpr double kSpareAccuracy = 0.1;   // of the squared residual that is allowed
 constexpr double kIdleWeight = 1e-200;   // stands for zero, so that one ordering serves every step
 constexpr double kLeastDamping = 1e-13;  // of a downdate's weight: its pivot must not be zero
 constexpr double kPlacingCost = 8;       // of an entry, in each factorisation
@@ -51,6 +52,7 @@ class SparseFactorisation final : public Factorisation {
     work += price;
     if (!finite_ || !is_finite || !all_finite(diagonal_)) return false;
     factor_->factor(K_.value);
+    is_accurate_ = false;
     // Residuals are those of the matrix without the extra regularisation.
     if (refinement.extra > 0) write_diagonal(0);
     return true;
@@ -59,19 +61,22 @@ class SparseFactorisation final : public Factorisation {
   void solve(Out r) override {
     solution_.resize(K_.rows());
     set_side(r, solution_);
-    const Scratch side(refinement.is_on ? K_.rows() : 0), rest(length(side));
-    if (refinement.is_on) copy(solution_, side);
+    // A factor that solved one system with room to spare is trusted with the next.
+    const bool refines = refinement.is_on && !(is_accurate_ && refinement.allowed > 0);
+    const Scratch side(refines ? K_.rows() : 0), rest(length(side));
+    if (refines) copy(solution_, side);
     factor_->solve(solution_);
     work += factor_->solve_cost();
     const bool is_regularised = refinement.extra > 0;
-    const int rounds = !refinement.is_on ? 0
-                       : is_regularised  ? kMostRegularisedRefinements
-                                         : kMostRefinements;
+    const int rounds = !refines         ? 0
+                       : is_regularised ? kMostRegularisedRefinements
+                                        : kMostRefinements;
     double before = kInf;
     for (int round = 0; round < rounds; ++round) {
       work += kPlacingCost * static_cast<double>(K_.value.size());
       const double error =
           is_regularised ? weighted_residual(side, rest) : find_residual(side, rest);
+      is_accurate_ = round == 0 && square(error) < kSpareAccuracy * refinement.allowed;
       if (!(error > (is_regularised ? std::sqrt(refinement.allowed) : kBackwardError) &&
             error < kRefinementGain * before))
         break;
@@ -111,6 +116,8 @@ class SparseFactorisation final : public Factorisation {
   }
 
  private:
+  bool is_accurate_ = false;
+
   // The unknowns of a block are its downdates, from `first` on its rows, and then its updates. The
   // other rows fold into the diagonal.
   struct Own {

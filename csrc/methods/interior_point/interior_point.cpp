@@ -128,6 +128,7 @@ bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
     }
   }
   if (with_anchors && (regularise(1), !factor())) return false;
+  system_->refinement().is_on = false;  // a start need not be exact
   system_->balance(with_gradients ? In(known_dual_) : In(), direction_);
   return all_finite(direction_);
 }
@@ -365,7 +366,6 @@ Progress InteriorPoint::advance() {
   find_curvatures();
   if (!factor()) return give_up();
   const double products = products_after({0, 0});
-  system_->refinement().is_on = true;
   StepLengths steps = within(solve_for({}), 1);
   const double theta = degree_ > 0 ? resistance() / products : 0;
   if (degree_ > 0)
