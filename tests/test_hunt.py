@@ -81,3 +81,16 @@ def test_a_fall_that_ends_is_no_ray():
 
 def test_a_projection_that_cancels_is_not_trusted():
     assert hunt.trial("planted", 103086, time_limit=1).verdict in ("solved", "unsolved")
+
+
+def test_a_point_far_along_a_ray_does_not_pass_for_feasible():
+    assert not hunt.trial("random", 501617).grade.startswith("false")
+
+
+def test_a_proof_waits_for_duals_that_are_subgradients():
+    assert hunt.trial("random", 500711).grade == "solved"
+
+
+@pytest.mark.parametrize("seed", [500112, 500175])
+def test_an_active_set_that_starts_singular(seed):
+    assert hunt.trial("raw", seed).grade == "solved"

@@ -7,8 +7,9 @@ constexpr double kCheapWork = 2e8;  // some 50 ms
 
 // These are multiples of tol. A tight gap would leave the error at the very edge of the tolerance.
 constexpr double kTightGap = 9.9;
-constexpr double kUsualGuess = 5;       // at which a cheap solve has its usual accuracy
-constexpr double kCostlyResidual = 15;  // of a costly solve that is held to its residuals
+constexpr double kUsualGuess = 5;         // at which a cheap solve has its usual accuracy
+constexpr double kNewtonViolation = 0.5;  // a margin for other scales of a row, for one more step
+constexpr double kCostlyResidual = 15;    // of a costly solve that is held to its residuals
 
 // With an answer in hand, the work may grow by this factor to meet the goal.
 constexpr double kGoalPatience = 4;
@@ -51,8 +52,8 @@ double Goal::shortfall(const Verdict& verdict, double work) const {
   const double residual =
       std::max(verdict.primal, verdict.dual) / (is_cheap(work) ? 1 : kCostlyResidual);
   const double worst = std::max(
-      {verdict.violation / (kConstraintTolerance * tol_), error / tolerance,
-       sharp / (verdict.tight ? kTightGap * tol_ : tolerance),
+      {verdict.violation / ((is_superlinear_ ? kNewtonViolation : kConstraintTolerance) * tol_),
+       error / tolerance, sharp / (verdict.tight ? kTightGap * tol_ : tolerance),
        wants_residuals(work) ? std::max(residual, verdict.guess / kUsualGuess) / tol_ : 0});
   return std::isnan(worst + error + residual) ? kInf : worst;
 }
@@ -66,6 +67,7 @@ double Goal::distance(const Verdict& verdict, double work) const {
 }
 
 void Goal::update(const Incumbent& incumbent, const Progress& progress, double work) {
+  is_superlinear_ = progress.superlinear;
   const Verdict& answer = incumbent.verdict;
   const double missing = incumbent.is_solved() ? shortfall(answer, work) : kInf;
   solved_at_ = incumbent.is_solved() ? std::min(solved_at_, work) : kInf;

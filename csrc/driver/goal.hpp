@@ -31,7 +31,7 @@ class Goal {
   bool wants_residuals(double work) const { return needs_residuals_ || is_cheap(work); }
 
   double tol_, bonus_;
-  bool needs_residuals_;
+  bool is_superlinear_ = false, needs_residuals_;
   double solved_at_ = kInf, met_at_ = kInf, deadline_ = kInf;
 };
 

@@ -160,6 +160,9 @@ void Solve::judge_point(Evidence evidence) {
   evidence.lower_bound = incumbent_.lower_bound();
   evidence.too_large = verdict_.too_large;
   verdict_ = trail_.judge(*scales_, *point_, evidence);
+  // Balanced duals cancel even where they are no subgradients, which only the method can see.
+  if (point_->is_interior)
+    verdict_.dual = greater(verdict_.dual, progress_.worst() / kFairResidual);
   checked_at_ = k_;
   incumbent_.offer(*point_, verdict_, progress_.exact);
 }
