@@ -24,11 +24,6 @@ void Incumbent::offer(const Point& point, Verdict& latest, bool exact) {
   length(x) < kLongVariable ? void(y = point.y) : y.clear();
 }
 
-void Incumbent::accept_any_duals() {
-  fair_ = kInf;
-  solved_ |= has_point() && tol_ > 0 && verdict.is_within(tol_);
-}
-
 void Incumbent::weigh_against_history(Verdict& latest) {
   const double goal = kObjectiveTolerance * tol_, size = std::abs(latest.objective);
   // The price of mending is extrapolated, so the nearest of such points says the most.

@@ -12,7 +12,7 @@ class Incumbent {
   // asked for residuals of at most `fair`.
   Incumbent(double tol, double fair) : tol_(tol), fair_(fair) {}
   // For when no better duals will come.
-  void accept_any_duals();
+  void accept_any_duals() { fair_ = kInf; }
 
   // A verdict knows one point. What others have shown may overrule it, and it may overrule them.
   // `exact` marks a fixed point of the iteration.
