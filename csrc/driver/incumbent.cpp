@@ -8,20 +8,21 @@ constexpr double kExactTol = 1e-9;  // the least tol that a fixed point is held 
 // An estimate is refuted by a feasible point that is lower by this many times the error it claimed.
 constexpr double kRefutingFall = 10;
 
-constexpr Index kLongVariable = 100'000;
-
 double residual_of(const Verdict& verdict) { return std::max(verdict.primal, verdict.dual); }
 
 }  // namespace
 
-void Incumbent::offer(const Point& point, Verdict& latest, bool exact) {
+void Incumbent::offer(Point& point, Verdict& latest, bool exact, bool passing) {
   weigh_against_history(latest);
   const bool solved = exact ? tol_ == 0 || latest.is_within(std::max(tol_, kExactTol))
                             : tol_ > 0 && latest.is_within(tol_) &&
                                   (latest.at_floor || residual_of(latest) <= fair_);
   if (has_point() && !is_better(latest, solved)) return;
-  x = point.x, verdict = latest, solved_ = solved;
-  length(x) < kLongVariable ? void(y = point.y) : y.clear();
+  const bool is_long = length(point.x) >= kLongVariable;
+  if (is_long && passing && !solved && !has_point()) return;
+  is_long&& solved ? void(x = std::exchange(point.x, {})) : void(x = point.x);
+  is_long ? y.clear() : void(y = point.y);
+  verdict = latest, solved_ = solved;
 }
 
 void Incumbent::weigh_against_history(Verdict& latest) {

@@ -6,6 +6,8 @@
 
 namespace psplit {
 
+inline constexpr Index kLongVariable = 100'000;
+
 class Incumbent {
  public:
   // A proof may rest on repaired duals, but the user gets those of the point. So an answer may be
@@ -16,7 +18,9 @@ class Incumbent {
 
   // A verdict knows one point. What others have shown may overrule it, and it may overrule them.
   // `exact` marks a fixed point of the iteration.
-  void offer(const Point& point, Verdict& verdict, bool exact = false);
+  // To save memory, a long x is taken from a solved point, and not kept from a `passing` one: a
+  // point that the solve is on course to better.
+  void offer(Point& point, Verdict& verdict, bool exact = false, bool passing = false);
   // Forgets the point, but not the bound.
   void forget() { x.clear(), solved_ = false; }
 

@@ -143,7 +143,10 @@ void Solve::check() {
   const double residual = std::max({verdict_.primal, verdict_.dual, verdict_.guess});
   gains_.note(k_, residual), halvings_.note(k_, residual);
   if (incumbent_.is_solved()) {
-    if (is_last || work + step_work_ > goal_.deadline() || gains_.outlasts(kSettled))
+    // Digits beyond a proof are not worth a second copy of a long x.
+    const bool is_enough = problem_.n >= kLongVariable && settings_.method == "auto" &&
+                           incumbent_.verdict.gap <= kObjectiveTolerance * settings_.tol;
+    if (is_last || is_enough || work + step_work_ > goal_.deadline() || gains_.outlasts(kSettled))
       end(Status::solved);
   } else if (gains_.outlasts(kStalled)) {
     end(Status::stalled);
@@ -155,16 +158,19 @@ void Solve::check() {
 void Solve::judge_point(Evidence evidence) {
   if (!point_) point_.emplace(problem_);
   point_->is_balanced = point_->is_interior = false, point_->farkas.clear(), point_->ray.clear();
+  point_->x.resize(problem_.n);
   method_->report(*point_);
   evidence.tol = settings_.tol;
   evidence.lower_bound = incumbent_.lower_bound();
   evidence.too_large = verdict_.too_large;
+  const double before = std::max({verdict_.primal, verdict_.dual, verdict_.guess});
   verdict_ = trail_.judge(*scales_, *point_, evidence);
   // Balanced duals cancel even where they are no subgradients, which only the method can see.
   if (point_->is_interior)
     verdict_.dual = greater(verdict_.dual, progress_.worst() / kFairResidual);
   checked_at_ = k_;
-  incumbent_.offer(*point_, verdict_, progress_.exact);
+  const bool is_gaining = std::max({verdict_.primal, verdict_.dual, verdict_.guess}) < before;
+  incumbent_.offer(*point_, verdict_, progress_.exact, is_gaining && !progress_.stuck && !ended_);
 }
 
 // Throws a Breakdown if it finds a certificate.
@@ -183,7 +189,7 @@ bool Solve::observe() {
   const double arrived = seconds_since(began_);
   const bool fresh = checked_at_ == k_;
   const Scratch x(problem_.n);
-  fresh ? copy(point_->x, x) : method_->current(x);
+  fresh ? copy(point_->x.empty() ? incumbent_.x : point_->x, x) : method_->current(x);
   const Snapshot now{k_,
                      context_.forward_evals,
                      x,
@@ -228,7 +234,7 @@ void Solve::end(Status status) {
   if (status == Status::stalled) incumbent_.accept_any_duals();
   const bool thorough =
       settings_.tol > 0 && (status == Status::max_iter || status == Status::stalled);
-  if (!incumbent_.is_solved() && (thorough || checked_at_ != k_))
+  if (!incumbent_.is_solved() && (thorough || checked_at_ != k_ || !incumbent_.has_point()))
     judge_point({.effort = thorough ? CheckSchedule(0).repair_effort(context_.work) : 0});
   if (incumbent_.is_solved()) {
     if (k_ < kLeastProbes) check_convexity(kLeastProbes);
