@@ -1,12 +1,16 @@
 """Inverse problems of real size, whose data are made to fit a chosen solution."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.sparse
 
 import psplit as ps
-from tests.grading import assert_optimal
+from tests import grading
+
+assert_optimal = functools.partial(grading.assert_optimal, slack=1e-9)
 
 
 @pytest.mark.parametrize("boundary", ["zero", "wrap", "reflect"])
