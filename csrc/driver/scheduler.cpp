@@ -141,6 +141,7 @@ bool Scheduler::move_on(Index first_row, double worth, const std::function<Start
       passed.set(row);
     } else {
       if (method_) prices_[row_] = std::max(prices_[row_], kReturnPrice * spent_);
+      if (method_) keep_steps();
       if (std::exchange(method_, nullptr)) context.workspace.clear();
       method_ = offer.accept(), row_ = row, run_ = {};
       plan_review();
@@ -172,6 +173,14 @@ void Scheduler::current(Out x) { method_ ? method_->current(x) : fill(x, std::na
 
 void Scheduler::save(State& state) const {
   if (method_) method_->save(state);
+  if (state.steps.empty()) state.steps = steps_;
+}
+
+// Newton's methods have no step for a block, so the state reports those of the method before.
+void Scheduler::keep_steps() {
+  Vec steps(task_.problem.layout->size());
+  method_->steps(steps);
+  if (all_finite(steps)) steps_ = std::move(steps);
 }
 
 }  // namespace psplit

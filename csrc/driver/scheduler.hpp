@@ -57,12 +57,13 @@ class Scheduler final : public Method {
   Index cheapest(Index first_row, Rows passed) const;
   double price_of(Index row) const { return row < 0 ? kInf : prices_[row]; }
   Start own_point();
+  void keep_steps();
 
   std::span<const Route> table_;
   Task task_;
   const Start& start_;
   Best best_;
-  Vec prices_;
+  Vec prices_, steps_;
   Index row_ = -1;
   MethodPtr method_;
   Run run_;
