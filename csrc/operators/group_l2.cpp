@@ -111,13 +111,15 @@ class GroupL2 final
   }
 
   void to_dual_domain(Out y) const override {
-    const Scratch given(length(y));
-    copy(y, given);
-    fill(y, 0);
+    const Scratch factors(groups() + 1);
     for (Index g = 0; g < groups(); ++g) {
-      const double size = size_of(given, g), factor = size > weight_[g] ? weight_[g] / size : 1;
-      for (const Index j : group(g)) y[j] = factor * given[j];
+      const double size = size_of(y, g);
+      factors[g] = size > weight_[g] ? weight_[g] / size : 1;
     }
+    factors[groups()] = 0;
+    const std::span<const Index> label = labels();
+    each(length(label), [=, k = factors.view()](Index j) { y[j] *= k[label[j]]; });
+    fill(y.subspan(label.size()), 0);
   }
 
   double minorant(In y, In v) const override { return dot(y, v); }

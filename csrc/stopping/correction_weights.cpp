@@ -60,6 +60,18 @@ void narrow_near_edges(In y, const Param& rows, Out W) {
   if (typical > 0) each(length(y), narrow, rows);
 }
 
+// They keep a pattern from one Newton step to the next, which one system has no use for.
+void drop_empty_downdates(Curvature& W) {
+  const SparseRows all = std::exchange(W.downdates, {});
+  const Vec damping = std::exchange(W.damping, {});
+  for (Index c = 0; c < all.rows(); ++c) {
+    if (count_nonzero(In(all.value).subspan(all.start[c], all.row_length(c))) == 0) continue;
+    all.along(c, [&](Index j, double entry) { W.downdates.add(j, entry); });
+    W.downdates.end_row();
+    if (!damping.empty()) W.damping.push_back(damping[c]);
+  }
+}
+
 }  // namespace
 
 SystemBlock correction_block(const Evaluation& at, Index i, Weighting weighting, double omega) {
@@ -86,6 +98,7 @@ SystemBlock correction_block(const Evaluation& at, Index i, Weighting weighting,
     const Scratch t(m);
     for (Index j = 0; j < m; ++j) t[j] = p[j] + step[j] * y[j];
     op.as<ProxJacobian>()->envelope_hessian(t, step, p, block.W);
+    drop_empty_downdates(block.W);
     if (weighting == Weighting::even && op.traits().separable) narrow_near_edges(y, rows, diagonal);
   } else {
     block.product = differences(at, i, omega);
@@ -105,7 +118,7 @@ void sample_weights(const Evaluation& at, Index i, double gap, SystemBlock& bloc
   const Term& term = at.problem.terms[i];
   if (!can_sample_weights(term, at.problem.n) || block.idle) return;
   const Out W = block.W.diagonal;
-  const In y = block.dual;
+  const In y = at.terms[i].y;
   const double total = sum(block.rows, [=](Index r) { return W[r]; });
   keep_sample(std::min(kWeightSample * least_sample(block), kLargestSample), block);
   const Scratch moved(block.rows), kept(block.rows);

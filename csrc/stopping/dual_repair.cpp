@@ -45,6 +45,10 @@ constexpr KrylovEffort kRough{40, 3e-3};
 enum class Scope { uncovered, unpinned };
 enum class Solver { rough, sampled, any, dense };
 
+bool is_like_a_norm(const Operator& op) {
+  return has_full_domain(op) && op.as<Conjugable>() && !op.traits().has_gradient;
+}
+
 // Before they cancel in G' y. A gradient on x itself has cancelled already.
 double size_of_duals(const Evaluation& at, double curvature) {
   double size = 0, least_share = 1;
@@ -91,7 +95,7 @@ class Repairer {
         y_size_(size_of_duals(at, brief.curvature)),
         omega_(square(y_size_) / brief.size),
         changes_(at.terms.size()),
-        v_(problem_.n),
+        v_(at.v.begin(), at.v.end()),
         move_(problem_.n),
         solver_(solver) {
     if (!(omega_ > 0 && omega_ < kInf)) omega_ = at.point.penalty * metric_.min();
@@ -101,9 +105,7 @@ class Repairer {
   // For duals that the method has balanced already.
   void estimate_as_given() {
     to_dual_domain(Weighting::sharp);
-    fill(v_, 0);
-    for (Index i = 0; i < length(changes_); ++i)
-      add_adjoint(problem_.terms[i].map, changes_[i].y, v_);
+    sum_duals();
     const double remainder = dual_norm(v_, metric_);
     if (remainder <= kFactorRemainder * y_size_)
       result_.estimate = estimate() + kReach * remainder * at_.x_size;
@@ -147,7 +149,7 @@ class Repairer {
     for (Index i = 0; i < length(blocks); ++i) {
       const Term& term = problem_.terms[i];
       const Curvature& W = blocks[i].W;
-      if (!is_direct(term) || !term.op->as<Conjugable>() || blocks[i].idle) continue;
+      if (!is_direct(term) || !term.op->as<Conjugable>() || term.op->traits().linear) continue;
       const Indices* at = selection_of(term.map);
       const bool pins =
           !term.op->traits().has_gradient && !blocks[i].product && weighting == Weighting::sharp;
@@ -173,9 +175,14 @@ class Repairer {
   bool balance(Scope scope, Weighting weighting) {
     std::vector<SystemBlock> blocks;
     for (Index i = 0; i < length(changes_); ++i) {
+      const Term& term = problem_.terms[i];
+      // What such a term can take, the gap gives to it afterwards.
+      if (scope == Scope::uncovered && is_direct(term) && is_like_a_norm(*term.op)) {
+        blocks.emplace_back(term, problem_.n).idle = true;
+        continue;
+      }
       SystemBlock& block = blocks.emplace_back(correction_block(at_, i, weighting, omega_));
       for (const Index row : changes_[i].exhausted) block.W.diagonal[row] = 0;
-      block.dual = changes_[i].y;
       if (solver_ == Solver::sampled) sample_weights(at_, i, brief_.enough, block);
     }
     Indices free = choose_columns(scope, blocks, weighting);
@@ -186,12 +193,11 @@ class Repairer {
         });
     const Columns columns(problem_.n, std::move(free));
     NormalSystem system(std::move(blocks), columns);
-    const bool solved = columns.count == 0
-                            ? (sum_duals(system), true)
-                            : solve(system, columns, ill_conditioned && scope == Scope::unpinned);
+    if (!is_summed_) sum_duals();
+    const bool solved =
+        columns.count == 0 || solve(system, columns, ill_conditioned && scope == Scope::unpinned);
     result_.work += system.take_work() + problem_.cost();
     if (!solved) return false;
-    for (Index i = 0; i < length(changes_); ++i) changes_[i].y = std::move(system.blocks[i].dual);
     for (Index j = 0; scope == Scope::unpinned && j < problem_.n; ++j) {
       if (const auto [i, k] = owners_[j]; i >= 0) changes_[i].y[k] -= std::exchange(v_[j], 0);
     }
@@ -236,15 +242,16 @@ class Repairer {
     if (!system.factor(shift)) return false;
     double before = kInf;
     for (int round = 0; round < (factored ? kMostBalancings : rough ? 1 : 2); ++round) {
-      system.balance({}, d);
+      system.balance(v_, d);
       add_scaled(1, d, move_);
       for (Index i = 0; i < length(changes_); ++i) {
-        SystemBlock& block = system.blocks[i];
-        add_scaled(1, block.dual_step, block.dual);
+        const SystemBlock& block = system.blocks[i];
+        if (block.idle) continue;
+        add_scaled(1, block.dual_step, changes_[i].y);
         changes_[i].shift.resize(block.rows);
         add_scaled(1, block.G_dx, changes_[i].shift);
       }
-      sum_duals(system);
+      sum_duals();
       columns.gather(v_, kept);
       columns.spread(kept, d);
       const double left = dual_norm(d, metric_);
@@ -257,9 +264,11 @@ class Repairer {
     return true;
   }
 
-  void sum_duals(const NormalSystem& system) {
+  void sum_duals() {
     fill(v_, 0);
-    for (const SystemBlock& block : system.blocks) add_adjoint(block.map, block.dual, v_);
+    for (Index i = 0; i < length(changes_); ++i)
+      add_adjoint(problem_.terms[i].map, changes_[i].y, v_);
+    is_summed_ = true;
   }
 
   // The tangent of a matrix term now touches at p + shift.
@@ -285,6 +294,7 @@ class Repairer {
 
   Excess to_dual_domain(Weighting weighting) {
     Excess worst = Excess::none;
+    is_summed_ = false;
     for (Index i = 0; i < length(changes_); ++i) {
       const Operator& op = *problem_.terms[i].op;
       Change& change = changes_[i];
@@ -357,6 +367,7 @@ class Repairer {
   std::vector<Change> changes_;
   std::vector<std::pair<Index, Index>> owners_;  // a term and its row
   Vec v_, move_;
+  bool is_summed_ = true;  // v is the sum of the duals as they stand
   Solver solver_;
 };
 

@@ -48,9 +48,9 @@ class Closing {
   Closing(const Evaluation& at, const Duals& duals, std::span<const Index> takers)
       : at_(at), duals_(duals), takers_(takers), own_(length(at.terms)), memory_(rows_of(takers)) {}
 
-  // With taker `first` given the first choice.
-  double gap(Index first) {
-    if (!place_remainder(first)) return kInf;
+  // With taker `first` given the first choice. Empty if some of the remainder has no taker.
+  std::optional<double> gap(Index first) {
+    if (!place_remainder(first)) return {};
     double shrink = 1;
     const double plain = gap_of_scaled(1, shrink);
     return shrink < 1 ? gap_of_scaled(shrink, shrink) : plain;
@@ -229,13 +229,15 @@ Gap duality_gap(const Evaluation& at, const Duals& duals, double enough) {
   Closing closing(at, duals, list.first(count));
   Gap best;
   const auto close = [&](Index first) {
-    const double amount = closing.gap(first);
-    if (amount < best.amount) best = {amount, count > 0 && gives_a_tight_gap(terms[list[first]])};
+    const std::optional<double> amount = closing.gap(first);
+    if (amount && *amount < best.amount)
+      best = {*amount, count > 0 && gives_a_tight_gap(terms[list[first]])};
+    return amount.has_value();
   };
-  close(0);
-  const bool again = count > 0 && best.amount > enough && closing.ignore_rounding();
-  for (Index first = !again; first < std::min(count, kMostFirstChoices) && best.amount > enough;
-       ++first)
+  bool is_placed = close(0);
+  if (count > 0 && best.amount > enough && closing.ignore_rounding()) is_placed = close(0);
+  for (Index first = 1;
+       is_placed && first < std::min(count, kMostFirstChoices) && best.amount > enough; ++first)
     close(first);
   return best;
 }
