@@ -5,9 +5,6 @@
 
 namespace psplit {
 
-// x has the last block's zeros and bounds already. This adds those of the other blocks.
-void snap(const Problem& problem, Point& point);
-
 // Near a solution of exactly zero no residual is small beside x. If the duals of `point`, or duals
 // of zero, cancel at the origin to within `tol`, this moves every part of the point there.
 bool move_to_origin(const Scales& scales, double tol, Point& point);

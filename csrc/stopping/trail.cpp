@@ -1,6 +1,7 @@
 #include "stopping/trail.hpp"
 
 #include "kernels/vector.hpp"
+#include "problem/snap.hpp"
 #include "stopping/duality_gap.hpp"
 #include "stopping/exact_features.hpp"
 
