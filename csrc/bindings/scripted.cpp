@@ -42,7 +42,7 @@ py::list schedule(const py::tuple& given, double tol, Index most_steps, const py
                   std::string winner) {
   std::vector<ScriptedRow> rows;
   for (const py::handle row : given) rows.push_back(row.cast<ScriptedRow>());
-  const Problem problem{1};
+  const Problem problem{1, {}, std::make_shared<Layout>(1)};
   const Scaling scaling{kOnes};
   const Settings settings{.tol = tol};
   Workspace workspace;
