@@ -18,6 +18,7 @@ class Reduced final : public Method {
     if (std::exchange(is_stale_, false)) enter();
     const double aim = reduction_->aim(target);
     Progress progress = inner_->step(aim);
+    if (!std::exchange(is_fresh_, false) && inner_->name() != name_) winner_ = inner_->name();
     name_ = inner_->name(), reduction_->has_moved = true;
     if (!std::isfinite(progress.worst())) return progress;
     const bool has_arrived = !progress.provisional && (progress.worst() <= aim || progress.exact);
@@ -51,13 +52,15 @@ class Reduced final : public Method {
     if (inner_) inner_->save(state), reduction_->expand(state);
   }
 
-  double steps(Out rho) const override { return inner_->steps(rho); }
+  double steps(Out rho) const override { return inner_ ? inner_->steps(rho) : Method::steps(rho); }
 
  private:
   void enter() {
     inner_.reset();
     const double before = context_.work;
     reduction_->reduce();
+    if (!winner_.empty()) reduction_->start.method = winner_;
+    is_fresh_ = true;
     inner_ = make_({reduction_->problem, reduction_->scaling, context_, context_.work - before},
                    reduction_->start);
     checked_at_ = context_.work;
@@ -68,8 +71,9 @@ class Reduced final : public Method {
   MakeMethod make_;
   MethodPtr inner_;
   std::string_view name_;
+  std::string_view winner_;  // the last method that took over from another, in any round
   double checked_at_ = 0;
-  bool is_stale_ = true;
+  bool is_stale_ = true, is_fresh_ = true;
 };
 
 }  // namespace

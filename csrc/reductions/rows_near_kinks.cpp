@@ -14,7 +14,7 @@ constexpr Index kFewestRows = 4000, kFewestRowsPerColumn = 60;
 constexpr double kFirstRowsPerColumn = 16, kSampleGrowth = 4;
 // A fit to s / 4 rows leaves the side of about this many times sqrt(s n) of s rows in doubt.
 constexpr double kDoubtful = 4;
-constexpr double kSampleTarget = 1e-3;  // a sample's own error is larger
+constexpr double kSampleTarget = 1e-2;  // a sample's own error is larger
 
 // All rows take over beyond this share of them, or after so many rounds.
 constexpr double kMostKeptShare = 0.5;
