@@ -158,20 +158,26 @@ class L1BallBarrier final : public KinksBarrier {
   void aim(In r, const Aim& aim, SystemBlock& block) override {
     KinksBarrier::aim(r, aim, block);
     total_.targets[0] = total_.view().target(0, aim);
-    excess_ = aim.residuals * overflow() + total_.targets[0] / total_.z[0];
+    double excess = aim.residuals * overflow() + total_.targets[0] / total_.z[0];
     for (Index j = 0; j < m_; ++j)
-      excess_ += first_.targets[j] / first_.z[j] + second_.targets[j] / second_.z[j];
-    add_scaled(excess_ / compliance_, tilt_, block.dual);
+      excess += first_.targets[j] / first_.z[j] + second_.targets[j] / second_.z[j];
+    // The excess enters by the offsets. As a change of the duals it would be huge, and cancel.
+    double spread = compliance_;
+    for (Index j = 0; j < m_; ++j) spread += square(tilt_[j]) / weights_[j];
+    steepening_ = excess / spread;
+    for (Index j = 0; j < m_; ++j) block.offset[j] -= steepening_ * tilt_[j] / weights_[j];
   }
 
   StepLengths follow(In, const Aim&, const SystemBlock& block) override {
-    double level = excess_;
-    for (Index j = 0; j < m_; ++j) level += tilt_[j] * (block.G_dx[j] - block.offset[j]);
-    const double steepening = level / compliance_;
+    // The system's own dual step has the digits that a sum over the moves would lose.
+    double along = 0;
+    for (Index j = 0; j < m_; ++j)
+      along += tilt_[j] * (block.dual_step[j] - weights_[j] * (block.G_dx[j] - block.offset[j]));
+    const double steepening = steepening_ + ratio(along, dot(tilt_, tilt_));
     total_.view().follow(0, steepening, total_.targets[0]);
     // dz is the steepening times 1 -+ tilt, which is written so that it does not cancel.
     for (Index j = 0; j < m_; ++j) {
-      const double moved = block.G_dx[j] - block.offset[j];
+      const double moved = block.G_dx[j] - block.offset[j] - steepening_ * tilt_[j] / weights_[j];
       first_.view().follow(j, weights_[j] * (2 * steepening * second_.s[j] / second_.z[j] - moved),
                            first_.targets[j]);
       second_.view().follow(j, weights_[j] * (2 * steepening * first_.s[j] / first_.z[j] + moved),
@@ -202,7 +208,8 @@ class L1BallBarrier final : public KinksBarrier {
            total_.s[0] - radius_;
   }
 
-  double radius_, compliance_ = 0, excess_ = 0;
+  double radius_, compliance_ = 0;
+  double steepening_ = 0;  // the part of the change in lambda that the offsets hold
   Vec tilt_, weights_;
 };
 
