@@ -58,6 +58,7 @@ struct Refinement {
   double level = 0;  // the root of the product of those two, in the metric
   // With that, the residual that may be left: sum r^2 over the regularisation of its unknown.
   double allowed = 0;
+  bool is_for_duals = false;  // only their cancelling counts, and not how far the rows move
 };
 
 class Factorisation;

@@ -18,7 +18,13 @@ constexpr double kPlacingCost = 8;       // of an entry, in each factorisation
 constexpr double kBackwardError = 1e-10, kRefinementGain = 0.3;
 constexpr int kMostRefinements = 4;
 
-constexpr int kMostRegularisedRefinements = 6;
+constexpr int kMostRegularisedRefinements = 10;
+constexpr double kRegularisedGain = 0.7;
+
+// The extra regularisation is scaled by factors within these, and to no more than the last.
+constexpr double kFastestEasing = 1e-2, kBoost = 10, kMostBoost = 1e4;
+// Refinement takes out rounding more easily, so that may be this many times the other error.
+constexpr double kRoundingShare = 30;
 
 constexpr Index kShortestRun = 16;  // of columns in a row, that repays a loop of vectors
 
@@ -51,10 +57,12 @@ class SparseFactorisation final : public Factorisation {
     set_diagonal(shift);
     work += price;
     if (!finite_ || !is_finite || !all_finite(diagonal_)) return false;
-    factor_->factor(K_.value);
-    is_accurate_ = false;
-    // Residuals are those of the matrix without the extra regularisation.
-    if (refinement.extra > 0) write_diagonal(0);
+    // A lost pivot shows that the regularisation was too weak for this order.
+    while (factor_->factor(K_.value) > 0 && refinement.extra > 0 && boost_ < kMostBoost) {
+      write_diagonal((boost_ *= kBoost) * refinement.extra);
+      work += price;
+    }
+    is_accurate_ = is_weighed_ = false;
     return true;
   }
 
@@ -62,29 +70,11 @@ class SparseFactorisation final : public Factorisation {
     solution_.resize(K_.rows());
     set_side(r, solution_);
     // A factor that solved one system with room to spare is trusted with the next.
-    const bool refines = refinement.is_on && !(is_accurate_ && refinement.allowed > 0);
-    const Scratch side(refines ? K_.rows() : 0), rest(length(side));
+    const bool refines = refinement.is_on && (!is_accurate_ || refinement.is_for_duals);
+    const Scratch side(refines ? K_.rows() : 0);
     if (refines) copy(solution_, side);
-    factor_->solve(solution_);
-    work += factor_->solve_cost();
-    const bool is_regularised = refinement.extra > 0;
-    const int rounds = !refines         ? 0
-                       : is_regularised ? kMostRegularisedRefinements
-                                        : kMostRefinements;
-    double before = kInf;
-    for (int round = 0; round < rounds; ++round) {
-      work += kPlacingCost * static_cast<double>(K_.value.size());
-      const double error =
-          is_regularised ? weighted_residual(side, rest) : find_residual(side, rest);
-      is_accurate_ = round == 0 && square(error) < kSpareAccuracy * refinement.allowed;
-      if (!(error > (is_regularised ? std::sqrt(refinement.allowed) : kBackwardError) &&
-            error < kRefinementGain * before))
-        break;
-      before = error;
-      factor_->solve(rest);
-      work += factor_->solve_cost();
-      add_scaled(1, rest, solution_);
-    }
+    solve_by_factor(solution_);
+    if (refines) refine(side);
     copy(In(solution_).first(k_), r);
   }
 
@@ -116,7 +106,53 @@ class SparseFactorisation final : public Factorisation {
   }
 
  private:
-  bool is_accurate_ = false;
+  void solve_by_factor(Out x) {
+    factor_->solve(x);
+    work += factor_->solve_cost();
+  }
+
+  // Each correction is combined with the earlier ones to leave the least residual, as in GCR. Plain
+  // refinement would creep along every direction that is weaker than the regularisation.
+  void refine(In side) {
+    const bool is_regularised = refinement.extra > 0;
+    const Scratch rest(K_.rows()), parts(K_.rows());
+    const auto find_error = [&] {
+      work += kPlacingCost * static_cast<double>(K_.value.size());
+      find_residual(side, rest, parts);
+      return is_regularised ? std::sqrt(weighted_dot(rest, rest))
+                            : largest(K_.rows(), [r = rest.view(), size = parts.view()](Index j) {
+                                return ratio(std::abs(r[j]), size[j]);
+                              });
+    };
+    const double allowed = is_regularised ? std::sqrt(refinement.allowed) : kBackwardError;
+    std::vector<Vec> moves, images;
+    double error = find_error(), before = kInf;
+    is_accurate_ = !refinement.is_for_duals && square(error) < kSpareAccuracy * refinement.allowed;
+    if (is_regularised && !std::exchange(is_weighed_, true)) weigh_errors(rest);
+    const int rounds = is_regularised ? kMostRegularisedRefinements : kMostRefinements;
+    const double gain = is_regularised ? kRegularisedGain : kRefinementGain;
+    for (int round = 0; round < rounds && error > allowed && error < gain * before; ++round) {
+      Vec& move = moves.emplace_back(rest.begin(), rest.end());
+      Vec& image = images.emplace_back(move);
+      solve_by_factor(move);
+      add_scaled(1, move, solution_);
+      before = std::exchange(error, find_error());
+      if (!is_regularised || error <= allowed) continue;
+      add_scaled(-1, rest, image);
+      for (Index k = 0; k < round; ++k) {
+        const double along = weighted_dot(image, images[k]);
+        add_scaled(-along, images[k], image), add_scaled(-along, moves[k], move);
+      }
+      const double size = std::sqrt(weighted_dot(image, image));
+      if (!std::isnormal(size)) break;
+      scale(1 / size, image), scale(1 / size, move);
+      for (Index k = 0; k <= round; ++k) {
+        const double along = weighted_dot(rest, images[k]);
+        add_scaled(-along, images[k], rest), add_scaled(along, moves[k], solution_);
+      }
+      error = std::sqrt(weighted_dot(rest, rest));
+    }
+  }
 
   // The unknowns of a block are its downdates, from `first` on its rows, and then its updates. The
   // other rows fold into the diagonal.
@@ -299,7 +335,7 @@ class SparseFactorisation final : public Factorisation {
     }
     each(k_, [=](Index j) { sums[j] = sums[j] > 0 ? sums[j] : 1; });
     if (refinement.extra > 0) find_regularisation(shift);
-    write_diagonal(refinement.extra);
+    write_diagonal(boost_ * refinement.extra);
   }
 
   void find_regularisation(In shift) {
@@ -329,16 +365,28 @@ class SparseFactorisation final : public Factorisation {
     });
   }
 
-  double weighted_residual(In side, Out rest) const {
-    find_residual(side, rest);
-    return std::sqrt(sum(K_.rows(), [=, own = In(regularisation_)](Index j) {
-      return own[j] != 0 ? square(rest[j]) / std::abs(own[j]) : 0;
-    }));
+  // A residual comes from the extra regularisation, and from rounding, which that holds down. The
+  // next factor moves towards a balance of the two.
+  void weigh_errors(In rest) {
+    const auto squares = [=, x = In(solution_), g = In(regularisation_),
+                          k = boost_ * refinement.extra](Index j) {
+      const double own = k * g[j] * x[j], unit = g[j] != 0 ? 1 / std::abs(g[j]) : 0;
+      return std::array{square(own) * unit, square(rest[j] - own) * unit};
+    };
+    const auto [own, rounding] = sum(K_.rows(), squares);
+    const double factor = std::sqrt(std::sqrt(rounding / own) / kRoundingShare);
+    if (factor >= 0)
+      boost_ = std::min(boost_ * clip(factor, kFastestEasing, kBoost), std::max(boost_, 1.0));
   }
 
-  // Returns its largest entry, beside the sizes of what that is made of.
-  double find_residual(In side, Out rest) const {
-    const Scratch parts(K_.rows());
+  double weighted_dot(In a, In b) const {
+    return sum(refinement.is_for_duals ? k_ : K_.rows(), [=, own = In(regularisation_)](Index j) {
+      return own[j] != 0 ? a[j] * b[j] / std::abs(own[j]) : 0;
+    });
+  }
+
+  // It is that of the matrix without the extra regularisation.
+  void find_residual(In side, Out rest, Out parts) const {
     vectorised([&](auto lanes) {
       if (stretches_.empty()) subtract_by_rows<lanes()>({0, K_.rows()}, side, rest, parts);
       for (const Stretch& stretch : stretches_) {
@@ -348,8 +396,6 @@ class SparseFactorisation final : public Factorisation {
             : subtract_by_diagonals(stretch, side, rest, parts);
       }
     });
-    return largest(K_.rows(),
-                   [=, size = parts.view()](Index j) { return ratio(std::abs(rest[j]), size[j]); });
   }
 
   // These set rest = side - K solution, and `parts` to the sum of the sizes of its terms.
@@ -360,8 +406,8 @@ class SparseFactorisation final : public Factorisation {
     for (Index i = rows.begin; i < rows.end; ++i) {
       const Index last = K_.start[i + 1] - 1;
       const double own = x[i];
-      double left = side[i] - K_.value[last] * own,
-             size = std::abs(side[i]) + std::abs(K_.value[last] * own);
+      double left = side[i] - diagonal_[i] * own,
+             size = std::abs(side[i]) + std::abs(diagonal_[i] * own);
       Index p = K_.start[i];
       // A dense row, as of a budget or a factor, goes by vectors.
       if (is_run_[i]) {
@@ -421,6 +467,8 @@ class SparseFactorisation final : public Factorisation {
   Vec given_diagonal_, diagonal_, regularisation_, solution_;
   std::unique_ptr<SparseFactor> factor_;
   double most_entries_ = 0;
+  double boost_ = 1;  // of the extra regularisation
+  bool is_accurate_ = false, is_weighed_ = false;
   bool finite_ = true;  // K, as it was built
 };
 
