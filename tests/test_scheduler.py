@@ -135,6 +135,12 @@ def test_an_answer_falls_with_the_bound_that_it_rested_on(incumbent):
     assert (incumbent.x[0], incumbent.lower_bound, incumbent.is_solved) == (2, -math.inf, False)
 
 
+def test_an_earlier_feasible_point_refutes_a_later_proof(incumbent):
+    offer(incumbent, 1, 1.0)
+    offer(incumbent, 2, 5.0, bound=5 - TOL)
+    assert (incumbent.x[0], incumbent.lower_bound, incumbent.is_solved) == (1, -np.inf, False)
+
+
 def test_a_point_that_breaks_a_constraint_refutes_nothing(incumbent):
     offer(incumbent, 1, 1.0, bound=1 - TOL)
     offer(incumbent, 2, 0.9, violation=1e-3)

@@ -35,12 +35,12 @@ void Incumbent::weigh_against_history(Verdict& latest) {
   }
   // A bound takes a remainder for rounding, which far enough along a weak direction it may not be.
   // Whatever rested on such a bound falls with it.
+  if (latest.violation <= kRoundedViolation)
+    ceiling_ = lesser(latest.objective + (goal + latest.rounding) * size, ceiling_);
+  if (latest.lower_bound > ceiling_)
+    latest.lower_bound = -kInf, latest.gap = latest.estimate = kInf;
+  if (bound_ > ceiling_) bound_ = -kInf, verdict.gap = verdict.estimate = kInf;
   bound_ = std::max(bound_, latest.lower_bound);
-  if (latest.violation <= kRoundedViolation &&
-      latest.objective < bound_ - (goal + latest.rounding) * size) {
-    bound_ = latest.lower_bound = -kInf;
-    verdict.gap = verdict.estimate = kInf;
-  }
   if (solved_ && verdict.gap > goal && verdict.gap < 1 && latest.violation <= kExactTol) {
     estimates_refuted_ |= verdict.objective - latest.objective >
                           std::max(kRefutingFall * verdict.estimate, tol_) * size;
@@ -60,11 +60,16 @@ void Incumbent::overrule(Verdict& judged) const {
     judged.gap = judged.estimate = kInf;
 }
 
-// Feasible points are ranked by their objective, and others by how far they are from optimal.
+// Answers are ranked by their error and their duals alike, other feasible points by their
+// objective, and the rest by how far they are from optimal.
 bool Incumbent::is_better(const Verdict& latest, bool solved) const {
   if (solved != solved_) return solved;
-  if (solved)
-    return latest.error() <= verdict.error() || residual_of(latest) <= residual_of(verdict);
+  if (solved && latest.unsnapped != verdict.unsnapped) return verdict.unsnapped;
+  const auto blemish = [](const Verdict& judged) {
+    return (judged.error() + kEps) * (residual_of(judged) + kEps);
+  };
+  if (solved || (latest.is_within(tol_) && verdict.is_within(tol_)))
+    return blemish(latest) <= blemish(verdict);
   if (latest.is_within(tol_) != verdict.is_within(tol_)) return latest.is_within(tol_);
   const auto is_feasible = [&](const Verdict& judged) {
     return judged.violation <= kConstraintTolerance * tol_ && std::isfinite(judged.objective);

@@ -14,7 +14,7 @@ class Incumbent {
   // asked for residuals of at most `fair`.
   Incumbent(double tol, double fair) : tol_(tol), fair_(fair) {}
   // For when no better duals will come.
-  void accept_any_duals() { fair_ = kInf; }
+  void accept_any_duals() { fair_ = kInf, solved_ |= has_point() && verdict.is_within(tol_); }
 
   // A verdict knows one point. What others have shown may overrule it, and it may overrule them.
   // `exact` marks a fixed point of the iteration.
@@ -39,6 +39,7 @@ class Incumbent {
   bool is_better(const Verdict& latest, bool solved) const;
 
   double tol_, fair_, bound_ = -kInf;
+  double ceiling_ = kInf;  // which a feasible point has shown the optimum to be below
   bool solved_ = false, estimates_refuted_ = false;
   // Constraints that meet at a narrow angle allow only this violation below this objective.
   double narrowest_ = kInf, narrow_violation_ = kInf, narrow_objective_ = -kInf;

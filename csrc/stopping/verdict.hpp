@@ -28,6 +28,7 @@ struct Verdict {
   bool narrow = false;     // mending the constraints would cost more than the tolerance allows
   bool too_large = false;  // for the duals to be repaired in full
   bool at_floor = false;   // every term is at its least, so zeros are duals, as the point's are not
+  bool unsnapped = false;  // exact zeros and bounds would have broken a constraint
   double work = 0;         // spent on repairing the duals
 
   double error() const { return std::min(gap, estimate); }
