@@ -279,3 +279,9 @@ def test_no_bound_is_above_the_optimum_of_a_random_sum(seed):
         size = case.recipe.factor * 10 ** rng.uniform(-3, 1)
         duals = [size * rng.standard_normal(m) for m in lengths_of_duals(case.terms, n)]
         assert judge(case.terms, x, duals)["lower_bound"] <= truth.optimum + truth.blur
+
+
+def test_duals_that_do_not_cancel_are_seen_beside_a_tiny_x():
+    """The objective is far from zero at the origin, and says nothing of the slope there."""
+    terms = [ps.AbsoluteError(np.ones(3)), ps.L1(2.0)]
+    assert judge(terms, np.full(3, 1e-14), [-np.ones(3), np.full(3, 2.0)])["dual"] > 0.1

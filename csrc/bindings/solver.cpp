@@ -168,7 +168,7 @@ py::dict judge_point(const ProblemHandle& handle, const Array& x, py::handle dua
   });
   using namespace py::literals;
   return py::dict("solved"_a = v.is_within(tol), "lower_bound"_a = v.lower_bound, "gap"_a = v.gap,
-                  "estimate"_a = v.estimate, "violation"_a = v.violation);
+                  "estimate"_a = v.estimate, "violation"_a = v.violation, "dual"_a = v.dual);
 }
 
 py::tuple summary(const Outcome& o) {

@@ -84,7 +84,9 @@ Evaluation::Evaluation(const Scales& sizes, const Point& given)
       linear_size = std::max(linear_size, size);
     terms[i] = evaluate_term(*term.op, a, p, y);
     // A barrier's dual is off the graph, by what Fenchel's inequality shows.
-    const bool is_interior = point.is_interior && term.op->as<Conic>();
+    const bool is_interior =
+        point.is_interior &&
+        (term.op->as<Conic>() || (term.op->as<Conjugable>() && !term.op->traits().has_gradient));
     if (const auto* own = term.op->as<Conjugable>(); own && is_interior) {
       const Scratch kept(length(y));
       copy(y, kept);

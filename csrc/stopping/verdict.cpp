@@ -58,6 +58,19 @@ double curvature_at(const Evaluation& at, bool may_probe) {
                   scaling.firm_curvature + ratio(kMostCurvature * losses, square(at.x_size)));
 }
 
+// The objective's size over that of x. Near the origin, most of a value may not be owed to x at
+// all.
+double mean_slope(const Evaluation& at) {
+  if (at.parts <= at.y_size * at.x_size) return ratio(at.parts, at.x_size);
+  double rise = 0;
+  for (Index i = 0; i < length(at.terms); ++i) {
+    const Traits& traits = at.problem.terms[i].op->traits();
+    if (traits.has_value && !traits.constraint)
+      rise += traits.opaque ? at.parts : std::abs(at.terms[i].value - at.scales.value_at_origin(i));
+  }
+  return ratio(lesser(rise, at.parts), at.x_size);
+}
+
 // A loss that climbs again beyond the fit has a floor, and the higher its degree, the less of its
 // value at `unfitted` is nothing. One that keeps falling never reaches its floor.
 double share_of_loss(const Operator& op, const Evaluation::PerTerm& here, In unfitted,
@@ -109,6 +122,8 @@ double size_of_nothing(const Evaluation& at, double curved_size, double blurred)
                     at.problem.any(&Traits::opaque) ? kZeroOfOpaque * curved_size : 0);
   }
   double total = kZeroOfRounding * curved_size + blurred, at_origin = 0;
+  // Where every term is flat, only a barrier's vanishing duals put a price on rounding in the rows.
+  if (at.value == 0) total += kZeroOfSlopes * at.objective_slope * at.x_size;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Operator& op = *at.problem.terms[i].op;
     if (op.traits().constraint) continue;
@@ -186,8 +201,7 @@ class Trial {
     // A dual is a difference of points over a step, and a step that is too short rounds it away.
     blur_ = at_.y_size > 0 ? kEps * at_.x_size * at_.point.penalty * metric.min() : 0;
     const double slope = at_.slope + blur_;
-    const double typical =
-        std::max(std::sqrt(curvature_ * at_.parts), ratio(at_.parts, at_.x_size));
+    const double typical = std::max(std::sqrt(curvature_ * at_.parts), mean_slope(at_));
     verdict_.dual = ratio(slope, std::max({at_.y_size, curvature_ * at_.x_size,
                                            typical < kInf ? kShareOfSlope * typical : 0}));
     double way = at_.x_size / kGuessDivisor;
@@ -254,7 +268,7 @@ class Trial {
     verdict_.rounding = ratio(rounding, size_);
     verdict_.uncancelled = ratio(provable_ ? proven : estimate, own_size_);
     verdict_.tight = gap_.tight;
-    if (verdict_.gap > goal / 1e3 && valued_)
+    if ((verdict_.gap > goal / 1e3 || size_ == 0) && valued_)
       allow_for_zero(nonnegative, proven, estimate, rounding);
   }
 
