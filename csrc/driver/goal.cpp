@@ -73,12 +73,16 @@ void Goal::update(const Incumbent& incumbent, const Progress& progress, double w
   solved_at_ = incumbent.is_solved() ? std::min(solved_at_, work) : kInf;
   met_at_ = missing <= 1 ? std::min(met_at_, work) : kInf;
   if (missing > 1) {
-    deadline_ = needs_residuals_ ? kInf : std::max(kGoalPatience * solved_at_, kCheapWork);
+    // Newton steps that have not met the goal soon are held up by rounding.
+    deadline_ = needs_residuals_  ? kInf
+                : is_superlinear_ ? (1 + kSuperlinearBonus) * solved_at_ + kFreeWork
+                                  : std::max(kGoalPatience * solved_at_, kCheapWork);
     return;
   }
   const double bonus =
       bonus_ + (progress.superlinear && met_at_ < kFreeWork ? kSuperlinearBonus * met_at_ : 0);
   deadline_ = met_at_ + (missing > kBonusShortfall ? bonus : 0);
+  if (answer.unsnapped) deadline_ = std::max(deadline_, (1 + kSuperlinearBonus) * met_at_);
   const double lag = answer.gap / (kObjectiveTolerance * tol_);
   if (lag > 1 && incumbent.lower_bound() > -kInf && (is_cheap(work) || lag < kHopefulLag))
     deadline_ = std::max(deadline_, kProofPatience * solved_at_);

@@ -14,6 +14,9 @@ struct Point {
   bool is_interior = false;  // the y are a barrier's, and so only near their graphs
   bool is_balanced = false;  // a sparse factor has made the y cancel as nearly as one can
 
+  // A barrier's x before its zeros and bounds were made exact, which may have broken other rows.
+  Vec unsnapped;
+
   // What a method that diverges may add: duals that cancel with no objective, and a direction of x.
   std::vector<Vec> farkas;
   Vec ray;

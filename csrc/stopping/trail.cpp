@@ -51,7 +51,15 @@ Verdict Trail::judge(const Scales& scales, Point& point, Evidence evidence) {
       return *verdict;
   }
   if (problem.layout->size() > 1 && !problem.verbatim) snap(problem, point);
-  return psplit::judge(scales, point, evidence);
+  const auto holds = [&](In x) {
+    const double allowed = kConstraintTolerance * evidence.tol;
+    return worst_violation(scales, x, allowed) <= allowed;
+  };
+  const bool is_unsnapped = !point.unsnapped.empty() && !holds(point.x) && holds(point.unsnapped);
+  if (is_unsnapped) point.x = point.unsnapped;
+  Verdict verdict = psplit::judge(scales, point, evidence);
+  verdict.unsnapped = is_unsnapped;
+  return verdict;
 }
 
 }  // namespace psplit

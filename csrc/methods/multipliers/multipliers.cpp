@@ -307,7 +307,10 @@ void Multipliers::evaluate(double moved) {
   }
   objective_size_ = std::max(std::abs(objective), kCancellation * parts_);
   const double curved = std::max(y_size_, curvature_ * x_size);
-  if (curved > 0 && x_size > 0) omega_ = std::max(curved / x_size, kOmegaRange * first_omega_);
+  // Beside a barrier omega sets the regularisation, which would hold back whatever is not curved.
+  const double floor = (has_barriers_ ? kLeastOmega : 1) * curvature_;
+  if (curved > 0 && x_size > 0)
+    omega_ = std::max(std::max(y_size_ / x_size, floor), kOmegaRange * first_omega_);
 
   const double y_scale = std::max(curved, omega_ * x_size);
   primal_ = ratio(std::sqrt(u), x_size + std::sqrt(u));

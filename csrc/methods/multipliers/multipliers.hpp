@@ -97,6 +97,7 @@ class Multipliers : public Method {
   double primal_ = 0, dual_ = 0, inner_ = 0;  // relative residuals
   double least_size_ = 0;                     // of x, for measuring: the solution may be zero
   double y_size_ = 0, objective_size_ = 0, parts_ = 0, decrement_ = 0;
+  double products_cost_ = 0;
   Index steps_ = 0;
   bool has_barriers_ = false, has_cones_ = false, has_envelopes_ = false, stuck_ = false,
        diverges_ = false;
@@ -108,11 +109,11 @@ class Multipliers : public Method {
   double plan(double most, double most_setup, double steps);
   void balance_blocks(int rounds);
   void balance_duals(Point& point);
+  bool restore_rows(In snapped, Out x);
   void report_certificates(Point& point);
   void term_dual(Index term, const std::function<In(Index)>& dual_of, Out y) const;
 
   std::unique_ptr<Resolvent> last_prox_;
-  double products_cost_ = 0;
   bool is_factored_ = false;
 };
 

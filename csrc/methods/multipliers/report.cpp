@@ -3,9 +3,12 @@
 #include "kernels/vector.hpp"
 #include "methods/multipliers/multipliers.hpp"
 #include "problem/restart.hpp"
+#include "problem/snap.hpp"
 
 namespace psplit {
 namespace {
+
+constexpr double kBalanced = 1e-16;  // of the duals: a remainder that needs no refinement
 
 // One balancing of the duals leaves no more than rounding if it starts below this residual.
 constexpr double kNearlyBalanced = 1e-11;
@@ -43,7 +46,10 @@ void Multipliers::term_dual(Index term, const std::function<In(Index)>& dual_of,
 void Multipliers::balance_blocks(int rounds) {
   const Scratch d(problem_.n);
   for (SystemBlock& block : system_->blocks) fill(block.offset, 0);
-  const double allowed = std::exchange(system_->refinement().allowed, 0);
+  Refinement& refinement = system_->refinement();
+  const Refinement usual = refinement;
+  refinement.is_for_duals = true;
+  if (has_barriers_) refinement.allowed = square(kBalanced * y_size_) / primal_regularisation_;
   for (int round = 0; round < rounds; ++round) {
     system_->balance({}, d);
     if (!all_finite(d)) break;
@@ -53,7 +59,7 @@ void Multipliers::balance_blocks(int rounds) {
       if (!components_[i].moved.empty()) add_scaled(1, block.G_dx, components_[i].moved);
     }
   }
-  system_->refinement().allowed = allowed;
+  refinement = usual;
   context_.work += system_->take_work();
 }
 
@@ -93,6 +99,27 @@ void Multipliers::report_certificates(Point& point) {
   for (Index i = 0; i < length(point.y); ++i)
     term_dual(i, [&](Index k) { return In(system_->blocks[k].dual); }, point.farkas[i]);
   point.ray = direction_;
+}
+
+// Snapping x has moved the rows of the other constraints. The last factor moves them back, by way
+// of the coordinates that are free. False if there is nothing to do.
+bool Multipliers::restore_rows(In snapped, Out x) {
+  copy(x_, x);
+  add_scaled(-1, snapped, x);
+  bool has_rows = false;
+  for (Index i = 0; i < length(components_); ++i) {
+    SystemBlock& block = system_->blocks[i];
+    const Term& term = problem_.terms[components_[i].term];
+    const bool is_row = components_[i].barrier && !has_full_domain(*term.op) &&
+                        !(is_direct(term) && term.op->as<Sparsifying>());
+    is_row ? apply_map(block.map, x, block.offset) : fill(block.offset, 0);
+    fill(block.dual, 0), has_rows |= is_row;
+  }
+  if (!has_rows || !is_factored_) return false;
+  system_->balance({}, x);
+  context_.work += system_->take_work();
+  add_scaled(1, snapped, x);
+  return all_finite(x);
 }
 
 void Multipliers::report(Point& point) {
@@ -138,10 +165,17 @@ void Multipliers::report(Point& point) {
     if (!has_barriers_ || !op.traits().constraint || op.as<Sparsifying>() || !op.as<Conic>())
       add_adjoint(problem_.terms[i].map, point.y[i], dual);
   }
-  point.x = x_;
-  if (has_corners)
-    settle([&](In t, Step step, Out x) { last_prox_->apply(t, step, x); }, x_, dual, {rho, metric},
-           point.x);
+  const auto prox = [&](In t, Step step, Out x) { last_prox_->apply(t, step, x); };
+  const auto make_exact = [&](In x) {
+    has_corners ? settle(prox, x, dual, {rho, metric}, point.x) : copy(x, point.x);
+  };
+  make_exact(x_);
+  if (has_barriers_ && !problem_.verbatim) snap(problem_, point);
+  if (has_barriers_ && point.x != x_) {
+    const Scratch x(problem_.n);
+    if (restore_rows(point.x, x)) make_exact(x);
+    prox(x_, {kEps * rho, metric}, point.unsnapped = x_);
+  }
   point.penalty = omega_ / metric_.max();
   if (diverges_ && is_factored_) report_certificates(point);
 }
