@@ -6,6 +6,7 @@
 #include "kernels/vector.hpp"
 #include "methods/multipliers/multipliers.hpp"
 #include "methods/plateau.hpp"
+#include "problem/geometric_scaling.hpp"
 
 namespace psplit {
 namespace {
@@ -26,7 +27,10 @@ constexpr double kBacktrack = 0.8;  // of a step that leaves a cone too far from
 constexpr int kMostBacktracks = 30;
 
 constexpr double kConeHeadroom = 10;  // for the duals of a cold start: in a cone they grow slowly
-constexpr double kLeastWarmPush = 1e-8;
+
+// The end of an earlier run is a better start than a cold one up to this residual. Its first gap is
+// a share of that residual, but no less than the last.
+constexpr double kWarmResidual = 0.3, kWarmPush = 0.03, kLeastWarmPush = 1e-8;
 
 // The proximal terms weigh this share of the error, within limits. A dense factor needs far less.
 constexpr double kRegularisation = 1e-6, kLeastRegularisation = 1e-14, kMostRegularisation = 1e-10;
@@ -43,6 +47,9 @@ constexpr double kEnvelopeGrowth = 3, kGreatestEnvelopePenalty = 1e7;
 constexpr Patience kIdleBarrierSteps{1, 15};
 constexpr Index kMostBarrierSteps = 300;
 constexpr double kBarrierGain = 0.9, kRoundedGap = 1e-17;
+
+// An objective counts as at least this share of omega times x squared, since it may tend to zero.
+constexpr double kZeroObjective = 1e-9;
 
 // The growth of x or of the duals at which a certificate is tried: first, and again.
 constexpr double kFirstAlarm = 1e3, kNextAlarm = 10;
@@ -72,7 +79,7 @@ class InteriorPoint final : public Multipliers {
   Sizes sizes_at_fit() const;
   void start_barriers(double mu);
   bool start_cold();
-  void start_warm();
+  bool start_warm();
   void regularise(double error);
   void aim_at(const Aim& aim);
   StepLengths follow(const Aim& aim);
@@ -188,9 +195,10 @@ bool InteriorPoint::start_cold() {
         norms);
   };
   const Sizes natural = sizes_at_fit();
-  if (!fit_least_squares(true, false)) return false;
+  const bool has_sets = !problem_.all(has_full_domain);
+  if (has_sets && !fit_least_squares(true, false)) return false;
   const double slack = std::max(largest_of(largest_move), natural.slack);
-  if (!fit_least_squares(false, true)) return false;
+  if (has_sets && !fit_least_squares(false, true)) return false;
   const double dual =
       std::max({omega_ * largest_of(largest_move), natural.dual, curvature_ * slack});
   if (std::isnormal(dual / slack))
@@ -210,17 +218,22 @@ bool InteriorPoint::start_cold() {
   return true;
 }
 
-// The smaller the residual of the start, the less it is pushed into the interior.
-void InteriorPoint::start_warm() {
+// The smaller the residual of the start, the less it is pushed into the interior. False if it is
+// so far off that the steps would jam.
+bool InteriorPoint::start_warm() {
   double y_size = 0;
   for (Component& component : components_) {
     if (!component.barrier) continue;
     component.y = start_duals(component);
     y_size = std::max(y_size, dual_norm(component.y, component.norms));
   }
-  const double x_size = size_of_x();
+  const double x_size = size_of_x(), before = omega_;
   if (std::isnormal(y_size / x_size)) omega_ = y_size / x_size;
-  start_barriers(std::max(start_residual_, kLeastWarmPush) * omega_ * square(x_size) / degree_);
+  const double push = std::max(kWarmPush * start_residual_, kLeastWarmPush);
+  start_barriers(push * omega_ * square(x_size) / degree_);
+  if (std::max(primal_, dual_) <= kWarmResidual) return true;
+  omega_ = before;
+  return false;
 }
 
 // The regularisation falls with the error. A sparse factor needs more, which refinement takes out.
@@ -265,6 +278,7 @@ StepLengths InteriorPoint::follow(const Aim& aim) {
 
 StepLengths InteriorPoint::solve_for(const Aim& aim) {
   aim_at(aim);
+  context_.work += products_cost_ / 3;
   find_direction(aim.residuals);
   return follow(aim);
 }
@@ -356,20 +370,18 @@ Progress InteriorPoint::advance() {
   };
   if (steps_ == 0) {
     weigh_barriers();
-    if (is_warm_ && degree_ > 0) {
-      start_warm();
-    } else if (!start_cold()) {
-      return give_up();
-    }
+    if (!(is_warm_ && degree_ > 0 && start_warm()) && !start_cold()) return give_up();
   }
   regularise(error_);
   find_curvatures();
   if (!factor()) return give_up();
   const double products = products_after({0, 0});
   StepLengths steps = within(solve_for({}), 1);
+  // A term that is neither conic nor quadratic has no homogeneous model.
+  const bool is_homogeneous = std::ranges::none_of(components_, &Component::is_nonlinear);
   const double theta = degree_ > 0 ? resistance() / products : 0;
   if (degree_ > 0)
-    steps = std::abs(theta) > kHomogeneousResistance &&
+    steps = is_homogeneous && std::abs(theta) > kHomogeneousResistance &&
                     lesser(steps.primal, steps.dual) < kShortPredictor
                 ? homogeneous_steps(products, theta * products)
                 : plain_steps(products, steps);
@@ -392,7 +404,8 @@ Progress InteriorPoint::advance() {
     if (component.barrier) component.barrier->move(steps);
   }
   evaluate();
-  const double gap = ratio(left, objective_size_ + left);
+  const double gap =
+      ratio(left, objective_size_ + left + kZeroObjective * first_omega_ * square(size_of_x()));
   relax(shortening, kInf);
   error_ = std::max({primal_, dual_, gap});
   // Without a solution, one side grows without limit while the other's residual stays.
@@ -427,8 +440,12 @@ double price_of_interior_point(const Task& task) {
 }
 
 Offer offer_interior_point(const Task& task, const Handoff& handoff) {
-  return Multipliers::offer(std::make_unique<InteriorPoint>(task, handoff.start),
-                            kExpectedBarrierSteps, handoff.worth);
+  const Scaling scaling = task.context.settings.uses("equilibration")
+                              ? geometric_scaling(task.problem, task.scaling)
+                              : task.scaling;
+  return Multipliers::offer(
+      std::make_unique<InteriorPoint>(Task{task.problem, scaling, task.context}, handoff.start),
+      kExpectedBarrierSteps, handoff.worth);
 }
 
 }  // namespace psplit
