@@ -10,6 +10,7 @@ constexpr double kFreeChecks = 4;    // beyond that share
 // Other checks wait for so many passes and steps, and for the work to grow by at least this share.
 constexpr double kPassesBetweenChecks = 16;
 constexpr Index kStepsBetweenChecks = 12;
+constexpr Index kNewtonStepsBetweenChecks = 30;  // their residuals seldom mislead
 constexpr double kLeastGrowth = 1.0 / 8;
 constexpr double kFarShortfall = 1e4;  // from here on they wait for it to double
 // Those on a part of the problem prove nothing, and wait for this many times as much.
@@ -31,7 +32,9 @@ CheckSchedule::CheckSchedule(double pass) : pass_(pass), next_(kPassesBetweenChe
 
 bool CheckSchedule::is_due(const Progress& progress, Index iteration, double work) const {
   if (progress.provisional) return work >= kProvisionalDelay * next_;
-  if (work >= next_ && iteration >= checked_at_ + kStepsBetweenChecks) return true;
+  if (work >= next_ && iteration >= checked_at_ + (progress.superlinear ? kNewtonStepsBetweenChecks
+                                                                        : kStepsBetweenChecks))
+    return true;
   return progress.worst() <= target_ &&
          checked_ <= kCheckShare * work + (kFreeChecks - 1) * kPassesOfCheck * pass_;
 }
