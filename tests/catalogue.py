@@ -365,6 +365,10 @@ def clarabel(objective, constraints=()):
     """Return CVXPY's status and value, at a tolerance well inside the one under test."""
 
     model = cp.Problem(cp.Minimize(objective), list(constraints))
+    for variable in model.variables():
+        variable.value = (
+            None  # CVXPY fails on an old value under the sum of all the largest entries
+        )
     for tol in (1e-10, 1e-8):
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")

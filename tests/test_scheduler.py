@@ -2,10 +2,13 @@
 
 import itertools
 import math
+import time
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
+import psplit as ps
 from psplit import _core
 
 TOL, STEP = 1e-6, 2000.0  # a step is a little more work than a pass over the scripted problem
@@ -174,3 +177,52 @@ def test_checks_and_repairs_keep_to_their_shares_when_the_residual_misleads():
     due, granted = checks(lambda k: 0.0, 10_000, 2.0)
     assert 3 * len(due) <= 0.55 * 10_000  # a check is three passes
     assert 0.5e10 <= granted <= 1.01e10
+
+
+class Counted(LinearOperator):
+    """A matrix known only by its products, each of which takes `nap` seconds."""
+
+    def __init__(self, matrix):
+        super().__init__(float, matrix.shape)
+        self.matrix, self.products, self.nap = matrix, 0, 0.0
+
+    def _matvec(self, v):
+        self.products += 1
+        time.sleep(self.nap)
+        return self.matrix @ v
+
+    def _rmatvec(self, v):
+        self.products += 1
+        time.sleep(self.nap)
+        return self.matrix.T @ v
+
+
+def test_the_time_limit_holds_in_the_last_repair_of_the_duals(rng):
+    A = Counted(
+        rng.standard_normal((400, 200)) * np.geomspace(1, 1e-3, 200) @ rng.random((200, 200))
+    )
+    problem = ps.AbsoluteError(rng.standard_normal(400)) @ A
+
+    def products_after_the_last_step(nap, **options):
+        def slow_down(info):
+            if info.iteration == 3:
+                A.nap, A.products = nap, 0
+
+        ps.solve(problem, max_iter=3, callback=slow_down, disable="polish", warn=False, **options)
+        A.nap = 0.0
+        return A.products
+
+    assert products_after_the_last_step(0.0) > 100
+    assert products_after_the_last_step(0.05, time_limit=0.5) < 40
+
+
+def test_a_path_keeps_its_factor(rng):
+    D, b = Counted(rng.standard_normal((600, 150))), rng.standard_normal(600)
+    problems = [ps.AbsoluteError(b) @ D + ps.L1(weight) for weight in np.geomspace(20, 10, 8)]
+    result = None
+    for problem in problems:
+        result = ps.solve(problem, warm_start=result)
+    apart, D.products = D.products, 0
+    assert all(result.success for result in ps.solve_path(problems))
+    # A factor is made from the entries, which take a product for each column.
+    assert D.products <= apart - 6 * 150

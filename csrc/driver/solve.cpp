@@ -4,7 +4,6 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "problem/restart.hpp"
-#include "stopping/exact_features.hpp"
 
 namespace psplit {
 namespace {
@@ -140,7 +139,7 @@ void Solve::check() {
                                          verdict_.uncancelled / 2)});
   goal_.update(incumbent_, progress_, work);
   schedule_.record(progress_, k_, work, goal_.distance(verdict_, work), verdict_.work);
-  const double residual = std::max({verdict_.primal, verdict_.dual, verdict_.guess});
+  const double residual = verdict_.worst_residual();
   gains_.note(k_, residual), halvings_.note(k_, residual);
   if (incumbent_.is_solved()) {
     // Digits beyond a proof are not worth a second copy of a long x.
@@ -164,13 +163,13 @@ void Solve::judge_point(Evidence evidence) {
   evidence.tol = settings_.tol;
   evidence.lower_bound = incumbent_.lower_bound();
   evidence.too_large = verdict_.too_large;
-  const double before = std::max({verdict_.primal, verdict_.dual, verdict_.guess});
+  const double before = verdict_.worst_residual();
   verdict_ = trail_.judge(*scales_, *point_, evidence);
   // Balanced duals cancel even where they are no subgradients, which only the method can see.
   if (point_->is_interior)
     verdict_.dual = greater(verdict_.dual, progress_.worst() / kFairResidual);
   checked_at_ = k_;
-  const bool is_gaining = std::max({verdict_.primal, verdict_.dual, verdict_.guess}) < before;
+  const bool is_gaining = verdict_.worst_residual() < before;
   incumbent_.offer(*point_, verdict_, progress_.exact, is_gaining && !progress_.stuck && !ended_);
 }
 
@@ -282,8 +281,6 @@ Outcome Solve::finish() {
       for (Vec& y : incumbent_.y) fill(y, 0);
     }
     if (incumbent_.verdict.primal > 0 || context_.used.contains("polish")) take_gradients_at_x();
-    if (context_.used.contains("polish"))
-      restore_swamped_duals(*scales_, incumbent_.x, incumbent_.verdict.objective, incumbent_.y);
   }
   point_.reset();
   outcome_.x = std::move(incumbent_.x);

@@ -35,22 +35,29 @@ struct SharedRows {
   Index copies = 1;
 };
 
-// Null unless the term is a square whose map is worth replacing.
-MapPtr map_to_condense(const Problem& problem, const Term& term) {
+bool is_dear_square(const Term& term) {
   const Traits& traits = term.op->traits();
-  if (!term.map || !traits.affine || !traits.separable || traits.linear || traits.opaque ||
-      term.map->cost() < kLeastCondensed)
-    return nullptr;
-  // With smooth terms alone, Newton steps already share one factor among the outputs.
-  const MapPtr G = term.map->as<Repeating>() && !problem.all(&Traits::has_gradient)
-                       ? SharedRows(term).map
-                       : term.map;
-  return G->cost() < kLeastSaving * square(static_cast<double>(G->cols())) ? nullptr : G;
+  return term.map && traits.affine && traits.separable && !traits.linear && !traits.opaque &&
+         term.map->cost() >= kLeastCondensed;
+}
+
+// The terms whose maps are worth replacing.
+std::vector<std::pair<Index, SharedRows>> rows_to_condense(const Problem& problem) {
+  std::vector<std::pair<Index, SharedRows>> found;
+  for (const Index i : problem.layout->back().smooth) {
+    const Term& term = problem.terms[i];
+    if (!is_dear_square(term)) continue;
+    SharedRows rows(term);
+    // With smooth terms alone, Newton steps already share one factor among the outputs.
+    const LinearMap& G = problem.all(&Traits::has_gradient) ? *term.map : *rows.map;
+    if (G.cost() >= kLeastSaving * square(static_cast<double>(G.cols())))
+      found.emplace_back(i, std::move(rows));
+  }
+  return found;
 }
 
 // Replaces f(G x) by x'Px / 2 + q'x, and returns the constant that is left.
-double condense(Term& term, Context& context) {
-  SharedRows rows(term);
+double condense(Term& term, SharedRows rows, Context& context) {
   const Index n = rows.map->cols();
   const Vec origin(term.map->rows());
   Vec slope(origin.size()), q(term.map->cols());
@@ -77,10 +84,8 @@ class GramMatrix final : public Reduction {
   }
 
   void reduce() override {
-    for (const Index i : whole_.layout->back().smooth) {
-      if (map_to_condense(whole_, whole_.terms[i]))
-        problem.constant += condense(problem.terms[i], context_);
-    }
+    for (auto& [i, rows] : rows_to_condense(whole_))
+      problem.constant += condense(problem.terms[i], std::move(rows), context_);
     context_.used.insert("gram_matrix");
   }
 
@@ -117,9 +122,9 @@ double price_of_gram_matrix(const Task& task) {
   const Problem& problem = task.problem;
   if (problem.verbatim || !task.context.settings.uses("factorisation")) return kInf;
   double price = 0;
-  for (const Index i : problem.layout->back().smooth) {
-    if (const MapPtr G = map_to_condense(problem, problem.terms[i]))
-      price += NormalSystem::least_cost(std::array{SystemBlock(G, G->cols())}, Columns(G->cols()));
+  for (const auto& [i, rows] : rows_to_condense(problem)) {
+    const Index n = rows.map->cols();
+    price += NormalSystem::least_cost(std::array{SystemBlock(rows.map, n)}, Columns(n));
   }
   return price > 0 ? price : kInf;
 }

@@ -11,10 +11,6 @@ constexpr double kSameProx = 1e-7, kSameSlope = 1e-9, kSameValue = 1e-12;
 constexpr double kNearlyInside = 1e-3;  // of a dual: how far it may be from the conjugate's domain
 constexpr double kLongUserStep = 1e20;  // a user's prox may not survive a longer one
 
-// A dual is swamped below this share of the largest. The step that restores it has this share of
-// x, or of the way along which the dual would change the objective by its own size.
-constexpr double kSwampedDual = 1e-4, kRestoringStep = 1e-3;
-
 // Whether y, which is a subgradient at p, is one at zero too.
 bool holds_at_origin(const Scales& scales, Index i, In p, In y) {
   const Term& term = scales.problem.terms[i];
@@ -79,27 +75,6 @@ bool move_to_origin(const Scales& scales, double tol, Point& point) {
     if (op.traits().has_gradient) op.gradient(point.p[i], point.y[i]);
   }
   return true;
-}
-
-void restore_swamped_duals(const Scales& scales, In x, double objective, std::span<Vec> duals) {
-  const Scratch sizes(length(duals));
-  for (Index i = 0; i < length(duals); ++i) sizes[i] = dual_norm(duals[i], scales.rows(i));
-  const double swamped = kSwampedDual * max_abs(sizes);
-  for (Index i = 0; i < length(duals); ++i) {
-    const Term& term = scales.problem.terms[i];
-    const Traits& traits = term.op->traits();
-    if (traits.has_gradient || traits.opaque || !(sizes[i] < swamped)) continue;
-    const Out y = duals[i];
-    const double reach =
-        std::max(primal_norm(x, scales.scaling.metric), std::abs(objective) / sizes[i]);
-    const double rho = kRestoringStep * reach / primal_norm(y, scales.rows(i));
-    if (!std::isnormal(rho)) continue;
-    const Scratch t(length(y)), p(length(y));
-    apply_map(term.map, x, t);
-    add_scaled(rho, y, t);
-    term.op->prox(t, {rho}, p);
-    each(length(y), [=, t = t.view(), p = p.view()](Index j) { y[j] = (t[j] - p[j]) / rho; });
-  }
 }
 
 }  // namespace psplit

@@ -9,8 +9,4 @@ namespace psplit {
 // of zero, cancel at the origin to within `tol`, this moves every part of the point there.
 bool move_to_origin(const Scales& scales, double tol, Point& point);
 
-// Where no point is strictly inside the constraints, their duals can grow until the others are lost
-// beside them. This makes those subgradients again, at points near x.
-void restore_swamped_duals(const Scales& scales, In x, double objective, std::span<Vec> duals);
-
 }  // namespace psplit

@@ -56,7 +56,9 @@ class RowScales {
 
 // A projection from far away, in a very uneven metric, can cancel and miss its own set.
 bool is_rounded_out(const Operator& op, In a) {
-  if (!op.traits().constraint || op.traits().separable || !op.as<Measurable>()) return false;
+  const Traits& traits = op.traits();
+  if (!traits.constraint || !traits.diagonal_steps || traits.separable || !op.as<Measurable>())
+    return false;
   const auto [amount, size] = violation(op, a);
   return size > 0 && amount > kMissedSet * size;
 }

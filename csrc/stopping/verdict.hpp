@@ -32,6 +32,7 @@ struct Verdict {
   double work = 0;         // spent on repairing the duals
 
   double error() const { return std::min(gap, estimate); }
+  double worst_residual() const { return std::max({primal, dual, guess}); }
   bool is_within(double tol) const {
     return error() <= kObjectiveTolerance * tol && violation <= kConstraintTolerance * tol;
   }
