@@ -9,6 +9,7 @@ namespace {
 
 // More rounds would let a chain of rows, such as a control problem's, build up a drift.
 constexpr int kMostLogarithmicRounds = 10;
+constexpr int kRuizRounds = 3;
 constexpr double kSettledLogarithm = 0.1;
 
 bool is_behind_a_map(const Term& term) {
@@ -52,6 +53,16 @@ void fit_logarithms(const Problem& problem, const Param& diagonal, Out d) {
       moved = greater(moved, std::abs(next - std::exchange(d[j], next)));
     }
     if (moved < kSettledLogarithm) break;
+  }
+  // Tiny entries count as much as large ones in that fit, so Ruiz's rounds have the last word.
+  for (int round = 0; round < kRuizRounds; ++round, poll_interrupt()) {
+    fill(sums, -kInf);
+    for (Index r = 0; r < logs.rows(); ++r) {
+      double top = -kInf;
+      logs.along(r, [&](Index j, double entry) { top = greater(top, entry + d[j]); });
+      logs.along(r, [&](Index j, double entry) { sums[j] = greater(sums[j], entry + d[j] - top); });
+    }
+    for (Index j = 0; j < problem.n; ++j) d[j] -= counts[j] > 0 ? sums[j] / 2 : 0;
   }
   for (Index j = 0; j < problem.n; ++j) d[j] = counts[j] > 0 ? std::exp(d[j]) : 0;
 }
