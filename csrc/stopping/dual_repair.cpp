@@ -107,8 +107,12 @@ class Repairer {
     to_dual_domain(Weighting::sharp);
     sum_duals();
     const double remainder = dual_norm(v_, metric_);
+    const double typical = at_.x_size / std::sqrt(static_cast<double>(problem_.n));
+    const auto charge = [=, v = In(v_), x = In(at_.point.x)](Index j, double d) {
+      return std::abs(v[j]) * greater(std::abs(x[j]), typical * std::sqrt(d));
+    };
     if (remainder <= kFactorRemainder * y_size_)
-      result_.estimate = estimate() + kReach * remainder * at_.x_size;
+      result_.estimate = estimate() + kReach * sum(problem_.n, charge, metric_);
   }
 
   bool wants_dense() const { return solver_ == Solver::dense; }
