@@ -112,8 +112,8 @@ void CertificateSearch::test_infeasible(const Point& proof, double effort, doubl
 // The duals of a solve run off along a certificate, if there is one.
 void CertificateSearch::test_duals(Point& point, double effort) {
   distances();
-  if (const auto proof = duals_as_distances(*distances_, point))
-    test_infeasible(*proof, effort, kInf, point);
+  const auto proof = duals_as_distances(*distances_, point);
+  if (proof) test_infeasible(*proof, effort, kInf, point);
 }
 
 bool CertificateSearch::is_feasible(Point& point) {

@@ -28,9 +28,9 @@ constexpr int kMostBacktracks = 30;
 
 constexpr double kConeHeadroom = 10;  // for the duals of a cold start: in a cone they grow slowly
 
-// The end of an earlier run is a better start than a cold one up to this residual. Its first gap is
-// a share of that residual, but no less than the last.
-constexpr double kWarmResidual = 0.3, kWarmPush = 0.03, kLeastWarmPush = 1e-8;
+// The end of an earlier run is a better start than a cold one up to this residual. Its first gap
+// grows with its residual by the second factor, from the third.
+constexpr double kWarmResidual = 0.5, kWarmPush = 5, kLeastWarmPush = 1e-8;
 
 // The proximal terms weigh this share of the error, within limits. A dense factor needs far less.
 constexpr double kRegularisation = 1e-6, kLeastRegularisation = 1e-14, kMostRegularisation = 1e-10;
@@ -229,10 +229,12 @@ bool InteriorPoint::start_warm() {
   }
   const double x_size = size_of_x(), before = omega_;
   if (std::isnormal(y_size / x_size)) omega_ = y_size / x_size;
-  const double push = std::max(kWarmPush * start_residual_, kLeastWarmPush);
+  const double push = std::max(kWarmPush * std::pow(start_residual_, 1.5), kLeastWarmPush);
   start_barriers(push * omega_ * square(x_size) / degree_);
   if (std::max(primal_, dual_) <= kWarmResidual) return true;
   omega_ = before;
+  fill(x_, 0), fill(z_, 0);
+  evaluate();
   return false;
 }
 
