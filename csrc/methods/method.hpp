@@ -52,12 +52,16 @@ struct Task {
 };
 
 // The passes over the terms that a splitting of several blocks is expected to take: a fit to the
-// benchmarks. Constraints behind maps, with no curvature to steer by, take several times as many.
+// benchmarks. Constraints behind maps, with only a linear objective to steer by, take several times
+// as many.
 inline double first_order_passes(const Task& task) {
-  const bool flat =
-      task.scaling.curvature == 0 && std::ranges::any_of(task.problem.terms, [](const Term& term) {
-        return term.op->traits().constraint && !is_direct(term);
-      });
+  const auto is_hard = [](const Term& term) {
+    return term.op->traits().constraint && !is_direct(term);
+  };
+  const auto is_flat = [](const Operator& op) {
+    return op.traits().constraint || op.traits().linear;
+  };
+  const bool flat = task.problem.all(is_flat) && std::ranges::any_of(task.problem.terms, is_hard);
   return (flat ? 150 : 36) * std::pow(static_cast<double>(task.problem.n), 0.25);
 }
 
