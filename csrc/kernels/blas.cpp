@@ -2,6 +2,7 @@
 
 #include "kernels/fortran.hpp"
 #include "kernels/parallel.hpp"
+#include "kernels/scratch.hpp"
 
 namespace psplit::blas {
 namespace {
@@ -37,6 +38,15 @@ void add_lower_product(Index n, Index k, const double* A, const double* B, doubl
          C + at * n + at, n);
   };
   run_tasks((n + kPanel - 1) / kPanel, update, Schedule::dynamic);
+}
+
+void congruence(bool transpose, Index n, const double* P, const double* A, double* C) {
+  const Scratch half(n * n);
+  gemm(transpose, false, n, n, n, 1, P, n, A, n, 0, half.data(), n);
+  gemm(false, !transpose, n, n, n, 0.5, half.data(), n, P, n, 0, C, n);
+  for (Index j = 0; j < n; ++j) {
+    for (Index i = 0; i <= j; ++i) C[i * n + j] = C[j * n + i] = C[i * n + j] + C[j * n + i];
+  }
 }
 
 }  // namespace psplit::blas

@@ -19,4 +19,7 @@ void add_gram(Index n, Index k, double alpha, const double* A, Index lda, double
 // The lower triangle of C += A' B, where A and B are k x n. Some entries above it change too.
 void add_lower_product(Index n, Index k, const double* A, const double* B, double* C);
 
+// C = the symmetric part of op(P) A op(P)', where all are n x n. C may be A.
+void congruence(bool transpose, Index n, const double* P, const double* A, double* C);
+
 }  // namespace psplit::blas

@@ -1,5 +1,7 @@
 #include "operators/curvature.hpp"
 
+#include "kernels/blas.hpp"
+
 namespace psplit {
 
 double Curvature::weight_of(Index k) const {
@@ -9,6 +11,11 @@ double Curvature::weight_of(Index k) const {
 }
 
 void Curvature::apply(In v, Out product) const {
+  if (!congruence.empty()) {
+    const Index n = std::llround(std::sqrt(static_cast<double>(v.size())));
+    blas::congruence(false, n, congruence.data(), v.data(), product.data());
+    return;
+  }
   each(length(v), [=, d = In(diagonal)](Index j) { product[j] = d[j] * v[j]; });
   for (Index k = 0; k < downdates.rows(); ++k) {
     double dual_step = 0, weighted_square = 0;

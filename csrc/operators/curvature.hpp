@@ -14,8 +14,12 @@ struct Curvature {
   SparseRows updates, downdates;
   bool has_diagonal = true;  // if not, D is zero and always will be
   Vec damping;               // empty if no downdate has any
+  // If given, W is instead M V M, for this symmetric M and the symmetric part V of a square matrix.
+  Vec congruence;
 
-  bool is_diagonal() const { return updates.rows() == 0 && downdates.rows() == 0; }
+  bool is_diagonal() const {
+    return updates.rows() == 0 && downdates.rows() == 0 && congruence.empty();
+  }
   double damping_of(Index k) const { return damping.empty() ? 0 : damping[k]; }
   double weight_of(Index k) const;  // s_k' D s_k
 

@@ -8,6 +8,7 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/dense/lapack.hpp"
+#include "systems/congruence_gram.hpp"
 #include "systems/gram.hpp"
 
 namespace psplit {
@@ -64,7 +65,11 @@ class DenseFactorisation final : public Factorisation {
     given_diagonal_.resize(k_);
     for (Index j = 0; j < k_; ++j) given_diagonal_[j] = H_[j * (k_ + 1)];
     for (Index i = 0; i < length(blocks_); ++i) {
-      if (!blocks_[i].W.diagonal.empty()) add_gram(blocks_, i, columns_, assembly_, H_);
+      if (!blocks_[i].W.congruence.empty()) {
+        add_congruence(i);
+      } else if (!blocks_[i].W.diagonal.empty()) {
+        add_gram(blocks_, i, columns_, assembly_, H_);
+      }
     }
     for (Index j = 0; j < k_; ++j) {
       const double diagonal = H_[j * (k_ + 1)] += shift[j];
@@ -76,6 +81,17 @@ class DenseFactorisation final : public Factorisation {
       H_[j * (k_ + 1)] = 1;  // also for an empty column, which its unit of zero holds still
     }
     return true;
+  }
+
+  void add_congruence(Index i) {
+    const CongruenceGram& gram =
+        grams_.try_emplace(i, blocks_, i, columns_, assembly_).first->second;
+    gram.form(blocks_[i].W.congruence, [&, used = std::span(gram.used())](Index a, In line) {
+      for (Index b = 0; b < length(line); ++b) {
+        const auto [least, most] = std::minmax(used[a], used[a + b]);
+        H_[least * k_ + most] += line[b];
+      }
+    });
   }
 
   bool has_plain_factor() {
@@ -163,6 +179,7 @@ class DenseFactorisation final : public Factorisation {
   Index k_, rank_ = 0, weak_rank_ = 0;
   Assembly assembly_;
   SparseRows constant_;
+  std::map<Index, CongruenceGram> grams_;  // by block
   Vec H_, units_, given_diagonal_, remainders_, schur_;
   Indices order_, weak_order_;
   bool whitening_ = false;
@@ -174,7 +191,11 @@ double dense_price(SystemBlocks blocks, const Columns& columns, Assembly& assemb
   const auto k = static_cast<double>(columns.count);
   double price = cholesky_cost(columns.count) + 4 * k * k + 2000;
   for (Index i = 0; i < length(blocks); ++i) {
-    if (!blocks[i].W.diagonal.empty()) price += gram_price(blocks, i, columns, assembly);
+    if (!blocks[i].W.congruence.empty()) {
+      price += CongruenceGram(blocks, i, columns, assembly).price();
+    } else if (!blocks[i].W.diagonal.empty()) {
+      price += gram_price(blocks, i, columns, assembly);
+    }
   }
   return price;
 }

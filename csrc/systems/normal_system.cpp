@@ -54,6 +54,7 @@ Floors floors_of(SystemBlocks blocks, const Columns& columns) {
     if (grid_of(block.map) && columns.all())
       reach = std::max(reach, block.map->as<Gridded>()->reach());
     double assembly = 0;
+    if (!block.W.congruence.empty()) floors.sparse = kInf;
     if (has_dense_matrix(block)) {
       floors.sparse = kInf;
     } else if (block.matrix) {
@@ -98,7 +99,7 @@ std::size_t hash_of(SystemBlocks blocks, In shift) {
   };
   add(shift);
   for (const SystemBlock& block : blocks) {
-    add(block.W.diagonal), add(block.W.damping);
+    add(block.W.diagonal), add(block.W.damping), add(block.W.congruence);
     for (const SparseRows* rows : {&block.W.updates, &block.W.downdates})
       add(rows->start), add(rows->column), add(rows->value);
   }
