@@ -66,6 +66,19 @@ OfEigenvalues::OfEigenvalues(const Traits& traits, Index order, double weight)
 
 double OfEigenvalues::cost(Index) const { return SymmetricEigen::cost(order_); }
 
+std::vector<ConicPart> OfEigenvalues::conic_parts(Index size) const {
+  const Index n = order_;
+  std::vector<ConicPart> parts{
+      {.kind = ConicPart::Kind::semidefinite, .upper = weight_, .start = {0, size}}};
+  SparseRows skew;
+  for (Index i = 0; i < n; ++i) {
+    for (Index j = 0; j < i; ++j) skew.add(j * n + i, 1), skew.add(i * n + j, -1), skew.end_row();
+  }
+  if (n > 1)
+    parts.push_back({.kind = ConicPart::Kind::bounds, .map = sparse_map(std::move(skew), size)});
+  return parts;
+}
+
 void OfEigenvalues::symmetric_part(In v, double factor, Out Y) const {
   const Index n = order_;
   const double half = factor / 2;

@@ -1,15 +1,17 @@
 // The base of -w log det X on symmetric matrices, and of its limit at w = 0, the semidefinite cone.
 #pragma once
 
+#include "operators/conic.hpp"
 #include "operators/spectral.hpp"
 
 namespace psplit {
 
-class OfEigenvalues : public OperatorWith<ProxJacobian, Conjugable, Congruent> {
+class OfEigenvalues : public OperatorWith<ProxJacobian, Conjugable, Congruent, Conic> {
  public:
   void prox(In t, Step step, Out x) const final;
   void envelope_hessian(In t, Step step, In x, Curvature& W) const final;
   Index dense_updates() const final { return order_ * (order_ + 1) / 2; }
+  std::vector<ConicPart> conic_parts(Index) const final;
   double cost(Index) const final;
 
  protected:

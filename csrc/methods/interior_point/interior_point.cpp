@@ -129,6 +129,10 @@ bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
     fill(W.updates.value, 0), fill(W.downdates.value, 0);
     for (Index j = 0; W.has_diagonal && j < block.rows; ++j)
       W.diagonal[j] = W.diagonal[j] > 0 ? omega_ / component.norms[j] : 0;
+    fill(W.congruence, 0);
+    const Index order = std::llround(std::sqrt(static_cast<double>(W.congruence.size())));
+    for (Index j = 0; j < order; ++j)
+      W.congruence[j * (order + 1)] = std::sqrt(omega_ / component.norms[0]);
     for (Index c = 0; !W.has_diagonal && c < W.updates.rows(); ++c) {
       const Index p = W.updates.start[c] + c - W.updates.column[W.updates.start[c]];
       W.updates.value[p] = std::sqrt(omega_ / component.norms[c]);

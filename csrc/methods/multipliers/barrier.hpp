@@ -67,6 +67,7 @@ std::unique_ptr<Barrier> make_kinks_barrier(const ConicPart& part, Index rows);
 std::unique_ptr<Barrier> make_positive_barrier(const ConicPart& part, Index rows);
 std::unique_ptr<Barrier> make_cone_barrier(const ConicPart& part, Index rows);
 std::unique_ptr<Barrier> make_triple_barrier(const ConicPart& part, Index rows);
+std::unique_ptr<Barrier> make_semidefinite_barrier(const ConicPart& part, Index rows);
 
 inline std::unique_ptr<Barrier> make_barrier(const ConicPart& part, Index rows) {
   using enum ConicPart::Kind;
@@ -74,6 +75,7 @@ inline std::unique_ptr<Barrier> make_barrier(const ConicPart& part, Index rows) 
   if (part.kind == kinks || part.kind == l1_ball) return make_kinks_barrier(part, rows);
   if (part.kind == positive) return make_positive_barrier(part, rows);
   if (part.kind == exponential || part.kind == power) return make_triple_barrier(part, rows);
+  if (part.kind == semidefinite) return make_semidefinite_barrier(part, rows);
   return make_cone_barrier(part, rows);
 }
 

@@ -24,6 +24,8 @@ constexpr double kLeastSize = 1e-3;     // of the first x
 constexpr double kCancellation = 1e-6;  // the objective counts as at least this share of its parts
 constexpr double kRoundedDual = 1e-14;  // a relative dual residual that nothing can reduce
 
+constexpr double kRoundedSymmetry = 1e-14;
+
 constexpr double kRunaway = 1e25;  // the growth of the duals or of x, with no solution in reach
 
 // An image follows x by linearity if its product costs this much for each row, and this in all.
@@ -65,6 +67,19 @@ Param norms_of(const ConicPart& part, const SystemBlock& block, const Param& met
   return Param(std::move(norms));
 }
 
+// Whether the part is an equality that x cannot change, as the symmetry of a matrix often is.
+bool is_vacuous(const ConicPart& part, const Term& term) {
+  const auto is_zero = [](const Param& values) { return values.min() == 0 && values.max() == 0; };
+  if (part.kind != ConicPart::Kind::bounds || !part.map || !term.map || !is_zero(part.lower) ||
+      !is_zero(part.upper))
+    return false;
+  const Scratch x(term.map->cols()), a(term.map->rows()), rows(part.map->rows());
+  fill_noise(x);
+  term.map->apply(x, a);
+  part.map->apply(a, rows);
+  return max_abs(rows) <= kRoundedSymmetry * max_abs(a);
+}
+
 // Of a term in one step, beside the factor.
 double cost_of_products(const Operator& op, const MapPtr& G, Index rows) {
   return 4 * cost(G) + 4 * op.cost(rows) + 5 * overhead(rows);
@@ -78,12 +93,18 @@ bool is_dear(double factor, const Problem& problem) {
 
 double Multipliers::least_step_cost(const Task& task, bool with_barriers) {
   const Problem& problem = task.problem;
-  if (!problem.all(is_second_order) || !task.context.settings.uses("polish")) return kInf;
+  const auto has_barrier = [=](const Term& term) { return with_barriers && term.op->as<Conic>(); };
+  const auto can_enter = [&](const Term& term) {
+    return has_barrier(term) || is_second_order(*term.op);
+  };
+  if (!std::ranges::all_of(problem.terms, can_enter) || !task.context.settings.uses("polish"))
+    return kInf;
   std::vector<SystemBlock> blocks;
   blocks.reserve(problem.terms.size());
   for (const Term& term : problem.terms) blocks.emplace_back(term, problem.n);
   double factor = NormalSystem::least_cost(blocks, Columns(problem.n));
   for (const Term& term : problem.terms) {
+    if (has_barrier(term)) continue;
     const auto m = static_cast<double>(problem.size_of(term));
     factor +=
         static_cast<double>(dense_updates(*term.op)) * m * (kUpdateEntryCost + kDenseFlopCost * m);
@@ -144,6 +165,7 @@ void Multipliers::add_components(Index i, bool barrier, const Point& start,
   const Index m = problem_.size_of(term);
   if (barrier && term.op->as<Conic>()) {
     for (ConicPart& part : term.op->as<Conic>()->conic_parts(m)) {
+      if (is_vacuous(part, term)) continue;
       SystemBlock& block = blocks.emplace_back(compose(part.map, term.map), problem_.n);
       block.offset.resize(block.rows);
       has_cones_ |= part.is_cone();
