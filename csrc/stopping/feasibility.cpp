@@ -11,7 +11,7 @@ constexpr double kShareOfLevel = 1e-6;  // of the parts with their level, as rou
 
 // A row whose variables are all at zero is measured by this share of a typical variable, or by the
 // second if it has a bound of its own.
-constexpr double kShareOfTypical = 1e-4, kShareBesideBound = 1e-9;
+constexpr double kShareOfTypical = 1e-4, kShareBesideBound = 1e-6;
 
 // A broken row may have no dual yet. The way back to it is priced at least at this share of the
 // objective's slope, which is all that sees a violation beside a bound with a large level.
