@@ -120,6 +120,14 @@ Param shared_even_metric(const Problem& problem, In diagonal) {
   return *Memo::recall("metric", price, describe, [&] { return even_metric(problem, diagonal); });
 }
 
+// Whether the way of a long step from a is much longer than that of a shorter one, as under 1 / x.
+bool keeps_falling(const Operator& op, In a, In way) {
+  if (!op.as<Domain>()) return false;
+  const Scratch nearer(length(a));
+  op.prox(a, {std::sqrt(kLongStep)}, nearer);
+  return 2 * distance(nearer, a) < norm(way);
+}
+
 // -log det X + <C, X> is least at the inverse of C, so X_ij is about 1 / sqrt(c_ii c_jj).
 // These are the c_ii, if the problem has that form.
 Vec variances_of(const Problem& problem) {
@@ -226,7 +234,8 @@ double guess_balance(const Problem& problem, const Param& metric, In x) {
     apply_map(term.map, x, a);
     term.op->prox(a, {kLongStep}, p);
     add_scaled(-1, a, p);
-    if (max_abs(p) < kFarthestMinimiser) way = std::hypot(way, primal_norm(p, rows));
+    if (max_abs(p) < kFarthestMinimiser && !keeps_falling(*term.op, a, p))
+      way = std::hypot(way, primal_norm(p, rows));
     if (!traits.constraint || !traits.separable) continue;
     for (const double far : {-kFarPoint, kFarPoint}) {
       fill(a, far);

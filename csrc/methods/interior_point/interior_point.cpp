@@ -38,6 +38,7 @@ constexpr double kDenseRegularisation = 1e-8;
 constexpr double kStaticRegularisation = 1e-9;
 constexpr double kRefinedError = 1e-7;  // of a direction, as a share of the iterate's own error
 
+constexpr double kLeastProduct = 1e-280;  // leaves a multiplier positive, and no more
 constexpr double kSteepPower = 0.7;  // at 1, a steep term would count as much as all the others
 
 // Envelopes beside barriers stiffen by this factor after each full step that leaves them behind.
@@ -77,6 +78,7 @@ class InteriorPoint final : public Multipliers {
   void weigh_barriers();
   bool fit_least_squares(bool with_anchors, bool with_gradients);
   Sizes sizes_at_fit() const;
+  double steep_slope(double slack);
   void start_barriers(double mu);
   bool start_cold();
   bool start_warm();
@@ -117,6 +119,7 @@ void InteriorPoint::weigh_barriers() {
 // Weighs every row alike, and solves for the move that takes each to its kink or its nearest bound,
 // or that cancels the gradients, or both.
 bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
+  regularise(1);
   for (Index i = 0; i < length(components_); ++i) {
     const Component& component = components_[i];
     SystemBlock& block = system_->blocks[i];
@@ -124,6 +127,7 @@ bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
     if (!component.barrier) continue;
     with_anchors ? component.barrier->anchor(component.a, block.offset) : fill(block.offset, 0);
     if (with_anchors != with_gradients && with_gradients) continue;
+    block.regularisation = component.norms.times(dual_regularisation_ / omega_);
     // Updates and downdates keep their places, so that the pattern stays the same.
     Curvature& W = block.W;
     fill(W.updates.value, 0), fill(W.downdates.value, 0);
@@ -138,7 +142,7 @@ bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
       W.updates.value[p] = std::sqrt(omega_ / component.norms[c]);
     }
   }
-  if (with_anchors && (regularise(1), !factor())) return false;
+  if (with_anchors && !factor()) return false;
   system_->refinement().is_on = false;  // a start need not be exact
   system_->balance(with_gradients ? In(known_dual_) : In(), direction_);
   return all_finite(direction_);
@@ -160,6 +164,22 @@ InteriorPoint::Sizes InteriorPoint::sizes_at_fit() const {
   }
   const auto mean = [&](int k) { return counts[k] > 0 ? square(roots[k] / counts[k]) : 0; };
   return {mean(0), mean(1)};
+}
+
+// A steep term has no sizes of its own. This puts it where its arguments have the size `slack`, and
+// returns its slope there.
+double InteriorPoint::steep_slope(double slack) {
+  double slope = 0;
+  for (Component& component : components_) {
+    if (!component.steep || !(slack > 0)) continue;
+    const Index m = length(component.a);
+    Vec lengths(m), y(m);
+    for (Index j = 0; j < m; ++j) lengths[j] = slack * std::sqrt(component.norms[j]);
+    component.barrier->start(y, y, kLeastProduct, Param(std::move(lengths)));
+    component.barrier->duals(y);
+    slope = std::max(slope, dual_norm(y, component.norms) / std::sqrt(static_cast<double>(m)));
+  }
+  return slope;
 }
 
 void InteriorPoint::start_barriers(double mu) {
@@ -203,8 +223,8 @@ bool InteriorPoint::start_cold() {
   if (has_sets && !fit_least_squares(true, false)) return false;
   const double slack = std::max(largest_of(largest_move), natural.slack);
   if (has_sets && !fit_least_squares(false, true)) return false;
-  const double dual =
-      std::max({omega_ * largest_of(largest_move), natural.dual, curvature_ * slack});
+  const double dual = std::max(
+      {omega_ * largest_of(largest_move), natural.dual, curvature_ * slack, steep_slope(slack)});
   if (std::isnormal(dual / slack))
     first_omega_ = omega_ = (has_cones_ ? kConeHeadroom : 1) * dual / slack;
   if (!fit_least_squares(true, true)) return false;
@@ -449,8 +469,13 @@ Offer offer_interior_point(const Task& task, const Handoff& handoff) {
   const Scaling scaling = task.context.settings.uses("equilibration")
                               ? geometric_scaling(task.problem, task.scaling)
                               : task.scaling;
+  // The point of a method that has not converged tells the barriers nothing, and may be far off.
+  const auto is_conic = [](const Operator& op) { return op.traits().affine || op.as<Conic>(); };
+  const bool is_cold =
+      handoff.residual < 1 && !handoff.is_good_guess() && task.problem.all(is_conic);
   return Multipliers::offer(
-      std::make_unique<InteriorPoint>(Task{task.problem, scaling, task.context}, handoff.start),
+      std::make_unique<InteriorPoint>(Task{task.problem, scaling, task.context},
+                                      is_cold ? Start() : handoff.start),
       kExpectedBarrierSteps, handoff.worth);
 }
 

@@ -1,15 +1,31 @@
 // A function that is smooth where r > 0. It is taken at the slack s, which stays inside while r
 // need not, so y = f'(s) - z.
+#include "kernels/vector.hpp"
 #include "methods/interior_point/pairs.hpp"
 
 namespace psplit {
 namespace {
+
+// A curvature that goes as a power of s beyond this, a logarithm's, may change only so much in a
+// step. Otherwise the slope would be far from the one that the direction was made for.
+constexpr double kGentlePower = 2.1, kMostCurvatureChange = 100;
 
 class PositiveBarrier final : public PairedBarrier {
  public:
   PositiveBarrier(OperatorPtr f, double factor, Index rows)
       : PairedBarrier(rows, false), f_(std::move(f)), factor_(factor) {
     degree_ = static_cast<double>(rows);
+    std::array<Curvature, 2> at;
+    for (const int k : {0, 1}) {
+      const Vec s(rows, k + 1.0);
+      at[k].diagonal.resize(rows);
+      f_->as<ProxJacobian>()->envelope_hessian(s, {0.0}, s, at[k]);
+    }
+    const double power = std::log2(ratio(max_abs(at[1].diagonal), max_abs(at[0].diagonal)));
+    if (std::isfinite(power) && std::abs(power) > kGentlePower) {
+      const double factor = std::pow(kMostCurvatureChange, 1 / std::abs(power));
+      most_fall_ = 1 - 1 / factor, most_rise_ = power > 0 ? factor - 1 : kInf;
+    }
   }
 
   double value(In) const override { return factor_ * f_->value(first_.s); }
@@ -46,7 +62,10 @@ class PositiveBarrier final : public PairedBarrier {
       first_.dz[j] = push - first_.z[j] / first_.s[j] * first_.ds[j];
     }
     dual_step_ = block.dual_step;
-    return inverse_reach();
+    const auto excess = [s = In(first_.s), ds = In(first_.ds), this](Index j) {
+      return greater(-ds[j] / most_fall_, ds[j] / most_rise_) / s[j];
+    };
+    return {largest(m_, excess), inverse_reach().dual};
   }
 
   double resistance(In r) const override {
@@ -66,6 +85,7 @@ class PositiveBarrier final : public PairedBarrier {
  private:
   OperatorPtr f_;
   double factor_;
+  double most_fall_ = 1, most_rise_ = kInf;  // of s in one step, as shares of it
   Vec weights_, dual_step_;
 };
 

@@ -102,6 +102,14 @@ class NegEntropy(Term):
         self._define(Role.SLOPED, "entropy", self._weights(weight))
 
 
+class Monomial(Term):
+    """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`. CVXPY's powers and roots become this."""
+
+    def __init__(self, p: float, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        self._define(Role.SLOPED, "monomial", self._number("p", p), self._weights(weight))
+
+
 class GroupL2(Term):
     """`sum_g w_g norm(v_g)`.
 

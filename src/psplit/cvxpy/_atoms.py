@@ -15,6 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 import psplit as ps
+from psplit._terms.penalties import Monomial
 
 from ._affine import Affine, Vector
 from ._expressions import dense_value, kind, outputs_of, rearranged, stored_value
@@ -117,8 +118,12 @@ def power(atom: Any) -> Match:
     (arg,), p = atom.args, None if atom.p.parameters() else float(atom.p.value)
     if p == 2:
         return _square_of(arg, lambda w: w)
-    if p is None or p <= 1 or not (kind(arg) == "abs" or math.log2(p).is_integer()):
+    if p is None or p in (0, 1):
         return None
+    if p < 1 or not (kind(arg) == "abs" or math.log2(p).is_integer()):
+        return [arg], lambda total, w, u: total.terms.append(
+            behind(Monomial(p, compact(abs(w))), u)
+        )
 
     def build(total: Total, w: Vector, u: Affine) -> None:
         v = Entrywise.of(u, widen=False)

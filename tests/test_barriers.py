@@ -1,0 +1,101 @@
+"""The interior-point method on matrices, on powers, and in other units."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import psplit as ps
+from psplit._terms.penalties import Monomial
+
+cp = pytest.importorskip("cvxpy")
+pytest.importorskip("psplit.cvxpy")
+
+
+def steps_of(problem):
+    problem.solve(method="psplit")
+    result = problem.solver_stats.extra_stats
+    assert problem.status == "optimal"
+    assert "interior point" in result.plan
+    return result.iterations
+
+
+@pytest.mark.parametrize("order", [5, 41])
+def test_lovasz_number_of_an_odd_cycle(order):
+    """Lovasz (1979) gives it in closed form. The larger matrix has 1,681 entries."""
+    edges, t = cp.Variable(order), cp.Variable()
+    shift = np.roll(np.eye(order), 1, axis=1)
+    weights = cp.diag(edges) @ shift
+    problem = cp.Problem(cp.Minimize(t), [t * np.eye(order) - 1 - weights - weights.T >> 0])
+    assert steps_of(problem) < 60
+    cosine = np.cos(np.pi / order)
+    assert problem.value == pytest.approx(order * cosine / (1 + cosine), rel=1e-4)
+
+
+def test_a_lyapunov_inequality_ends_at_the_equation(rng):
+    from scipy.linalg import solve_continuous_lyapunov
+
+    n, units = 12, np.geomspace(1, 100, 12)
+    A = (rng.standard_normal((n, n)) / n**0.5 - 1.5 * np.eye(n)) * units[:, None] / units
+    P = cp.Variable((n, n), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(P)), [A.T @ P + P @ A << -np.eye(n), P >> 0])
+    assert steps_of(problem) < 150
+    least = solve_continuous_lyapunov(A.T, -np.eye(n))
+    assert problem.value == pytest.approx(np.trace(least), rel=1e-4)
+
+
+def test_an_unstable_system_has_no_lyapunov_function():
+    A, P = np.array([[0, 1], [2, -1.0]]), cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(P)), [P >> np.eye(2), A.T @ P + P @ A << -np.eye(2)])
+    problem.solve(method="psplit")
+    assert problem.status == "infeasible"
+
+
+def test_a_d_optimal_design_meets_kiefer_and_wolfowitz(rng):
+    points = rng.standard_normal((60, 6)) * np.geomspace(1, 30, 6)
+    w = cp.Variable(60, nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.log_det(points.T @ cp.diag(w) @ points)), [cp.sum(w) == 1])
+    problem.solve(method="psplit", tol=1e-8)
+    variances = np.sum(points @ np.linalg.inv(points.T * w.value @ points) * points, axis=1)
+    assert variances.max() == pytest.approx(6, rel=1e-3)
+
+
+@pytest.mark.parametrize("p", [-3.0, -1.0, 0.1, 0.5, 1.5, 3.0])
+def test_the_prox_of_a_monomial_meets_its_condition(p, rng):
+    t = rng.standard_normal(200) * 10 ** rng.uniform(-6, 6, 200)
+    w = 10 ** rng.uniform(-6, 6, 200)
+    x = Monomial(p, w).prox(t, 1.0)
+    inside = x > 0
+    assert (inside == ((t > 0) | (p < 1))).all()
+    slope = (np.sign(p - 1) * abs(p) * w)[inside] * x[inside] ** (p - 1)
+    x, t = x[inside], t[inside]
+    assert (abs(x + slope - t) <= 1e-12 * (x + abs(slope))).all()
+
+
+@pytest.mark.parametrize("p", [-2.0, -1.0, 0.5, 1.5, 3.0])
+@pytest.mark.parametrize("budget", [1e-4, 1.0, 1e6])
+def test_powers_share_a_budget_at_equal_slopes(p, budget, rng):
+    costs, x = np.exp(rng.standard_normal(50)), cp.Variable(50)
+    sign = -1 if 0 < p < 1 else 1
+    problem = cp.Problem(cp.Minimize(sign * costs @ cp.power(x, p)), [cp.sum(x) == budget])
+    problem.solve(method="psplit")
+    best = costs ** (1 / (1 - p))
+    best *= budget / best.sum()
+    assert problem.value == pytest.approx(sign * costs @ best**p, rel=1e-4)
+    assert "Cone" not in problem.solver_stats.extra_stats.plan
+
+
+def test_the_steps_on_a_linear_program_do_not_depend_on_its_units(rng):
+    m, n = 300, 700
+    A = scipy.sparse.random(m, n, 0.01, "csr", random_state=0) + scipy.sparse.eye(m, n)
+    x, slack = np.maximum(rng.standard_normal(n), 0), rng.random(n)
+    cost = A.T @ rng.standard_normal(m) + slack * (x == 0)
+
+    def solve(rows, columns):
+        scaled, b = scipy.sparse.diags(rows) @ A @ scipy.sparse.diags(columns), rows * (A @ x)
+        result = ps.solve(ps.Linear(cost * columns) + ps.Box(0) + ps.Box(b, b) @ scaled)
+        assert_allclose(result.objective, cost @ x, rtol=1e-4)
+        return result.iterations
+
+    plain = solve(np.ones(m), np.ones(n))
+    assert solve(10 ** rng.uniform(-3, 3, m), 10 ** rng.uniform(-3, 3, n)) <= plain + 4 <= 40
