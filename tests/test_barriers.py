@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from scipy.linalg import solve_continuous_lyapunov
 
 import psplit as ps
-from psplit._terms.penalties import Monomial
 
 cp = pytest.importorskip("cvxpy")
 pytest.importorskip("psplit.cvxpy")
@@ -33,8 +33,6 @@ def test_lovasz_number_of_an_odd_cycle(order):
 
 
 def test_a_lyapunov_inequality_ends_at_the_equation(rng):
-    from scipy.linalg import solve_continuous_lyapunov
-
     n, units = 12, np.geomspace(1, 100, 12)
     A = (rng.standard_normal((n, n)) / n**0.5 - 1.5 * np.eye(n)) * units[:, None] / units
     P = cp.Variable((n, n), symmetric=True)
@@ -64,12 +62,18 @@ def test_a_d_optimal_design_meets_kiefer_and_wolfowitz(rng):
 def test_the_prox_of_a_monomial_meets_its_condition(p, rng):
     t = rng.standard_normal(200) * 10 ** rng.uniform(-6, 6, 200)
     w = 10 ** rng.uniform(-6, 6, 200)
-    x = Monomial(p, w).prox(t, 1.0)
+    x = ps.Monomial(p, w).prox(t, 1.0)
     inside = x > 0
     assert (inside == ((t > 0) | (p < 1))).all()
     slope = (np.sign(p - 1) * abs(p) * w)[inside] * x[inside] ** (p - 1)
     x, t = x[inside], t[inside]
     assert (abs(x + slope - t) <= 1e-12 * (x + abs(slope))).all()
+
+
+@pytest.mark.parametrize("p", [0, 1.0])
+def test_a_monomial_that_is_linear_is_refused(p):
+    with pytest.raises(ValueError, match="p must not be 0 or 1"):
+        ps.Monomial(p)
 
 
 @pytest.mark.parametrize("p", [-2.0, -1.0, 0.5, 1.5, 3.0])

@@ -76,6 +76,7 @@ TERMS = {
     "Linear": lambda v, m: ps.Linear(v(B)),
     "L1": lambda v, m: 2 * ps.L1(v(U)),
     "ElasticNet": lambda v, m: ps.ElasticNet(v(U), v(U[::-1])),
+    "Monomial": lambda v, m: ps.Monomial(3, v(U)),
     "NegEntropy": lambda v, m: ps.NegEntropy(v(U)),
     "GroupL2": lambda v, m: ps.GroupL2(
         v(np.array([7, 3, 7, 5])), pd.Series({7: 0.1, 3: 0.5, 5: 0.9})

@@ -48,6 +48,7 @@ TERMS = {
     "L2": lambda e: ps.L2(e(S)),
     "LInf": lambda e: ps.LInf(e(S)),
     "SortedL1": lambda e: ps.SortedL1(e(-np.sort(-U))),
+    "Monomial": lambda e: ps.Monomial(3, e(U)),
     "NegEntropy": lambda e: ps.NegEntropy(e(U)),
     "GroupL2": lambda e: ps.GroupL2(GROUPS, e(U[:, :3])),
     "GroupL2 overlapping": lambda e: ps.GroupL2([[0, 1, 2], [2, 3, 8]], e(S)),

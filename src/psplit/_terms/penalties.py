@@ -103,11 +103,13 @@ class NegEntropy(Term):
 
 
 class Monomial(Term):
-    """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`. CVXPY's powers and roots become this."""
+    """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`."""
 
     def __init__(self, p: float, weight: ArrayLike = 1.0) -> None:
         super().__init__()
-        self._define(Role.SLOPED, "monomial", self._number("p", p), self._weights(weight))
+        power = self._number("p", p)
+        self._refuse(np.logical_or(power == 0, power == 1), "Monomial: p must not be 0 or 1")
+        self._define(Role.SLOPED, "monomial", power, self._weights(weight))
 
 
 class GroupL2(Term):

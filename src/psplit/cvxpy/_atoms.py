@@ -15,7 +15,6 @@ import cvxpy as cp
 import numpy as np
 
 import psplit as ps
-from psplit._terms.penalties import Monomial
 
 from ._affine import Affine, Vector
 from ._expressions import dense_value, kind, outputs_of, rearranged, stored_value
@@ -122,7 +121,7 @@ def power(atom: Any) -> Match:
         return None
     if p < 1 or not (kind(arg) == "abs" or math.log2(p).is_integer()):
         return [arg], lambda total, w, u: total.terms.append(
-            behind(Monomial(p, compact(abs(w))), u)
+            behind(ps.Monomial(p, compact(abs(w))), u)
         )
 
     def build(total: Total, w: Vector, u: Affine) -> None:
