@@ -94,3 +94,7 @@ def test_a_proof_waits_for_duals_that_are_subgradients():
 @pytest.mark.parametrize("seed", [500112, 500175])
 def test_an_active_set_that_starts_singular(seed):
     assert hunt.trial("raw", seed).grade == "solved"
+
+
+def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
+    assert hunt.trial("random", 900037, time_limit=2).verdict == "solved"
