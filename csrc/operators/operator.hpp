@@ -32,6 +32,7 @@ struct Traits {
   bool affine = false;          // the gradient is affine
   bool linear = false;          // the gradient is constant
   bool constraint = false;      // an indicator function: its value counts as zero
+  bool distance = false;        // a squared distance, whose gradient is a dual of its set
   bool nonnegative = false;     // never below zero
   bool separable = false;       // a sum over coordinates
   bool diagonal_steps = false;  // the prox takes a step per coordinate

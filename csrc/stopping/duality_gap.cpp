@@ -147,7 +147,8 @@ class Closing {
     const In y = duals_.terms[i].y;
     add_parts_of_dual(at_, i, y, true, parts_);
     const Term& term = at_.problem.terms[i];
-    if (is_direct(term) || term.op->traits().has_gradient) return;
+    const Traits& traits = term.op->traits();
+    if (is_direct(term) || (traits.has_gradient && !traits.distance)) return;
     const double floor = kShareOfOthers * dual_norm(y, at_.scales.rows(i));
     const auto add = [=, parts = Out(parts_), used = at_.scales.columns(i)](Index j, double d) {
       parts[j] += used[j] > 0 ? floor / std::sqrt(d) : 0;

@@ -21,6 +21,7 @@ class Distance final : public OperatorWith<Curved, Hessian, Conjugable> {
   Distance(OperatorPtr set, Param metric)
       : OperatorWith({.has_prox = false,
                       .has_gradient = true,
+                      .distance = true,
                       .nonnegative = true,
                       .separable = set->traits().separable,
                       .opaque = !set->traits().constraint || set->traits().opaque,
