@@ -103,3 +103,33 @@ def test_the_steps_on_a_linear_program_do_not_depend_on_its_units(rng):
 
     plain = solve(np.ones(m), np.ones(n))
     assert solve(10 ** rng.uniform(-3, 3, m), 10 ** rng.uniform(-3, 3, n)) <= plain + 4 <= 40
+
+
+def clashing_rows(rng, m=40, n=12):
+    """Rows 3, 7 and 30 add up to 0 <= -1, and the others are slack."""
+    A, b = rng.standard_normal((m, n)), np.full(m, 1e3)
+    A[30], b[[3, 7, 30]] = -A[3] - 2 * A[7], [1, 1, -4]
+    return A, b
+
+
+@pytest.mark.parametrize("disable", [(), "polish"])
+def test_an_infeasible_result_has_farkas_duals_and_names_its_rows(disable, rng):
+    A, b = clashing_rows(rng)
+    problem = ps.SquaredError(np.ones(12)) + ps.Box(upper=b) @ A
+    result = ps.solve(problem, disable=disable, warn=False)
+    y = result.duals[1]
+    assert result.message.endswith("Box @ G (term 1); in term 1, rows 3, 7, 30")
+    assert y.min() >= -1e-12 * y.max()
+    assert abs(A.T @ y).max() <= 1e-12 * y.max()
+    assert b @ y < 0
+
+
+def test_cvxpy_gets_the_certificate_as_duals(rng):
+    A, x = rng.uniform(0.1, 1, (5, 8)), cp.Variable(8)
+    rows, signs = A @ x <= -np.ones(5), x >= 0
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [rows, signs])
+    problem.solve(method="psplit")
+    assert problem.status == "infeasible"
+    y, z = rows.dual_value, signs.dual_value
+    assert min(y.min(), z.min()) >= 0 < y.sum()
+    assert_allclose(A.T @ y, z, atol=1e-12 * y.max())

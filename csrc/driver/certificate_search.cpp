@@ -102,10 +102,11 @@ const Scales& CertificateSearch::distances() {
 // `proof` is a point of the distance problem. If its duals are Farkas's, they become the point's.
 void CertificateSearch::test_infeasible(const Point& proof, double effort, double ripe,
                                         Point& point) {
-  const Indices at_odds = prove_infeasible(*distances_, distances(), proof, effort, ripe);
+  std::vector<Vec> duals;
+  const Indices at_odds = prove_infeasible(*distances_, distances(), proof, effort, ripe, duals);
   if (at_odds.empty()) return;
   for (Vec& y : point.y) fill(y, 0);
-  for (Index i = 0; i < length(proof.y); ++i) point.y[distances_->sources[i]] = proof.y[i];
+  for (Index i = 0; i < length(duals); ++i) point.y[distances_->sources[i]] = std::move(duals[i]);
   throw Breakdown{Status::infeasible, "no point satisfies {}", at_odds};
 }
 

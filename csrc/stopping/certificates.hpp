@@ -19,9 +19,9 @@ Auxiliary distance_problem(const Scales& scales);
 std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point& given);
 
 // The terms at odds, if `point` of that problem proves that there are any. `effort` and `ripe` are
-// as for a verdict.
+// as for a verdict. `duals` become the certificate.
 Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances, const Point& point,
-                         double effort, double ripe);
+                         double effort, double ripe, std::vector<Vec>& duals);
 
 // The slope of the objective at infinity, plus half a squared norm. Its solution is the steepest
 // ray, or zero if there is none. Empty if a term has no prox.

@@ -293,7 +293,10 @@ class Repairer {
     const ScratchOf<Duals::PerTerm> terms(length(changes_));
     for (Index i = 0; i < length(terms); ++i) terms[i] = tangent(i);
     const Gap gap = duality_gap(at_, {terms, v_, true}, brief_.enough);
-    if (gap.amount < result_.gap.amount) result_.gap = gap, result_.move = move_;
+    if (!(gap.amount < result_.gap.amount)) return;
+    result_.gap = gap, result_.move = move_;
+    for (Index i = 0; brief_.repaired && i < length(changes_); ++i)
+      (*brief_.repaired)[i] = changes_[i].y;
   }
 
   Excess to_dual_domain(Weighting weighting) {

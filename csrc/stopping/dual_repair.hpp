@@ -16,13 +16,14 @@ struct Repair {
 };
 
 struct RepairBrief {
-  double size;       // of the objective
-  double curvature;  // typical of the smooth terms, in the metric
-  double enough;     // a gap that needs no improving
-  double effort;     // the work to allow
-  In earlier;        // an x from well before, if there is one
-  double gap;        // as the duals stand
-  bool too_large;    // as the last repair found
+  double size;                 // of the objective
+  double curvature;            // typical of the smooth terms, in the metric
+  double enough;               // a gap that needs no improving
+  double effort;               // the work to allow
+  In earlier;                  // an x from well before, if there is one
+  double gap;                  // as the duals stand
+  bool too_large;              // as the last repair found
+  std::vector<Vec>* repaired;  // where to leave the best duals; may be null
 };
 
 Repair repair_duals(const Evaluation& at, const RepairBrief& brief);

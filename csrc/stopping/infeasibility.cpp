@@ -78,6 +78,23 @@ bool normals_cancel(const Scales& scales, const Point& point) {
   return at.slope < kParallel * std::sqrt(at.value) && std::sqrt(at.value) > kParallel * at.x_size;
 }
 
+// Gives what the duals leave to the sets on x itself, as the proof did.
+void absorb_remainder(const Problem& problem, std::vector<Vec>& duals) {
+  const Scratch left(problem.n);
+  fill(left, 0);
+  for (Index i = 0; i < length(duals); ++i) add_adjoint(problem.terms[i].map, duals[i], left);
+  for (Index i = 0; i < length(duals); ++i) {
+    const Term& term = problem.terms[i];
+    if (!is_direct(term)) continue;
+    const Scratch change(length(duals[i])), seen(length(change));
+    copy(duals[i], change);
+    add_scaled(-1, image(term.map, left, seen), duals[i]);
+    term.op->as<Conjugable>()->to_dual_domain(duals[i]);
+    scale(-1, change), add_scaled(1, duals[i], change);
+    add_adjoint(term.map, change, left);
+  }
+}
+
 }  // namespace
 
 Auxiliary distance_problem(const Scales& scales) {
@@ -132,17 +149,21 @@ std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point&
 }
 
 Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances, const Point& point,
-                         double effort, double ripe) {
-  const Verdict verdict =
-      judge(of_distances, point,
-            {.tol = kCertainGap / kObjectiveTolerance, .effort = effort, .ripe = ripe});
+                         double effort, double ripe, std::vector<Vec>& duals) {
+  duals = point.y;
+  const Verdict verdict = judge(of_distances, point,
+                                {.tol = kCertainGap / kObjectiveTolerance,
+                                 .effort = effort,
+                                 .ripe = ripe,
+                                 .repaired = &duals});
   const bool provable = !distances.problem.any(&Traits::opaque);
   const bool proven =
       provable ? verdict.lower_bound > kLeastBound * verdict.objective
                : verdict.uncancelled < square(kCertainGap) && normals_cancel(of_distances, point);
+  if (proven && provable) absorb_remainder(distances.problem, duals);
   Vec shares;
   for (const Term& term : distances.problem.terms)
-    shares.push_back(dual_norm(point.y[shares.size()], metric_of(term)));
+    shares.push_back(dual_norm(duals[shares.size()], metric_of(term)));
   Indices at_odds;
   for (Index i = 0; proven && i < length(distances.sources); ++i) {
     if (shares[i] > kShareOfBlame * norm(shares)) at_odds.push_back(distances.sources[i]);

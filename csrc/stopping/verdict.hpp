@@ -47,6 +47,7 @@ struct Evidence {
   double hopeful = 0;      // a gap up to this is left to close by itself
   In earlier;              // an x from half to two thirds of the way here, if there is one
   bool too_large = false;  // as in an earlier verdict
+  std::vector<Vec>* repaired = nullptr;  // takes the duals of the best repair, if there is one
 };
 
 Verdict judge(const Scales& scales, const Point& point, const Evidence& evidence);

@@ -16,6 +16,7 @@ from psplit._terms.pieces import Piece
 from psplit._terms.term import Term
 
 _MOST_NAMED = 8
+_LEAST_BLAME = 1e-4  # of the largest dual in a term, from which a row counts as at odds
 
 
 class Form:
@@ -58,7 +59,19 @@ class Form:
             others.update(self.merges[i].owners)
         rest = len(others - owners)
         tail = f", with the {rest} other merged term{'s' * (rest > 1)}" if rest else ""
-        return " and ".join(self._name_terms(sorted(owners))) + tail
+        apart = [i for i in pieces if i not in self.merges and i < len(duals)]
+        rows = [self._name_rows(self.owners[i], duals[i]) for i in apart[:_MOST_NAMED]]
+        return " and ".join(self._name_terms(sorted(owners))) + tail + "".join(rows)
+
+    def _name_rows(self, term: int, dual: Vector) -> str:
+        """Only the rows of a Box are constraints of their own."""
+        sizes = np.abs(dual)
+        count = int(np.count_nonzero(sizes > _LEAST_BLAME * sizes.max(initial=0)))
+        if not self.names[term].startswith("Box") or count == 0 or sizes.size == 1:
+            return ""
+        rows = ", ".join(map(str, sorted(np.argsort(-sizes)[: min(count, _MOST_NAMED)])))
+        more = f" and {count - _MOST_NAMED} more" * (count > _MOST_NAMED)
+        return f"; in term {term}, row{'s' * (count > 1)} {rows}{more}"
 
     def _name_terms(self, owners: Sequence[int]) -> list[str]:
         names = [f"{self.names[k]} (term {k})" for k in owners[:_MOST_NAMED]]

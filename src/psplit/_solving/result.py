@@ -79,7 +79,7 @@ class _OfOutcome:
 
     def reason(self, status: Status) -> str:
         (reason, culprits, _), form = self._outcome.explanation(), self._legend.form
-        if form.merges and status is Status.infeasible:
+        if status is Status.infeasible:
             return reason.replace("{}", form.blame(culprits, self._outcome.duals()))
         return reason.replace("{}", form.name(culprits))
 

@@ -95,7 +95,7 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
         }
         with np.errstate(all="ignore"):
             problem.unpack(Solution(status, value, values, {}, {}))
-        if found:
+        if status != cp.UNBOUNDED:  # those of an infeasible problem are Farkas's certificate
             set_duals(result.duals)
         if found and not np.isfinite(problem.value):  # rounding has left the domain of an atom
             vars(problem)["_value"] = value
