@@ -168,7 +168,9 @@ double NormalSystem::setup_cost(SystemBlocks blocks, const Columns& columns) {
 }
 
 double NormalSystem::plan(double most, double uses, bool dense_only) {
-  if (has_factor() && !dense_only) return solver_->refinement = {}, solver_->price;
+  const auto is_congruence = [](const SystemBlock& block) { return !block.W.congruence.empty(); };
+  const bool fits = kind_ == Kind::dense || std::ranges::none_of(blocks, is_congruence);
+  if (has_factor() && fits && !dense_only) return solver_->refinement = {}, solver_->price;
   solver_.reset(), factored_.reset();
   kind_ = Kind::none;
   solver_ = cheapest_factor(most, uses, dense_only, kind_);

@@ -21,8 +21,8 @@ constexpr int kMostRefinements = 4;
 constexpr int kMostRegularisedRefinements = 10;
 constexpr double kRegularisedGain = 0.7;
 
-// The extra regularisation is scaled by factors within these, and to no more than the last.
-constexpr double kFastestEasing = 1e-2, kBoost = 10, kMostBoost = 1e4;
+constexpr double kFastestEasing = 1e-2, kBoost = 10;    // of the extra regularisation, at one time
+constexpr double kLeastBoost = 1e-8, kMostBoost = 1e4;  // and in all
 // Refinement takes out rounding more easily, so that may be this many times the other error.
 constexpr double kRoundingShare = 30;
 
@@ -59,7 +59,8 @@ class SparseFactorisation final : public Factorisation {
     if (!finite_ || !is_finite || !all_finite(diagonal_)) return false;
     // A lost pivot shows that the regularisation was too weak for this order.
     while (factor_->factor(K_.value) > 0 && refinement.extra > 0 && boost_ < kMostBoost) {
-      write_diagonal((boost_ *= kBoost) * refinement.extra);
+      boost_ = std::max(kBoost * boost_, 1.0);
+      write_diagonal(boost_ * refinement.extra);
       work += price;
     }
     is_accurate_ = is_weighed_ = false;
@@ -376,7 +377,8 @@ class SparseFactorisation final : public Factorisation {
     const auto [own, rounding] = sum(K_.rows(), squares);
     const double factor = std::sqrt(std::sqrt(rounding / own) / kRoundingShare);
     if (factor >= 0)
-      boost_ = std::min(boost_ * clip(factor, kFastestEasing, kBoost), std::max(boost_, 1.0));
+      boost_ =
+          clip(boost_ * clip(factor, kFastestEasing, kBoost), kLeastBoost, std::max(boost_, 1.0));
   }
 
   double weighted_dot(In a, In b) const {
