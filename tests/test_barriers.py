@@ -133,3 +133,19 @@ def test_cvxpy_gets_the_certificate_as_duals(rng):
     y, z = rows.dual_value, signs.dual_value
     assert min(y.min(), z.min()) >= 0 < y.sum()
     assert_allclose(A.T @ y, z, atol=1e-12 * y.max())
+
+
+def test_a_quadratic_for_each_step_of_a_control_problem():
+    """The system has their entries, so the barrier is affordable however many there are."""
+    steps, A = 150, np.array([[1, 0.05], [-0.05, 1.0]])
+    Q = np.array([[2, 0.5, 0], [0.5, 1, 0], [0, 0, 0.01]])
+    z = cp.Variable((steps, 3))
+    rows = [
+        z[0, :2] == np.array([5, 0]),
+        z[1:, :2] == z[:-1, :2] @ A.T + 0.05 * z[:-1, 2:] @ np.eye(1, 2, 1),
+    ]
+    cost = sum(cp.quad_form(z[t], Q) for t in range(steps))
+    problem = cp.Problem(cp.Minimize(cost), [*rows, cp.abs(z[:, 2]) <= 1])
+    best = problem.solve(solver="CLARABEL", canon_backend="SCIPY")
+    assert steps_of(problem) < 200
+    assert problem.value == pytest.approx(best, rel=1e-4)

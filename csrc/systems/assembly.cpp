@@ -20,6 +20,13 @@ SparseRows kept_entries(const LinearMap& G, const Columns& columns) {
   return kept;
 }
 
+// G' P G in the kept rows and columns.
+SparseRows sandwich(const SystemBlock& block, const Columns& columns) {
+  const SparseRows G = kept_entries(*block.map, columns);
+  const SparseRows curved = product_of(entries_of(*block.matrix), G, columns.count);
+  return product_of(transposed(G, columns.count), curved, columns.count);
+}
+
 // Appends the lower part of row k of G' W G, found by products.
 void probe_row(const SystemBlock& block, const Columns& columns, Index k, SparseRows& lower) {
   const Scratch unit(columns.n), along(block.rows), curved(block.rows), row(columns.n);
@@ -44,16 +51,18 @@ SparseRows Assembly::constant_part(bool skip_dense) const {
   std::vector<std::pair<const SystemBlock*, SparseRows>> parts;
   for (const SystemBlock& block : blocks_) {
     if (!block.matrix || (skip_dense && has_dense_matrix(block))) continue;
-    parts.emplace_back(&block, block.map ? SparseRows{} : kept_entries(*block.matrix, columns_));
+    parts.emplace_back(&block, has_thin_map(block) ? sandwich(block, columns_)
+                               : block.map         ? SparseRows{}
+                                                   : kept_entries(*block.matrix, columns_));
   }
   SparseRows lower;
   for (Index k = 0; k < columns_.count; ++k) {
     for (const auto& [block, own] : parts) {
-      if (block->map) {
+      if (block->map && own.rows() == 0) {
         probe_row(*block, columns_, k, lower);
         continue;
       }
-      own.along(columns_[k], [&, factor = block->factor](Index l, double entry) {
+      own.along(block->map ? k : columns_[k], [&, factor = block->factor](Index l, double entry) {
         if (l <= k) lower.add(l, factor * entry);
       });
     }

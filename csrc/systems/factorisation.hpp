@@ -10,6 +10,8 @@ using SystemBlocks = std::span<const SystemBlock>;
 // Blocked dense arithmetic is this much cheaper than that of a product with a vector.
 inline constexpr double kDenseFlopCost = 0.12;
 
+inline constexpr double kAssemblyCost = 16;  // of listing one entry
+
 inline double cholesky_cost(Index order) {
   const auto k = static_cast<double>(order);
   return kDenseFlopCost * k * k * k / 3;
@@ -71,6 +73,16 @@ std::unique_ptr<Factorisation> sparse_factorisation(SystemBlocks, const Columns&
 using FactorPlanner = std::function<std::unique_ptr<Factorisation>(double)>;
 std::unique_ptr<Factorisation> iterative_solver(SystemBlocks, const Columns&, KrylovEffort,
                                                 bool symmetric, FactorPlanner = {});
+
+// Whether G' P G is made from the entries of both. Otherwise each column takes products.
+inline bool has_thin_map(const SystemBlock& block) {
+  constexpr double kMostEntriesPerRow = 4;
+  return block.matrix && block.map && block.matrix->as<Entrywise>() && block.map->as<Entrywise>() &&
+         !dense_view(*block.map) &&
+         cost_of_entries(*block.map) <=
+             kAssemblyCost * (kMostEntriesPerRow * static_cast<double>(block.rows) +
+                              static_cast<double>(block.map->cols()));
+}
 
 inline bool has_dense_matrix(const SystemBlock& block) {
   return block.matrix && !block.map && dense_view(*block.matrix);

@@ -15,7 +15,7 @@ constexpr double kSparseEntryCost = 40, kSparseRowCost = 150;
 
 // What is paid once for each entry of a sparse system: to list and order it, and in a tall map,
 // where the ordering has most to do, for each other entry of its row.
-constexpr double kSetupCost = 600, kTallSetupCost = 150, kTall = 4, kAssemblyCost = 16;
+constexpr double kSetupCost = 600, kTallSetupCost = 150, kTall = 4;
 constexpr double kOrderedSetup = 3;  // times the set-up of a dense factor, which only lists
 
 // Below this cost a dense factor, which resolves weaker directions, is taken without more ado.
@@ -58,10 +58,11 @@ Floors floors_of(SystemBlocks blocks, const Columns& columns) {
     if (has_dense_matrix(block)) {
       floors.sparse = kInf;
     } else if (block.matrix) {
-      assembly = block.map ? k * (block.matrix->cost() + 2 * block.map->cost())
-                           : cost_of_entries(*block.matrix);
+      assembly = block.map && !has_thin_map(block)
+                     ? k * (block.matrix->cost() + 2 * block.map->cost())
+                     : cost_of_entries(*block.matrix);
       // One triangle is set up.
-      if (!block.map)
+      if (!block.map || has_thin_map(block))
         floors.setup += kSetupCost / kOrderedSetup * share * assembly / kAssemblyCost / 2;
     } else if (block.map && dense_view(*block.map)) {
       floors.dense += m * k * (3 + kDenseFlopCost * k);
