@@ -104,12 +104,8 @@ double worst_row(const Scales& scales, In x, Index term, In a, In near, double e
   for (Index j = 0; !op.traits().separable && j < m; ++j)
     shared = greater(shared, std::abs(near[j]) / std::sqrt(rows[j]));
   for (Index j = 0; j < m; ++j) {
-    // Near the apex of a cone, the nearest point is no bound to measure by.
-    const double mixed =
-        op.traits().separable
-            ? 0
-            : greater(row_scales.of(j, 0), kShareOfParts * shared * std::sqrt(rows[j]));
-    const double size = greater(row_scales.of(j, near[j]), mixed);
+    const double size =
+        greater(row_scales.of(j, near[j]), kShareOfParts * shared * std::sqrt(rows[j]));
     worst = greater(worst, ratio(std::abs(a[j] - near[j]), size));
   }
   return worst;
