@@ -93,9 +93,12 @@ bool is_dear(double factor, const Problem& problem) {
 
 double Multipliers::least_step_cost(const Task& task, bool with_barriers) {
   const Problem& problem = task.problem;
-  const auto has_barrier = [=](const Term& term) { return with_barriers && term.op->as<Conic>(); };
+  // A semidefinite barrier needs neither the derivative of a prox nor its dense updates.
+  const auto has_schur = [=](const Term& term) {
+    return with_barriers && term.op->as<Congruent>();
+  };
   const auto can_enter = [&](const Term& term) {
-    return has_barrier(term) || is_second_order(*term.op);
+    return has_schur(term) || is_second_order(*term.op);
   };
   if (!std::ranges::all_of(problem.terms, can_enter) || !task.context.settings.uses("polish"))
     return kInf;
@@ -104,7 +107,7 @@ double Multipliers::least_step_cost(const Task& task, bool with_barriers) {
   for (const Term& term : problem.terms) blocks.emplace_back(term, problem.n);
   double factor = NormalSystem::least_cost(blocks, Columns(problem.n));
   for (const Term& term : problem.terms) {
-    if (has_barrier(term)) continue;
+    if (has_schur(term)) continue;
     const auto m = static_cast<double>(problem.size_of(term));
     factor +=
         static_cast<double>(dense_updates(*term.op)) * m * (kUpdateEntryCost + kDenseFlopCost * m);
