@@ -1,0 +1,1 @@
+"""The race on models and files that other people wrote."""
