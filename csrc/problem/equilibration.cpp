@@ -22,12 +22,6 @@ double mean_product(In a, const Param& b) {
          static_cast<double>(a.size());
 }
 
-double mean_product(Index n, const Param& a, const Param& b) {
-  return sum(
-             n, [](Index, double first, double second) { return first * second; }, a, b) /
-         static_cast<double>(n);
-}
-
 struct Spread {
   double least, most;  // of the positive entries
   bool even() const { return most <= kEvenEnough * least; }
@@ -63,8 +57,6 @@ void add_share(double share, In part, In d, Out load) {
   const double total = dot(part, d) / static_cast<double>(d.size());
   if (total > 0) each(length(d), [=](Index j) { load[j] += share / total * d[j] * part[j]; });
 }
-
-bool is_loading(const Term& term) { return !term.op->traits().has_gradient && !is_direct(term); }
 
 std::optional<Param> normal_of(const Term& term) {
   if (term.map || !term.op->traits().constraint || term.op->traits().separable) return {};
@@ -160,6 +152,14 @@ std::optional<Param> correlation_metric(const Problem& problem) {
 }
 
 }  // namespace
+
+bool is_loading(const Term& term) { return !term.op->traits().has_gradient && !is_direct(term); }
+
+double mean_product(Index n, const Param& a, const Param& b) {
+  return sum(
+             n, [](Index, double first, double second) { return first * second; }, a, b) /
+         static_cast<double>(n);
+}
 
 Scaling equilibrate(const Problem& problem) {
   Scaling scaling{kOnes};

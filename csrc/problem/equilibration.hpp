@@ -25,6 +25,11 @@ struct Scaling {
 // Evens out the columns of the Hessian and of the row-normalised maps.
 Scaling equilibrate(const Problem& problem);
 
+// Whether a term is not smooth and is behind a map, so that the map's entries shape the metric.
+bool is_loading(const Term& term);
+
+double mean_product(Index n, const Param& a, const Param& b);
+
 // Rounds steps to a metric, which is uniform if they are near enough. A zero says nothing.
 Param tidy_metric(In steps);
 

@@ -12,10 +12,6 @@ constexpr int kMostLogarithmicRounds = 10;
 constexpr int kRuizRounds = 3;
 constexpr double kSettledLogarithm = 0.1;
 
-bool is_behind_a_map(const Term& term) {
-  return !term.op->traits().has_gradient && !is_direct(term);
-}
-
 // The steps that bring the entries nearest to one in the logarithm, as Curtis and Reid do. The
 // Hessian's diagonal counts as one more row.
 void fit_logarithms(const Problem& problem, const Param& diagonal, Out d) {
@@ -23,7 +19,7 @@ void fit_logarithms(const Problem& problem, const Param& diagonal, Out d) {
   for (Index j = 0; j < problem.n; ++j) parts[0].add(j, std::sqrt(diagonal[j]));
   parts[0].end_row();
   for (const Term& term : problem.terms) {
-    if (is_behind_a_map(term)) parts.push_back(entries_of(*term.map));
+    if (is_loading(term)) parts.push_back(entries_of(*term.map));
   }
   SparseRows logs;
   const Scratch counts(problem.n), sums(problem.n);
@@ -72,7 +68,7 @@ void fit_logarithms(const Problem& problem, const Param& diagonal, Out d) {
 Scaling geometric_scaling(const Problem& problem, const Scaling& given) {
   bool is_sparse = false;
   for (const Term& term : problem.terms) {
-    if (!is_behind_a_map(term)) continue;
+    if (!is_loading(term)) continue;
     if (!term.map->as<Entrywise>() || grid_of(term.map)) return given;
     is_sparse |= !dense_view(*term.map);
   }
@@ -80,10 +76,7 @@ Scaling geometric_scaling(const Problem& problem, const Scaling& given) {
   const Scratch steps(problem.n);
   fit_logarithms(problem, given.diagonal, steps);
   Scaling scaling{tidy_metric(steps), given.diagonal};
-  scaling.curvature = sum(
-                          problem.n, [](Index, double h, double d) { return h * d; },
-                          scaling.diagonal, scaling.metric) /
-                      static_cast<double>(problem.n);
+  scaling.curvature = mean_product(problem.n, scaling.diagonal, scaling.metric);
   return scaling;
 }
 
