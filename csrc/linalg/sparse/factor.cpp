@@ -2,7 +2,8 @@
 
 #include <algorithm>
 
-#include "kernels/interrupt.hpp"
+#include "kernels/loops.hpp"
+#include "kernels/vector.hpp"
 #include "linalg/sparse/band.hpp"
 #include "linalg/sparse/border.hpp"
 #include "linalg/sparse/numeric.hpp"
@@ -22,30 +23,25 @@ constexpr Rates kSolveRates{20, 7, 0, 700, 2, 0, 0, 1.5, 0, 0};
 // The most values in a factor (17 GB). The graph has each entry twice, and must fit an Offset too.
 constexpr double kMostIndexed = INT32_MAX;
 
+double time_of_short(const Rates& rates, const Layout& L, Node j) {
+  const double count = L.column_start[j + 1] - L.column_start[j];
+  return rates.column + count * (rates.short_entry + rates.short_product * (count + 1) / 2);
+}
+
+double time_of_panel(const Rates& rates, const Panel& panel) {
+  const double width = panel.width, below = panel.height - panel.width;
+  const double products = width * (below * (below + width) / 2 + square(width) / 6);
+  return rates.panel + width * (rates.column + rates.panel_entry * (below + width / 2)) +
+         rates.panel_product * products + rates.panel_update * square(below) / 2;
+}
+
 double time_at(const Rates& rates, const Layout& L) {
-  double time = rates.column * L.n;
-  for (Node j = 0; j < L.shorts; ++j) {
-    const double count = L.column_start[j + 1] - L.column_start[j];
-    time += count * (rates.short_entry + rates.short_product * (count + 1) / 2);
-  }
-  for (const Panel& panel : L.panels) {
-    const double width = panel.width, below = panel.height - panel.width;
-    const double products = width * (below * (below + width) / 2 + square(width) / 6);
-    time += rates.panel + rates.panel_entry * width * (below + width / 2) +
-            rates.panel_product * products + rates.panel_update * square(below) / 2;
-  }
+  double time = 0;
+  for (Node j = 0; j < L.shorts; ++j) time += time_of_short(rates, L, j);
+  for (const Panel& panel : L.panels) time += time_of_panel(rates, panel);
   const double dense = L.n - L.shorts, columns = static_cast<double>(L.border.columns.size());
   return time + dense * (columns * (rates.border_entry + rates.border_product * dense / 2) +
                          rates.border_link * static_cast<double>(L.border.links.size()));
-}
-
-// Calls body(begin, end) over [0, n), in pieces short enough to interrupt between.
-template <class Body>
-void in_polled_pieces(Index n, const Body& body) {
-  for (Index begin = 0; begin < n; begin += kStepsPerPoll) {
-    if (begin > 0) poll_interrupt();
-    body(begin, std::min(n, begin + kStepsPerPoll));
-  }
 }
 
 class Factor final : public SparseFactor {
@@ -61,16 +57,14 @@ class Factor final : public SparseFactor {
   Index factor(In matrix) override {
     require(matrix.size() == L_.slot.size(), "the values do not follow the analysed pattern");
     // Not before now, since an analysis may be wanted only for its costs.
-    if (!values_) values_.reset(new double[L_.values + L_.n]);
+    if (!values_) prepare();
     double* values = values_.get();
-    in_polled_pieces(L_.values - L_.n, [&](Index begin, Index end) {
-      std::fill(values + L_.n + begin, values + L_.n + end, 0.0);
+    fill(Out(values + L_.n, L_.values - L_.n), 0);
+    each_range(length(matrix), length(matrix), [=, slot = L_.slot.data()](Range range) {
+      for (Index k = range.begin; k < range.end; ++k) values[slot[k]] = matrix[k];
     });
-    in_polled_pieces(length(matrix), [&](Index begin, Index end) {
-      for (Index k = begin; k < end; ++k) values[L_.slot[k]] = matrix[k];
-    });
-    const Index replaced = factor_shorts(L_, values, inverse());
-    return replaced + factor_panels(L_, values, inverse());
+    const Index replaced = factor_shorts(L_, shorts_, values, inverse());
+    return replaced + factor_panels(L_, *panels_, values, inverse());
   }
 
   void solve(Out x) const override {
@@ -79,6 +73,19 @@ class Factor final : public SparseFactor {
   }
 
  private:
+  void prepare() {
+    Nodes parent(L_.shorts, kNoNode);
+    Vec costs;
+    for (Node j = 0; j < L_.shorts; ++j) {
+      if (L_.column_start[j] < L_.column_start[j + 1]) parent[j] = L_.row[L_.column_start[j]];
+      costs.push_back(time_of_short(kFactorRates, L_, j));
+    }
+    shorts_ = cut_into_subtrees(parent, std::exchange(costs, {}));
+    for (const Panel& panel : L_.panels) costs.push_back(time_of_panel(kFactorRates, panel));
+    panels_.emplace(L_, std::move(costs));
+    values_.reset(new double[L_.values + L_.n]);
+  }
+
   double* inverse() const { return values_.get() + L_.values; }
 
   void solve_in_order(double* x) const {
@@ -91,6 +98,8 @@ class Factor final : public SparseFactor {
 
   const Layout L_;
   const double factor_cost_, solve_cost_;
+  Subtrees shorts_;
+  std::optional<PanelPlan> panels_;
   std::unique_ptr<double[]> values_;  // as laid out, and then 1 / D
 };
 

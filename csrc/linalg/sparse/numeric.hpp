@@ -5,6 +5,7 @@
 
 #include "kernels/scratch.hpp"
 #include "linalg/sparse/layout.hpp"
+#include "linalg/sparse/subtrees.hpp"
 
 namespace psplit::sparse_ldl {
 
@@ -37,10 +38,17 @@ void solve_permuted(const Nodes& order, Out x, const Solve& solve) {
   for (Index k = 0; k < length(x); ++k) x[order[k]] = y[k];
 }
 
+struct PanelPlan {
+  PanelPlan(const Layout& L, Vec costs);
+
+  Subtrees cut;
+  std::vector<Nodes> sources;  // of each panel: those in the sets that update it, ascending
+};
+
 // These turn `values` from the matrix into its factor, in this order, and set `inverse` to 1 / D.
 // They return how many pivots they replaced.
-Index factor_shorts(const Layout& L, double* values, double* inverse);
-Index factor_panels(const Layout& L, double* values, double* inverse);
+Index factor_shorts(const Layout& L, const Subtrees& cut, double* values, double* inverse);
+Index factor_panels(const Layout& L, const PanelPlan& plan, double* values, double* inverse);
 
 // The steps of a solve, in order. The last two divide their own rows by D.
 void forward_shorts(const Layout& L, const double* values, double* x);

@@ -1,5 +1,8 @@
 // The short columns. Their loops run a few times each, so vectors would only add to the overhead.
+#include <atomic>
+
 #include "kernels/interrupt.hpp"
+#include "kernels/parallel.hpp"
 #include "kernels/scratch.hpp"
 #include "linalg/sparse/numeric.hpp"
 
@@ -9,17 +12,15 @@ namespace {
 // An entry of a short column starts about ten multiply-adds.
 constexpr Offset kEntriesPerPoll = kStepsPerPoll / 8;
 
-}  // namespace
-
 // Left-looking: column k is spread over `work`, and takes its update from each entry in row k.
-Index factor_shorts(const Layout& L, double* values, double* inverse) {
+Index factor_columns(const Layout& L, const Nodes& columns, double* values, double* inverse) {
   const Scratch memory(L.n);
   double *work = memory.data(), *D = values, *entry = values + L.n;
   const Offset *start = L.column_start.data(), *by_row = L.by_row.data();
   const Node *row = L.row.data(), *column = L.column.data();
   Index replaced = 0;
   Offset polled = 0;
-  for (Node k = 0; k < L.shorts; ++k) {
+  for (const Node k : columns) {
     const Index begin = start[k], end = start[k + 1];
     for (Index q = begin; q < end; ++q) work[row[q]] = entry[q];
     double change = 0, summed = 0;
@@ -36,6 +37,17 @@ Index factor_shorts(const Layout& L, double* values, double* inverse) {
     if (L.row_start[k] - polled > kEntriesPerPoll) polled = L.row_start[k], poll_interrupt();
   }
   return replaced;
+}
+
+}  // namespace
+
+Index factor_shorts(const Layout& L, const Subtrees& cut, double* values, double* inverse) {
+  std::atomic<Index> replaced = 0;
+  const auto factor_set = [&](Index s) {
+    replaced += factor_columns(L, cut.sets[s], values, inverse);
+  };
+  run_tasks(length(cut.sets), factor_set, Schedule::dynamic);
+  return replaced + factor_columns(L, cut.top, values, inverse);
 }
 
 // One flat loop, since the end of each column would be a branch that is hard to predict.
