@@ -101,6 +101,8 @@ Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle 
   Outcome outcome;
   run_released(settings.threads, [&] {
     Workspace workspace;
+    Memo memo("order");  // several methods may plan the same system
+    const Memo::Scope scope(memo);
     outcome = Solve(*handle.problem, from, settings, watcher, workspace).run();
   });
   return outcome;

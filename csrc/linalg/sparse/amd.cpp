@@ -6,7 +6,7 @@ namespace psplit::sparse_ldl {
 namespace {
 
 struct TooFull {};
-thread_local double fronts_left = kInf;
+thread_local double fronts = 0, fronts_allowed = kInf;
 constexpr unsigned kPivotsPerPoll = 16;
 
 }  // namespace
@@ -22,7 +22,7 @@ static StorageIndex cs_wclear(StorageIndex mark, StorageIndex front, StorageInde
                               StorageIndex n) {
   using namespace psplit::sparse_ldl;
   thread_local unsigned calls = 0;
-  if ((fronts_left -= static_cast<double>(front) / 2) < 0) throw TooFull{};
+  if ((fronts += static_cast<double>(front) / 2) > fronts_allowed) throw TooFull{};
   if (++calls % kPivotsPerPoll == 0) psplit::poll_interrupt();
   for (StorageIndex k = 0; mark < 2 && k < n; ++k) marks[k] = marks[k] != 0;
   return std::max<StorageIndex>(mark, 2);
@@ -37,8 +37,8 @@ static StorageIndex cs_wclear(StorageIndex mark, StorageIndex front, StorageInde
 
 namespace psplit::sparse_ldl {
 
-Nodes minimum_degree_order(const SparseRows& lower, const std::vector<char>& last,
-                           double most_fronts) {
+SearchedOrder minimum_degree_order(const SparseRows& lower, const std::vector<char>& last,
+                                   double most_fronts) {
   const Index n = lower.rows();
   // With 32-bit indices, the sums of nodes that Eigen hashes overflow on large graphs.
   Eigen::SparseMatrix<char, Eigen::ColMajor, Index> upper(n, n);
@@ -52,11 +52,11 @@ Nodes minimum_degree_order(const SparseRows& lower, const std::vector<char>& las
   }
   upper.finalize();
   Eigen::AMDOrdering<Index>::PermutationType found;
-  fronts_left = most_fronts;
+  fronts = 0, fronts_allowed = most_fronts;
   try {
     Eigen::AMDOrdering<Index>()(upper.selfadjointView<Eigen::Upper>(), found);
   } catch (const TooFull&) {
-    return {};
+    return {{}, fronts};
   }
 
   Nodes order;
@@ -67,7 +67,7 @@ Nodes minimum_degree_order(const SparseRows& lower, const std::vector<char>& las
   for (Node i = 0; i < n; ++i) {
     if (last[i]) order.push_back(i);
   }
-  return order;
+  return {std::move(order), fronts};
 }
 
 }  // namespace psplit::sparse_ldl

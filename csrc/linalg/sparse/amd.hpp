@@ -5,9 +5,13 @@
 
 namespace psplit::sparse_ldl {
 
-// The nodes, first eliminated first. Those marked in `last` are left out of the search, and follow.
-// Empty if the fronts of the pivots, which measure its work, add up to more than `most_fronts`.
-Nodes minimum_degree_order(const SparseRows& lower, const std::vector<char>& last,
-                           double most_fronts);
+struct SearchedOrder {
+  Nodes nodes;    // first eliminated first; empty if the search gave up
+  double fronts;  // of the pivots so far, which measure its work
+};
+
+// The nodes marked in `last` are left out of the search, and follow.
+SearchedOrder minimum_degree_order(const SparseRows& lower, const std::vector<char>& last,
+                                   double most_fronts);
 
 }  // namespace psplit::sparse_ldl

@@ -32,8 +32,8 @@ constexpr double kShortSearch = 1e8, kSearchFactors = 0.1, kFullUses = 3;
 
 // Of an entry of a front, in squared degrees: usually, and where a breadth-first search has this
 // share of the nodes in its queue at once, so that no part of the graph stays in the cache.
-constexpr double kFrontCost = 20, kTangledFrontCost = 2000, kTangledShare = 0.2;
-constexpr double kShortFronts = 4e6;  // that any search may take
+constexpr double kFrontCost = 14, kTangledFrontCost = 1400, kTangledShare = 0.2;
+constexpr double kShortFronts = 6e6;  // that any search may take
 constexpr double kSearchCost = 300;   // for each edge, at the least
 
 // A long search is first tried on a sample of the nodes that has this many squared degrees, if that
@@ -114,7 +114,7 @@ bool is_sample_too_full(const SparseRows& lower, const std::vector<char>& hub, d
   }
   const double entries = kSampleMargin * square(share) * most.entries;
   const double products = kSampleMargin * share * square(share) * most.products + entries;
-  Nodes order = minimum_degree_order(sample, std::vector<char>(sample.rows()), kInf);
+  Nodes order = minimum_degree_order(sample, std::vector<char>(sample.rows()), kInf).nodes;
   return !try_order(sample, std::move(order), {entries, products});
 }
 
@@ -158,15 +158,14 @@ std::optional<Elimination> choose_order(const SparseRows& lower, FillLimits most
   const double worth = kSearchFactors * most.products, patience = lesser(uses / kFullUses, 1);
   if (natural || search > patience * greater(kShortSearch, worth)) return natural;
   const double front_cost = widest > kTangledShare * n ? kTangledFrontCost : kFrontCost;
-  // Rounded, so that the problems of a batch agree on it.
-  const double fronts = std::exp2(std::ceil(
-      std::log2(lesser(most.entries + 1, patience * greater(kShortFronts, worth / front_cost)))));
-  const auto describe = [&](MemoKey& key) {
-    key.add(lower.start), key.add(lower.column), key.add(std::array{fronts});
-  };
-  const auto order = Memo::recall("order", kSearchCost * edges, describe,
-                                  [&] { return minimum_degree_order(lower, hub, fronts); });
-  return order->empty() ? std::nullopt : try_order(lower, *order, most);
+  const double fronts =
+      lesser(most.entries + 1, patience * greater(kShortFronts, worth / front_cost));
+  const auto order = Memo::recall(
+      "order", kSearchCost * edges,
+      [&](MemoKey& key) { key.add(lower.start), key.add(lower.column); },
+      [&] { return minimum_degree_order(lower, hub, fronts); },
+      [&](const SearchedOrder& known) { return !known.nodes.empty() || known.fronts > fronts; });
+  return order->fronts > fronts ? std::nullopt : try_order(lower, order->nodes, most);
 }
 
 }  // namespace psplit::sparse_ldl
