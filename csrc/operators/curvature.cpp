@@ -1,6 +1,7 @@
 #include "operators/curvature.hpp"
 
 #include "kernels/blas.hpp"
+#include "linalg/dense/square.hpp"
 
 namespace psplit {
 
@@ -12,7 +13,7 @@ double Curvature::weight_of(Index k) const {
 
 void Curvature::apply(In v, Out product) const {
   if (!congruence.empty()) {
-    const Index n = std::llround(std::sqrt(static_cast<double>(v.size())));
+    const Index n = order_of_square(length(v));
     blas::congruence(false, n, congruence.data(), v.data(), product.data());
     return;
   }

@@ -79,15 +79,6 @@ std::vector<ConicPart> OfEigenvalues::conic_parts(Index size) const {
   return parts;
 }
 
-void OfEigenvalues::symmetric_part(In v, double factor, Out Y) const {
-  const Index n = order_;
-  const double half = factor / 2;
-  for (Index i = 0; i < n; ++i) {
-    for (Index j = 0; j <= i; ++j)
-      Y[i * n + j] = Y[j * n + i] = half * v[i * n + j] + half * v[j * n + i];
-  }
-}
-
 void OfEigenvalues::prox(In t, Step step, Out x) const {
   const Congruence units(order_, step);
   const Scratch Y(length(t));

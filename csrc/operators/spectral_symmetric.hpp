@@ -1,6 +1,7 @@
 // The base of -w log det X on symmetric matrices, and of its limit at w = 0, the semidefinite cone.
 #pragma once
 
+#include "linalg/dense/square.hpp"
 #include "operators/conic.hpp"
 #include "operators/spectral.hpp"
 
@@ -19,9 +20,6 @@ class OfEigenvalues : public OperatorWith<ProxJacobian, Conjugable, Congruent, C
 
   Index order() const { return order_; }
   double weight() const { return weight_; }
-
-  // Y = factor * (v + v') / 2.
-  void symmetric_part(In v, double factor, Out Y) const;
 
   // The nearest semidefinite matrix.
   void project(In v, Out p) const;

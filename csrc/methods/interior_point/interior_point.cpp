@@ -4,6 +4,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/dense/square.hpp"
 #include "methods/multipliers/multipliers.hpp"
 #include "methods/plateau.hpp"
 #include "problem/geometric_scaling.hpp"
@@ -134,7 +135,7 @@ bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
     for (Index j = 0; W.has_diagonal && j < block.rows; ++j)
       W.diagonal[j] = W.diagonal[j] > 0 ? omega_ / component.norms[j] : 0;
     fill(W.congruence, 0);
-    const Index order = std::llround(std::sqrt(static_cast<double>(W.congruence.size())));
+    const Index order = order_of_square(length(W.congruence));
     for (Index j = 0; j < order; ++j)
       W.congruence[j * (order + 1)] = std::sqrt(omega_ / component.norms[0]);
     for (Index c = 0; !W.has_diagonal && c < W.updates.rows(); ++c) {

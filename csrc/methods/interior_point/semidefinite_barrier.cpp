@@ -7,6 +7,7 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/dense/lapack.hpp"
+#include "linalg/dense/square.hpp"
 #include "linalg/dense/symmetric_eigen.hpp"
 #include "methods/multipliers/barrier.hpp"
 
@@ -19,7 +20,7 @@ constexpr double kShareOfReach = 0.95;
 class SemidefiniteBarrier final : public Barrier {
  public:
   SemidefiniteBarrier(double weight, Index rows)
-      : n_(std::llround(std::sqrt(static_cast<double>(rows)))), weight_(weight), lambda_(n_) {
+      : n_(order_of_square(rows)), weight_(weight), lambda_(n_) {
     for (Vec* matrix : {&s_, &z_, &ds_, &dz_, &p_, &scaled_ds_, &scaled_dz_, &scaled_q_, &second_})
       matrix->resize(rows);
   }
@@ -145,22 +146,6 @@ class SemidefiniteBarrier final : public Barrier {
   }
 
  private:
-  void symmetric_part(In a, double factor, Out part) const {
-    for (Index i = 0; i < n_; ++i) {
-      for (Index j = 0; j <= i; ++j)
-        part[i * n_ + j] = part[j * n_ + i] = factor * (a[i * n_ + j] + a[j * n_ + i]) / 2;
-    }
-  }
-
-  double log_det(In a) const {
-    const Scratch factor(n_ * n_);
-    copy(a, factor);
-    if (!lapack::cholesky(n_, factor.data())) return -kInf;
-    double total = 0;
-    for (Index i = 0; i < n_; ++i) total += 2 * std::log(factor[i * (n_ + 1)]);
-    return total;
-  }
-
   // The inverse of the longest step from L along a scaled direction that stays in the cone.
   double inverse_reach(In d) const {
     const Scratch relative(n_ * n_), units(n_);
