@@ -31,6 +31,17 @@ def spectral(rng):
     return ps.SquaredError(rng.random(400 * 450)) + ps.NuclearNorm((400, 450), 5.0)
 
 
+def test_a_sparse_factor_repeats_to_the_bit(rng):
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(90, 90))
+    grid = scipy.sparse.kronsum(line, line, "csr")
+    problem = ps.Linear(-rng.random(8100)) + ps.Box(0) + ps.Box(upper=1) @ grid
+    first, *rest = (ps.solve(problem, threads=threads) for threads in (1, 2, 64))
+    assert first.status == "solved"
+    assert "interior point" in first.plan
+    for result in rest:
+        assert_array_equal(result.x, first.x)
+
+
 @pytest.mark.parametrize("build", [sparse, dense, tall, image, spectral])
 def test_one_solve_repeats_to_the_bit(build, rng):
     problem, steps = build(rng), 2 if build is spectral else 12
