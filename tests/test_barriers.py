@@ -32,6 +32,50 @@ def test_lovasz_number_of_an_odd_cycle(order):
     assert problem.value == pytest.approx(order * cosine / (1 + cosine), rel=1e-4)
 
 
+def test_lovasz_number_with_the_matrix_as_the_variable():
+    """A system in its 22,801 entries would take hours. There are 152 multipliers."""
+    order = 151
+    X, nodes = cp.Variable((order, order), PSD=True), np.arange(order)
+    rows = [cp.trace(X) == 1, X[nodes, np.roll(nodes, 1)] == 0]
+    problem = cp.Problem(cp.Maximize(cp.sum(X)), rows)
+    assert steps_of(problem) < 400
+    cosine = np.cos(np.pi / order)
+    assert problem.value == pytest.approx(order * cosine / (1 + cosine), rel=1e-4)
+
+
+def relaxation(rng, n=14):
+    """Matrix variables that are bordered, shifted, coupled and under a logarithm."""
+    X, Y, Z = (cp.Variable((n, n), symmetric=True) for _ in range(3))
+    x, t = cp.Variable((n, 1), bounds=[0, 1]), cp.Variable()
+    C, D = rng.standard_normal((2, n, n))
+    cost = cp.trace(C @ X) + cp.trace(D @ Y) - t + cp.trace(C @ C.T @ Z) - cp.log_det(Z)
+    rows = [
+        cp.bmat([[X, x], [x.T, np.ones((1, 1))]]) >> 0,
+        cp.diag(X) <= x[:, 0],
+        Y >> t * np.eye(n),
+        cp.diag(Y) == 1 + cp.diag(X),
+        t >= -1,
+        cp.norm(Y[0, 1:4] - Z[1, :3]) <= 0.1,
+    ]
+    return cp.Problem(cp.Minimize(cost + cp.norm1(X[2] - Y[3])), rows)
+
+
+def chain(rng, length=150):
+    """Small matrix inequalities that each share variables with the next."""
+    x, F = cp.Variable((length + 1, 3), bounds=[-5, 5]), rng.standard_normal((6, 16))
+    blocks = [cp.reshape(cp.hstack([x[t], x[t + 1]]) @ F, (4, 4), "C") for t in range(length)]
+    cost = cp.sum(cp.multiply(rng.standard_normal(x.shape), x))
+    return cp.Problem(cp.Minimize(cost), [np.eye(4) + block >> 0 for block in blocks])
+
+
+@pytest.mark.parametrize("model", [relaxation, chain])
+def test_several_matrices_agree_with_clarabel(model, rng):
+    problem = model(rng)
+    reference = problem.solve(solver="CLARABEL", canon_backend="SCIPY")
+    assert steps_of(problem) < 150
+    assert problem.value == pytest.approx(reference, rel=1e-4)
+
+
 def test_a_lyapunov_inequality_ends_at_the_equation(rng):
     n, units = 12, np.geomspace(1, 100, 12)
     A = (rng.standard_normal((n, n)) / n**0.5 - 1.5 * np.eye(n)) * units[:, None] / units

@@ -1,6 +1,5 @@
 #include "operators/curvature.hpp"
 
-#include "kernels/blas.hpp"
 #include "linalg/dense/square.hpp"
 
 namespace psplit {
@@ -12,11 +11,7 @@ double Curvature::weight_of(Index k) const {
 }
 
 void Curvature::apply(In v, Out product) const {
-  if (!congruence.empty()) {
-    const Index n = order_of_square(length(v));
-    blas::congruence(false, n, congruence.data(), v.data(), product.data());
-    return;
-  }
+  if (!congruence.empty()) return apply_congruence(congruence, v, product);
   each(length(v), [=, d = In(diagonal)](Index j) { product[j] = d[j] * v[j]; });
   for (Index k = 0; k < downdates.rows(); ++k) {
     double dual_step = 0, weighted_square = 0;

@@ -14,7 +14,8 @@ struct Curvature {
   SparseRows updates, downdates;
   bool has_diagonal = true;  // if not, D is zero and always will be
   Vec damping;               // empty if no downdate has any
-  // If given, W is instead M V M, for this symmetric M and the symmetric part V of a square matrix.
+  // If given, W is instead M V M for the symmetric part V of a square matrix. This is F, and M = F'
+  // F.
   Vec congruence;
 
   bool is_diagonal() const {

@@ -6,6 +6,7 @@
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "linalg/dense/square.hpp"
 
 namespace psplit {
 namespace {
@@ -15,10 +16,8 @@ constexpr Index kCongruenceGrain = 1 << 18;
 
 }  // namespace
 
-CongruenceGram::CongruenceGram(SystemBlocks blocks, Index i, const Columns& columns,
-                               Assembly& assembly)
-    : order_(std::llround(std::sqrt(static_cast<double>(blocks[i].rows)))) {
-  const Index n = order_;
+SparseRows folded_map(SystemBlocks blocks, Index i, Assembly& assembly) {
+  const Index n = order_of_square(blocks[i].rows);
   assembly.of(i);
   SparseRows folded;
   for (Index r = 0; r < n; ++r) {
@@ -29,8 +28,19 @@ CongruenceGram::CongruenceGram(SystemBlocks blocks, Index i, const Columns& colu
       folded.end_row();
     }
   }
-  const SparseRows matrices = canonical(transposed(folded, columns.count), n * n);
-  for (Index j = 0; j < columns.count; ++j) {
+  return folded;
+}
+
+CongruenceGram::CongruenceGram(SystemBlocks blocks, Index i, const Columns& columns,
+                               Assembly& assembly)
+    : CongruenceGram(
+          canonical(transposed(folded_map(blocks, i, assembly), columns.count), blocks[i].rows),
+          blocks[i].rows) {}
+
+CongruenceGram::CongruenceGram(const SparseRows& matrices, Index entries)
+    : order_(order_of_square(entries)) {
+  const Index n = order_;
+  for (Index j = 0; j < matrices.rows(); ++j) {
     if (matrices.row_length(j) > 0) used_.push_back(j);
   }
   std::ranges::stable_sort(used_, std::greater(), [&](Index j) { return matrices.row_length(j); });
@@ -94,7 +104,9 @@ void CongruenceGram::form_line(Index a, In M, Out line) const {
   });
 }
 
-void CongruenceGram::form(In M, const std::function<void(Index, In)>& add) const {
+void CongruenceGram::form(In F, const std::function<void(Index, In)>& add) const {
+  const Scratch M(length(F));
+  multiply_out(F, M);
   const Index count = length(used_),
               shards = shard_count(static_cast<Index>(price_), kCongruenceGrain);
   const auto form_shard = [&](Index s) {

@@ -6,16 +6,22 @@
 
 namespace psplit {
 
+// The rows of a block's map, with each that is above the diagonal added to its mirror image.
+SparseRows folded_map(SystemBlocks blocks, Index i, Assembly& assembly);
+
 class CongruenceGram {
  public:
+  // Each row is a matrix of so many entries, folded onto its lower triangle.
+  CongruenceGram(const SparseRows& matrices, Index entries);
   CongruenceGram(SystemBlocks blocks, Index i, const Columns& columns, Assembly& assembly);
 
-  // The kept columns that the map uses.
+  // The matrices that are not empty.
   const Indices& used() const { return used_; }
   double price() const { return price_; }
 
   // Calls add(a, line) from any thread, with the entries of used()[a] and those from there on.
-  void form(In M, const std::function<void(Index, In)>& add) const;
+  // F is a factor, with M = F' F.
+  void form(In F, const std::function<void(Index, In)>& add) const;
 
  private:
   struct Entry {

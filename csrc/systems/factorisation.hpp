@@ -66,8 +66,9 @@ double dense_price(SystemBlocks, const Columns&, Assembly&);
 std::unique_ptr<Factorisation> dense_factorisation(SystemBlocks, const Columns&, Assembly);
 
 // Null, leaving the assembly as it was, if it would cost more than `most`.
-std::unique_ptr<Factorisation> sparse_factorisation(SystemBlocks, const Columns&, Assembly&,
-                                                    double most, double most_entries, double uses);
+std::unique_ptr<Factorisation> sparse_factorisation(SystemBlocks, std::span<const Coupling>,
+                                                    const Columns&, Assembly&, double most,
+                                                    double most_entries, double uses);
 
 // Gives a factorisation to precondition with, or null if that would cost more than its argument.
 using FactorPlanner = std::function<std::unique_ptr<Factorisation>(double)>;

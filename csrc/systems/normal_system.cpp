@@ -2,7 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "systems/factorisation.hpp"
+#include "systems/by_multipliers.hpp"
 
 namespace psplit {
 namespace {
@@ -54,7 +54,6 @@ Floors floors_of(SystemBlocks blocks, const Columns& columns) {
     if (grid_of(block.map) && columns.all())
       reach = std::max(reach, block.map->as<Gridded>()->reach());
     double assembly = 0;
-    if (!block.W.congruence.empty()) floors.sparse = kInf;
     if (has_dense_matrix(block)) {
       floors.sparse = kInf;
     } else if (block.matrix) {
@@ -170,7 +169,9 @@ double NormalSystem::setup_cost(SystemBlocks blocks, const Columns& columns) {
 
 double NormalSystem::plan(double most, double uses, bool dense_only) {
   const auto is_congruence = [](const SystemBlock& block) { return !block.W.congruence.empty(); };
-  const bool fits = kind_ == Kind::dense || std::ranges::none_of(blocks, is_congruence);
+  const bool had_congruence =
+      std::exchange(has_congruence_, std::ranges::any_of(blocks, is_congruence));
+  const bool fits = kind_ == Kind::dense || !(had_congruence || has_congruence_);
   if (has_factor() && fits && !dense_only) return solver_->refinement = {}, solver_->price;
   solver_.reset(), factored_.reset();
   kind_ = Kind::none;
@@ -183,16 +184,21 @@ std::unique_ptr<Factorisation> NormalSystem::cheapest_factor(double most, double
   Floors floors = floors_of(blocks, columns_);
   floors.dense += floors.setup / uses;
   floors.sparse += kOrderedSetup * floors.setup / uses;
+  if (!couplings.empty()) floors.dense = kInf;
   Assembly assembly(blocks, columns_);
   const double dense =
       floors.dense <= most && floors.dense < kInf ? dense_price(blocks, columns_, assembly) : kInf;
   const auto within_reach = [&] {
     return !dense_only && dense > kTrivialCost && floors.sparse < std::min(most, dense);
   };
+  if (has_congruence_ && couplings.empty() && within_reach()) {
+    auto factor = factor_by_multipliers(blocks, columns_.n, assembly, std::min(most, dense), uses);
+    if (factor) return (kind = Kind::sparse, std::move(factor));
+  }
   if (within_reach()) floors.sparse += cost_of_tall_ordering(blocks, columns_, assembly) / uses;
   if (within_reach()) {
     work_ += floors.sparse;
-    auto sparse = sparse_factorisation(blocks, columns_, assembly, std::min(most, dense),
+    auto sparse = sparse_factorisation(blocks, couplings, columns_, assembly, std::min(most, dense),
                                        kSpareEntries + kEntriesPerEntry * floors.entries, uses);
     if (sparse) return (kind = Kind::sparse, std::move(sparse));
   }
@@ -244,7 +250,7 @@ bool NormalSystem::factor(In shift) {
   const Scratch kept(columns_.count);
   columns_.gather(shift, kept);
   // The weights of a regularised system change at every step.
-  if (!has_factor() || solver_->refinement.extra > 0)
+  if (!has_factor() || solver_->refinement.extra > 0 || !couplings.empty())
     return factored_.reset(), solver_->factor(kept);
   const std::size_t hash = hash_of(blocks, kept);
   if (std::exchange(factored_, std::nullopt) != hash && !solver_->factor(kept)) return false;

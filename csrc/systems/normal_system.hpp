@@ -34,6 +34,14 @@ struct SystemBlock {
   bool is_diagonal() const { return idle || (!matrix && (!map || selection_of(map))); }
 };
 
+// Rows that act on a matrix which has been eliminated. The inverse of their curvature gains
+// <A_i, M A_j M>.
+struct Coupling {
+  Indices rows;         // numbered through all the blocks
+  SparseRows matrices;  // A for each, folded onto its lower triangle
+  Vec F;                // with M = F' F
+};
+
 // The coordinates that may move. Factorisations number only these.
 struct Columns {
   explicit Columns(Index all) : n(all), count(all) {}
@@ -113,6 +121,7 @@ class NormalSystem {
   double take_work();
 
   std::vector<SystemBlock> blocks;
+  std::vector<Coupling> couplings;
 
  private:
   std::unique_ptr<Factorisation> cheapest_factor(double most, double uses, bool dense_only,
@@ -120,6 +129,7 @@ class NormalSystem {
 
   Columns columns_;
   Kind kind_ = Kind::none;
+  bool has_congruence_ = false;  // when it was planned
   std::unique_ptr<Factorisation> solver_;
   double work_ = 0;
   std::optional<std::size_t> factored_;  // a hash of what the factor was made from

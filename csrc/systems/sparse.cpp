@@ -4,7 +4,7 @@
 #include "kernels/vector.hpp"
 #include "linalg/sparse/factor.hpp"
 #include "linalg/sparse/stretches.hpp"
-#include "systems/factorisation.hpp"
+#include "systems/cliques.hpp"
 
 namespace psplit {
 namespace {
@@ -30,16 +30,19 @@ constexpr Index kShortestRun = 16;  // of columns in a row, that repays a loop o
 
 class SparseFactorisation final : public Factorisation {
  public:
-  SparseFactorisation(SystemBlocks blocks, const Columns& columns, Assembly& assembly)
+  SparseFactorisation(SystemBlocks blocks, std::span<const Coupling> couplings,
+                      const Columns& columns, Assembly& assembly)
       : blocks_(blocks),
         k_(columns.count),
         assembly_(&assembly),
         constant_(assembly.constant_part(false)),
+        cliques_(blocks, couplings, columns, assembly),
         own_(blocks.size()),
         latest_(k_, -1) {}
 
   bool analyse(double most, double most_entries, double uses) {
     most_entries_ = most_entries;
+    if (cliques_.price() + cliques_.least_factor() > most) return false;
     build();
     if (!reorder(most, uses)) return false;
     assembly_ = &kept_assembly_.emplace(std::move(*assembly_));
@@ -53,6 +56,7 @@ class SparseFactorisation final : public Factorisation {
       work += 4 * kPlacingCost * static_cast<double>(K_.value.size());
       if ((K_.column != before.column || !factor_) && !reorder(kInf, kInf)) return false;
     }
+    if (!cliques_.empty()) copy(given_values_, K_.value);
     const bool is_finite = fill_corrections();
     set_diagonal(shift);
     work += price;
@@ -203,26 +207,29 @@ class SparseFactorisation final : public Factorisation {
 
   bool reorder(double most, double uses) {
     const double placing = kPlacingCost * static_cast<double>(K_.value.size());
-    factor_ = SparseFactor::analyse(K_, most - placing, most_entries_, uses);
-    if (factor_) price = placing + factor_->factor_cost();
+    factor_ = SparseFactor::analyse(K_, most - placing - cliques_.price(), most_entries_, uses);
+    if (factor_) price = placing + cliques_.price() + factor_->factor_cost();
     work += 10 * placing;
     return factor_ != nullptr;
   }
 
   void build() {
     K_.clear();
+    cliques_.start_linking();
     given_diagonal_.assign(k_, 0);
     for (Index j = 0; j < k_; ++j) {
       constant_.along(j, [&](Index l, double entry) {
         l == j ? void(given_diagonal_[j] += entry) : K_.add(l, entry);
       });
+      cliques_.link(j, K_);
       end_node(1);
     }
-    for (Index i = 0; i < length(blocks_); ++i) {
-      if (!blocks_[i].W.diagonal.empty()) build_block(i);
+    for (Index i = 0, unknown = k_; i < length(blocks_); unknown += blocks_[i++].rows) {
+      if (!blocks_[i].W.diagonal.empty()) build_block(i, unknown);
     }
+    if (!cliques_.empty()) given_values_ = K_.value;
     finite_ = all_finite(K_.value);
-    stretches_ = find_stretches(K_.rows(), K_.start.data(), K_.column.data());
+    if (cliques_.empty()) stretches_ = find_stretches(K_.rows(), K_.start.data(), K_.column.data());
     mark_even(stretches_, K_.start.data(), K_.value.data(), 1);
     diagonal_.resize(K_.rows());
     is_run_.resize(K_.rows());
@@ -237,7 +244,7 @@ class SparseFactorisation final : public Factorisation {
   }
 
   // Only the pattern of the updates and downdates.
-  void build_block(Index i) {
+  void build_block(Index i, Index first_unknown) {
     const SystemBlock& block = blocks_[i];
     const Curvature& W = block.W;
     const SparseRows& G = assembly_->of(i);
@@ -255,7 +262,8 @@ class SparseFactorisation final : public Factorisation {
                           .downdate_places = Indices(W.downdates.column.size())};
     for (Index r = 0; W.has_diagonal && r < block.rows; ++r) {
       const bool is_downdated = !downdate_of.empty() && downdate_of[r].first >= 0;
-      if (!is_downdated && (!block.map || G.row_length(r) <= 1)) {
+      if (!is_downdated && (!block.map || G.row_length(r) <= 1) &&
+          !cliques_.has(first_unknown + r)) {
         own.folded.push_back(r);
         continue;
       }
@@ -265,6 +273,7 @@ class SparseFactorisation final : public Factorisation {
         own.downdate_places[downdate_of[r].second] = length(K_.value);
         K_.add(downdate_of[r].first, 0);
       }
+      cliques_.link(first_unknown + r, K_);
       end_node(-1);
     }
     for (Index c = 0; c < W.updates.rows(); ++c) {
@@ -334,6 +343,7 @@ class SparseFactorisation final : public Factorisation {
         pivots[r] = -1 / greater(w[r], kIdleWeight);
       });
     }
+    cliques_.add_to(K_.value, diagonal_);
     each(k_, [=](Index j) { sums[j] = sums[j] > 0 ? sums[j] : 1; });
     if (refinement.extra > 0) find_regularisation(shift);
     write_diagonal(boost_ * refinement.extra);
@@ -462,6 +472,8 @@ class SparseFactorisation final : public Factorisation {
   Assembly* assembly_;  // the planner's until the analysis succeeds
   std::optional<Assembly> kept_assembly_;
   SparseRows constant_, K_;
+  Cliques cliques_;
+  Vec given_values_;                // of K, before the cliques are added
   std::vector<Stretch> stretches_;  // of K, if it has them
   std::vector<char> is_run_;        // whether a row's columns follow each other
   std::vector<Own> own_;
@@ -476,10 +488,11 @@ class SparseFactorisation final : public Factorisation {
 
 }  // namespace
 
-std::unique_ptr<Factorisation> sparse_factorisation(SystemBlocks blocks, const Columns& columns,
-                                                    Assembly& assembly, double most,
-                                                    double most_entries, double uses) {
-  auto sparse = std::make_unique<SparseFactorisation>(blocks, columns, assembly);
+std::unique_ptr<Factorisation> sparse_factorisation(SystemBlocks blocks,
+                                                    std::span<const Coupling> couplings,
+                                                    const Columns& columns, Assembly& assembly,
+                                                    double most, double most_entries, double uses) {
+  auto sparse = std::make_unique<SparseFactorisation>(blocks, couplings, columns, assembly);
   return sparse->analyse(most, most_entries, uses) ? std::move(sparse) : nullptr;
 }
 

@@ -32,15 +32,25 @@ double log_det(In A) {
   return total;
 }
 
-bool invert_definite(In A, Out inverse) {
-  const Index n = order_of_square(length(A));
-  const Scratch factor(n * n), half(n * n);
-  copy(A, factor);
-  if (!lapack::cholesky(n, factor.data())) return false;
-  fill(half, 0);
-  for (Index i = 0; i < n; ++i) half[i * (n + 1)] = 1;
-  lapack::divide_by_lower(n, n, factor.data(), n, half.data(), n);
-  blas::gemm(true, false, n, n, n, 1, half.data(), n, half.data(), n, 0, inverse.data(), n);
+void multiply_out(In F, Out M) {
+  const Index n = order_of_square(length(F));
+  blas::gemm(true, false, n, n, n, 1, F.data(), n, F.data(), n, 0, M.data(), n);
+}
+
+void apply_congruence(In F, In V, Out product) {
+  const Index n = order_of_square(length(F));
+  blas::congruence(false, n, F.data(), V.data(), product.data());
+  blas::congruence(true, n, F.data(), product.data(), product.data());
+}
+
+bool invert_factor(In F, Out inverse) {
+  const Index n = order_of_square(length(F));
+  const Scratch lower(n * n);
+  multiply_out(F, lower);
+  if (!lapack::cholesky(n, lower.data())) return false;
+  fill(inverse, 0);
+  for (Index i = 0; i < n; ++i) inverse[i * (n + 1)] = 1;
+  lapack::divide_by_lower(n, n, lower.data(), n, inverse.data(), n);
   return all_finite(inverse);
 }
 

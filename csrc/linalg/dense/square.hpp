@@ -13,7 +13,12 @@ void symmetric_part(In A, double factor, Out part);
 // Of a symmetric matrix; minus infinity unless it is positive definite.
 double log_det(In A);
 
-// False unless the symmetric A is positive definite.
-bool invert_definite(In A, Out inverse);
+// These take M = F' F by its factor.
+void multiply_out(In F, Out M);
+// The symmetric part of M V M, which may overwrite V. With M itself, the rounding of its large
+// eigenvalues would reach the small ones.
+void apply_congruence(In F, In V, Out product);
+// A factor of the inverse. False if rounding has made M singular.
+bool invert_factor(In F, Out inverse);
 
 }  // namespace psplit

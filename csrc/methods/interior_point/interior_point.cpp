@@ -137,7 +137,7 @@ bool InteriorPoint::fit_least_squares(bool with_anchors, bool with_gradients) {
     fill(W.congruence, 0);
     const Index order = order_of_square(length(W.congruence));
     for (Index j = 0; j < order; ++j)
-      W.congruence[j * (order + 1)] = std::sqrt(omega_ / component.norms[0]);
+      W.congruence[j * (order + 1)] = std::pow(omega_ / component.norms[0], 0.25);
     for (Index c = 0; !W.has_diagonal && c < W.updates.rows(); ++c) {
       const Index p = W.updates.start[c] + c - W.updates.column[W.updates.start[c]];
       W.updates.value[p] = std::sqrt(omega_ / component.norms[c]);

@@ -73,7 +73,7 @@ class SemidefiniteBarrier final : public Barrier {
     }
     lapack::divide_by_lower(n, n, factor.data(), n, rows.data(), n);
     copy(rows, p_);
-    blas::gemm(true, false, n, n, n, 1, p_.data(), n, p_.data(), n, 0, W.congruence.data(), n);
+    copy(p_, W.congruence);
     fill(scaled_ds_, 0), fill(scaled_dz_, 0);
   }
 
