@@ -90,7 +90,8 @@ class ConeBarrier final : public Barrier {
   void natural_sizes(In r, Out slack, Out dual) const override {
     for (const Cone& c : cones_) {
       const double root = std::sqrt(static_cast<double>(c.end - c.begin));
-      const double size = kind_ == Kind::norms ? tail_norm(c, r) : std::abs(height(c, r));
+      const double size =
+          kind_ == Kind::norms ? tail_norm(c, r) : greater(std::abs(height(c, r)), tail_norm(c, r));
       for (Index k = c.begin + 1; k < c.end; ++k)
         slack[rows_[k]] = size / root, dual[rows_[k]] = kind_ == Kind::norms ? c.level / root : 0;
     }
