@@ -24,7 +24,7 @@ constexpr double kRegularisedGain = 0.7;
 constexpr double kFastestEasing = 1e-2, kBoost = 10;    // of the extra regularisation, at one time
 constexpr double kLeastBoost = 1e-8, kMostBoost = 1e4;  // and in all
 // Refinement takes out rounding more easily, so that may be this many times the other error.
-constexpr double kRoundingShare = 30;
+constexpr double kRoundingShare = 2;
 
 constexpr Index kShortestRun = 16;  // of columns in a row, that repays a loop of vectors
 
@@ -387,8 +387,7 @@ class SparseFactorisation final : public Factorisation {
     const auto [own, rounding] = sum(K_.rows(), squares);
     const double factor = std::sqrt(std::sqrt(rounding / own) / kRoundingShare);
     if (factor >= 0)
-      boost_ =
-          clip(boost_ * clip(factor, kFastestEasing, kBoost), kLeastBoost, std::max(boost_, 1.0));
+      boost_ = clip(boost_ * clip(factor, kFastestEasing, kBoost), kLeastBoost, kMostBoost);
   }
 
   double weighted_dot(In a, In b) const {
