@@ -150,7 +150,9 @@ void Solve::check() {
   } else if (gains_.outlasts(kStalled)) {
     end(Status::stalled);
   } else if (progress_.stuck || progress_.diverges || halvings_.outlasts(kSlow)) {
-    search(progress_.stuck);
+    // With the gap closed, the next method is likelier to mend the rows than a search to refute
+    // them.
+    search(progress_.stuck && !(verdict_.gap <= kObjectiveTolerance * settings_.tol));
   }
 }
 

@@ -48,6 +48,8 @@ constexpr double kEnvelopeGrowth = 3, kGreatestEnvelopePenalty = 1e7;
 // The method is stuck when neither its gap nor its residuals gain, or at a gap of rounding.
 constexpr Patience kIdleBarrierSteps{1, 15};
 constexpr Index kMostBarrierSteps = 300;
+constexpr double kJammedStep = 0.05;  // it is stuck too after a few in a row that are this short
+constexpr Index kMostJammedSteps = 3;
 constexpr double kBarrierGain = 0.9, kRoundedGap = 1e-17;
 
 // An objective counts as at least this share of omega times x squared, since it may tend to zero.
@@ -99,6 +101,7 @@ class InteriorPoint final : public Multipliers {
   double degree_ = 0, error_ = 1;
   std::vector<Vec> affine_, along_tau_;
   Sizes alarm_;
+  Index jammed_ = 0;  // steps in a row
   bool is_warm_;
 };
 
@@ -453,7 +456,9 @@ Progress InteriorPoint::advance() {
 
   gaps_.note(left), residuals_.note(std::max(primal_, dual_));
   if (diverges_) residuals_ = Plateau(kBarrierGain);
-  stuck_ = (gaps_.outlasts(kIdleBarrierSteps) && residuals_.outlasts(kIdleBarrierSteps)) ||
+  jammed_ = greater(steps.primal, steps.dual) < kJammedStep ? jammed_ + 1 : 0;
+  stuck_ = jammed_ >= kMostJammedSteps ||
+           (gaps_.outlasts(kIdleBarrierSteps) && residuals_.outlasts(kIdleBarrierSteps)) ||
            steps_ >= kMostBarrierSteps || (degree_ > 0 && gap < kRoundedGap) ||
            !std::isfinite(primal_ + dual_);
   return {.primal = std::max(primal_, gap), .dual = dual_, .superlinear = true};
