@@ -103,7 +103,8 @@ const Scales& CertificateSearch::distances() {
 void CertificateSearch::test_infeasible(const Point& proof, double effort, double ripe,
                                         Point& point) {
   std::vector<Vec> duals;
-  const Indices at_odds = prove_infeasible(*distances_, distances(), proof, effort, ripe, duals);
+  const Indices at_odds = prove_infeasible(*distances_, distances(), proof,
+                                           {.tol = tol_, .effort = effort, .ripe = ripe}, duals);
   if (at_odds.empty()) return;
   for (Vec& y : point.y) fill(y, 0);
   for (Index i = 0; i < length(duals); ++i) point.y[distances_->sources[i]] = std::move(duals[i]);
@@ -161,8 +162,7 @@ void CertificateSearch::run(Point& point, const Verdict& verdict, double effort)
                                 !problem.all(&Traits::nonnegative) &&
                                 problem.all(&Traits::has_value);
   const bool may_be_infeasible = !feasible_ && !(verdict.violation <= tol_);
-  if (!point.farkas.empty() && may_be_infeasible)
-    test_duals(point, CheckSchedule::search_effort(effort, true));
+  if (!point.farkas.empty() && may_be_infeasible) test_duals(point, effort);
   if (!point.ray.empty() && may_be_unbounded)
     ray_found_ = ray_found_ || is_ray(scales_, point, point.ray) || is_ray(scales_, point, point.x);
   // A ray leaves only one question, which is worth any price.

@@ -2,9 +2,18 @@
 // are such proofs.
 #pragma once
 
-#include "stopping/scales.hpp"
+#include "stopping/verdict.hpp"
 
 namespace psplit {
+
+// In a certificate, a sum that is this share of what it is made of counts as zero. So it is exact
+// for data that differ from those given by no more.
+inline constexpr double kAngle = 1e-12;
+
+// Whether the duals prove that no point is within a relative tolerance of all the sets. If so, they
+// are cleaned of noise. `rows` are the squared norms of each map's rows.
+bool is_farkas(std::span<const Term> sets, std::span<const Param> rows, Index n, double tolerance,
+               std::vector<Vec>& duals);
 
 struct Auxiliary {
   Problem problem;
@@ -18,10 +27,10 @@ Auxiliary distance_problem(const Scales& scales);
 // A point of that problem from the duals of the original, which run off along a certificate.
 std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point& given);
 
-// The terms at odds, if `point` of that problem proves that there are any. `effort` and `ripe` are
-// as for a verdict. `duals` become the certificate.
+// The terms at odds, if `point` of that problem proves that there are any. Its duals are repaired
+// as the evidence allows. `duals` become the certificate.
 Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances, const Point& point,
-                         double effort, double ripe, std::vector<Vec>& duals);
+                         const Evidence& evidence, std::vector<Vec>& duals);
 
 // The slope of the objective at infinity, plus half a squared norm. Its solution is the steepest
 // ray, or zero if there is none. Empty if a term has no prox.

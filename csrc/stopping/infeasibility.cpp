@@ -10,7 +10,6 @@ namespace psplit {
 namespace {
 
 constexpr double kCertainGap = 0.5;  // of the distance, so that the bound on it is well above zero
-constexpr double kLeastBound = 1e-12;  // of the distance: a bound that rounding cannot have made
 // A set with no conjugate gives no bound, so its normal must cancel to this.
 constexpr double kParallel = 1e-9;
 constexpr double kShareOfBlame = 1e-4;  // of the distance, from which a term counts as at odds
@@ -60,6 +59,7 @@ class Distance final : public OperatorWith<Curved, Hessian, Conjugable> {
   }
 
   const Param& metric() const { return metric_; }
+  const OperatorPtr& set() const { return set_; }
   double cost(Index n) const override { return set_->cost(n); }
 
  private:
@@ -78,21 +78,14 @@ bool normals_cancel(const Scales& scales, const Point& point) {
   return at.slope < kParallel * std::sqrt(at.value) && std::sqrt(at.value) > kParallel * at.x_size;
 }
 
-// Gives what the duals leave to the sets on x itself, as the proof did.
-void absorb_remainder(const Problem& problem, std::vector<Vec>& duals) {
-  const Scratch left(problem.n);
-  fill(left, 0);
-  for (Index i = 0; i < length(duals); ++i) add_adjoint(problem.terms[i].map, duals[i], left);
-  for (Index i = 0; i < length(duals); ++i) {
-    const Term& term = problem.terms[i];
-    if (!is_direct(term)) continue;
-    const Scratch change(length(duals[i])), seen(length(change));
-    copy(duals[i], change);
-    add_scaled(-1, image(term.map, left, seen), duals[i]);
-    term.op->as<Conjugable>()->to_dual_domain(duals[i]);
-    scale(-1, change), add_scaled(1, duals[i], change);
-    add_adjoint(term.map, change, left);
+bool are_farkas_duals(const Problem& distances, double tol, std::vector<Vec>& duals) {
+  std::vector<Term> sets;
+  std::vector<Param> rows;
+  for (const Term& term : distances.terms) {
+    const auto& distance = static_cast<const Distance&>(*term.op);
+    sets.push_back({distance.set(), term.map}), rows.push_back(distance.metric());
   }
+  return is_farkas(sets, rows, distances.n, kConstraintTolerance * tol, duals);
 }
 
 }  // namespace
@@ -149,18 +142,20 @@ std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point&
 }
 
 Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances, const Point& point,
-                         double effort, double ripe, std::vector<Vec>& duals) {
+                         const Evidence& evidence, std::vector<Vec>& duals) {
   duals = point.y;
-  const Verdict verdict = judge(of_distances, point,
-                                {.tol = kCertainGap / kObjectiveTolerance,
-                                 .effort = effort,
-                                 .ripe = ripe,
-                                 .repaired = &duals});
   const bool provable = !distances.problem.any(&Traits::opaque);
-  const bool proven =
-      provable ? verdict.lower_bound > kLeastBound * verdict.objective
-               : verdict.uncancelled < square(kCertainGap) && normals_cancel(of_distances, point);
-  if (proven && provable) absorb_remainder(distances.problem, duals);
+  bool proven = provable && are_farkas_duals(distances.problem, evidence.tol, duals);
+  if (!proven && (evidence.effort > 0 || !provable)) {
+    const Verdict verdict = judge(of_distances, point,
+                                  {.tol = kCertainGap / kObjectiveTolerance,
+                                   .effort = evidence.effort,
+                                   .ripe = evidence.ripe,
+                                   .repaired = &duals});
+    proven = provable
+                 ? duals != point.y && are_farkas_duals(distances.problem, evidence.tol, duals)
+                 : verdict.uncancelled < square(kCertainGap) && normals_cancel(of_distances, point);
+  }
   Vec shares;
   for (const Term& term : distances.problem.terms)
     shares.push_back(dual_norm(duals[shares.size()], metric_of(term)));

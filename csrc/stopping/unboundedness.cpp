@@ -7,9 +7,9 @@ namespace {
 
 constexpr double kFar = 1e30;  // times a point's size: no kink or bound lies beyond
 
-// Of what it is made of: an entry of G d that counts as zero, a curvature that does, and a slope
-// that those could not have made.
-constexpr double kAngle = 1e-12, kFlat = 1e-15, kLeastSlope = 1e-9;
+// Of what it is made of: a curvature that counts as zero, and a slope that rounding could not have
+// made.
+constexpr double kFlat = 1e-15, kLeastSlope = 1e-9;
 
 // Entries of a direction below these shares of the largest are tried as zeros.
 constexpr double kNoiseLevels[] = {0, 1e-13, 1e-9, 1e-5};
