@@ -48,7 +48,8 @@ constexpr double kEnvelopeGrowth = 3, kGreatestEnvelopePenalty = 1e7;
 // The method is stuck when neither its gap nor its residuals gain, or at a gap of rounding.
 constexpr Patience kIdleBarrierSteps{1, 15};
 constexpr Index kMostBarrierSteps = 300;
-constexpr double kJammedStep = 0.05;  // it is stuck too after a few in a row that are this short
+// Near enough for another method to finish, it is stuck too after a few steps that are this short.
+constexpr double kJammedStep = 0.05;
 constexpr Index kMostJammedSteps = 3;
 constexpr double kBarrierGain = 0.9, kRoundedGap = 1e-17;
 
@@ -456,7 +457,8 @@ Progress InteriorPoint::advance() {
 
   gaps_.note(left), residuals_.note(std::max(primal_, dual_));
   if (diverges_) residuals_ = Plateau(kBarrierGain);
-  jammed_ = greater(steps.primal, steps.dual) < kJammedStep ? jammed_ + 1 : 0;
+  jammed_ =
+      greater(steps.primal, steps.dual) < kJammedStep && error_ < kGoodGuess ? jammed_ + 1 : 0;
   stuck_ = jammed_ >= kMostJammedSteps ||
            (gaps_.outlasts(kIdleBarrierSteps) && residuals_.outlasts(kIdleBarrierSteps)) ||
            steps_ >= kMostBarrierSteps || (degree_ > 0 && gap < kRoundedGap) ||
