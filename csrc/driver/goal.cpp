@@ -36,7 +36,8 @@ Goal::Goal(double tol, bool needs_residuals, Index n)
 bool Goal::is_cheap(double work) { return work <= kCheapWork; }
 
 double Goal::first_target(const Progress& progress, double work) const {
-  return (is_cheap(work) && !progress.superlinear ? 1 : kObjectiveTolerance) * tol_;
+  return (is_cheap(work) && (!progress.superlinear || progress.has_gap) ? 1 : kObjectiveTolerance) *
+         tol_;
 }
 
 double Goal::ripe_guess(double work) const {

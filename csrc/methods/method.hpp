@@ -11,6 +11,7 @@ struct Progress {
   bool provisional = false;  // these describe only a part of the problem
   bool exact = false;        // pi = 0
   bool superlinear = false;  // the rate so far says nothing of the next steps
+  bool has_gap = false;      // they include a duality gap, and so are what a check will find
   bool diverges = false;     // the iterates may be on their way along a certificate
   bool stuck = false;        // no further step can be taken
 
