@@ -136,7 +136,9 @@ void Solve::check() {
                .hopeful = is_last
                               ? 0
                               : std::min(progress_.superlinear ? kHopefulNewtonGap : kHopefulGap,
-                                         verdict_.uncancelled / 2)});
+                                         (verdict_.uncancelled < kInf ? verdict_.uncancelled
+                                                                      : verdict_.estimate) /
+                                             2)});
   goal_.update(incumbent_, progress_, work);
   schedule_.record(progress_, k_, work, goal_.distance(verdict_, work), verdict_.work);
   const double residual = verdict_.worst_residual();

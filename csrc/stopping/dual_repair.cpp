@@ -388,7 +388,8 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   if (result.too_large && is_nearly_proven(brief, result))
     result.estimate = estimate_by_drift(at, brief.earlier);
   if (at.point.is_balanced) Repairer(at, brief, result).estimate_as_given();
-  if (brief.effort == 0 || result.estimate <= 2 * brief.enough) return result;
+  if (brief.effort == 0 || result.estimate <= std::max(2 * brief.enough, brief.hopeful))
+    return result;
   result.too_large = false;
   if (!at.problem.any(&Traits::opaque))
     Repairer(at, brief, result).attempt(Scope::uncovered, Weighting::sharp);

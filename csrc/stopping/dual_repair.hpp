@@ -19,6 +19,7 @@ struct RepairBrief {
   double size;                 // of the objective
   double curvature;            // typical of the smooth terms, in the metric
   double enough;               // a gap that needs no improving
+  double hopeful;              // an estimate that is left to fall by itself
   double effort;               // the work to allow
   In earlier;                  // an x from well before, if there is one
   double gap;                  // as the duals stand

@@ -54,19 +54,23 @@ double price_of_restoring(const Evaluation& at, double effort) {
   }
   if (!may_be_narrow) return 0;
   NormalSystem system(std::move(blocks), Columns(problem.n));
-  const double steps =
-      std::min(effort / problem.cost(), static_cast<double>(kStepsPerVariable * problem.n));
-  system.plan_iterative({kSpareSteps + static_cast<Index>(steps), kReduction}, true);
   const Scratch x(problem.n);
-  fill(x, 0);
-  if (!system.factor(x)) return 0;
-  system.balance({}, x);
-  // Krylov's methods miss the narrowest angles.
-  if (leaves_a_violation(system) && system.plan(std::max(effort, kLeastEffort), 1, true) < kInf) {
+  const auto restore = [&] {
     fill(x, 0);
-    if (!system.factor(x)) return 0;
-    system.balance({}, x);
+    return system.factor(x) && (system.balance({}, x), true);
+  };
+  // A barrier's sparse factor has seen narrower angles than Krylov's methods can.
+  bool is_restored = false;
+  if (!at.point.is_balanced) {
+    const double steps =
+        std::min(effort / problem.cost(), static_cast<double>(kStepsPerVariable * problem.n));
+    system.plan_iterative({kSpareSteps + static_cast<Index>(steps), kReduction}, true);
+    if (!(is_restored = restore())) return 0;
   }
+  if ((!is_restored || leaves_a_violation(system)) &&
+      system.plan(std::max(effort, kLeastEffort), 1, true) < kInf)
+    is_restored = restore();
+  if (!is_restored) return 0;
   add_scaled(1, at.point.x, x);
   double rise = 0;
   for (Index i = 0; i < length(at.terms); ++i) {

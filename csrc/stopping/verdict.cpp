@@ -173,9 +173,10 @@ class Trial {
     const double effort = !ripe || verdict_.uncancelled < evidence_.hopeful ? 0 : evidence_.effort;
     if ((ripe || at_.point.is_balanced) &&
         verdict_.uncancelled > kObjectiveTolerance * evidence_.tol) {
-      repair_ = repair_duals(
-          at_, {size_, curvature_, enough_, effort, ripe ? evidence_.earlier : In(),
-                std::min(gap_.amount, best_known()), evidence_.too_large, evidence_.repaired});
+      repair_ =
+          repair_duals(at_, {size_, curvature_, enough_, evidence_.hopeful * own_size_, effort,
+                             ripe ? evidence_.earlier : In(), std::min(gap_.amount, best_known()),
+                             evidence_.too_large, evidence_.repaired});
       verdict_.work = repair_.work;
       verdict_.too_large = repair_.too_large;
       if (repair_.gap.amount < std::min(gap_.amount, best_known())) {

@@ -463,7 +463,11 @@ Progress InteriorPoint::advance() {
            (gaps_.outlasts(kIdleBarrierSteps) && residuals_.outlasts(kIdleBarrierSteps)) ||
            steps_ >= kMostBarrierSteps || (degree_ > 0 && gap < kRoundedGap) ||
            !std::isfinite(primal_ + dual_);
-  return {.primal = std::max(primal_, gap), .dual = dual_, .superlinear = true};
+  // Beside a narrow set, removing the residuals costs more than the gap says.
+  return {.primal = std::max(primal_, gap * greater(std::abs(theta), 1)),
+          .dual = dual_,
+          .superlinear = true,
+          .has_gap = !has_envelopes_};
 }
 
 }  // namespace
