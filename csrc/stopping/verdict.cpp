@@ -273,9 +273,16 @@ class Trial {
       allow_for_zero(nonnegative, proven, estimate, rounding);
   }
 
+  bool is_level() const {
+    return problem_.all(
+        [](const Operator& op) { return op.traits().constraint || op.traits().linear; });
+  }
+
   void allow_for_zero(bool nonnegative, double proven, double estimate, double rounding) {
     const double value = std::abs(at_.objective());
-    if (nonnegative && problem_.all([](const Operator& op) { return op.traits().constraint; })) {
+    // Where the objective is level, any feasible point will do.
+    if (at_.objective_slope == 0 && is_level()) {
+      verdict_.at_floor = at_.y_size > 0;
       (provable_ ? verdict_.gap : verdict_.estimate) = verdict_.guess = verdict_.uncancelled =
           verdict_.dual = 0;
       return;
