@@ -2,6 +2,12 @@
 
 namespace psplit {
 
+Indices ConicPart::cone_starts(Index rows) const {
+  Indices starts = start;
+  for (Index j = 0; start.empty() && j <= rows; j += 3) starts.push_back(j);
+  return starts;
+}
+
 MapPtr first_differences(Index n) {
   SparseRows D;
   for (Index j = 0; j + 1 < n; ++j) {

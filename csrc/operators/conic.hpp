@@ -31,6 +31,8 @@ struct ConicPart {
     return kind == Kind::cone || kind == Kind::exponential || kind == Kind::power ||
            kind == Kind::semidefinite;
   }
+  // Where each cone starts among so many rows, and then their end.
+  Indices cone_starts(Index rows) const;
   bool is_set() const {
     return kind != Kind::kinks && kind != Kind::positive && kind != Kind::max_norm &&
            kind != Kind::norms && kind != Kind::semidefinite;

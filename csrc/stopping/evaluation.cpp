@@ -18,11 +18,12 @@ Index mapped_rows(const Problem& problem) {
   return total;
 }
 
-// v += G' y. Returns the size of that.
-double add_dual(const MapPtr& G, In y, const Param& metric, Out v) {
+// v += G' y, and slopes += |G' y|. Returns the size of that.
+double add_dual(const MapPtr& G, In y, const Param& metric, Out v, Out slopes) {
   const Scratch buffer(length(v));
   const In pulled_back = adjoint_image(G, y, buffer);
   add_scaled(1, pulled_back, v);
+  each(length(slopes), [=](Index j) { slopes[j] += std::abs(pulled_back[j]); });
   return dual_norm(pulled_back, metric);
 }
 
@@ -68,15 +69,17 @@ Evaluation::Evaluation(const Scales& sizes, const Point& given)
       terms(length(problem.terms)),
       images(mapped_rows(problem)),
       v(problem.n),
+      slopes(problem.all(has_full_domain) ? 0 : problem.n),
       x_size(primal_norm(point.x, sizes.scaling.metric)) {
   const Param& metric = sizes.scaling.metric;
   Out unused = images;
-  fill(v, 0);
+  fill(v, 0), fill(slopes, 0);
   for (Index i = 0; i < length(terms); ++i) {
     const Term& term = problem.terms[i];
     const In p = point.p[i], y = point.y[i], a = image(term.map, point.x, unused);
     if (term.map) unused = unused.subspan(a.size());
-    const double adjoint_dual = add_dual(term.map, y, metric, v);
+    const double adjoint_dual =
+        add_dual(term.map, y, metric, v, term.op->traits().constraint ? Out() : slopes.view());
     const double size = term.op->traits().has_gradient ? adjoint_dual : dual_norm(y, sizes.rows(i));
     y_size = std::max(y_size, size);
     if (!term.op->traits().constraint) objective_slope = std::max(objective_slope, size);

@@ -23,6 +23,7 @@ struct Evaluation {
   const Point& point;
   const ScratchOf<PerTerm> terms;
   const Scratch images, v;  // v = sum G' y
+  const Scratch slopes;     // sum |G' y| over the objective's terms; empty if nothing has a domain
 
   double value = 0, parts = 0;  // the sum of the terms' values, and of their sizes
   double known = 0;

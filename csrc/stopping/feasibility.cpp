@@ -9,9 +9,9 @@ namespace {
 constexpr double kShareOfParts = 1e-2;
 constexpr double kShareOfLevel = 1e-6;  // of the parts with their level, as rounding is by these
 
-// A row whose variables are all at zero is measured by this share of a typical variable, or by the
-// second if it has a bound of its own.
-constexpr double kShareOfTypical = 1e-4, kShareBesideBound = 1e-6;
+// A row whose variables are all at zero is measured by this share of a typical variable, but never
+// by more than one.
+constexpr double kShareOfTypical = 1e-4;
 
 // A broken row may have no dual yet. The way back to it is priced at least at this share of the
 // objective's slope, which is all that sees a violation beside a bound with a large level.
@@ -46,8 +46,7 @@ class RowScales {
   }
 
   double of(Index j, double bound) const {
-    const double floor =
-        (bound == 0 ? kShareOfTypical : kShareBesideBound) * typical_ * std::sqrt(rows_[j]);
+    const double floor = lesser(kShareOfTypical * typical_ * std::sqrt(rows_[j]), 1);
     return std::max({std::abs(bound), parts_[j], floor});
   }
 
@@ -98,17 +97,42 @@ double worst_row(const Scales& scales, In x, Index term, In a, In near, double e
       largest(m, [=](Index j) { return ratio(std::abs(a[j] - near[j]), std::abs(near[j])); });
   if (beside_bounds <= enough) return beside_bounds;
   const RowScales row_scales(scales, x, term);
-  // The rows of a set that is not separable mix, so each also counts as a share of the largest.
-  double shared = 0, worst = 0;
+  if (op.traits().separable)
+    return largest(
+        m, [&](Index j) { return ratio(std::abs(a[j] - near[j]), row_scales.of(j, near[j])); });
+  // The rows of a cone, or of any other set, mix. So each also counts as a share of the largest.
+  const Indices whole{0, m}, &cones = scales.cones(term).empty() ? whole : scales.cones(term);
   const Param& rows = scales.rows(term);
-  for (Index j = 0; !op.traits().separable && j < m; ++j)
-    shared = greater(shared, std::abs(near[j]) / std::sqrt(rows[j]));
-  for (Index j = 0; j < m; ++j) {
-    const double size =
-        greater(row_scales.of(j, near[j]), kShareOfParts * shared * std::sqrt(rows[j]));
-    worst = greater(worst, ratio(std::abs(a[j] - near[j]), size));
+  double worst = 0;
+  for (Index k = 0; k + 1 < length(cones); ++k) {
+    double shared = 0, most = 1;
+    for (Index j = cones[k]; j < cones[k + 1]; ++j) {
+      shared = greater(shared, std::abs(near[j]) / std::sqrt(rows[j]));
+      most = greater(most, std::abs(near[j]));
+    }
+    for (Index j = cones[k]; j < cones[k + 1]; ++j) {
+      const double size =
+          greater(row_scales.of(j, near[j]), kShareOfParts * shared * std::sqrt(rows[j]));
+      worst = greater(worst, ratio(std::abs(a[j] - near[j]),
+                                   scales.cones(term).empty() ? size : lesser(size, most)));
+    }
   }
   return worst;
+}
+
+// Of the move that would mend each broken row by itself, at the slopes of the objective's terms.
+double price_of_way_back(const Evaluation& at, Index i, In near) {
+  const Term& term = at.problem.terms[i];
+  const In a = at.terms[i].a;
+  // A projection that mixes rows may move one whose own norm is next to nothing.
+  const Param& rows = at.scales.rows(i);
+  const Scratch step(length(a)), buffer(at.problem.n);
+  each(
+      length(a), [=, out = step.view()](Index j, double d) { out[j] = (near[j] - a[j]) / d; },
+      term.op->traits().diagonal_steps ? rows : Param(rows.max()));
+  const auto price = [move = adjoint_image(term.map, step, buffer), slopes = In(at.slopes)](
+                         Index j, double d) { return std::abs(d * move[j]) * slopes[j]; };
+  return sum(at.problem.n, price, at.scales.scaling.metric);
 }
 
 }  // namespace
@@ -124,15 +148,9 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
     const Out near = nearest;
     op.as<Domain>() && op.traits().opaque ? copy(at.point.p[i], near) : project_domain(op, a, near);
     if (at.terms[i].infinite) total.worst = std::max(total.worst, 1.0);
-    const auto excess = [=](Index j, double d) {
-      return std::array{std::abs(y[j] * (a[j] - near[j])), square(a[j] - near[j]) / d};
-    };
-    // A projection that mixes rows may move one whose own norm is next to nothing.
-    const Param& rows = at.scales.rows(i);
-    const auto [priced, squared] = op.traits().diagonal_steps
-                                       ? sum(length(a), excess, rows)
-                                       : sum(length(a), excess, Param(rows.max()));
-    total.price += std::max(priced, kShareOfSlopes * at.objective_slope * std::sqrt(squared));
+    const double priced =
+        sum(length(a), [=](Index j) { return std::abs(y[j] * (a[j] - near[j])); });
+    total.price += std::max(priced, kShareOfSlopes * price_of_way_back(at, i, near));
     total.worst = std::max(total.worst, worst_row(at.scales, at.point.x, i, a, near, enough));
   }
   return total;

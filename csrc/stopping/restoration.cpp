@@ -25,17 +25,29 @@ SystemBlock restoring(const Evaluation& at, Index i) {
   const double push = ratio(at.parts, square(at.y_size));
   for (Index j = 0; j < block.rows; ++j) t[j] = a[j] + (push < kInf ? push * metric[j] * y[j] : 0);
   op.prox(t, {1.0, metric}, p);
-  op.as<ProxJacobian>()->envelope_hessian(t, {1.0, metric}, p, block.W);
+  const Indices& cones = at.scales.cones(i);
+  if (cones.empty()) op.as<ProxJacobian>()->envelope_hessian(t, {1.0, metric}, p, block.W);
+  // A cone is held by its tangent plane alone. Beside its curvature, the cheapest way back would
+  // seem to lead down to the apex.
+  add_scaled(-1, t, p);
+  for (Index k = 0; k + 1 < length(cones); ++k) {
+    const auto own = [&](In all) { return all.subspan(cones[k], cones[k + 1] - cones[k]); };
+    const In normal = own(count_nonzero(own(block.offset)) > 0 ? In(block.offset) : In(p));
+    const double size = norm(normal) * std::sqrt(metric[0]);
+    if (!std::isnormal(size)) continue;
+    for (Index j = 0; j < length(normal); ++j) block.W.updates.add(cones[k] + j, normal[j] / size);
+    block.W.updates.end_row();
+  }
   return block;
 }
 
 bool leaves_a_violation(const NormalSystem& system) {
   double before = 0, after = 0;
   for (const SystemBlock& block : system.blocks) {
-    for (Index j = 0; j < block.rows; ++j) {
-      before += block.W.diagonal[j] * square(block.offset[j]);
-      after += block.dual_step[j] * (block.G_dx[j] - block.offset[j]);
-    }
+    const Scratch pushed(block.rows);
+    block.apply(block.offset, pushed);
+    before += dot(block.offset, pushed);
+    after += dot(block.dual_step, block.G_dx) - dot(block.dual_step, block.offset);
   }
   return after > kMended * before;
 }
@@ -48,7 +60,8 @@ double price_of_restoring(const Evaluation& at, double effort) {
   bool may_be_narrow = false;
   for (Index i = 0; i < length(at.terms); ++i) {
     const Term& term = problem.terms[i];
-    if (!term.op->traits().constraint || !is_second_order(*term.op)) continue;
+    if (!term.op->traits().constraint || (!is_second_order(*term.op) && at.scales.cones(i).empty()))
+      continue;
     may_be_narrow |= !blocks.empty() || !is_direct(term);
     blocks.push_back(restoring(at, i));
   }

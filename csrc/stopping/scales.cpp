@@ -2,6 +2,7 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "operators/conic.hpp"
 
 namespace psplit {
 namespace {
@@ -43,6 +44,16 @@ In Scales::two_sided(Index i) const {
       mask[j] *= std::abs(kept[j] - given[j]) <= 8 * kEps * kTinyDual;
   }
   return mask;
+}
+
+const Indices& Scales::cones(Index i) const {
+  const auto [found, is_new] = cones_.try_emplace(i);
+  const Term& term = problem.terms[i];
+  if (!is_new || !term.op->as<Conic>() || term.op->traits().separable) return found->second;
+  for (const ConicPart& part : term.op->as<Conic>()->conic_parts(problem.size_of(term))) {
+    if (part.is_cone() && !part.map) found->second = part.cone_starts(problem.size_of(term));
+  }
+  return found->second;
 }
 
 double Scales::value_at_origin(Index i) const {

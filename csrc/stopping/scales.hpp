@@ -19,12 +19,15 @@ class Scales {
   In columns(Index term) const;
   // One where the term's dual can move either way from zero, as under a norm; otherwise zero.
   In two_sided(Index term) const;
+  // Where each of a term's cones starts, and then their end. Empty for any other term.
+  const Indices& cones(Index term) const;
   // Infinite if the origin is outside the term's domain.
   double value_at_origin(Index term) const;
 
  private:
   mutable std::map<Index, Param> rows_;
   mutable std::map<Index, Vec> columns_, two_sided_;
+  mutable std::map<Index, Indices> cones_;
   mutable std::map<Index, double> origins_;
 };
 

@@ -56,10 +56,9 @@ Param norms_of(const ConicPart& part, const SystemBlock& block, const Param& met
     return rows.max();
   if (!part.is_cone()) return rows;
   Vec norms(block.rows);
-  const Index cones = part.start.empty() ? block.rows / 3 : length(part.start) - 1;
-  for (Index k = 0; k < cones; ++k) {
-    const Range cone =
-        part.start.empty() ? Range{3 * k, 3 * k + 3} : Range{part.start[k], part.start[k + 1]};
+  const Indices starts = part.cone_starts(block.rows);
+  for (Index k = 0; k + 1 < length(starts); ++k) {
+    const Range cone{starts[k], starts[k + 1]};
     double most = 0;
     for (Index j = cone.begin; j < cone.end; ++j) most = greater(most, rows[j]);
     std::fill(&norms[cone.begin], &norms[cone.begin] + cone.size(), most);
