@@ -1,5 +1,7 @@
 """The interior-point method on matrices, on powers, and in other units."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -41,6 +43,21 @@ def test_lovasz_number_with_the_matrix_as_the_variable():
     assert steps_of(problem) < 400
     cosine = np.cos(np.pi / order)
     assert problem.value == pytest.approx(order * cosine / (1 + cosine), rel=1e-4)
+
+
+def test_the_least_eigenvalue_over_a_packed_triangle(rng):
+    """Every variable is an entry of the matrix, so only the multiplier of the trace is left."""
+    order = 70
+    rows, columns = np.tril_indices(order)
+    packed = np.zeros((order, order), int)
+    packed[rows, columns] = packed[columns, rows] = np.arange(len(rows))
+    whole = scipy.sparse.eye(len(rows), format="csr")[packed.ravel()]
+    C = rng.standard_normal((order, order))
+    trace = scipy.sparse.csr_array(np.eye(order).reshape(1, -1)) @ whole
+    cone = ps.PSDCone((order, order)) @ whole
+    result = ps.solve(ps.Linear(whole.T @ C.ravel()) + cone + ps.Box(1, 1) @ trace)
+    assert "interior point" in result.plan
+    assert result.objective == pytest.approx(np.linalg.eigvalsh(C + C.T)[0] / 2, rel=1e-4)
 
 
 def relaxation(rng, n=14):
@@ -166,6 +183,43 @@ def test_an_infeasible_result_has_farkas_duals_and_names_its_rows(disable, rng):
     assert y.min() >= -1e-12 * y.max()
     assert abs(A.T @ y).max() <= 1e-12 * y.max()
     assert b @ y < 0
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_degenerate_clash_is_proven_in_any_units(seed):
+    """Sources hold less than the sinks need, and most rows have nothing to do with it."""
+    rng, k = np.random.default_rng(seed), 30
+    sums = scipy.sparse.vstack(
+        [scipy.sparse.kron(np.eye(k), np.ones(k)), -scipy.sparse.kron(np.ones(k), np.eye(k))]
+    )
+    A = scipy.sparse.vstack([sums, scipy.sparse.random(100, k * k, 0.01, random_state=seed)])
+    b = np.r_[np.ones(k), np.full(k, -1.001), np.full(100, 50.0)]
+    rows, columns = 10 ** rng.uniform(-4, 4, len(b)), 10 ** rng.uniform(-4, 4, k * k)
+    A = scipy.sparse.diags(rows) @ A @ scipy.sparse.diags(columns)
+    problem = ps.Linear(rng.random(k * k) * columns) + ps.Box(0) + ps.Box(upper=rows * b) @ A
+    result = ps.solve(problem, warn=False, max_iter=100)
+    assert result.status == "infeasible"
+    assert (rows * b) @ result.duals[2] < 0
+
+
+def test_a_feasible_point_is_enough_for_a_level_objective():
+    A, P = np.array([[0, 1], [-4, -1.0]]), cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(0), [P >> np.eye(2), A.T @ P + P @ A << -np.eye(2)])
+    assert steps_of(problem) < 30
+    assert np.linalg.eigvalsh(A.T @ P.value + P.value @ A).max() < -1 + 1e-5
+
+
+def test_cones_with_no_height_at_the_origin_start_well(rng):
+    points, x, t = rng.random((200, 2)), cp.Variable((200, 2)), cp.Variable(200)
+    links = cp.Variable(199)
+    cones = [cp.SOC(t, (x - points).T), cp.SOC(links, (x[1:] - x[:-1]).T)]
+    problem = cp.Problem(cp.Minimize(cp.sum(t) + cp.sum(links)), cones)
+    reference = problem.solve(solver="CLARABEL", canon_backend="SCIPY")
+    theirs = problem.solver_stats.num_iters
+    problem.solve(method="psplit")
+    plan = problem.solver_stats.extra_stats.plan
+    assert problem.value == pytest.approx(reference, rel=1e-4)
+    assert int(re.search(r"interior point \((\d+)", plan)[1]) <= 1.5 * theirs
 
 
 def test_cvxpy_gets_the_certificate_as_duals(rng):

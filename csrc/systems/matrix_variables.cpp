@@ -9,24 +9,24 @@ namespace psplit {
 namespace {
 
 // The block and the entry of its matrix that a column sets alone, if there is one.
-struct Setter {
+struct ColumnOwner {
   static constexpr Index kUnused = -1, kShared = -2;
   Index block = kUnused, entry = 0;
 };
 
 // A column that is in any other dense curvature is shared. So is the third of an entry: the first
 // two are its own and its mirror image's.
-std::vector<Setter> find_owners(SystemBlocks blocks, Index n, Assembly& assembly,
-                                std::span<const SparseRows> folded) {
-  std::vector<Setter> owners(n);
-  const auto share = [&](Index j, double) { owners[j].block = Setter::kShared; };
+std::vector<ColumnOwner> find_owners(SystemBlocks blocks, Index n, Assembly& assembly,
+                                     std::span<const SparseRows> folded) {
+  std::vector<ColumnOwner> owners(n);
+  const auto share = [&](Index j, double) { owners[j].block = ColumnOwner::kShared; };
   const SparseRows constant = assembly.constant_part(false);
   for (Index j = 0; j < n; ++j)
     constant.along(j, [&](Index l, double) { share(j, 0), share(l, 0); });
   for (Index i = 0; i < length(blocks); ++i) {
     for (Index p = 0; p < folded[i].rows(); ++p) {
       folded[i].along(p, [&](Index j, double) {
-        owners[j] = {owners[j].block == Setter::kUnused ? i : Setter::kShared, p};
+        owners[j] = {owners[j].block == ColumnOwner::kUnused ? i : ColumnOwner::kShared, p};
       });
     }
     for (const Index r : blocks[i].W.updates.column) assembly.of(i), assembly.along(i, r, share);
@@ -159,7 +159,7 @@ class Changer {
   Assembly& assembly_;
   std::vector<SparseRows> folded_;
   Indices first_;  // in V, of each block that is chosen
-  std::vector<Setter> owners_;
+  std::vector<ColumnOwner> owners_;
 };
 
 // The rows of the other blocks that touch each matrix.
