@@ -119,22 +119,21 @@ def test_a_d_optimal_design_meets_kiefer_and_wolfowitz(rng):
     assert variances.max() == pytest.approx(6, rel=1e-3)
 
 
-@pytest.mark.parametrize("p", [-3.0, -1.0, 0.1, 0.5, 1.5, 3.0])
+@pytest.mark.parametrize("p", [-3.0, -1.0, 0, 0.1, 0.5, 1.5, 3.0])
 def test_the_prox_of_a_monomial_meets_its_condition(p, rng):
     t = rng.standard_normal(200) * 10 ** rng.uniform(-6, 6, 200)
     w = 10 ** rng.uniform(-6, 6, 200)
     x = ps.Monomial(p, w).prox(t, 1.0)
     inside = x > 0
     assert (inside == ((t > 0) | (p < 1))).all()
-    slope = (np.sign(p - 1) * abs(p) * w)[inside] * x[inside] ** (p - 1)
+    slope = (np.sign(p - 1) * abs(p or 1) * w)[inside] * x[inside] ** (p - 1)
     x, t = x[inside], t[inside]
     assert (abs(x + slope - t) <= 1e-12 * (x + abs(slope))).all()
 
 
-@pytest.mark.parametrize("p", [0, 1.0])
-def test_a_monomial_that_is_linear_is_refused(p):
-    with pytest.raises(ValueError, match="p must not be 0 or 1"):
-        ps.Monomial(p)
+def test_a_monomial_that_is_linear_is_refused():
+    with pytest.raises(ValueError, match="p must not be 1"):
+        ps.Monomial(1)
 
 
 @pytest.mark.parametrize("p", [-2.0, -1.0, 0.5, 1.5, 3.0])

@@ -1,4 +1,5 @@
-// sum_j w_j v_j^p on v >= 0, negated for 0 < p < 1 so that it is convex.
+// sum_j w_j v_j^p on v >= 0, negated for 0 < p < 1 so that it is convex. At p = 0 it is the limit
+// of their shapes, -w log v.
 #include "kernels/scalar.hpp"
 #include "operators/positive.hpp"
 
@@ -9,6 +10,7 @@ namespace {
 // each case has one curvature throughout, so Newton's method is monotone from its bound.
 double solve_monomial(double t, double k, double q) {
   if (!(k > 0) || (q > 0 && t <= 0)) return greater(t, 0);
+  if (q == -1) return positive_root(t, k);
   const double log_k = std::log(k), log_t = std::log(std::abs(t));
   const double meeting = log_k / (1 - q), alone = (log_t - log_k) / q;
   double u = q > 0    ? lesser(log_t, alone)
@@ -34,41 +36,45 @@ double solve_monomial(double t, double k, double q) {
   return polished > 0 && polished < kInf ? polished : x;
 }
 
+double raised(double x, double p) { return p == -1 ? 1 / x : p == -2 ? 1 / x / x : std::pow(x, p); }
+
 class Monomial final : public OnPositives {
  public:
   Monomial(double p, Param weight) : p_(p), weight_(std::move(weight)) {
-    require(std::isfinite(p) && p != 0 && p != 1, "the power must be finite, and not 0 or 1");
+    require(std::isfinite(p) && p != 1, "the power must be finite, and not 1");
     fix_sizes(weight_);
   }
 
   double value(In v) const override {
     const auto term = [=, p = p_, sign = p_ > 0 && p_ < 1 ? -1 : 1](Index j, double w) {
-      return v[j] < 0 ? kInf : w > 0 ? sign * w * std::pow(v[j], p) : 0;
+      return v[j] < 0   ? kInf
+             : !(w > 0) ? 0
+             : p == 0   ? -w * std::log(v[j])
+                        : sign * w * std::pow(v[j], p);
     };
     return sum(length(v), term, weight_);
   }
 
   void gradient(In v, Out g) const override {
-    const auto find = [=, p = p_, factor = std::copysign(p_, p_ - 1)](Index j, double w) {
-      g[j] = w > 0 ? factor * w * std::pow(v[j], p - 1) : 0;
+    const auto find = [=, p = p_, factor = std::copysign(slope(), p_ - 1)](Index j, double w) {
+      g[j] = w > 0 ? factor * w * raised(v[j], p - 1) : 0;
     };
     each(length(v), find, weight_);
   }
 
   void prox(In t, Step step, Out x) const override {
-    const auto find = [=, p = p_, rho = step.rho](Index j, double d, double w) {
-      x[j] = solve_monomial(t[j], rho * d * w * std::abs(p), p - 1);
+    const auto find = [=, p = p_, factor = step.rho * slope()](Index j, double d, double w) {
+      x[j] = solve_monomial(t[j], factor * d * w, p - 1);
     };
     each(length(t), find, step.metric, weight_);
   }
 
-  double cost(Index n) const override { return 400 * static_cast<double>(n); }
+  double cost(Index n) const override { return (p_ == 0 ? 30 : 400) * static_cast<double>(n); }
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
     for (Index j = 0; j < length(x); ++j) {
-      const double factor = weight_[j] * std::abs(p_ * (p_ - 1));
-      W.diagonal[j] =
-          envelope_curvature(step[j], x[j] > 0 ? factor * std::pow(x[j], p_ - 2) : kInf);
+      const double factor = weight_[j] * slope() * std::abs(p_ - 1);
+      W.diagonal[j] = envelope_curvature(step[j], x[j] > 0 ? factor * raised(x[j], p_ - 2) : kInf);
     }
   }
 
@@ -84,12 +90,15 @@ class Monomial final : public OnPositives {
     const auto term = [=, p = p_](Index j, double w) {
       if (w == 0 || (p > 1 && y[j] <= 0)) return y[j] * v[j];
       if (y[j] == 0) return p < 0 ? 0 : -kInf;
+      if (p == 0) return y[j] * v[j] + w * (1 + std::log(-y[j] / w));
       return y[j] * (v[j] - (1 - 1 / p) * std::pow(std::abs(y[j] / (w * p)), 1 / (p - 1)));
     };
     return sum(length(y), term, weight_);
   }
 
  private:
+  double slope() const { return p_ == 0 ? 1 : std::abs(p_); }  // in size, at one
+
   double p_;
   Param weight_;
 };

@@ -103,12 +103,12 @@ class NegEntropy(Term):
 
 
 class Monomial(Term):
-    """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`."""
+    """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`; for `p = 0`, `-sum w_j log v_j`."""
 
     def __init__(self, p: float, weight: ArrayLike = 1.0) -> None:
         super().__init__()
         power = self._number("p", p)
-        self._refuse(np.logical_or(power == 0, power == 1), "Monomial: p must not be 0 or 1")
+        self._refuse(np.equal(power, 1), "Monomial: p must not be 1")
         self._define(Role.SLOPED, "monomial", power, self._weights(weight))
 
 
