@@ -10,7 +10,8 @@ except ImportError as error:
     raise ImportError("psplit.cvxpy needs CVXPY: install psplit's extra 'cvxpy'") from error
 
 from ._method import solve, translate
+from ._method import solve_method as _solve_method
 
 __all__ = ["solve", "translate"]
 
-_cvxpy.Problem.register_solve("psplit", solve)
+_cvxpy.Problem.register_solve("psplit", _solve_method)

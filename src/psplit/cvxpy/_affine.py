@@ -5,146 +5,168 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
 from psplit import linops
 
-Vector: TypeAlias = NDArray[np.float64]
-Sparse: TypeAlias = Any  # a CSR array
+from ._sums import Sized, Sums, Vector, cleaned, sized
 
 _MOST_FILLING = 2  # the entries of a joined dense matrix, over those of its dense parts
-
-
-def picking(columns: Any, n: int, values: Any = None) -> Sparse:
-    """Return the matrix with one entry in each row, or none where the column is negative."""
-    present = columns >= 0
-    entries = np.ones(columns.size) if values is None else values
-    starts = np.append(0, np.cumsum(present))
-    return scipy.sparse.csr_array((entries[present], columns[present], starts), (columns.size, n))
-
-
-def as_picks(S: Sparse) -> tuple[Any, Vector] | None:
-    """Return the column and the value in each row, if each has one that is not zero."""
-    single = S.nnz == S.shape[0] and (np.diff(S.indptr) == 1).all() and S.data.all()
-    return (S.indices, S.data) if single else None
+_SMALL_PRODUCT = 10**6  # multiply-adds
 
 
 def is_in_order(columns: Any, n: int) -> bool:
     return bool(columns.size == n and (columns == np.arange(n)).all())
 
 
+def _selection(S: Sums) -> Any:
+    """Return the column of each row, if that is all there is to it."""
+    return S.picks[0] if S.picks and (S.picks[1] == 1).all() else None
+
+
 class Chain(NamedTuple):
     """`left @ core @ right`, where the core is dense or one of psplit's maps."""
 
-    left: Sparse
+    left: Sums
     core: Any
-    right: Sparse
+    right: Sums
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.core, np.ndarray)
 
     def multiplied_out(self) -> Any:
         """Return `left @ core`, with no copy if that is the core."""
-        picks = as_picks(self.left)
-        if picks and is_in_order(picks[0], self.core.shape[0]) and (picks[1] == 1).all():
+        rows = _selection(self.left)
+        if rows is not None and is_in_order(rows, self.core.shape[0]):
             return self.core
-        return (
-            self.left @ self.core
-            if isinstance(self.core, np.ndarray)
-            else linops.Product(self.left, self.core)
-        )
+        if not self.is_dense:
+            return linops.Product(self.left.matrix, self.core)
+        product = self.left.matrix @ self.core
+        return product if self.left.picks else cleaned(product, self.left.sizes @ abs(self.core))
 
 
-def _behind(G: Any, right: Sparse) -> Any:
-    picks = as_picks(right)
-    if picks is None or (picks[1] != 1).any():
-        return linops.Product(G, right)
-    n = right.shape[1]
-    return G if is_in_order(picks[0], n) else linops.Product(G, linops.Selection(picks[0], n))
+def _behind(G: Any, right: Sums) -> Any:
+    columns, n = _selection(right), right.shape[1]
+    if columns is None:
+        return linops.Product(G, right.matrix)
+    return G if is_in_order(columns, n) else linops.Product(G, linops.Selection(columns, n))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Affine:
     """`(sparse + the sum of the chains) @ x + offset`, with its entries in C order."""
 
-    offset: Vector
-    sparse: Sparse
+    level: Sized  # the offset
+    sparse: Sums
     chains: tuple[Chain, ...] = ()
 
     @classmethod
     def constant(cls, value: Vector, n: int) -> Affine:
-        return cls(value, scipy.sparse.csr_array((value.size, n)))
+        return cls(sized(value), Sums.empty(value.size, n))
+
+    @classmethod
+    def picking(cls, columns: Any, n: int) -> Affine:
+        return cls(np.zeros((2, columns.size)), Sums.picking(columns, n))
 
     @classmethod
     def joined(cls, parts: Sequence[Affine]) -> Affine:
         """Return them one above another."""
         if len(parts) == 1:
             return parts[0]
-        offset, chains, first = np.concatenate([part.offset for part in parts]), [], 0
+        level = np.concatenate([part.level for part in parts], 1)
+        rows, chains, first, size = [], [], 0, level.shape[1]
         for part in parts:
-            rows = np.arange(offset.size) - first
-            for chain in part.chains:
-                placing = picking(np.where(rows < part.size, rows, -1), part.size)
-                chains.append(chain._replace(left=placing @ chain.left))
+            rows.append(part.sparse.placed(first, size))
+            chains += [c._replace(left=c.left.placed(first, size)) for c in part.chains]
             first += part.size
+        return cls(level, Sums.total(rows), _merged(chains))
+
+    @classmethod
+    def total(cls, parts: Sequence[Affine]) -> Affine:
+        if len(parts) == 1:
+            return parts[0]
         return cls(
-            offset, scipy.sparse.vstack([part.sparse for part in parts], "csr"), tuple(chains)
+            sum((part.level for part in parts[1:]), parts[0].level),
+            Sums.total([part.sparse for part in parts]),
+            _merged([chain for part in parts for chain in part.chains]),
         )
 
     @property
     def size(self) -> int:
-        return self.offset.size
+        return self.sparse.shape[0]
 
     @property
     def n(self) -> int:
-        return int(self.sparse.shape[1])
+        return self.sparse.shape[1]
+
+    @functools.cached_property
+    def offset(self) -> Vector:
+        return cleaned(*self.level)  # type: ignore[no-any-return]
 
     def __add__(self, other: Affine) -> Affine:
-        chains: dict[tuple[int, int], Chain] = {}
-        for chain in (*self.chains, *other.chains):
-            known = chains.get(key := (id(chain.core), id(chain.right)))
-            chains[key] = chain if known is None else chain._replace(left=known.left + chain.left)
-        parts = [part.sparse for part in (self, other) if part.sparse.nnz] or [self.sparse]
-        return Affine(self.offset + other.offset, sum(parts[1:], parts[0]), tuple(chains.values()))
+        return Affine.total([self, other])
 
-    def shifted(self, by: Any) -> Affine:
-        moved = Affine(self.offset + by, self.sparse, self.chains)
+    def with_level(self, level: Sized) -> Affine:
+        moved = Affine(level, self.sparse, self.chains)
         vars(moved)["_linear"] = self._linear  # its map is the same, and is made once
         return moved
 
+    def shifted(self, by: Any) -> Affine:
+        return self.with_level(self.level + sized(by))
+
     def scaled(self, factors: Any) -> Affine:
-        each = np.broadcast_to(factors, self.size)
+        both = sized(factors)
+        chains = tuple(chain._replace(left=chain.left.scaled(both)) for chain in self.chains)
+        return Affine(self.level * both, self.sparse.scaled(both), chains)
 
-        def by_rows(S: Sparse) -> Sparse:
-            values = S.data * np.repeat(each, np.diff(S.indptr))
-            return scipy.sparse.csr_array((values, S.indices, S.indptr), S.shape)
-
-        chains = tuple(chain._replace(left=by_rows(chain.left)) for chain in self.chains)
-        return Affine(
-            self.offset * each, by_rows(self.sparse) if self.sparse.nnz else self.sparse, chains
-        )
+    def rearranged(self, rows: Any) -> Affine:
+        """Return these entries, and zero for a negative row."""
+        rows = np.ravel(rows)
+        if is_in_order(rows, self.size):
+            return self
+        level, absent = self.level[:, rows], rows < 0
+        level[:, absent] = 0
+        rows = np.where(absent, self.size, rows)
+        chains = [chain._replace(left=chain.left.picked(rows)) for chain in self.chains]
+        return Affine(level, self.sparse.picked(rows), tuple(c for c in chains if c.left.count))
 
     def behind(self, M: Any) -> Affine:
         """Return `M @ self`, for a matrix or one of psplit's maps."""
-        offset = np.asarray(M @ self.offset) if self.offset.any() else np.zeros(M.shape[0])
-        if scipy.sparse.issparse(M):
-            chains = [chain._replace(left=M @ chain.left) for chain in self.chains]
-            return Affine(offset, M @ self.sparse, tuple(c for c in chains if c.left.nnz))
-        same = picking(np.arange(M.shape[0]), M.shape[0])
-        chains = [Chain(same, M, self.sparse)] * bool(self.sparse.nnz)
-        chains += [
-            Chain(same, linops.Product(M, chain.multiplied_out()), chain.right)
-            for chain in self.chains
-        ]
-        return Affine(offset, scipy.sparse.csr_array((M.shape[0], self.n)), tuple(chains))
+        M = Sums.of(M) if scipy.sparse.issparse(M) else M
+        if isinstance(M, Sums):
+            chains = [chain._replace(left=chain.left.behind(M)) for chain in self.chains]
+            kept = tuple(chain for chain in chains if chain.left.count)
+            return Affine(M.times(self.level), self.sparse.behind(M), kept)
+        level = np.zeros((2, M.shape[0]))
+        if self.offset.any():
+            level = sized(M @ self.offset)
+            level[1] = abs(M) @ self.level[1] if isinstance(M, np.ndarray) else level[1]
+        same = Sums.picking(np.arange(M.shape[0]), M.shape[0])
+        chains = [Chain(same, M, self.sparse)] * bool(self.sparse.count)
+        chains += [Chain(same, _product(M, chain), chain.right) for chain in self.chains]
+        return Affine(level, Sums.empty(M.shape[0], self.n), tuple(chains))
+
+    def combined(self, weights: Vector) -> Sums:
+        """Return the gradient of `weights @ self`, as one row."""
+        row = Sums(np.zeros(self.size, int), np.arange(self.size), sized(weights), (1, self.size))
+        parts = [self.sparse.behind(row)]
+        for chain in self.chains:
+            inner = chain.left.transposed().times(row.data)
+            data = sized(cleaned(*inner) @ chain.core)
+            data[1] = inner[1] @ abs(chain.core) if chain.is_dense else data[1]
+            width = data.shape[1]
+            parts.append(
+                chain.right.behind(Sums(np.zeros(width, int), np.arange(width), data, (1, width)))
+            )
+        return Sums.total(parts)
 
     def adjoint(self, weights: Vector) -> Vector:
         """Return the gradient of `weights @ self`."""
-        total: Vector = weights @ self.sparse
-        for left, core, right in self.chains:
-            total = total + (weights @ left) @ core @ right
-        return total
+        return dense_row(self.combined(weights))
 
     @functools.cached_property
     def _linear(self) -> dict[str, Any]:
@@ -152,24 +174,18 @@ class Affine:
 
     def picks(self) -> tuple[Any, Vector] | None:
         """Return the coordinate and the factor of each entry, if it has only one."""
-        return None if self.chains else as_picks(self.sparse)
+        return None if self.chains else self.sparse.picks
 
     def factored(self) -> tuple[Vector, Any]:
         """Return d and G, with the linear part `diag(d) G`, and G as plain as can be."""
         if "factored" not in self._linear:
             d, plain = np.ones(self.size), self
             if picks := self.picks():
-                d, plain = picks[1], Affine(self.offset, picking(picks[0], self.n))
-            elif (
-                len(self.chains) == 1
-                and not self.sparse.nnz
-                and (picks := as_picks(self.chains[0].left))
-            ):
-                left = picking(picks[0], self.chains[0].left.shape[1])
-                d, plain = (
-                    picks[1],
-                    Affine(self.offset, self.sparse, (self.chains[0]._replace(left=left),)),
-                )
+                d, plain = picks[1], Affine.picking(picks[0], self.n)
+            elif self._is_one_chain() and (picks := self.chains[0].left.picks):
+                left = Sums.picking(picks[0], self.chains[0].left.shape[1])
+                chain = self.chains[0]._replace(left=left)
+                d, plain = picks[1], Affine(self.level, self.sparse, (chain,))
             self._linear["factored"] = d, plain.matrix()
         return self._linear["factored"]  # type: ignore[no-any-return]
 
@@ -179,39 +195,77 @@ class Affine:
             self._linear["matrix"] = self._with_chains() if self.chains else self._sparse_alone()
         return self._linear["matrix"]
 
+    def _is_one_chain(self) -> bool:
+        return len(self.chains) == 1 and not self.sparse.count
+
     def _sparse_alone(self) -> Any:
-        picks = self.picks()
-        if picks is None or (picks[1] != 1).any():
-            return self.sparse
-        return None if is_in_order(picks[0], self.n) else linops.Selection(picks[0], self.n)
+        if (columns := _selection(self.sparse)) is None:
+            return self.sparse.matrix
+        return None if is_in_order(columns, self.n) else linops.Selection(columns, self.n)
 
     def _with_chains(self) -> Any:
-        if len(self.chains) == 1 and not self.sparse.nnz:
-            chain = self.chains[0]
-            if not isinstance(chain.core, np.ndarray) or chain.left.nnz == self.size:
-                return _behind(chain.multiplied_out(), chain.right)
-        if not all(isinstance(chain.core, np.ndarray) for chain in self.chains):
+        chain = self.chains[0]
+        if self._is_one_chain() and (
+            not chain.is_dense or (chain.left.picks and chain.right.picks)
+        ):
+            return _behind(chain.multiplied_out(), chain.right)
+        if not all(chain.is_dense for chain in self.chains):
             maps = [_behind(chain.multiplied_out(), chain.right) for chain in self.chains]
-            maps += [self.sparse] * bool(self.sparse.nnz)
+            maps += [self.sparse.matrix] * bool(self.sparse.count)
             return linops.Product(
                 linops.HStack(maps), linops.Selection(np.tile(np.arange(self.n), len(maps)), self.n)
             )
-        touched = np.unique(
-            np.concatenate([self.sparse.indices, *(c.right.indices for c in self.chains)])
-        )
-        dense = sum(np.count_nonzero(np.diff(c.left.indptr)) * c.core.shape[1] for c in self.chains)
-        if self.size * touched.size > _MOST_FILLING * dense:
-            parts = (c.left @ scipy.sparse.csr_array(c.core) @ c.right for c in self.chains)
-            return sum(parts, self.sparse)
-        return _behind(self._dense_on(touched), picking(touched, self.n))
+        columns = [np.unique(S.columns) for S in (self.sparse, *(c.right for c in self.chains))]
+        touched = np.unique(np.concatenate(columns))
+        dense = sum(np.unique(c.left.rows).size * c.core.shape[1] for c in self.chains)
+        if self.size * touched.size <= _MOST_FILLING * dense:
+            adds = touched.size < sum(map(len, columns))
+            return _behind(self._dense_on(touched, adds), Sums.picking(touched, self.n))
+        if self._is_one_chain() and chain.left.picks:
+            return _behind(chain.multiplied_out(), chain.right)
+        parts = [
+            c.right.behind(Sums.of(scipy.sparse.csr_array(c.core)).behind(c.left))
+            for c in self.chains
+        ]
+        return Sums.total([self.sparse, *parts]).matrix
 
-    def _dense_on(self, columns: Any) -> Vector:
-        total: Vector = self.sparse[:, columns].toarray()
+    def _dense_on(self, columns: Any, adds: bool) -> Vector:
+        """`adds` says whether two parts meet in a column."""
+        total: Vector = self.sparse.matrix[:, columns].toarray()
         for chain in self.chains:
-            part, right = chain.multiplied_out(), chain.right[:, columns]
-            picks = as_picks(right)
-            if picks and (picks[1] == 1).all() and (np.diff(picks[0]) == 1).all():
-                total[:, picks[0][0] : picks[0][-1] + 1] += part
+            part, own = chain.multiplied_out(), _selection(chain.right)
+            places = None if own is None else np.searchsorted(columns, own)
+            if places is not None and (np.diff(places) == 1).all():
+                total[:, places[0] : places[-1] + 1] += part
             else:
-                total += part @ right
-        return total
+                total += part @ chain.right.matrix[:, columns]
+                adds = True
+        if not adds:
+            return total
+        sizes = self.sparse.sizes[:, columns].toarray()
+        for left, core, right in self.chains:
+            sizes += left.sizes @ abs(core) @ right.sizes[:, columns]
+        return cleaned(total, sizes)  # type: ignore[no-any-return]
+
+
+def dense_row(row: Sums) -> Vector:
+    return cleaned(*row.transposed().times(np.ones((2, 1))))  # type: ignore[no-any-return]
+
+
+def _merged(chains: Sequence[Chain]) -> tuple[Chain, ...]:
+    """Add up the chains that differ only on the left."""
+    groups: dict[tuple[int, int], list[Chain]] = {}
+    for chain in chains:
+        groups.setdefault((id(chain.core), id(chain.right)), []).append(chain)
+    return tuple(
+        own[0]._replace(left=Sums.total([chain.left for chain in own])) for own in groups.values()
+    )
+
+
+def _product(M: Any, chain: Chain) -> Any:
+    """Return `M @ left @ core`, multiplied out if that is small."""
+    inner = chain.multiplied_out()
+    dense = isinstance(M, np.ndarray) and chain.is_dense
+    if dense and M.size * inner.shape[1] <= _SMALL_PRODUCT:
+        return cleaned(M @ inner, abs(M) @ abs(inner))
+    return linops.Product(M, inner)

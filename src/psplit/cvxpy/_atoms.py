@@ -13,21 +13,26 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
 import psplit as ps
 
-from ._affine import Affine, Vector
-from ._expressions import dense_value, kind, outputs_of, rearranged, stored_value
-from ._placing import Entrywise, behind, homogeneous
-from ._variables import compact, is_symmetric
+from ._affine import Affine
+from ._expressions import Symmetrised, dense_value, outputs_of, stored_value
+from ._placing import Entrywise, behind, compact, homogeneous, impossible
+from ._sums import Sums, Vector
+from ._trees import kind
+from ._variables import is_symmetric
 
 
 class Total:
     """A sum of terms, a linear function and a constant."""
 
-    def __init__(self, n: int) -> None:
+    def __init__(self) -> None:
         self.terms: list[ps.Term] = []
-        self.slope, self.constant = np.zeros(n), 0.0
+        self.slopes: list[Sums] = []
+        self.constant = 0.0
         self.groups: list[tuple[Any, Any, Vector]] = []  # of coordinates: places, labels, weights
 
     def add_groups(self, places: Any, labels: Any, weights: Vector) -> None:
@@ -35,7 +40,7 @@ class Total:
 
     def add_linear(self, weights: Any, u: Affine) -> None:
         weights = np.broadcast_to(weights, u.size)
-        self.slope = self.slope + u.adjoint(weights)
+        self.slopes.append(u.combined(weights))
         self.constant += float(weights @ u.offset)
 
 
@@ -56,7 +61,14 @@ def _squares(total: Total, w: Vector, u: Affine) -> None:
     total.terms.append(v.place(ps.SquaredError(v.each(v.center), v.each(2 * w * v.factor**2))))
 
 
+def _without_floor(w: Vector, u: Affine) -> tuple[Vector, Affine]:
+    """An entry at minus infinity has no positive part."""
+    absent = u.offset == -np.inf
+    return (w * ~absent, u.with_level(np.where(absent, 0, u.level))) if absent.any() else (w, u)
+
+
 def _positive_part(total: Total, w: Vector, u: Affine) -> None:
+    w, u = _without_floor(w, u)
     v = Entrywise.of(u)
     total.terms.append(
         v.place(ps.Quantile(v.each(v.center), v.each(v.factor < 0), v.each(w * abs(v.factor))))
@@ -64,6 +76,7 @@ def _positive_part(total: Total, w: Vector, u: Affine) -> None:
 
 
 def _squared_positive_part(total: Total, w: Vector, u: Affine) -> None:
+    w, u = _without_floor(w, u)
     v = Entrywise.of(u, widen=False)
     signs = -np.sign(v.factor)
     term: ps.Term = ps.SquaredHinge(compact(signs), compact(w * v.factor**2))
@@ -82,9 +95,7 @@ def _logistic(total: Total, w: Vector, u: Affine) -> None:
 
 
 def _negative_log(total: Total, w: Vector, u: Affine) -> None:
-    """`Poisson` has a linear part, which is taken away again."""
-    total.terms.append(behind(ps.Poisson(1.0, compact(w), "identity"), u))
-    total.add_linear(-w, u)
+    total.terms.append(behind(ps.Monomial(0, compact(w)), u))
 
 
 def _entropy(total: Total, w: Vector, u: Affine) -> None:
@@ -140,11 +151,18 @@ def quad_over_lin(atom: Any) -> Match:
     return _square_of(arg, lambda w: w[outputs_of(atom)] / dense_value(divisor))
 
 
+def symmetric_value(constant: Any, order: int) -> Any:
+    """Return the symmetric part of a matrix that CVXPY takes for symmetric."""
+    P = stored_value(constant).reshape(order, order)
+    is_symmetric = not (P != P.T).sum() if scipy.sparse.issparse(P) else scipy.linalg.issymmetric(P)
+    return P if is_symmetric else (P + P.T) / 2
+
+
 def quad_form(atom: Any) -> Match:
     def build(total: Total, w: Vector, u: Affine) -> None:
         if not w[0]:  # zero has no sign to tell whether P is positive or negative
             return
-        P = stored_value(atom.args[1]).reshape(u.size, u.size)
+        P = symmetric_value(atom.args[1], u.size)
         risk = ps.Quadratic(P if w[0] >= 0 else -P)
         total.terms.append(homogeneous(lambda d: 2 * abs(w[0]) * d**2 * risk, u)[0])
 
@@ -169,12 +187,13 @@ def extreme_of_two(atom: Any) -> Match:
 
     def build(total: Total, w: Vector, *pair: Affine) -> None:
         a, b = pair[::-1] if atom.args[0].is_constant() else pair
+        absent = sign * b.offset == -np.inf
+        if absent.any():  # there it is a
+            total.add_linear(w * absent, a)
+            w, b = w * ~absent, b.with_level(np.where(absent, 0, b.level))
         total.add_linear(w, b)
-        gap = (
-            a.shifted(-b.offset)
-            if any(arg.is_constant() for arg in atom.args)
-            else a + b.scaled(-1.0)
-        )
+        is_level = any(arg.is_constant() for arg in atom.args)
+        gap = a.shifted(-b.offset) if is_level else a + b.scaled(-1.0)
         _positive_part(total, sign * w, gap if sign > 0 else gap.scaled(-1.0))
 
     if len(atom.args) != 2:
@@ -192,16 +211,23 @@ def divergence(atom: Any) -> Match:
     def build(total: Total, w: Vector, u: Affine) -> None:
         given = dense_value(first if first.is_constant() else second, atom.shape)
         logs = np.log(np.where(given > 0, given, 1))
+        if (given < 0).any():
+            total.terms += impossible(u.n)
+            return
         if first.is_constant():
-            total.terms.append(behind(ps.Poisson(compact(given), compact(w), "identity"), u))
-            total.add_linear((extra - 1) * w, u)
+            loss = (
+                ps.Poisson(compact(given), compact(w), "identity")
+                if extra
+                else ps.Monomial(0, compact(w * given))
+            )
+            total.terms.append(behind(loss, u))
             total.constant += float(w @ (given * (logs - extra)))
             return
         _entropy(total, w, u)
         total.add_linear(-w * (logs + extra), u)
         total.constant += extra * float(w @ given)
         if not given.all():
-            total.terms.append(behind(ps.Box(upper=0), rearranged(u, np.flatnonzero(given == 0))))
+            total.terms.append(behind(ps.Box(upper=0), u.rearranged(np.flatnonzero(given == 0))))
 
     simple = (first.is_constant() or second.is_constant()) and other.shape == atom.shape
     return ([other], build) if simple else None
@@ -209,7 +235,7 @@ def divergence(atom: Any) -> Match:
 
 def _image_of(u: Affine, shape: tuple[int, ...]) -> tuple[int, tuple[int, int]] | None:
     """Return where the image starts, and its shape, if these are the differences of `cvxpy.tv`."""
-    S = u.sparse
+    S = u.sparse.matrix
     if (
         len(shape) != 2
         or shape[0] != 2
@@ -291,24 +317,18 @@ def symmetric_variable(expression: Any) -> Any:
     return expression if isinstance(expression, cp.Variable) and is_symmetric(expression) else None
 
 
-def symmetric_part(expression: Any) -> Any:
-    if expression.is_symmetric() or symmetric_variable(expression) is not None:
-        return expression
-    return (expression + cp.swapaxes(expression, -1, -2)) / 2
-
-
 def log_det(atom: Any) -> Match:
     def build(total: Total, w: Vector, u: Affine) -> None:
         total.terms.append(behind(ps.NegLogDet(atom.args[0].shape, -w[0]), u))
 
-    return ([symmetric_part(atom.args[0])], build) if atom.args[0].ndim == 2 else None
+    return ([Symmetrised(atom.args[0])], build) if atom.args[0].ndim == 2 else None
 
 
 def log_sum_exp(atom: Any) -> Match:
     """`Multinomial` subtracts the entry of each row's class, which is added again."""
 
     def build(total: Total, w: Vector, u: Affine) -> None:
-        rows, classes = rearranged(u, np.argsort(outputs_of(atom), kind="stable")), u.size // w.size
+        rows, classes = u.rearranged(np.argsort(outputs_of(atom), kind="stable")), u.size // w.size
         total.terms.append(behind(ps.Multinomial(np.zeros(w.size, int), compact(w), classes), rows))
         total.add_linear(np.outer(w, np.arange(classes) == 0).ravel(), rows)
 

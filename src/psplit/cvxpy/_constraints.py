@@ -17,21 +17,22 @@ import scipy.sparse
 
 import psplit as ps
 
-from ._affine import Affine, Vector
-from ._atoms import symmetric_part
-from ._expressions import dense_value, kind, rearranged
-from ._placing import Entrywise, behind, homogeneous
-from ._variables import compact
+from ._affine import Affine
+from ._atoms import symmetric_value
+from ._expressions import Symmetrised, dense_value
+from ._placing import Entrywise, behind, compact, homogeneous, impossible
+from ._sums import Vector
+from ._trees import kind
 
 Built = tuple[list[ps.Term], Callable[[list[Vector]], list[Any]]]
 Match = tuple[list[Any], Callable[..., Built]] | None
 
 _MOST_FUSED_ROW = 1 << 22  # coordinates of a row that is made dense, so that it fuses with bounds
+_SAME_CONSTANTS = 1e-6
 
 
 def _impossible(n: int) -> Built:
-    first = ps.linops.Selection([0], n)
-    return [ps.Box(upper=0) @ first, ps.Box(1) @ first], lambda duals: []
+    return impossible(n), lambda duals: []
 
 
 def _between(u: Affine, lower: Any, upper: Any) -> tuple[ps.Term, Callable[[Vector], Vector]]:
@@ -59,6 +60,14 @@ def _between(u: Affine, lower: Any, upper: Any) -> tuple[ps.Term, Callable[[Vect
     return v.place(ps.Box(v.each(low, -np.inf), v.each(high, np.inf))), v.dual
 
 
+def _without_noise(u: Affine) -> Affine:
+    """A row with no variable holds if its constants agree to within the tolerance."""
+    near = (u.offset != 0) & (abs(u.offset) < _SAME_CONSTANTS * u.level[1])
+    if not near.any() or not scipy.sparse.issparse(G := u.matrix()):
+        return u
+    return u.with_level(np.where(near & (np.diff(G.indptr) == 0), 0, u.level))
+
+
 def _linear(constraint: Any) -> Match:
     sign = -1.0 if kind(constraint) == "NonNeg" else 1.0
     lower = 0.0 if kind(constraint) in ("Equality", "Zero") else -math.inf
@@ -66,6 +75,7 @@ def _linear(constraint: Any) -> Match:
     def build(u: Affine) -> Built:
         if (sign * u.offset == math.inf).any() or (lower == 0 and np.isinf(u.offset).any()):
             return _impossible(u.n)
+        u = _without_noise(u)
         term, dual = _between(u if sign > 0 else u.scaled(sign), lower, 0.0)
         return [term], lambda duals: [dual(duals[0]).reshape(constraint.expr.shape)]
 
@@ -102,7 +112,7 @@ def _ball(atom: Any, level: Any) -> Match:
     def build(u: Affine) -> Built:
         radius, divisor = float(dense_value(level)[0]), 1.0
         if name == "QuadForm":
-            u = u.behind(_root(dense_value(atom.args[1]).reshape(u.size, u.size)))
+            u = u.behind(_root(symmetric_value(atom.args[1], u.size)))
         elif squared:
             divisor = float(dense_value(atom.args[1])[0])
         if radius < 0 or divisor <= 0:
@@ -146,8 +156,6 @@ def _magnitude(atom: Any, level: Any) -> Match:
 
 
 def _inequality(constraint: Any) -> Match:
-    if constraint.expr.is_affine():
-        return _linear(constraint)
     atom, level = constraint.args
     found = level.is_constant() and (_magnitude(atom, level) or _ball(atom, level))
     return found or _linear(constraint)
@@ -155,11 +163,12 @@ def _inequality(constraint: Any) -> Match:
 
 def _second_order(constraint: Any) -> Match:
     heights, X = constraint.args
-    count, by_columns = heights.size, X.ndim == 2 and constraint.axis == 0
+    count = heights.size
 
     def build(t: Affine, u: Affine) -> Built:
-        entries = count + np.arange(u.size)
-        entries = entries.reshape(-1, count).T if by_columns else entries.reshape(count, -1)
+        entries = count + np.arange(u.size).reshape(X.shape)
+        entries = np.moveaxis(entries, constraint.axis, 0) if X.ndim > 1 else entries
+        entries = entries.reshape(-1, count, order="F").T
         rows = np.column_stack([np.arange(count), entries]).ravel()
 
         def split(duals: list[Vector]) -> list[Any]:
@@ -167,10 +176,10 @@ def _second_order(constraint: Any) -> Match:
             y[rows] = -duals[0]
             return [
                 y[:count],
-                y[count:].reshape(X.shape if X.ndim == 2 else (-1, 1) if X.ndim else ()),
+                y[count:].reshape(X.shape if X.ndim > 1 else (-1, 1) if X.ndim else ()),
             ]
 
-        return [behind(ps.SecondOrderCone(count), rearranged(Affine.joined([t, u]), rows))], split
+        return [behind(ps.SecondOrderCone(count), Affine.joined([t, u]).rearranged(rows))], split
 
     return constraint.args, build
 
@@ -186,7 +195,7 @@ def _triples(constraint: Any) -> Match:
             else ps.PowerCone(compact(dense_value(constraint.alpha, shape or (1,))))
         )
         rows = np.arange(3 * parts[0].size).reshape(3, -1).T
-        term = behind(cone, rearranged(Affine.joined(parts), rows))
+        term = behind(cone, Affine.joined(parts).rearranged(rows))
         return [term], lambda duals: [-duals[0][k::3].reshape(shape) for k in range(3)]
 
     return constraint.args, build
@@ -201,9 +210,9 @@ def _semidefinite(constraint: Any) -> Match:
             return [(Y + np.swapaxes(Y, -1, -2)) / 2]
 
         blocks = np.arange(u.size).reshape(-1, shape[-1] ** 2)
-        return [behind(ps.PSDCone(shape[-1]), rearranged(u, rows)) for rows in blocks], joined
+        return [behind(ps.PSDCone(shape[-1]), u.rearranged(rows)) for rows in blocks], joined
 
-    return [symmetric_part(constraint.args[0])], build
+    return [Symmetrised(constraint.args[0])], build
 
 
 RULES: dict[str, Callable[[Any], Match]] = {
@@ -216,11 +225,26 @@ RULES: dict[str, Callable[[Any], Match]] = {
 }
 
 
+def _unpacked(constraint: Any) -> list[Any]:
+    """Return the matrices of a perspective, which CVXPY has packed as for Clarabel."""
+    order, (packed,) = constraint.get_data()[0], constraint.args
+    places = np.zeros((order, order), int)
+    rows, columns = np.tril_indices(order)
+    places[rows, columns] = places[columns, rows] = np.arange(rows.size)
+    units = np.where(np.eye(order), 1, 0.5**0.5)
+    return [
+        cp.PSD(cp.multiply(units, cp.reshape(packed[first + places.ravel()], places.shape, "C")))
+        for first in range(0, packed.size, rows.size)
+    ]
+
+
 def simpler(constraint: Any) -> list[Any]:
     """Return one of CVXPY's other cones as constraints that have rules."""
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
     from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
 
+    if kind(constraint) == "SvecPSD":
+        return _unpacked(constraint)
     reduction = ExactCone2Cone if kind(constraint) == "PowConeND" else ApproxCone2Cone
     alone = cp.Problem(cp.Minimize(0), [constraint])
     found = reduction(target_cones={type(constraint)}).apply(alone)[0].constraints

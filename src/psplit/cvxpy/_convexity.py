@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
-from ._expressions import kind
+from ._trees import kind, nodes
 
 # A singular covariance has negative eigenvalues of rounding, up to this share of its diagonal.
 _ROUNDING = 1e-10
@@ -27,12 +27,7 @@ def check_convexity(problem: Any) -> None:
     CVXPY tests the matrix of a `quad_form` with ARPACK, which takes longer than the solve and can
     fail on a singular one. Where a Cholesky factor proves it semidefinite, that is noted first.
     """
-    waiting = [problem.objective, *problem.constraints]
-    seen: set[int] = set()
-    while waiting:
-        node = waiting.pop()
-        waiting += [arg for arg in node.args if id(arg) not in seen]
-        seen.update(map(id, node.args))
+    for node in nodes(problem):
         if kind(node) != "QuadForm" or vars(P := node.args[1]).get("_psd_test", False) is not None:
             continue
         if isinstance(P.value, np.ndarray) and np.isrealobj(P.value) and _has_factor(P.value):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +12,9 @@ import scipy.sparse
 
 from psplit import linops
 
-from ._affine import Affine, Vector, is_in_order, picking
+from ._affine import Affine
+from ._sums import Sums, Vector
+from ._trees import kind, valued
 from ._variables import Variables
 
 # These only move entries about, so what they do to numbered entries says what they are.
@@ -25,19 +28,21 @@ _LEAST_KRONECKER = 50_000  # entries, from which a product with a matrix variabl
 _MOST_SPARSE = 0.1  # the share of nonzeros up to which a dense constant is held as sparse
 
 
-def kind(expression: Any) -> str:
-    return type(expression).__name__.removesuffix("Approx")
-
-
 def stored_value(constant: Any) -> Any:
-    """Return the value, dense or sparse."""
-    if (value := constant.value) is None:
+    """Return the value, dense or sparse. That of a parameter is a copy, since it may change."""
+    if (value := constant.value) is None and constant.variables():
+        with valued(constant.variables(), 1.0):  # they count for nothing, as in x ** 0
+            value = constant.value
+    if value is None:
         raise cp.error.ParameterError("a Parameter has no value: set it before solving")
-    return (
-        scipy.sparse.csr_array(value, dtype=np.float64)
-        if scipy.sparse.issparse(value)
-        else np.asarray(value, np.float64)
-    )
+    if scipy.sparse.issparse(value):
+        value = scipy.sparse.csr_array(value, dtype=np.float64, copy=bool(constant.parameters()))
+    else:
+        value = (np.array if constant.parameters() else np.asarray)(value, np.float64)
+    entries = value.data if scipy.sparse.issparse(value) else value
+    if entries.size and np.isnan(entries.max()):
+        raise ValueError(f"the problem has NaN in a constant of shape {constant.shape}")
+    return value
 
 
 def dense_value(constant: Any, shape: tuple[int, ...] | None = None) -> Vector:
@@ -50,12 +55,6 @@ def dense_value(constant: Any, shape: tuple[int, ...] | None = None) -> Vector:
 
 def _numbered(shape: tuple[int, ...], first: int = 0) -> Any:
     return np.arange(first, first + math.prod(shape)).reshape(shape)
-
-
-def rearranged(affine: Affine, rows: Any) -> Affine:
-    """Return these entries, and zero for a negative row."""
-    rows = np.ravel(rows)
-    return affine if is_in_order(rows, affine.size) else affine.behind(picking(rows, affine.size))
 
 
 def _thinned(M: Any) -> Any:
@@ -81,6 +80,12 @@ def _repeated(M: Any, before: int, after: int) -> Any:
     return scipy.sparse.csr_array(scipy.sparse.kron(left, scipy.sparse.identity(after)))
 
 
+class Symmetrised(NamedTuple):
+    """Stands for the symmetric part of a matrix, or of each in a stack."""
+
+    expression: Any
+
+
 class Reader:
     """Reads expressions, and remembers those that no parameter can change."""
 
@@ -93,13 +98,16 @@ class Reader:
         self._passing.clear()
 
     def __call__(self, expression: Any, shape: tuple[int, ...] | None = None) -> Affine:
+        if type(expression) is Symmetrised:
+            whole = expression.expression
+            return self.variables.symmetric_part(self(whole), whole.shape)
         known = self._fixed.get(id(expression)) or self._passing.get(id(expression))
         if known is None:
             known = expression, self._read(expression)
             (self._passing if expression.parameters() else self._fixed)[id(expression)] = known
         if shape is None or math.prod(shape) == expression.size:
             return known[1]
-        return rearranged(known[1], np.broadcast_to(_numbered(expression.shape), shape))
+        return known[1].rearranged(np.broadcast_to(_numbered(expression.shape), shape))
 
     def _read(self, expression: Any) -> Affine:
         name, args, shape = kind(expression), expression.args, expression.shape
@@ -109,8 +117,8 @@ class Reader:
             return Affine.constant(dense_value(expression), self.variables.n)
         if name == "AddExpression":
             parts = [self(arg, shape) for arg in args if not arg.is_constant()]
-            level = sum(dense_value(arg, shape) for arg in args if arg.is_constant())
-            return sum(parts[1:], parts[0]).shifted(level)
+            levels = (dense_value(arg, shape) for arg in args if arg.is_constant())
+            return functools.reduce(Affine.shifted, levels, Affine.total(parts))
         if name == "NegExpression":
             return self(args[0]).scaled(-1.0)
         if name == "multiply":
@@ -142,7 +150,7 @@ class Reader:
         moved = expression.numeric(numbers)
         moved = moved.toarray() if scipy.sparse.issparse(moved) else np.asarray(moved)
         whole = Affine.joined([self(arg) for arg in expression.args])
-        return rearranged(whole, moved.astype(np.int64) - 1)
+        return whole.rearranged(moved.astype(np.int64) - 1)
 
     def _by_cvxpy(self, expression: Any) -> Affine:
         """Any other affine atom, from its Jacobian on arguments that are plain variables."""
@@ -179,5 +187,5 @@ def outputs_of(atom: Any) -> Any:
     return np.broadcast_to(_numbered(kept), shape).ravel()
 
 
-def summing(atom: Any) -> Any:
-    return picking(outputs_of(atom), atom.size).T.tocsr()
+def summing(atom: Any) -> Sums:
+    return Sums.picking(outputs_of(atom), atom.size).transposed()

@@ -19,6 +19,7 @@ import psplit as ps
 from psplit import inputs
 
 from ._convexity import check_convexity
+from ._expressions import dense_value
 from ._translation import Translation
 
 _STATUSES = {
@@ -29,8 +30,12 @@ _STATUSES = {
 }
 _NEARLY_SOLVED = 1e-4  # the residuals up to which a stall is inaccurate, and no failure
 # CVXPY's own keywords that say how it is to form a cone program.
-_IGNORED = ("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj")
-_REFUSED = ("qcp", "requires_grad", "nlp")
+_IGNORED = (
+    *("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"),
+    *("solver_verbose", "bibtex"),
+)
+_REFUSED = ("requires_grad", "nlp")
+_POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
 _translations: weakref.WeakKeyDictionary[Any, Translation] = weakref.WeakKeyDictionary()
 _last_results: weakref.WeakKeyDictionary[Any, ps.Result] = weakref.WeakKeyDictionary()
@@ -81,7 +86,8 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
     if not translation.variables.n:
         raise ValueError("the problem has no variables")
     total, set_duals = translation.build()
-    setup_time = time.perf_counter() - began
+    settings = [dense_value(parameter) for parameter in translation.parameters]
+    vars(problem)["_compilation_time"] = setup_time = time.perf_counter() - began
 
     def unpack(result: ps.Result) -> float:
         if np.size(result.x) != translation.variables.n:
@@ -97,7 +103,9 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
             problem.unpack(Solution(status, value, values, {}, {}))
         if status != cp.UNBOUNDED:  # those of an infeasible problem are Farkas's certificate
             set_duals(result.duals)
-        if found and not np.isfinite(problem.value):  # rounding has left the domain of an atom
+        now = map(dense_value, translation.parameters)
+        # CVXPY's value is at the present parameters, and rounding may have left an atom's domain.
+        if found and not (all(map(np.array_equal, settings, now)) and np.isfinite(problem.value)):
             vars(problem)["_value"] = value
         vars(problem)["_solver_stats"] = SolverStats(
             "PSPLIT", result.time, setup_time, result.iterations, result
@@ -111,16 +119,19 @@ def _solve_reduced(problem: Any, reductions: list[Any], options: dict[str, Any])
     chain = Chain(reductions=[EvalParams(), *reductions])
     reduced, inverse = chain.apply(problem)
     solve(reduced, **options)
-    values = {variable.id: variable.value for variable in reduced.variables()}
-    duals = {
-        c.id: c.dual_value
-        for c in reduced.constraints
-        if len(c.dual_variables) == 1 and c.dual_value is not None
-    }
-    problem.unpack(
-        chain.invert(Solution(reduced.status, reduced.value, values, duals, {}), inverse)
-    )
+    found = reduced.status not in (cp.INFEASIBLE, cp.UNBOUNDED)
+    values = {variable.id: variable.value for variable in reduced.variables() if found}
+    duals = {constraint.id: constraint.dual_value for constraint in reduced.constraints if found}
+    solution = chain.invert(Solution(reduced.status, reduced.value, values, duals, {}), inverse)
+    # The duals of a cone are in their parts already, where `unpack` would want them packed.
+    cones = {own.id: own for own in problem.constraints if len(own.dual_variables) > 1}
+    parts = {key: solution.dual_vars.pop(key, None) or () for key in cones}
+    problem.unpack(solution)
+    for key, cone in cones.items():
+        for variable, value in zip(cone.dual_variables, parts[key], strict=False):
+            variable.save_value(value)
     vars(problem)["_solver_stats"] = reduced.solver_stats
+    vars(problem)["_compilation_time"] = reduced.compilation_time
     return float(problem.value)
 
 
@@ -136,6 +147,8 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     for name in _REFUSED:
         if options.pop(name, False):
             raise cp.SolverError(f"psplit does not take {name}=True")
+    if options.pop("qcp", False) and not gp and not problem.is_dcp():
+        raise cp.SolverError("psplit takes qcp=True only for a problem that follows DCP")
     options = {name: value for name, value in options.items() if name not in _IGNORED}
     if not problem.variables():
         return float(problem.solve())
@@ -146,7 +159,8 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     total, unpack = translate(problem)
     last = _last_results.pop(problem, None)
     if (
-        inputs.flag(warm_start, "warm_start")
+        warm_start is not None
+        and inputs.flag(warm_start, "warm_start")
         and options.get("x0") is None
         and last is not None
         and last.x.size == _translations[problem].variables.n
@@ -158,6 +172,12 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     _last_results[problem] = result
     if warns and problem.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         warnings.warn(
-            f"Solution may be inaccurate: {result.message}", ps.ConvergenceWarning, stacklevel=3
+            f"Solution may be inaccurate: {result.message}", ps.ConvergenceWarning, stacklevel=4
         )
     return value
+
+
+def solve_method(problem: Any, *given: Any, **options: Any) -> float:
+    """Take the arguments in the order of `Problem.solve`, or from a flag on in that of `solve`."""
+    names = ("warm_start", "gp") if given and isinstance(given[0], bool) else _POSITIONS
+    return solve(problem, **dict(zip(names[: len(given)], given, strict=True)), **options)

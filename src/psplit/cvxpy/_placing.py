@@ -9,8 +9,19 @@ import numpy as np
 
 import psplit as ps
 
-from ._affine import Affine, Vector
-from ._variables import compact
+from ._affine import Affine
+from ._sums import Vector
+
+
+def compact(values: Any) -> Any:
+    """Return one number if they are all the same, which lets more terms fuse."""
+    flat = np.ravel(values)
+    return float(flat[0]) if flat.size and (flat == flat[0]).all() else flat
+
+
+def impossible(n: int) -> list[ps.Term]:
+    first = ps.linops.Selection([0], n)
+    return [ps.Box(upper=0) @ first, ps.Box(1) @ first]
 
 
 class Entrywise(NamedTuple):

@@ -12,14 +12,18 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.eval_params import replace_params_with_consts
+from cvxpy.utilities.solver_context import SolverInfo
 
 import psplit as ps
 
 from . import _atoms, _constraints
-from ._affine import Affine, Vector
+from ._affine import Affine, dense_row
 from ._atoms import Total, symmetric_variable
-from ._expressions import Reader, dense_value, kind, outputs_of
-from ._variables import Variables, compact, is_symmetric
+from ._expressions import Reader, Symmetrised, dense_value, outputs_of
+from ._placing import compact
+from ._sums import Sums, Vector
+from ._trees import kind, nodes, parameters_of, valued
+from ._variables import Variables, is_symmetric
 
 Weights = Callable[[], Vector]  # of each entry of an expression, at the parameters' present values
 
@@ -31,6 +35,23 @@ class _Item:
     varies: bool
     constraint: Any = None
     built: Any = None
+
+
+class _ToCones(Dcp2Cone):  # type: ignore[misc]
+    """CVXPY's reduction, but that each bound keeps the shape of its atom."""
+
+    def __init__(self) -> None:
+        super().__init__(solver_context=SolverInfo(cp.CLARABEL, ()))
+
+    def canonicalize_expr(self, expr: Any, *others: Any, **keywords: Any) -> tuple[Any, list[Any]]:
+        bound, constraints = super().canonicalize_expr(expr, *others, **keywords)
+        if (
+            isinstance(expr, cp.Expression)
+            and bound.shape != expr.shape
+            and bound.size == expr.size
+        ):
+            bound = cp.reshape(bound, expr.shape, order="F")
+        return bound, constraints
 
 
 def _unbroadcast(weights: Vector, shape: tuple[int, ...], arg: Any) -> Vector:
@@ -62,15 +83,16 @@ class Translation:
     def __init__(self, problem: Any) -> None:
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.is_reusable = True  # false once the value of a parameter is part of the structure
+        self.parameters = parameters_of(problem)
         self._items: list[_Item] = []
         self._affinity: dict[int, tuple[Any, bool]] = {}  # holds each expression, to keep its id
         self._definite: set[int] = set()  # variables that a term holds symmetric and semidefinite
         self._add_objective(problem.objective.expr, lambda: np.array([self.sign]), False)
-        for constraint in problem.constraints:
+        for constraint in {own.id: own for own in problem.constraints}.values():
             self._add_constraint(constraint)
-        found = (
-            variable for item in self._items for arg in item.args for variable in arg.variables()
-        )
+        args = (arg for item in self._items for arg in item.args)
+        plain = (arg.expression if type(arg) is Symmetrised else arg for arg in args)
+        found = (variable for arg in plain for variable in arg.variables())
         self.variables = Variables([*problem.variables(), *found])
         for variable in self.variables.all:
             if variable.attributes["NSD"] or (
@@ -81,21 +103,29 @@ class Translation:
         self._read = Reader(self.variables)
 
     def _is_affine(self, expression: Any) -> bool:
-        """CVXPY also calls `0 * f(x)` affine, but f keeps its domain, and may have no Jacobian."""
+        """CVXPY also calls `0 * f(x)` affine, though f keeps its domain, and a tiny `quad_form`."""
         if id(expression) not in self._affinity:
             affine = expression.is_constant() or (
-                expression.is_affine() and all(map(self._is_affine, expression.args))
+                isinstance(expression, cp.Variable | AffAtom)
+                and expression.is_affine()
+                and all(map(self._is_affine, expression.args))
             )
             self._affinity[id(expression)] = expression, affine
         return self._affinity[id(expression)][1]
 
     def _affine(self, expression: Any) -> Any:
         """Return an affine bound on it, by CVXPY's reduction to cones if it is not affine."""
+        if type(expression) is Symmetrised:
+            return Symmetrised(self._affine(expression.expression))
         if self._is_affine(expression):
             return expression
+        if any(kind(node) == "perspective" and node.f.parameters() for node in nodes(expression)):
+            self.is_reusable = False
         if expression.parameters() and not expression.is_dpp():
             expression, self.is_reusable = replace_params_with_consts(expression), False
-        bound, constraints = Dcp2Cone().canonicalize_tree(expression, False)
+        # It would try to give its new variables values, and fails on some.
+        with valued(expression.variables(), None):
+            bound, constraints = _ToCones().canonicalize_tree(expression, False)
         for constraint in constraints:
             self._add_constraint(constraint)
         return bound
@@ -128,7 +158,7 @@ class Translation:
         self._hold_definite(expression)
 
         def made(*values: Affine) -> Total:
-            build(total := Total(self.variables.n), weights(), *values)
+            build(total := Total(), weights(), *values)
             return total
 
         self._items.append(
@@ -172,13 +202,16 @@ class Translation:
             if is_symmetric(variable) and variable.id not in self._definite:
                 terms += self.variables.symmetry(variable)
         # It also gives the length of the variable.
-        terms.append(ps.Linear(sum((total.slope for total in totals), np.zeros(self.variables.n))))
+        slopes = [slope for total in totals for slope in total.slopes]
+        terms.append(ps.Linear(dense_row(Sums.total([Sums.empty(1, self.variables.n), *slopes]))))
 
         def set_duals(duals: list[Vector]) -> None:
             rest = iter(duals)
             for constraint, own, convert in limits:
                 values = convert([next(rest) for _ in own])
                 for variable, value in zip(constraint.dual_variables, values, strict=False):
+                    if len(values) == 1:
+                        value = np.reshape(value, constraint.shape)
                     variable.save_value(float(value) if np.shape(value) == () else value)
 
         return ps.Problem(terms, sum(total.constant for total in totals)), set_duals

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +11,9 @@ import scipy.sparse
 
 import psplit as ps
 
-from ._affine import Affine, Vector, picking
+from ._affine import Affine
+from ._placing import compact, impossible
+from ._sums import Vector
 
 
 def _entries(variable: Any) -> Any:
@@ -47,7 +50,7 @@ class Variables:
             self.n += count
 
     def affine(self, variable: Any) -> Affine:
-        return Affine(np.zeros(variable.size), picking(self._places[variable.id], self.n))
+        return Affine.picking(self._places[variable.id], self.n)
 
     def value(self, variable: Any, x: Vector) -> Any:
         value = np.append(x, 0.0)[self._places[variable.id]].reshape(variable.shape)
@@ -70,16 +73,33 @@ class Variables:
             if attributes["nonpos"] or attributes["neg"]:
                 upper[places] = np.minimum(upper[places], 0)
         lower, upper = lower[:-1], upper[:-1]
+        if (lower == np.inf).any() or (upper == -np.inf).any():
+            return impossible(self.n)
+        if (lower > upper).any():  # as two terms they may clash, or differ only by rounding
+            return [ps.Box(lower), ps.Box(upper=upper)]
         return [ps.Box(compact(lower), compact(upper))] if np.isfinite([lower, upper]).any() else []
 
     def symmetry(self, variable: Any) -> list[ps.Term]:
         places = self._places[variable.id].reshape(variable.shape)
         rows, columns = np.triu_indices(variable.shape[-1], 1)
         above, below = places[..., rows, columns].ravel(), places[..., columns, rows].ravel()
-        return [ps.Box(0, 0) @ (picking(above, self.n) - picking(below, self.n))] * bool(above.size)
+        skew = Affine.picking(above, self.n) + Affine.picking(below, self.n).scaled(-1.0)
+        return [ps.Box(0, 0) @ skew.matrix()] if above.size else []
 
+    def symmetric_part(self, u: Affine, shape: tuple[int, ...]) -> Affine:
+        """A symmetric variable stays as it is, so that a term can be on it directly."""
+        turned = np.swapaxes(np.arange(u.size).reshape(shape), -1, -2).ravel()
+        if picks := u.picks():
+            columns, factors = picks
+            across = (columns[turned] == columns) | (columns[turned] == self._mirrors[columns])
+            if across.all() and (factors[turned] == factors).all():
+                return u.with_level((u.level + u.level[:, turned]) / 2)
+        return (u + u.rearranged(turned)).scaled(0.5)
 
-def compact(values: Any) -> Any:
-    """Return one number if they are all the same, which lets more terms fuse."""
-    flat = np.ravel(values)
-    return float(flat[0]) if flat.size and (flat == flat[0]).all() else flat
+    @functools.cached_property
+    def _mirrors(self) -> Any:
+        mirrors = np.arange(self.n)
+        for variable in filter(is_symmetric, self.all):
+            places = self._places[variable.id].reshape(variable.shape)
+            mirrors[places] = np.swapaxes(places, -1, -2)
+        return mirrors

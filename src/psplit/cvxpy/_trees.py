@@ -1,0 +1,44 @@
+"""Walks over CVXPY's expression trees."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+
+def kind(expression: Any) -> str:
+    return type(expression).__name__.removesuffix("Approx")
+
+
+def nodes(root: Any) -> Iterator[Any]:
+    """Yield each part of a problem or an expression once, with those that are not arguments."""
+    waiting, seen = [root], {id(root)}
+    while waiting:
+        yield (node := waiting.pop())
+        parts = [node.objective, *node.constraints] if isinstance(node, cp.Problem) else node.args
+        for part in [*parts, node.f] if kind(node) == "perspective" else parts:
+            if id(part) not in seen:
+                seen.add(id(part))
+                waiting.append(part)
+
+
+def parameters_of(root: Any) -> list[Any]:
+    """Return them all: CVXPY's own list leaves out those in a perspective."""
+    return [node for node in nodes(root) if isinstance(node, cp.Parameter)]
+
+
+@contextlib.contextmanager
+def valued(variables: Iterable[Any], fill: float | None) -> Iterator[None]:
+    """Give the variables this value, or none, for a while."""
+    before = [(vars(variable), variable.shape, vars(variable)["_value"]) for variable in variables]
+    for own, shape, _ in before:
+        own["_value"] = None if fill is None else np.full(shape, fill)
+    try:
+        yield
+    finally:
+        for own, _, value in before:
+            own["_value"] = value
