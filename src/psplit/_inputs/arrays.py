@@ -19,6 +19,7 @@ IndexArray: TypeAlias = NDArray[np.int64]
 Values: TypeAlias = float | Vector  # one number, or one for each coordinate
 
 _FLOAT64 = np.dtype(np.float64)
+_MOST_AXES = 4  # of any argument
 _NOT_REAL = {"c": "complex numbers", "U": "text", "S": "text", "M": "dates", "m": "durations"}
 
 
@@ -28,11 +29,22 @@ def check_real(dtype: np.dtype[Any], what: str) -> None:
         raise TypeError(f"{what} must hold real numbers, not {found}")
 
 
+def _holds_a_mask(value: Any, depth: int = 0) -> bool:
+    if not isinstance(value, list | tuple) or depth > _MOST_AXES:
+        return isinstance(value, np.ma.MaskedArray)
+    kinds = set(map(type, value))
+    if any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds):
+        return any(_holds_a_mask(item, depth + 1) for item in value)
+    return False
+
+
 def real_array(value: Any, what: str) -> NDArray[Any]:
     """Return `value` as an array of any real type, without a copy where there need be none."""
     if type(value) is np.ndarray and value.dtype is _FLOAT64:
         return value
-    if isinstance(value, np.ma.MaskedArray):
+    if not isinstance(value, np.ndarray) and hasattr(value, "dask"):
+        value = value.compute()
+    if _holds_a_mask(value):
         raise TypeError(f"{what} is a masked array: fill or drop the masked entries first")
     if scipy.sparse.issparse(value):
         raise TypeError(f"{what} must be dense, not a sparse matrix")
@@ -123,6 +135,13 @@ def count(value: Any, what: str, *, least: int = 0) -> int:
     if not least <= value < 2**63:
         raise ValueError(f"{what} must be at least {least} and below 2**63, not {value}")
     return int(value)
+
+
+def depth(inner: int, what: str, most: int) -> int:
+    """Return the nesting of something that wraps what has this much."""
+    if inner >= most:
+        raise ValueError(f"{what} is nested more than {most} deep: combine the steps first")
+    return inner + 1
 
 
 def flag(value: Any, what: str) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import math
-import mmap
 import numbers
 import operator
 import sys
@@ -12,10 +11,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from psplit import _core
-from psplit._inputs import arrays
+from psplit._inputs import arrays, deferred
 from psplit._inputs.arrays import IndexArray, Values
 from psplit._inputs.labels import (
     Labels,
@@ -41,13 +39,6 @@ class PerProblem(np.ndarray):
 def is_uniform(values: Values) -> bool:
     """Return whether every coordinate has the same value."""
     return isinstance(values, float) or (type(values) is PerProblem and values.shape[1] == 1)
-
-
-def _is_stored_elsewhere(array: Any) -> bool:
-    if isinstance(array, np.ndarray):
-        return isinstance(array, np.memmap)
-    sliceable = all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__"))
-    return sliceable and not hasattr(array, "iloc") and not scipy.sparse.issparse(array)
 
 
 def _joined(items: Any) -> tuple[Any, tuple[Labels, ...]]:
@@ -91,7 +82,7 @@ class Each(Stored):
             array, self._own_labels = _joined(array)
         elif hasattr(array, "columns"):
             self._own_labels = (index_of(array, 1),)
-        self._lazy = _is_stored_elsewhere(array)
+        self._lazy = deferred.is_stored_elsewhere(array)
         self.array = array if self._lazy else arrays.real_array(array, "Each: array")
         arrays.check_real(np.dtype(self.array.dtype), "Each: array")
         if not self.shape:
@@ -138,19 +129,14 @@ class Each(Stored):
         return other
 
     def _load(self) -> PerProblem:
-        return np.asarray(self.array).view(PerProblem)
+        return deferred.read(self.array).view(PerProblem)
 
     def _release(self) -> None:
-        """Hand back the pages of a mapped file, which would otherwise count as this process's."""
-        base = self.array
-        while isinstance(base, np.memmap) and base.mode != "c":
-            base = base.base
-        if isinstance(base, mmap.mmap) and hasattr(base, "madvise"):
-            base.madvise(mmap.MADV_DONTNEED)
+        deferred.release(self.array)
 
     def _combined(self, combine: Callable[[Any, Any], Any], other: Any) -> Each:
         if isinstance(other, numbers.Real):
-            return self._holding(combine(self.array, float(other)), self._index)
+            return self._holding(deferred.combined(combine, self.array, float(other)), self._index)
         if not isinstance(other, Each):
             return NotImplemented  # type: ignore[no-any-return]
         if other.shape != self.shape:
@@ -160,7 +146,7 @@ class Each(Stored):
             other = aligned(other, wanted, "the second Each", axis)
         named = self if any(own is not None for own in self._own_labels) else other
         labels = other._index if self._index is None else self._index
-        return named._holding(combine(self.array * 1.0, other.array), labels)
+        return named._holding(deferred.combined(combine, self.array, other.array), labels)
 
     def __add__(self, other: Each | float) -> Each:
         return self._combined(operator.add, other)

@@ -27,6 +27,8 @@ from psplit._maps.adjoint_check import is_adjoint
 from psplit._maps.borrowing import borrow_dense, borrow_each, borrow_sparse
 from psplit._threads import threads_for
 
+_DEEPEST = 2000
+
 
 class LinearMap(MayVary):
     """A linear map that the solver applies in C++.
@@ -40,6 +42,7 @@ class LinearMap(MayVary):
     shape: tuple[int, int]
     _native: _core.Map
     _arguments: dict[str, Any]
+    _depth = 0  # of the maps inside it
     _symmetric = False  # known to be so
     _picked: IndexArray | None = None  # set if the map only picks coordinates
     _own_labels: tuple[Labels, ...] = ()  # of its rows and its columns
@@ -47,6 +50,9 @@ class LinearMap(MayVary):
     def _define(self, native: _core.Map, rows: int, cols: int, /, **arguments: Any) -> None:
         self._native, self.shape, self._arguments = native, (rows, cols), arguments
         self._varies = native.varies()
+        parts = arguments.get("maps") or arguments.values()
+        inner = max((part._depth for part in parts if isinstance(part, LinearMap)), default=-1)
+        self._depth = arrays.depth(inner, "this linear map", _DEEPEST)
 
     def matvec(self, x: Any) -> Vector:
         """Return `G x`."""

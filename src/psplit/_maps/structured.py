@@ -17,6 +17,8 @@ from psplit._inputs.each import aligned, is_vector, kept, width
 from psplit._inputs.labels import crossed, index_of, joined, leading, vector_index
 from psplit._maps.linear_map import Adjoint, LinearMap, Matrix, Selection, as_map
 
+_HIGHEST_ORDER = 100  # beyond 50, rounding swamps a difference
+
 
 class Gradient(LinearMap):
     """Forward differences along every axis of a C-ordered array.
@@ -63,6 +65,8 @@ class Difference(Matrix):
             arrays.shape(shape, "Difference: shape"),
             arrays.count(order, "Difference: order", least=1),
         )
+        if order > _HIGHEST_ORDER:
+            raise ValueError(f"Difference: order must be at most {_HIGHEST_ORDER}, not {order}")
         axis = arrays.count(axis, "Difference: axis", least=-len(shape))
         if axis >= len(shape) or order > shape[axis]:
             raise ValueError(

@@ -25,6 +25,7 @@ class _Derived(Term):
     def _wrap(self, term: Any) -> None:
         if not isinstance(term, Term):
             raise TypeError(f"{self._name}: term must be a single term, not {type(term).__name__}")
+        self._enclose(term)
         self._arguments["term"] = term
         self._name = f"{self._name}({term._name})"
         self._size, self._least_size, self._labels = term._size, term._least_size, term._labels
@@ -115,6 +116,8 @@ class SeparableSum(Term):
     def __init__(self, parts: Iterable[tuple[Any, Term | Problem]], n: int | None = None) -> None:
         super().__init__()
         pairs = [pair for part in parts for pair in self._read(part)]
+        for _, term in pairs:
+            self._enclose(term)
         self._arguments.update(parts=pairs, n=n)
         self._varies = any(term._varies for _, term in pairs)
         if n is not None:

@@ -20,6 +20,8 @@ from psplit._terms.pieces import Outline, Piece, Role, make_piece
 from psplit._terms.problem import Summand
 from psplit._threads import threads_for
 
+_DEEPEST, _DEEPEST_STACK = 500, 100  # within Python's limit on recursion
+
 
 def _argument(name: str) -> property:
     return property(lambda term: term._arguments.get(name))
@@ -41,6 +43,7 @@ class Term(Summand):
     _pieces: tuple[Piece, ...]
     _size: int | None = None  # the length of the argument, if the term fixes it
     _least_size = 0
+    _depth = 0  # of the terms inside it
     _labels: Labels = None
 
     def __init__(self) -> None:
@@ -92,6 +95,12 @@ class Term(Summand):
             return value
         self._labels = leading([self._labels, index])
         return aligned(value, self._labels, what)
+
+    def _enclose(self, term: Term) -> None:
+        inside = arrays.depth(
+            term._depth, "this term", _DEEPEST_STACK if term._varies else _DEEPEST
+        )
+        self.__dict__["_depth"] = max(self._depth, inside)
 
     def _fix_size(self, size: int, name: str) -> None:
         if self._size is not None and size != self._size:
@@ -251,6 +260,7 @@ class Composed(Term):
     """`term @ G`."""
 
     def __init__(self, term: Term, G: Any) -> None:
+        self._enclose(term)
         what = f"{term._name} @ G: G"
         mapped = as_map(G, what)
         if mapped._own_labels:
@@ -297,6 +307,7 @@ class Scaled(Term):
     def __init__(self, factor: Any, term: Term) -> None:
         if isinstance(term, Scaled):
             factor, term = factor * term.factor, term.term
+        self._enclose(term)
         if type(factor) is not float or not 0 <= factor < math.inf:
             checked = self._checked_number(factor, f"c * {term._name}: c", least=0)
             factor = kept(factor, checked)

@@ -1,0 +1,75 @@
+"""Arrays that are stored elsewhere, and arithmetic on them that waits until they are read."""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+
+def is_stored_elsewhere(array: Any) -> bool:
+    if isinstance(array, np.ndarray):
+        return isinstance(array, np.memmap)
+    sliceable = hasattr(array, "shape") and hasattr(array, "__getitem__")
+    has_dtype = isinstance(getattr(array, "dtype", None), np.dtype)
+    return sliceable and has_dtype and not (hasattr(array, "iloc") or scipy.sparse.issparse(array))
+
+
+def read(array: Any) -> NDArray[Any]:
+    """Return it in memory. A masked entry becomes NaN, so that it is never taken for data."""
+    if not isinstance(array, np.ndarray) and hasattr(array, "dask"):
+        array = array.compute()
+    return array.astype(float).filled(np.nan) if np.ma.is_masked(array) else np.asarray(array)
+
+
+def release(array: Any) -> None:
+    """Hand back the pages of a mapped file, which would otherwise count as this process's."""
+    for operand in array.operands if isinstance(array, Deferred) else ():
+        release(operand)
+    while isinstance(array, np.memmap) and array.mode != "c":
+        array = array.base
+    if isinstance(array, mmap.mmap) and hasattr(array, "madvise"):
+        array.madvise(mmap.MADV_DONTNEED)
+
+
+def combined(combine: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
+    """Combine entry by entry, in floating point. The second may be a number."""
+    waiting = [own for own in (first, second) if is_stored_elsewhere(own)]
+    if all(hasattr(own, "dask") for own in waiting):  # Dask defers by itself
+        return combine(first if isinstance(second, float) else first * 1.0, second)
+    return Deferred(combine, (first, second), tuple(first.shape))
+
+
+class Deferred:
+    """`combine(*operands)`, worked out for the part that is read."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(
+        self, combine: Callable[..., Any], operands: tuple[Any, ...], shape: tuple[int, ...]
+    ) -> None:
+        self._combine, self.operands, self.shape = combine, operands, shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def _each(self, change: Callable[[Any], Any]) -> Deferred:
+        parts = tuple(own if isinstance(own, float) else change(own) for own in self.operands)
+        return Deferred(self._combine, parts, tuple(parts[0].shape))
+
+    def __getitem__(self, key: Any) -> Deferred:
+        return self._each(lambda own: own[key])
+
+    def reshape(self, *shape: int) -> Deferred:
+        return self._each(lambda own: own.reshape(*shape))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
+        values = self._combine(*(read(own).astype(float, copy=False) for own in self.operands))
+        return np.asarray(values, dtype)
+
+    def __reduce__(self) -> Any:
+        return np.asarray, (np.asarray(self),)
