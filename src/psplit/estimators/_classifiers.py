@@ -16,7 +16,7 @@ from psplit import inputs
 
 from ._cross_validation import CrossValidated, strength_grid
 from ._design import Vector
-from ._linear_model import GroupModel, LinearModel
+from ._linear_model import GroupModel, LinearModel, paired
 
 
 class _Classifier(ClassifierMixin, LinearModel):
@@ -27,23 +27,26 @@ class _Classifier(ClassifierMixin, LinearModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model to two classes with any labels, and return it."""
-        X, signs, weights = self._read_classes(X, y, sample_weight)
+        X, signs, weights, _ = self._read_classes(X, y, sample_weight)
         self._set_coefficients(*self._solve(X, signs, weights, 1 / inputs.positive(self.C, "C")))
         return self
 
-    def _read_classes(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Vector, Vector]:
-        X, y, weights = self._read(X, y, sample_weight)
+    def _read_classes(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Any, Vector, Vector, Vector]:
+        """Return X, the signs, and the weights with those of the classes and without."""
+        X, y, given = self._read(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) > 2:
             raise ValueError(
                 f"Only binary classification is supported. y has {len(self.classes_)} classes."
             )
-        totals = np.bincount(codes, weights).astype(np.float64)
-        weights = weights * self._class_weights(totals)[codes]
+        totals = np.bincount(codes, given).astype(np.float64)
+        weights = given * self._class_weights(totals)[codes]
         if np.unique(codes[weights > 0]).size < 2:
             raise ValueError("y needs two classes, but has only one class with any weight")
-        return X, 2.0 * codes - 1, weights
+        return X, 2.0 * codes - 1, weights, given
 
     def _class_weights(self, totals: Vector) -> Vector:
         given, classes = self.class_weight, self.classes_.tolist()
@@ -72,6 +75,10 @@ class _Classifier(ClassifierMixin, LinearModel):
         """Return the likelier class."""
         likelier = self._scores(X) > 0
         return self.classes_[likelier.astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Return the accuracy, with the rows paired as in `fit`."""
+        return super().score(X, *paired(X, y, sample_weight))
 
     def predict_log_proba(self, X: Any) -> Any:
         """Return the log of each class's probability."""
@@ -147,13 +154,16 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
         """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
-        X, signs, weights = self._read_classes(X, y, sample_weight)
+        X, signs, weights, given = self._read_classes(X, y, sample_weight)
         self._set_coefficients(
-            *self._solve(X, signs, weights, self._choose(X, signs, weights, params))
+            *self._solve(X, signs, weights, self._choose(X, signs, weights, given, params))
         )
         return self
 
-    def _choose(self, X: Any, y: Vector, weights: Vector, params: dict[str, Any]) -> float:
+    def _choose(
+        self, X: Any, y: Vector, weights: Vector, given: Vector, params: dict[str, Any]
+    ) -> float:
+        """The fits have the classes' weights too, and the scores only those that were given."""
         grid = strength_grid(self.Cs, "Cs", self._strongest(X, y, weights), self.eps)
         self.Cs_ = grid[::-1] if np.ndim(self.Cs) else 1 / grid
         labels = self.classes_[(y > 0).astype(int)]
@@ -165,11 +175,11 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
         def score(test: Any, coef: Vector, intercept: float) -> Any:
             if self.scoring == "neg_log_loss":  # scikit-learn's fails on a fold of one class
                 return (
-                    -self._loss(y[test], weights[test])(X[test] @ coef + intercept)
-                    / weights[test].sum()
+                    -self._loss(y[test], given[test])(X[test] @ coef + intercept)
+                    / given[test].sum()
                 )
             fitted._set_coefficients(coef, intercept)
-            weighted = {"sample_weight": weights[test]} if np.ptp(weights) else {}
+            weighted = {"sample_weight": given[test]} if np.ptp(given) else {}
             return scorer(fitted, X[test], labels[test], **weighted)
 
         paths = self._fit_folds(X, y, weights, trains, 1 / self.Cs_)

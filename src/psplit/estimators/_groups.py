@@ -30,7 +30,7 @@ def read_groups(groups: Any, count: int, names: Any, index: Any) -> dict[Any, In
             key: _columns(item, count, positions, index)
             for key, item in zip(keys, keyed.values(), strict=True)
         }
-    labels = _in_column_order(groups, count, index)
+    labels = _in_column_order(groups, count, names if index is None else index)
     if len(labels) != count:
         raise ValueError(f"groups has {len(labels)} labels, but X has {count} columns")
     members: dict[Any, list[int]] = {}
@@ -48,13 +48,22 @@ def _is_missing(label: Any) -> bool:
     return label is None or bool(pandas.isna(label) if pandas else label != label)
 
 
+def _check_keys(given: Mapping[Any, Any], wanted: list[Any], what: str) -> None:
+    known = set(wanted)
+    faults = [f"is missing the label {name!r}" for name in wanted if name not in given][:1]
+    faults += [f"has the unknown label {name!r}" for name in given if name not in known][:1]
+    if faults:
+        raise ValueError(f"{what} {', and '.join(faults)}")
+
+
 def _in_column_order(groups: Any, count: int, names: Any) -> list[Any]:
     if isinstance(groups, Mapping):
         are_text = names is not None and all(isinstance(key, str) for key in (*names, *groups))
         if not are_text and (names is None or not any(name in groups for name in names)):
             by_position = set(groups) == set(range(count))
             return [groups[j] for j in range(count)] if by_position else list(groups.values())
-        groups = sys.modules["pandas"].Series(dict(groups), dtype=object)
+        _check_keys(groups, list(names), "groups")
+        return [groups[name] for name in names]
     if hasattr(groups, "iloc"):
         pandas = sys.modules["pandas"]
         columns = (
@@ -92,9 +101,7 @@ def read_weights(weights: Any, groups: dict[Any, IndexArray]) -> Any:
     if weights is None:
         return np.sqrt([len(group) for group in groups.values()])
     if isinstance(weights, Mapping):
-        for name in {*weights} ^ {*groups}:
-            fault = "has the unknown" if name in weights else "is missing the"
-            raise ValueError(f"group_weights {fault} label {name!r}")
+        _check_keys(weights, list(groups), "group_weights")
         weights = [weights[name] for name in groups]
     elif hasattr(weights, "iloc") and (
         list(groups) != [*range(len(groups))] or weights.index.dtype.kind in "iu"

@@ -25,12 +25,19 @@ class ConvergenceWarning(ps.ConvergenceWarning, sklearn.exceptions.ConvergenceWa
 
 
 def _by_row(values: Any, X: Any, what: str) -> Any:
-    """Match the same labels in another order. Any others go by position, as in scikit-learn."""
+    """Match the same labels in another order.
+
+    Any others go by position, as in scikit-learn, and so do all beside the default index in X.
+    """
     index, rows = inputs.index_of(values), inputs.index_of(X)
     if index is None or rows is None or index.equals(rows) or len(index) != len(rows):
         return values
-    same = set(index) == set(rows)
+    same = set(index) == set(rows) and not np.array_equal(rows, np.arange(len(rows)))
     return inputs.aligned(values, rows, what, 0) if same else values
+
+
+def paired(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
+    return _by_row(y, X, "y"), _by_row(sample_weight, X, "sample_weight")
 
 
 class LinearModel(BaseEstimator):
@@ -63,7 +70,7 @@ class LinearModel(BaseEstimator):
         if not 0 <= inputs.number(self.l1_ratio, "l1_ratio") <= 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, not {self.l1_ratio}")
         inputs.flag(self.fit_intercept, "fit_intercept")
-        y, sample_weight = _by_row(y, X, "y"), _by_row(sample_weight, X, "sample_weight")
+        y, sample_weight = paired(X, y, sample_weight)
         self._columns = inputs.index_of(X, 1)
         X, y = validate_data(self, X, y, **_FORMS, **checks)
         given = 1.0 if sample_weight is None else inputs.real_array(sample_weight, "sample_weight")

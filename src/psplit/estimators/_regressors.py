@@ -12,7 +12,7 @@ from psplit import inputs
 
 from ._cross_validation import CrossValidated, Folds, strength_grid
 from ._design import Design, Vector
-from ._linear_model import GroupModel, LinearModel
+from ._linear_model import GroupModel, LinearModel, paired
 
 
 class _Regressor(RegressorMixin, LinearModel):
@@ -31,6 +31,10 @@ class _Regressor(RegressorMixin, LinearModel):
     def predict(self, X: Any) -> Any:
         """Return `X coef_ + intercept_`."""
         return self._scores(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Return the coefficient of determination, with the rows paired as in `fit`."""
+        return super().score(X, *paired(X, y, sample_weight))
 
 
 class _MultiTarget(_Regressor):
