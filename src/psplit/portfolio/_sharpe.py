@@ -22,6 +22,7 @@ from ._stacks import by_day, numbers
 
 _MOST_SOLVES = 40
 _TANGENT = 1e-6  # of the variance: the ratio is then off by about the square of this
+_RISKLESS = 1e-6  # of the variance of equal weights
 _FARTHEST, _GROWTH = 1e6, 8  # of t, beside its first guess, and in a step with no root in sight
 
 
@@ -72,7 +73,10 @@ def max_sharpe(covariance: Any, mean: ArrayLike, risk_free: float = 0.0, **limit
     solved = solve(spec, base + idle, tol=1e-9)
     excess, variance = measure(solved)
     spread = np.ptp(np.atleast_2d(by_day(spec.mean, solved.days)), axis=1) + abs(excess)
-    guess = np.nan_to_num(variance / np.where(excess > 0, excess, spread + (spread == 0)), nan=1.0)
+    # Beside cash, the least variance says nothing of the risk that is worth taking.
+    usual = spec.risk.variances(np.ones_like(solved.weights) / solved.weights.shape[1], solved.days)
+    risk = np.where(variance > _RISKLESS * usual, variance, usual)
+    guess = np.nan_to_num(risk / np.where(excess > 0, excess, spread + (spread == 0)), nan=1.0)
     search = _Search(-variance, np.where(guess > 0, guess, 1.0))
     for _ in range(_MOST_SOLVES):
         t = ps.Each(search.t, solved.days) if stacked else float(search.t[0])
