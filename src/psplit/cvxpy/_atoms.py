@@ -130,7 +130,11 @@ def power(atom: Any) -> Match:
         return _square_of(arg, lambda w: w)
     if p is None or p in (0, 1):
         return None
-    if p < 1 or not (kind(arg) == "abs" or math.log2(p).is_integer()):
+    # CVXPY's exact cones take any even power on the whole line, and its others only powers of two.
+    is_even = p > 1 and (
+        p % 2 == 0 if type(atom).__name__ == "Power" else math.log2(p).is_integer()
+    )
+    if p < 1 or not (kind(arg) == "abs" or is_even):
         return [arg], lambda total, w, u: total.terms.append(
             behind(ps.Monomial(p, compact(abs(w))), u)
         )

@@ -225,6 +225,21 @@ RULES: dict[str, Callable[[Any], Match]] = {
 }
 
 
+def ties(constraint: Any, copies: list[Any]) -> tuple[list[Any], Callable[..., Built]]:
+    """Hold each copy to its argument."""
+
+    def build(*gaps: Affine) -> Built:
+        terms, converters = zip(*(_between(gap, 0.0, 0.0) for gap in gaps), strict=True)
+
+        def split(duals: list[Vector]) -> list[Any]:
+            parts = zip(converters, duals, copies, strict=True)
+            return [convert(y).reshape(copy.shape or (1,)) for convert, y, copy in parts]
+
+        return list(terms), split
+
+    return [copy - arg for copy, arg in zip(copies, constraint.args, strict=True)], build
+
+
 def _unpacked(constraint: Any) -> list[Any]:
     """Return the matrices of a perspective, which CVXPY has packed as for Clarabel."""
     order, (packed,) = constraint.get_data()[0], constraint.args

@@ -31,7 +31,7 @@ _MOST_SPARSE = 0.1  # the share of nonzeros up to which a dense constant is held
 def stored_value(constant: Any) -> Any:
     """Return the value, dense or sparse. That of a parameter is a copy, since it may change."""
     if (value := constant.value) is None and constant.variables():
-        with valued(constant.variables(), 1.0):  # they count for nothing, as in x ** 0
+        with valued(constant, 1.0):  # they count for nothing, as in x ** 0
             value = constant.value
     if value is None:
         raise cp.error.ParameterError("a Parameter has no value: set it before solving")

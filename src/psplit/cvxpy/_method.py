@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -52,6 +53,17 @@ def _status_of(result: ps.Result) -> str:
     return str(_STATUSES[result.status])
 
 
+@contextlib.contextmanager
+def _within_recursion_limit() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(
+            "an expression is nested too deep for Python's recursion limit: "
+            "give its steps variables of their own"
+        ) from None
+
+
 def _check(problem: Any) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"expected a cvxpy.Problem, not {type(problem).__name__}")
@@ -75,6 +87,7 @@ def _translation_of(problem: Any) -> Translation:
     return known
 
 
+@_within_recursion_limit()
 def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
     """Return a CVXPY problem as psplit's, at its parameters' present values, and the way back.
 
@@ -82,7 +95,8 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
     `Result`, sets the values, duals and status as a solve would, and returns the optimal value.
     """
     _check(problem)
-    began, translation = time.perf_counter(), _translation_of(problem)
+    began = time.perf_counter()
+    translation = _translation_of(problem)
     if not translation.variables.n:
         raise ValueError("the problem has no variables")
     total, set_duals = translation.build()
@@ -135,6 +149,7 @@ def _solve_reduced(problem: Any, reductions: list[Any], options: dict[str, Any])
     return float(problem.value)
 
 
+@_within_recursion_limit()
 def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: Any) -> float:
     """Solve a CVXPY problem, and return its value: this is `problem.solve(method="psplit")`.
 
@@ -172,7 +187,7 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     _last_results[problem] = result
     if warns and problem.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         warnings.warn(
-            f"Solution may be inaccurate: {result.message}", ps.ConvergenceWarning, stacklevel=4
+            f"Solution may be inaccurate: {result.message}", ps.ConvergenceWarning, stacklevel=5
         )
     return value
 

@@ -124,7 +124,7 @@ class Translation:
         if expression.parameters() and not expression.is_dpp():
             expression, self.is_reusable = replace_params_with_consts(expression), False
         # It would try to give its new variables values, and fails on some.
-        with valued(expression.variables(), None):
+        with valued(expression, None):
             bound, constraints = _ToCones().canonicalize_tree(expression, False)
         for constraint in constraints:
             self._add_constraint(constraint)
@@ -140,7 +140,12 @@ class Translation:
     def _add_constraint(self, constraint: Any) -> None:
         rule = _constraints.RULES.get(kind(constraint))
         if rule is None:
-            for own in _constraints.simpler(constraint):
+            # The cone is put on copies of its arguments, and the duals of those ties are its own.
+            copies = [cp.Variable(arg.shape) for arg in constraint.args]
+            match = _constraints.ties(constraint, copies)
+            args = [self._affine(arg) for arg in match[0]]
+            self._items.append(_Item(args, match[1], bool(constraint.parameters()), constraint))
+            for own in _constraints.simpler(constraint.copy(copies)):
                 self._add_constraint(own)
         elif all(arg.size for arg in constraint.args) and (match := rule(constraint)):
             args = [self._affine(arg) for arg in match[0]]
@@ -210,7 +215,7 @@ class Translation:
             for constraint, own, convert in limits:
                 values = convert([next(rest) for _ in own])
                 for variable, value in zip(constraint.dual_variables, values, strict=False):
-                    if len(values) == 1:
+                    if len(values) == 1 and np.size(value) == constraint.size:
                         value = np.reshape(value, constraint.shape)
                     variable.save_value(float(value) if np.shape(value) == () else value)
 

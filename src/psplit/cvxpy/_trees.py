@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -32,8 +32,13 @@ def parameters_of(root: Any) -> list[Any]:
 
 
 @contextlib.contextmanager
-def valued(variables: Iterable[Any], fill: float | None) -> Iterator[None]:
-    """Give the variables this value, or none, for a while."""
+def valued(expression: Any, fill: float | None) -> Iterator[None]:
+    """Give its variables this value, or none, for a while."""
+    variables = expression.variables()
+    # A support function would fail on an argument with no value.
+    supports = [vars(node) for node in nodes(expression) if kind(node) == "SuppFuncAtom"]
+    for own in supports if fill is None else ():
+        own["_value_impl"] = lambda: None
     before = [(vars(variable), variable.shape, vars(variable)["_value"]) for variable in variables]
     for own, shape, _ in before:
         own["_value"] = None if fill is None else np.full(shape, fill)
@@ -42,3 +47,5 @@ def valued(variables: Iterable[Any], fill: float | None) -> Iterator[None]:
     finally:
         for own, _, value in before:
             own["_value"] = value
+        for own in supports:
+            own.pop("_value_impl", None)
