@@ -214,7 +214,10 @@ def regression(v, m):
     fit = estimators.SparseGroupLasso(
         v(np.array([1, 0, 1, 0])), 0.01, group_weights=pd.Series({1: 3.0, 0: 1.0})
     )
-    return pd.Series(fit.fit(X, v(B, "r"), v(U, "r")).coef_, X.columns)
+    rows = v(B, "r"), v(U, "r")
+    if X.index.equals(pd.RangeIndex(len(X))):  # such rows are paired by position
+        rows = [each.sort_index() for each in rows]
+    return pd.Series(fit.fit(X, *rows).coef_, X.columns)
 
 
 @pytest.mark.parametrize("kind", ["text", "default"])
