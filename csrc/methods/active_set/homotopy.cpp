@@ -2,6 +2,7 @@
 
 #include "kernels/interrupt.hpp"
 #include "kernels/pack.hpp"
+#include "kernels/vector.hpp"
 
 namespace psplit {
 namespace {
@@ -323,6 +324,9 @@ void Homotopy::begin(const PiecewiseQp& qp, In slope, In x, bool resumes) {
                      &way_, &picked_, &answer_})
       own->resize(K.size);
   }
+  // A free unknown whose bounds have met has no piece left to lie on.
+  for (Index i = qp.first_varying; resumes && i < K.size; ++i)
+    resumes = !is_free_[i] || subdiffs_[i].lower < subdiffs_[i].upper;
   vectorised([&](auto) {
     for (Index j = 0; j < K.n; ++j) slope_[j] = slope[j] * K.inverse[j];
     if (!resumes) begin_at(x);
@@ -346,7 +350,7 @@ Homotopy::End Homotopy::follow(double most_work, Index most_steps) {
       if (paths_ + 1 == kMostPaths && !inverse_.invert(*kkt_, is_free_)) return End::lost;
     }
     write_answer();
-    return End::arrived;
+    return all_finite(answer_) ? End::arrived : End::lost;
   });
   arrived_ = end == End::arrived;
   return end;
