@@ -60,6 +60,9 @@ void* detail::push_scratch(std::size_t wanted, StackMark& mark) {
   start += (kLine - reinterpret_cast<std::uintptr_t>(start) % kLine) % kLine + at.used;
   ASAN_POISON_MEMORY_REGION(start, bytes);
   ASAN_UNPOISON_MEMORY_REGION(start, wanted);
+#ifdef PSPLIT_SANITIZE
+  std::fill_n(start, wanted, std::byte{0xff});  // NaN shows a read before a write
+#endif
   return start;
 }
 
