@@ -131,7 +131,7 @@ class Repairer {
       }
       if (solver_ != Solver::sampled &&
           (excess == Excess::none || (excess == Excess::of_norms && result_.too_large)))
-        result_.estimate = std::min(result_.estimate, estimate());
+        result_.estimate = std::min(result_.estimate, estimate() + kReach * times_x(v_));
       if (excess == Excess::none || (excess == Excess::of_norms && weighting == Weighting::even))
         return true;
     }
@@ -139,6 +139,10 @@ class Repairer {
   }
 
  private:
+  double times_x(In v) const {
+    return sum(problem_.n, [=, x = In(at_.point.x)](Index j) { return std::abs(v[j] * x[j]); });
+  }
+
   enum class Excess { none, of_norms, of_constraints };
 
   struct Change {

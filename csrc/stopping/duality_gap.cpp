@@ -56,6 +56,8 @@ class Closing {
     return shrink < 1 ? gap_of_scaled(shrink, shrink) : plain;
   }
 
+  double left() const { return left_; }
+
   // From now on, entries of v that are no more than rounding are not put anywhere: beside a column
   // of huge numbers even that can swamp a penalty. False if there can be none.
   bool ignore_rounding() { return may_be_rounding(duals_.v) && (find_parts(), true); }
@@ -80,6 +82,8 @@ class Closing {
     copy(duals_.v, left);
     for (Index j = 0; j < length(parts_); ++j)
       left[j] *= std::abs(left[j]) > kSumRounding * parts_[j];
+    const In x = at_.point.x, v = duals_.v, rest = left;
+    left_ = sum(length(parts_), [=](Index j) { return std::abs((v[j] - rest[j]) * x[j]); });
     const auto in_turn = [&](const auto& body) {
       for (Index k = 0; k < length(takers_) && count_nonzero(left) > 0; ++k)
         body(takers_[(first + k) % length(takers_)]);
@@ -91,6 +95,7 @@ class Closing {
       take(i, false, left);
     });
     in_turn([&](Index i) { take(i, true, left); });
+    left_ += sum(length(x), [=](Index j) { return std::abs(rest[j] * x[j]); });
     return is_rounding(left);
   }
 
@@ -200,6 +205,7 @@ class Closing {
   ScratchOf<Own> own_;
   Scratch memory_;
   Vec parts_;
+  double left_ = 0;
 };
 
 }  // namespace
@@ -232,7 +238,7 @@ Gap duality_gap(const Evaluation& at, const Duals& duals, double enough) {
   const auto close = [&](Index first) {
     const std::optional<double> amount = closing.gap(first);
     if (amount && *amount < best.amount)
-      best = {*amount, count > 0 && gives_a_tight_gap(terms[list[first]])};
+      best = {*amount, closing.left(), count > 0 && gives_a_tight_gap(terms[list[first]])};
     return amount.has_value();
   };
   bool is_placed = close(0);

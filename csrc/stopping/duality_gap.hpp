@@ -24,6 +24,7 @@ struct Duals {
 
 struct Gap {
   double amount = kInf;  // between the objective and the bound
+  double left = 0;       // what was put down to rounding of v, times x
   bool tight = false;    // a strongly convex term took v, so this is near the error itself
 };
 

@@ -56,6 +56,26 @@ const Indices& Scales::cones(Index i) const {
   return found->second;
 }
 
+double Scales::linear_slope() const {
+  if (linear_slope_) return *linear_slope_;
+  const auto can_fall = [](const Operator& op) {
+    return op.traits().affine && !op.traits().nonnegative;
+  };
+  const Scratch total(
+      std::ranges::any_of(problem.terms, [&](const Term& term) { return can_fall(*term.op); })
+          ? problem.n
+          : 0);
+  fill(total, 0);
+  for (const Term& term : problem.terms) {
+    if (!can_fall(*term.op)) continue;
+    const Scratch zeros(problem.size_of(term)), slope(length(zeros));
+    fill(zeros, 0);
+    term.op->gradient(zeros, slope);
+    add_adjoint(term.map, slope, total);
+  }
+  return linear_slope_.emplace(total.empty() ? 0 : dual_norm(total, scaling.metric));
+}
+
 double Scales::value_at_origin(Index i) const {
   if (origins_.contains(i)) return origins_[i];
   const Term& term = problem.terms[i];

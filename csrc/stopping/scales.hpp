@@ -21,6 +21,8 @@ class Scales {
   In two_sided(Index term) const;
   // Where each of a term's cones starts, and then their end. Empty for any other term.
   const Indices& cones(Index term) const;
+  // The norm of the slope that the linear and quadratic terms have at the origin, if they can fall.
+  double linear_slope() const;
   // Infinite if the origin is outside the term's domain.
   double value_at_origin(Index term) const;
 
@@ -29,6 +31,7 @@ class Scales {
   mutable std::map<Index, Vec> columns_, two_sided_;
   mutable std::map<Index, Indices> cones_;
   mutable std::map<Index, double> origins_;
+  mutable std::optional<double> linear_slope_;
 };
 
 }  // namespace psplit

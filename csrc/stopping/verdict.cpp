@@ -241,14 +241,14 @@ class Trial {
   void conclude() {
     const double goal = kObjectiveTolerance * evidence_.tol;
     const Rounding roundings = rounding_in_gap(at_, repair_.move, 1e-3 * enough_);
-    const double rounding = roundings.of_objective + roundings.of_constraints;
+    const double rounding = std::max(roundings.of_objective + roundings.of_constraints, gap_.left);
     // Constraints whose huge duals cancel would make any objective look like rounding.
     blurred_ = roundings.of_objective +
                std::min(roundings.of_constraints, kEps * at_.objective_slope * at_.x_size);
     // So would slopes that were taken far from x.
     if (at_.known > kRoundedZero * (at_.parts + roundings.of_objective)) blurred_ = 0;
     const bool nonnegative = problem_.all(&Traits::nonnegative);
-    if (at_.objective_slope > 0 && at_.y_size > kSwamping * at_.objective_slope) gap_.amount = kInf;
+    if (is_swamped()) gap_.amount = repair_.estimate = kInf;
     const double gap = std::min(gap_.amount, best_known());
     if (provable_) {
       verdict_.lower_bound =
@@ -271,6 +271,12 @@ class Trial {
     verdict_.tight = gap_.tight;
     if ((verdict_.gap > goal / 1e3 || size_ == 0) && valued_)
       allow_for_zero(nonnegative, proven, estimate, rounding);
+  }
+
+  // The slope at the origin is all that can lead along a ray, and the present one may be rounding.
+  bool is_swamped() const {
+    const auto hides = [&](double slope) { return slope > 0 && at_.y_size > kSwamping * slope; };
+    return hides(at_.objective_slope) || (!gap_.tight && hides(at_.scales.linear_slope()));
   }
 
   bool is_level() const {
