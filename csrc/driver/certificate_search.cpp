@@ -137,11 +137,15 @@ bool CertificateSearch::is_feasible(Point& point) {
 }
 
 // The drift of the iterates often is a ray already.
-bool CertificateSearch::has_ray(const Point& point) {
+bool CertificateSearch::shows_ray(const Point& point) {
   Vec drift = point.x;
   if (!last_x_.empty()) add_scaled(-1, last_x_, drift);
-  last_x_ = point.x;
-  if (is_ray(scales_, point, drift) || is_ray(scales_, point, point.x)) return true;
+  const bool has_drift = !std::exchange(last_x_, point.x).empty();
+  return (!point.ray.empty() && is_ray(scales_, point, point.ray)) ||
+         (has_drift && is_ray(scales_, point, drift)) || is_ray(scales_, point, point.x);
+}
+
+bool CertificateSearch::finds_ray(const Point& point) {
   if (!std::exchange(ray_sought_, true) && (rays_ = ray_problem(scales_))) {
     steepest_ =
         std::make_unique<Search>(*rays_, std::make_shared<Scaling>(equilibrate(*rays_)), settings_);
@@ -163,13 +167,12 @@ void CertificateSearch::run(Point& point, const Verdict& verdict, double effort)
                                 problem.all(&Traits::has_value);
   const bool may_be_infeasible = !feasible_ && !(verdict.violation <= tol_);
   if (!point.farkas.empty() && may_be_infeasible) test_duals(point, effort);
-  if (!point.ray.empty() && may_be_unbounded)
-    ray_found_ = ray_found_ || is_ray(scales_, point, point.ray) || is_ray(scales_, point, point.x);
+  ray_found_ = ray_found_ || (may_be_unbounded && shows_ray(point));
   // A ray leaves only one question, which is worth any price.
   left_ = (ray_found_ ? CheckSchedule::search_effort(effort, true) : effort) - spent_;
   if (left_ < std::max(kLeastRunPasses * pass_cost(problem), kLeastRunShare * spent_)) return;
   if (may_be_infeasible) is_feasible(point);
-  if (!may_be_unbounded || !(ray_found_ = ray_found_ || has_ray(point)) || !is_feasible(point))
+  if (!may_be_unbounded || !(ray_found_ = ray_found_ || finds_ray(point)) || !is_feasible(point))
     return;
   Indices falling;
   for (Index i = 0; i < length(problem.terms); ++i) {

@@ -26,7 +26,8 @@ class CertificateSearch {
   void test_infeasible(const Point& proof, double effort, double ripe, Point& point);
   void test_duals(Point& point, double effort);
   bool is_feasible(Point& point);
-  bool has_ray(const Point& point);
+  bool shows_ray(const Point& point);
+  bool finds_ray(const Point& point);
   bool go_on(Search& search, const std::function<bool()>& found);
 
   const Scales& scales_;

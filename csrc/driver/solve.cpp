@@ -15,6 +15,8 @@ constexpr Patience kSettled{2, 200};
 // After this long without halving its residuals, it may have no solution.
 constexpr Patience kSlow{1.5, 15};
 
+constexpr double kRunningAway = 4;  // the growth of x from one look for a ray to the next
+
 constexpr double kFairResidual = 500;  // times tol, unless the problem is large
 
 // A gap below this that is falling is cheaper to wait for than to repair.
@@ -101,7 +103,7 @@ void Solve::iterate() {
   count_iteration();
   if (!std::isfinite(progress_.worst())) {
     if (incumbent_.is_solved()) return void(ended_ = true);
-    if (verdict_.primal < kInf) search(true);
+    if (verdict_.primal < kInf) search(effort_to_search(true));
     throw Breakdown{Status::numerical_error, "the iterates overflowed or became NaN", {}};
   }
   if (const Out kept = trail_.place_for(k_); !kept.empty() && settings_.tol > 0)
@@ -143,6 +145,9 @@ void Solve::check() {
   schedule_.record(progress_, k_, work, goal_.distance(verdict_, work), verdict_.work);
   const double residual = verdict_.worst_residual();
   gains_.note(k_, residual), halvings_.note(k_, residual);
+  // Far enough along a ray, rounding hides its slope. So it is looked for on the way there.
+  const double size = point_->x.empty() ? 0 : primal_norm(point_->x, context_.scaling->metric);
+  if (size > kRunningAway * searched_size_ && std::exchange(searched_size_, size) > 0) search(0);
   if (incumbent_.is_solved()) {
     // Digits beyond a proof are not worth a second copy of a long x.
     const bool is_enough = problem_.n >= kLongVariable && settings_.method == "auto" &&
@@ -154,7 +159,8 @@ void Solve::check() {
   } else if (progress_.stuck || progress_.diverges || halvings_.outlasts(kSlow)) {
     // With the gap closed, the next method is likelier to mend the rows than a search to refute
     // them.
-    search(progress_.stuck && !(verdict_.gap <= kObjectiveTolerance * settings_.tol));
+    const bool is_closed = verdict_.gap <= kObjectiveTolerance * settings_.tol;
+    search(effort_to_search(progress_.stuck && !is_closed));
   }
 }
 
@@ -177,13 +183,16 @@ void Solve::judge_point(Evidence evidence) {
   incumbent_.offer(*point_, verdict_, progress_.exact, is_gaining && !progress_.stuck && !ended_);
 }
 
-// Throws a Breakdown if it finds a certificate.
-void Solve::search(bool has_failed) {
-  if (!search_) search_.emplace(*scales_, settings_);
-  // Newton steps find certificates by themselves, until they fail.
+// Newton steps find certificates by themselves, until they fail.
+double Solve::effort_to_search(bool has_failed) const {
   const bool is_needed = has_failed || !progress_.superlinear;
-  search_->run(*point_, verdict_,
-               is_needed ? CheckSchedule::search_effort(context_.work, has_failed) : 0);
+  return is_needed ? CheckSchedule::search_effort(context_.work, has_failed) : 0;
+}
+
+// Throws a Breakdown if it finds a certificate. With no effort, it only looks at the iterates.
+void Solve::search(double effort) {
+  if (!search_) search_.emplace(*scales_, settings_);
+  search_->run(*point_, verdict_, effort);
 }
 
 // Time spent here is left out of the times that it reports.
@@ -243,7 +252,7 @@ void Solve::end(Status status) {
   if (incumbent_.is_solved()) {
     if (k_ < kLeastProbes) check_convexity(kLeastProbes);
   } else if (status == Status::stalled) {
-    search(true);
+    search(effort_to_search(true));
   }
 }
 

@@ -67,7 +67,8 @@ class Solve {
   void count_iteration();
   void check();
   void judge_point(Evidence evidence);
-  void search(bool has_failed);
+  double effort_to_search(bool has_failed) const;
+  void search(double effort);
   bool observe();
   void check_convexity(Index products) const;
   bool out_of_time(double overrun = 0) const;
@@ -95,6 +96,7 @@ class Solve {
   Trail trail_;
   Plateau gains_, halvings_;  // of the residuals that checks have found
 
+  double searched_size_ = 0;  // of x, at the last look for a ray
   double step_work_ = 0, watching_time_ = 0;
   Index k_ = 0, checked_at_ = -1, next_notice_ = 1;
   bool is_cheap_ = true, ended_ = false;
