@@ -1,6 +1,7 @@
-// Most rows of a piecewise linear loss lie far from their kinks, and sum to one linear term. Which
-// ones is learnt from samples of growing size, and checked on all rows. As in Portnoy and Koenker,
-// the rows on each side also keep one kink between them, which holds the small problem bounded.
+// Most rows of a piecewise linear loss lie far from their kinks, and can be added up, as in Portnoy
+// and Koenker. Which ones is learnt from samples of growing size, and checked on all rows. A kink
+// is a rising and a falling hinge, and the rows on one side share one of each, so that the small
+// problem is never negative.
 #include "kernels/scalar.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -81,9 +82,6 @@ class RowsNearKinks final : public Reduction {
         kinks_(std::move(kinks)),
         sides_(G_.rows(), Side::unseen) {
     if (!dense_view(G_)) listed_ = entries_of(G_);
-    Layout layout = *whole_.layout;
-    layout.back().smooth.push_back(length(whole_.terms));
-    layout_ = std::make_shared<Layout>(std::move(layout));
     scaling = whole.scaling, start.x = given.x;
     while (share_ * static_cast<double>(G_.rows()) >
            kSampleGrowth * kFirstRowsPerColumn * static_cast<double>(whole_.n))
@@ -94,29 +92,29 @@ class RowsNearKinks final : public Reduction {
   void reduce() override {
     const Index n = whole_.n;
     Indices rows;
-    Vec center, lower, upper, means(2 * n), linear(n);
-    jumps_ = {0, 0};
+    Vec center, lower, upper, means(4 * n);
+    slopes_ = {};
     for (Index r = 0; r < G_.rows(); ++r) {
-      if (sides_[r] < Side::kept) jumps_[sides_[r] == Side::above] += jump(r) / share_;
+      for (const bool rising : {false, true}) {
+        if (sides_[r] < Side::kept)
+          slopes_[sides_[r] == Side::above][rising] += slope(r, rising) / share_;
+      }
       if (sides_[r] != Side::kept) continue;
       rows.push_back(r);
       center.push_back(kinks_.center[r]);
       lower.push_back(kinks_.lower[r] / share_);
       upper.push_back(kinks_.upper[r] / share_);
     }
-    for (const bool side : {false, true}) {
-      const auto weight = [&](Index r, bool above) {
-        return above == side ? ratio(jump(r), jumps_[side]) : 0;
-      };
-      center.push_back(sum_rows(weight, Out(means).subspan(side * n, n)));
-      lower.push_back(side ? -jumps_[side] : 0);
-      upper.push_back(side ? 0 : jumps_[side]);
+    for (const bool above : {false, true}) {
+      for (const bool rising : {false, true}) {
+        center.push_back(mean_row(above, rising, Out(means).subspan((2 * above + rising) * n, n)));
+        lower.push_back(rising ? 0 : slopes_[above][rising]);
+        upper.push_back(rising ? slopes_[above][rising] : 0);
+      }
     }
-    const double level = sum_rows([&](Index r, bool above) { return slope(r, above); }, linear);
-    problem = {n, whole_.terms, layout_, whole_.constant - level};
+    problem = whole_;
     problem.terms[term_] = {Operators::make("kink", Arguments({center, lower, upper})),
                             rows_of(G_, listed_, rows, means)};
-    problem.terms.push_back({Operators::make("linear", Arguments({linear})), nullptr});
     reduced_sides_ = sides_, reduced_share_ = share_;
     context_.used.insert("working_set");
     if (rounds_++ > 0) start.x = std::move(next_x_);
@@ -166,13 +164,15 @@ class RowsNearKinks final : public Reduction {
     }
     const Out p = point.p[term_], y = point.y[term_];
     G_.apply(point.x, p);
-    const In shared = In(inside.y[term_]).last(2);
+    const In shared = In(inside.y[term_]).last(4);
     for (Index r = 0, k = 0; r < G_.rows(); ++r) {
       const bool above = reduced_sides_[r] == Side::above;
       if (reduced_sides_[r] == Side::kept) {
         p[r] = inside.p[term_][k], y[r] = reduced_share_ * inside.y[term_][k], ++k;
       } else {
-        y[r] = slope(r, above) + ratio(shared[above], jumps_[above]) * jump(r);
+        y[r] = 0;
+        for (const bool rising : {false, true})
+          y[r] += share_of(r, above, rising) * shared[2 * above + rising];
       }
     }
   }
@@ -180,8 +180,12 @@ class RowsNearKinks final : public Reduction {
  private:
   enum class Side : char { below, above, kept, unseen };
 
-  double slope(Index r, bool above) const { return above ? kinks_.upper[r] : kinks_.lower[r]; }
+  double slope(Index r, bool rising) const { return rising ? kinks_.upper[r] : kinks_.lower[r]; }
   double jump(Index r) const { return kinks_.upper[r] - kinks_.lower[r]; }
+
+  double share_of(Index r, bool above, bool rising) const {
+    return slopes_[above][rising] == 0 ? 0 : slope(r, rising) / slopes_[above][rising];
+  }
 
   bool is_sampled(Index r) const { return evenly_spread(r) < share_; }
 
@@ -199,13 +203,14 @@ class RowsNearKinks final : public Reduction {
     }
   }
 
-  // G' and the centers, summed over the rows that are set aside with these weights.
-  template <class Weight>
-  double sum_rows(const Weight& weight, Out row) const {
+  // The row of a shared hinge. Returns its center.
+  double mean_row(bool above, bool rising, Out row) const {
+    if (slopes_[above][rising] == 0) return 0;
     const Scratch y(G_.rows());
     double center = 0;
     for (Index r = 0; r < G_.rows(); ++r) {
-      y[r] = sides_[r] < Side::kept ? weight(r, sides_[r] == Side::above) / share_ : 0;
+      y[r] = sides_[r] == (above ? Side::above : Side::below) ? share_of(r, above, rising) / share_
+                                                              : 0;
       center += y[r] * kinks_.center[r];
     }
     G_.adjoint(y, row);
@@ -219,11 +224,10 @@ class RowsNearKinks final : public Reduction {
   const LinearMap& G_;
   ConicPart kinks_;
   SparseRows listed_;
-  std::shared_ptr<const Layout> layout_;
   Vec next_x_;
-  std::vector<Side> sides_, reduced_sides_;  // for the next smaller problem, and of this one
-  double share_ = 1, reduced_share_ = 1;     // of the rows that are in the sample, likewise
-  std::array<double, 2> jumps_{};            // in slope, summed over the rows below and above
+  std::vector<Side> sides_, reduced_sides_;        // for the next smaller problem, and of this one
+  double share_ = 1, reduced_share_ = 1;           // of the rows that are in the sample, likewise
+  std::array<std::array<double, 2>, 2> slopes_{};  // of the shared hinges, by side and by half
   Index rounds_ = 0;
 };
 
