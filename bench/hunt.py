@@ -1,14 +1,17 @@
-"""Hunt for false statuses and false bounds, in three families of problems.
+"""Hunt for false statuses and false bounds, in these families of problems.
 
 random: small ones from the whole catalogue, held to Clarabel's answer.
+rewritten: the same, each with a change that keeps its meaning.
 planted: built backwards from their optimality conditions, in any units and conditioning.
 raw: regressions on raw columns, held to the same fit on tidy ones.
+tall: piecewise linear losses on ties, dummies and rare classes, held to HiGHS.
+stacks: 40 small QPs for each seed, many of them degenerate or with no solution.
+cvxpy: models over all of CVXPY's atoms, and again after their parameters have moved.
 
-python -m bench.hunt [planted raw random] [--count 1000] [--first 0] [--processes 1]
+python -m bench.hunt [FAMILY ...] [--count 1000] [--first 0] [--processes 1]
                      [--max-condition 1e4] [--time-limit 10]
 
-A seed alone rebuilds a problem, as `Planted(seed)`, `RawRegression(seed)` or
-`Case(Recipe.draw(seed))`. The exit status is 1 if anything was false or raised.
+A seed alone rebuilds a problem. The exit status is 1 if anything was false or raised.
 """
 
 from __future__ import annotations
@@ -21,13 +24,30 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import threadpoolctl
 
-from tests import grading, planted, random_problems, raw_regressions
+from tests import (
+    dcp_grading,
+    dcp_models,
+    grading,
+    planted,
+    random_problems,
+    random_stacks,
+    raw_regressions,
+    rewritings,
+    tall_data,
+)
 
-FAMILIES = ("random", "planted", "raw")
+FAMILIES = ("random", "rewritten", "planted", "raw", "tall", "stacks", "cvxpy")
+_KNOWN = {
+    "planted": planted.Planted,
+    "raw": raw_regressions.RawRegression,
+    "tall": tall_data.TallFit,
+}
 _CUT_SHORT = 4  # one seed in this many is also solved with few iterations, for its bound
 _BANDS = (1e2, 1e4, 1e6, math.inf)  # the greatest condition number in each
 
@@ -48,15 +68,22 @@ class Trial:
         return self.grade.partition(":")[0]
 
 
-def trial(family: str, seed: int, time_limit: float | None = None) -> Trial:
+def _case_of(family: str, seed: int) -> tuple[Any, grading.Truth, Callable[[Any], str]]:
     if family == "random":
         case = random_problems.Case(random_problems.Recipe.draw(seed))
         answer = case.clarabel()
-        truth, condition = case.truth(answer), 1.0
-        grade_of = functools.partial(case.grade, answer=answer)
-    else:
-        case = (planted.Planted if family == "planted" else raw_regressions.RawRegression)(seed)
-        truth, condition, grade_of = case.truth, case.recipe.condition, case.grade
+        return case, case.truth(answer), functools.partial(case.grade, answer=answer)
+    if family == "rewritten":
+        own = rewritings.Rewritten(seed)
+        return own, own.case.truth(own.answer), own.grade
+    known = _KNOWN[family](seed)
+    return known, known.truth, known.grade
+
+
+def trial(family: str, seed: int, time_limit: float | None = None) -> Trial:
+    """Grade the one problem of this seed."""
+    case, truth, grade_of = _case_of(family, seed)
+    condition = getattr(case.recipe, "condition", 1.0)
     outcome = functools.partial(Trial, family, seed, truth.status, condition)
     solve, start = functools.partial(case.solve, threads=1), time.perf_counter()
     try:
@@ -74,11 +101,58 @@ def trial(family: str, seed: int, time_limit: float | None = None) -> Trial:
     return outcome(grade, tight, seconds, f"{case.recipe} | {result.message}")
 
 
+def _stack_trials(seed: int, time_limit: float | None) -> Iterator[Trial]:
+    stack = random_stacks.RandomStack(seed)
+    try:
+        results = stack.solve(threads=1, time_limit=time_limit)
+    except Exception as error:
+        yield Trial("stacks", seed, "unknown", 1, f"raised: {error!r}", False, 0, stack.recipe)
+        return
+    for k, (member, result) in enumerate(zip(stack.members, results, strict=True)):
+        grade = f"raised: {result.error!r}" if result.error else member.grade(result)
+        tight, text = grading.bound_is_tight(member.truth, result), f"{stack.recipe}, member {k}"
+        text += "" if grade == "solved" else f" | {result.message}"
+        yield Trial("stacks", seed, member.truth.status, 1, grade, tight, result.time, text)
+
+
+def _model_trials(seed: int, time_limit: float | None) -> Iterator[Trial]:
+    try:
+        problem = dcp_models.model(seed)
+    except Exception:  # CVXPY cannot state it
+        return
+    for turn in range(1 + bool(problem.parameters())):
+        grade, tight, seconds, text = "unknown", False, 0.0, f"solve {turn}"
+        try:
+            if turn:
+                dcp_models.move_parameters(problem, seed)
+            known = dcp_grading.reference(problem)
+        except Exception:  # nor evaluate it
+            known = dcp_grading.Reference("unknown")
+        if known.status != "unknown":
+            try:
+                grade = dcp_grading.grade(problem, known, threads=1, time_limit=time_limit)
+            except Exception as error:
+                grade = f"raised: {error!r}"
+            if result := getattr(problem.solver_stats, "extra_stats", None):
+                seconds, tight = result.time, "duality gap" in result.message
+                text += f" | {result.message}" if grade.startswith("false") else ""
+        status = "unknown" if grade == "unknown" else known.status
+        yield Trial("cvxpy", seed, status, 1, grade, tight, seconds, text)
+
+
+def trials(family: str, seed: int, time_limit: float | None = None) -> list[Trial]:
+    """Grade all the problems of this seed."""
+    several = {"stacks": _stack_trials, "cvxpy": _model_trials}.get(family)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return list(several(seed, time_limit)) if several else [trial(family, seed, time_limit)]
+
+
 def seeds(family: str, first: int, count: int, max_condition: float = math.inf) -> list[int]:
     """Return the first `count` seeds from `first` whose condition number is within the cap."""
 
     def is_within(seed: int) -> bool:
-        if family == "random" or max_condition == math.inf:
+        if family not in ("planted", "raw") or max_condition == math.inf:
             return True
         if family == "planted":
             return bool(planted.Recipe.draw(seed).condition <= max_condition)
@@ -91,7 +165,7 @@ def seeds(family: str, first: int, count: int, max_condition: float = math.inf) 
 def _groups(trials: list[Trial]) -> Iterator[tuple[str, list[Trial]]]:
     yield trials[0].family, trials
     optimal = [t for t in trials if t.truth == "optimal"]
-    if trials[0].family == "random":
+    if trials[0].family not in ("planted", "raw"):
         yield "  optimal", optimal
     else:
         for low, high in itertools.pairwise((0, *_BANDS)):
@@ -124,15 +198,15 @@ def summary(families: Iterable[list[Trial]]) -> str:
 
 def _run(family: str, arguments: argparse.Namespace) -> Iterator[Trial]:
     chosen = seeds(family, arguments.first, arguments.count, arguments.max_condition)
-    run = functools.partial(trial, family, time_limit=arguments.time_limit)
+    run = functools.partial(trials, family, time_limit=arguments.time_limit)
     if arguments.processes == 1:
         with threadpoolctl.threadpool_limits(1):
-            yield from map(run, chosen)
+            yield from itertools.chain.from_iterable(map(run, chosen))
         return
     with concurrent.futures.ProcessPoolExecutor(
         arguments.processes, initializer=_use_one_thread
     ) as pool:
-        yield from pool.map(run, chosen, chunksize=10)
+        yield from itertools.chain.from_iterable(pool.map(run, chosen, chunksize=10))
 
 
 def _use_one_thread() -> None:
@@ -144,7 +218,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("families", nargs="*", help=f"of {', '.join(FAMILIES)}; by default all")
-    parser.add_argument("--count", type=int, default=1000, help="problems in each family")
+    parser.add_argument("--count", type=int, default=1000, help="seeds in each family")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--processes", type=int, help="by default, one for each core")
     parser.add_argument(
@@ -155,9 +229,9 @@ def main() -> None:
     if unknown := set(arguments.families) - set(FAMILIES):
         parser.error(f"no such family: {', '.join(sorted(unknown))}")
     found: dict[str, list[Trial]] = {family: [] for family in arguments.families or FAMILIES}
-    for family, trials in found.items():
+    for family, own in found.items():
         for one in _run(family, arguments):
-            trials.append(one)
+            own.append(one)
             if one.verdict not in ("solved", "unknown"):
                 print(f"{family} {one.seed} | {one.grade} | {one.description}", flush=True)
     print(summary(found.values()))

@@ -82,8 +82,9 @@ class Case:
         self.terms, self.parts = [], []  # a part is (f in plain units, G, the twin's two halves)
         self.implied = []  # constraints that change no answer, but help Clarabel to find it
         rng, n, unit = np.random.default_rng(recipe.seed), recipe.n, recipe.unit
-        listed = [(*term, rng.integers(2**32)) for term in recipe.terms]
-        for name, storage, seed in listed + listed[-1:] * (recipe.flaw == "repeat"):
+        self.listed = [(*term, rng.integers(2**32)) for term in recipe.terms]
+        self.listed += self.listed[-1:] * (recipe.flaw == "repeat")
+        for name, storage, seed in self.listed:
             own = np.random.default_rng([seed, 1])
             G = np.eye(n) if storage is None else _matrix(own, own.choice(_SIZES), n, recipe.flaw)
             plain, twin = catalogue.ROWS[name](np.random.default_rng(seed), len(G), 1)
@@ -91,16 +92,16 @@ class Case:
                 term, twin = catalogue.ROWS[name](np.random.default_rng(seed), n, unit)
             else:
                 term = plain @ STORAGE[storage](G / unit)
-            self._add(term, plain, G, twin, mapped=hasattr(term, "G"))
+            self.add(term, plain, G, twin, mapped=hasattr(term, "G"))
             if name == "second_order_cone" and (G[0] == G[-1]).all():
                 # Nothing is strictly inside, so a breach of e would gain the root of e.
                 self.implied.append(G[1:-1] @ self.x == 0)
         for sign in (1, -1) * (recipe.flaw == "clash"):
             a = sign * np.random.default_rng(recipe.seed).standard_normal(n)
             half, plain = ps.Halfspace(a, -0.1 * unit), ps.Halfspace(a, -0.1)
-            self._add(half, plain, np.eye(n), lambda v, a=a: [a @ v <= -0.1], mapped=False)
+            self.add(half, plain, np.eye(n), lambda v, a=a: [a @ v <= -0.1], mapped=False)
 
-    def _add(self, term, plain, G, twin, mapped):
+    def add(self, term, plain, G, twin, mapped):
         self.terms.append(self.recipe.factor * term)
         self.parts.append((plain, G, mapped, *catalogue.split(twin(G @ self.x))))
 
@@ -167,7 +168,7 @@ class Case:
                 worst = max(worst, norm(plain.prox(v + rho * y, rho) - v) / max(norm(v), 1))
         return max(worst, norm(sum(pulls)) / max(1, *map(norm, pulls)))
 
-    def grade(self, result, answer):
+    def grade(self, result, answer, duals=True, rows=True):
         """Return "solved", "unsolved: <status>", "false: <why>", or Clarabel's "unknown"."""
         status, optimum, best = answer
         if status == "unknown":
@@ -188,7 +189,7 @@ class Case:
         for found in (value, result.objective / self.recipe.factor):
             if not abs(found - optimum) <= allowed:
                 return f"false: the objective is {found:.9g}, not {optimum:.9g}"
-        if violation > 1e-5:
+        if rows and violation > 1e-5:
             return f"false: a constraint is off by {violation:.1e}"
-        error = self.dual_error(result, best)
+        error = self.dual_error(result, best) if duals else 0
         return "solved" if error < 1e-2 else f"false: the duals are off by {error:.1e}"

@@ -18,6 +18,9 @@ constexpr double kNoRay = 1e-13;  // of the slopes: the steepest ray is zero but
 constexpr double kRipeSearch = 0.5;
 constexpr double kLeastProofWork = 1e7;
 
+// A point is a near miss if no other could be off by less than this share as much.
+constexpr double kUnavoidable = 1e-2;
+
 // A run is not begun for less than this many passes, nor this share of what has been spent.
 constexpr double kLeastRunPasses = 40;
 constexpr double kLeastRunShare = 0.5;
@@ -103,9 +106,14 @@ const Scales& CertificateSearch::distances() {
 void CertificateSearch::test_infeasible(const Point& proof, double effort, double ripe,
                                         Point& point) {
   std::vector<Vec> duals;
+  const double tolerance = kPromisedViolation * tol_,
+               miss = violation_of_near_miss(scales_, proof.x);
+  const bool is_near = miss <= tolerance / 2 && !distances_->problem.any(&Traits::opaque);
+  const double tol = is_near ? greater(kUnavoidable * miss, kAngle) / kPromisedViolation : tol_;
   const Indices at_odds = prove_infeasible(*distances_, distances(), proof,
-                                           {.tol = tol_, .effort = effort, .ripe = ripe}, duals);
+                                           {.tol = tol, .effort = effort, .ripe = ripe}, duals);
   if (at_odds.empty()) return;
+  if (is_near && !are_farkas_duals(distances_->problem, tolerance, duals)) throw NearMiss{proof.x};
   for (Vec& y : point.y) fill(y, 0);
   for (Index i = 0; i < length(duals); ++i) point.y[distances_->sources[i]] = std::move(duals[i]);
   throw Breakdown{Status::infeasible, "no point satisfies {}", at_odds};
@@ -118,7 +126,7 @@ void CertificateSearch::test_duals(Point& point, double effort) {
   if (proof) test_infeasible(*proof, effort, kInf, point);
 }
 
-bool CertificateSearch::is_feasible(Point& point) {
+bool CertificateSearch::is_feasible(Point& point, double tol) {
   if (feasible_ || scales_.problem.all(has_full_domain)) return true;
   const Problem& problem = distances().problem;
   if (!nearest_) nearest_ = std::make_unique<Search>(problem, distance_scaling_, settings_);
@@ -126,8 +134,8 @@ bool CertificateSearch::is_feasible(Point& point) {
   go_on(*nearest_, [&] {
     // Far along a ray every violation is small beside x, so the distance itself must be gone too.
     const In x = nearest_->point.x;
-    feasible_ = worst_violation(scales_, x, tol_) <= tol_ &&
-                objective_at(problem, x) <= square(tol_) * objective_at(problem, Vec(problem.n));
+    feasible_ = worst_violation(scales_, x, tol) <= tol &&
+                objective_at(problem, x) <= square(tol) * objective_at(problem, Vec(problem.n));
     if (feasible_) return true;
     test_infeasible(nearest_->point, effort(), kRipeSearch, point);
     return false;
@@ -165,14 +173,17 @@ void CertificateSearch::run(Point& point, const Verdict& verdict, double effort)
   const bool may_be_unbounded = verdict.lower_bound == -kInf &&
                                 !problem.all(&Traits::nonnegative) &&
                                 problem.all(&Traits::has_value);
-  const bool may_be_infeasible = !feasible_ && !(verdict.violation <= tol_);
+  // A point below the bound owes that to its violation, however small.
+  const double tol = verdict.lower_bound > verdict.objective ? lesser(tol_, kAngle) : tol_;
+  const bool may_be_infeasible = !feasible_ && !(verdict.violation <= tol);
   if (!point.farkas.empty() && may_be_infeasible) test_duals(point, effort);
   ray_found_ = ray_found_ || (may_be_unbounded && shows_ray(point));
   // A ray leaves only one question, which is worth any price.
   left_ = (ray_found_ ? CheckSchedule::search_effort(effort, true) : effort) - spent_;
   if (left_ < std::max(kLeastRunPasses * pass_cost(problem), kLeastRunShare * spent_)) return;
-  if (may_be_infeasible) is_feasible(point);
-  if (!may_be_unbounded || !(ray_found_ = ray_found_ || finds_ray(point)) || !is_feasible(point))
+  if (may_be_infeasible) is_feasible(point, tol);
+  if (!may_be_unbounded || !(ray_found_ = ray_found_ || finds_ray(point)) ||
+      !is_feasible(point, tol))
     return;
   Indices falling;
   for (Index i = 0; i < length(problem.terms); ++i) {

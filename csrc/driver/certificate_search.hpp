@@ -10,13 +10,18 @@
 
 namespace psplit {
 
+// No point is feasible, but this one is within the tolerance.
+struct NearMiss {
+  Vec x;
+};
+
 class CertificateSearch {
  public:
   CertificateSearch(const Scales& scales, const Settings& settings);
   ~CertificateSearch();
 
   // Goes on until all its runs together have taken `effort`. Throws a Breakdown if it finds a
-  // certificate.
+  // certificate, or a NearMiss.
   void run(Point& point, const Verdict& verdict, double effort);
 
  private:
@@ -25,7 +30,7 @@ class CertificateSearch {
   const Scales& distances();
   void test_infeasible(const Point& proof, double effort, double ripe, Point& point);
   void test_duals(Point& point, double effort);
-  bool is_feasible(Point& point);
+  bool is_feasible(Point& point, double tol);
   bool shows_ray(const Point& point);
   bool finds_ray(const Point& point);
   bool go_on(Search& search, const std::function<bool()>& found);

@@ -75,6 +75,9 @@ void Solve::guarded(const Body& body) {
     outcome_.reason = std::move(breakdown.reason);
     outcome_.culprits = std::move(breakdown.terms);
     ended_ = true;
+  } catch (const NearMiss& miss) {
+    ended_ = true;
+    solve_closest_feasible(miss.x);
   }
 }
 
@@ -256,6 +259,26 @@ void Solve::end(Status status) {
   }
 }
 
+void Solve::solve_closest_feasible(In x) {
+  const Problem moved = moved_to_meet(problem_, x);
+  Settings rest = settings_;
+  rest.time_limit -= seconds_since(began_), rest.max_iter = std::max<Index>(rest.max_iter - k_, 1);
+  const Observer observer{observer_.notify ? [&](Snapshot now) {
+    now.iteration += k_, now.forward_evals += context_.forward_evals;
+    return observer_.notify(now);
+  } : observer_.notify, observer_.every_iteration};
+  Workspace workspace;
+  Outcome& last = closest_.emplace(Solve(moved, start_, rest, observer, workspace).run());
+  const double violation = violation_of_near_miss(*scales_, last.x);
+  last.verdict.primal = greater(last.verdict.primal, violation);
+  if (last.status == Status::solved && !(violation <= kPromisedViolation * settings_.tol))
+    last.status = Status::stalled, last.verdict.violation = violation;
+  last.iterations += k_, last.forward_evals += context_.forward_evals;
+  last.ran.insert(last.ran.begin(), outcome_.ran.begin(), outcome_.ran.end());
+  last.history.insert(last.history.begin(), outcome_.history.begin(), outcome_.history.end());
+  last.time = seconds_since(began_);
+}
+
 // After an interrupt or a breakdown, the method's own residuals stand in for a check.
 void Solve::offer_unchecked_point() {
   Point last;
@@ -283,6 +306,7 @@ void Solve::take_gradients_at_x() {
 }
 
 Outcome Solve::finish() {
+  if (closest_) return std::move(*closest_);
   const bool solved =
       incumbent_.is_solved() && outcome_.status != Status::stopped && outcome_.reason.empty();
   if (!solved && (checked_at_ != k_ || !incumbent_.has_point())) offer_unchecked_point();

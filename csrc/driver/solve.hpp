@@ -73,6 +73,7 @@ class Solve {
   void check_convexity(Index products) const;
   bool out_of_time(double overrun = 0) const;
   void end(Status status);
+  void solve_closest_feasible(In x);
   void offer_unchecked_point();
   void take_gradients_at_x();
 
@@ -89,6 +90,7 @@ class Solve {
   std::optional<CertificateSearch> search_;
   MethodPtr method_;
   Outcome outcome_;
+  std::optional<Outcome> closest_;  // of the closest feasible problem
 
   Progress progress_;           // of the last step
   std::optional<Point> point_;  // of the last check, as is the verdict

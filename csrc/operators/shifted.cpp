@@ -7,13 +7,14 @@ namespace psplit {
 namespace {
 
 class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian,
-                                          ProxJacobian, Conjugable, Conic, Congruent> {
+                                          ProxJacobian, Conjugable, Conic, Congruent, Polyhedral> {
  public:
   Shifted(Param c, OperatorPtr f) : OperatorWith(f->traits()), c_(std::move(c)), f_(std::move(f)) {
     adopt_size(*f_);
     offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic, Congruent>(
         *f_);
     offer_only_if<Measurable>(!has_full_domain(*f_));
+    offer_only_if<Polyhedral>(f_->as<Polyhedral>() && !c_.uniform());
     fix_sizes(c_);
     require(c_.uniform() || f_->accepts(c_.size()), "the offset has the wrong length");
   }
@@ -71,6 +72,18 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
     return f_->as<Conjugable>()->minorant(y, Moved(v, c_));
   }
 
+  Facets facets() const override {
+    Facets own = facets_of(*f_);
+    for (std::optional<Param>* level : {&own.center, &own.lower, &own.upper}) {
+      if (*level) *level = plus_offset(**level);
+    }
+    if (!own.normal) return own;
+    const auto product = [](Index, double a, double c) { return a * c; };
+    const double along = sum(c_.size(), product, *own.normal, c_);
+    own.low += along, own.high += along;
+    return own;
+  }
+
   std::vector<ConicPart> conic_parts(Index n) const override {
     std::vector<ConicPart> parts = f_->as<Conic>()->conic_parts(n);
     Vec offset(n);
@@ -93,6 +106,12 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
 
   void move_back(Out x) const {
     each(length(x), [=](Index j, double c) { x[j] += c; }, c_);
+  }
+
+  Param plus_offset(const Param& level) const {
+    Vec moved(c_.size());
+    for (Index j = 0; j < length(moved); ++j) moved[j] = level[j] + c_[j];
+    return Param(std::move(moved));
   }
 
   Param c_;

@@ -11,9 +11,11 @@ constexpr double kStaleStepRatio = 1e3;  // a step over the last, from which mul
 // Relative: carries a multiplier across zero despite rounding.
 constexpr double kPastRelease = 1e-9;
 
-// A row's excess, over its size. It is met within the first; one that can get no closer is
-// infeasible only beyond the second.
-constexpr double kRowMet = 8 * kEps, kRowMissed = 1e-9;
+constexpr double kRowMet = 8 * kEps;  // its excess over its size
+
+// Limits that are nearer than this may both be met within the tolerance, so the prox does its best
+// and leaves them to the stopping test.
+bool surely_clash(double gap, double size) { return gap > 1e-4 * greater(size, 1); }
 
 // A rate or a slope below this share of its parts has cancelled to rounding. The last correction
 // has no bracket to guard it, and asks for more.
@@ -45,8 +47,11 @@ class BoundsAndRows final : public Resolvent {
     for (const Index i : terms) absorb(i, facets_of(*problem.terms[i].op));
     // An equality goes inside, where it keeps the outer search well posed.
     if (count_ == 2 && rows_[1].low == rows_[1].high) std::swap(rows_[0], rows_[1]);
-    const auto crossing = [](Index, double l, double u) { return l > u ? 1.0 : 0.0; };
+    const auto crossing = [](Index, double l, double u) {
+      return surely_clash(l - u, std::abs(l)) ? 1.0 : 0.0;
+    };
     if (bounds_.size() > 1 && sum(n, crossing, lower_, upper_) > 0) fail(0);
+    if (bounds_.size() > 1) tighten(lower_, upper_, lesser);
     cost = 20 * static_cast<double>(count_ * n);
   }
 
@@ -69,7 +74,14 @@ class BoundsAndRows final : public Resolvent {
       copy(x, point.p[i]);
       fill(point.y[i], 0);
     };
-    for (const Bound& bound : bounds_) prepare(bound.term);
+    for (const Bound& bound : bounds_) {
+      prepare(bound.term);
+      const auto own = [p = Out(point.p[bound.term])](Index j, double l) {
+        p[j] = greater(p[j], l);
+      };
+      if (bounds_.size() > 1)
+        each(n_, own, bound.lower);  // it may have given way to an upper bound
+    }
     for (int k = 0; k < count_; ++k) prepare(rows_[k].term);
     if (l1_ >= 0) prepare(l1_);
     for (Index j = 0; j < n_; ++j) {
@@ -82,7 +94,7 @@ class BoundsAndRows final : public Resolvent {
         rest -= point.y[l1_][j] = side == 0 ? clip(rest, -w, w) : std::copysign(w, side);
       }
       for (const Bound& bound : bounds_) {
-        if (x[j] != (rest < 0 ? bound.lower[j] : bound.upper[j])) continue;
+        if (rest < 0 ? x[j] > bound.lower[j] : x[j] < bound.upper[j]) continue;
         point.y[bound.term][j] += rest;
         break;
       }
@@ -234,7 +246,7 @@ class BoundsAndRows final : public Resolvent {
       double next = mu + sign * move;
       if (row.low < row.high && next * mu < 0) next = 0;
       if (!(next > low && next < high)) next = next == mu ? mu : low / 2 + high / 2;
-      if (std::isinf(next) && std::abs(excess) > kRowMissed * (s.size[k] + std::abs(excess)))
+      if (std::isinf(next) && surely_clash(std::abs(excess), s.size[k] + std::abs(excess)))
         fail(k + 1);
       if (!std::isfinite(next) || next == mu || round == kMostSearchRounds - 1) return;
       if (k == 1) {

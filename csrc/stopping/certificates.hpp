@@ -27,10 +27,19 @@ Auxiliary distance_problem(const Scales& scales);
 // A point of that problem from the duals of the original, which run off along a certificate.
 std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point& given);
 
+// Whether the duals of that problem are a certificate, as for `is_farkas`.
+bool are_farkas_duals(const Problem& distances, double tolerance, std::vector<Vec>& duals);
+
 // The terms at odds, if `point` of that problem proves that there are any. Its duals are repaired
 // as the evidence allows. `duals` become the certificate.
 Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances, const Point& point,
                          const Evidence& evidence, std::vector<Vec>& duals);
+
+// The worst violation, where a row that is near zero counts as a typical one.
+double violation_of_near_miss(const Scales& scales, In x);
+
+// Each constraint is moved by what x misses it by.
+Problem moved_to_meet(const Problem& problem, In x);
 
 // The slope of the objective at infinity, plus half a squared norm. Its solution is the steepest
 // ray, or zero if there is none. Empty if a term has no prox.

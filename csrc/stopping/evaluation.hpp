@@ -46,7 +46,12 @@ struct Infeasibility {
 };
 Infeasibility measure_infeasibility(const Evaluation& at, double enough);
 
+// A row whose variables are all at zero is measured by this share of a typical variable, but never
+// by more than one.
+inline constexpr double kShareOfTypical = 1e-4;
+
 // The same at a bare x, without the price.
-double worst_violation(const Scales& scales, In x, double enough);
+double worst_violation(const Scales& scales, In x, double enough,
+                       double share_of_typical = kShareOfTypical);
 
 }  // namespace psplit

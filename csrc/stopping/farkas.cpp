@@ -73,7 +73,7 @@ bool clash(std::span<const Term> sets, const std::vector<Vec>& duals, double tol
                        });
     } else {
       project_domain(set, from, limits);
-      apart += level - greater(tolerance, kLeastCurvedClash) *
+      apart += level - greater(tolerance, set.as<Polyhedral>() ? 0 : kLeastCurvedClash) *
                            greater(std::abs(level), norm(y) * max_abs(limits));
     }
   }

@@ -9,10 +9,6 @@ namespace {
 constexpr double kShareOfParts = 1e-2;
 constexpr double kShareOfLevel = 1e-6;  // of the parts with their level, as rounding is by these
 
-// A row whose variables are all at zero is measured by this share of a typical variable, but never
-// by more than one.
-constexpr double kShareOfTypical = 1e-4;
-
 // A broken row may have no dual yet. The way back to it is priced at least at this share of the
 // objective's slope, which is all that sees a violation beside a bound with a large level.
 constexpr double kShareOfSlopes = 0.1;
@@ -24,7 +20,7 @@ constexpr double kLostOffset = 1e-6;    // the share of it that rounding may blu
 
 class RowScales {
  public:
-  RowScales(const Scales& scales, In x, Index term)
+  RowScales(const Scales& scales, In x, Index term, double share_of_typical)
       : rows_(scales.rows(term)), parts_(scales.problem.size_of(scales.problem.terms[term])) {
     const Index n = length(x);
     const MapPtr& G = scales.problem.terms[term].map;
@@ -38,7 +34,7 @@ class RowScales {
       typical = std::min(typical,
                          std::sqrt(sum(n, scaled, scales.scaling.metric) / static_cast<double>(n)));
     }
-    typical_ = typical;
+    typical_ = share_of_typical * typical;
     each(length(parts_), [all = parts_.view(), some = centred.view()](Index j) {
       all[j] = greater(kShareOfParts * std::sqrt(lesser(all[j], some[j])),
                        kShareOfLevel * std::sqrt(all[j]));
@@ -46,7 +42,7 @@ class RowScales {
   }
 
   double of(Index j, double bound) const {
-    const double floor = lesser(kShareOfTypical * typical_ * std::sqrt(rows_[j]), 1);
+    const double floor = lesser(typical_ * std::sqrt(rows_[j]), 1);
     return std::max({std::abs(bound), parts_[j], floor});
   }
 
@@ -81,13 +77,14 @@ bool has_lost_its_offset(const Evaluation& at, Index i) {
 }
 
 // `near` is in the domain. A result below `enough` need not be sharp.
-double worst_row(const Scales& scales, In x, Index term, In a, In near, double enough) {
+double worst_row(const Scales& scales, In x, Index term, In a, In near, double enough,
+                 double share_of_typical = kShareOfTypical) {
   const Operator& op = *scales.problem.terms[term].op;
   const Index m = length(a);
   if (op.as<Measurable>() && !op.traits().separable) {
     const auto [amount, size] = violation(op, a);
     if (amount <= enough * size) return ratio(amount, size);
-    const RowScales row_scales(scales, x, term);
+    const RowScales row_scales(scales, x, term, share_of_typical);
     double most = 0;
     for (Index j = 0; j < m; ++j)
       most = greater(most, row_scales.of(j, size > 0 ? kEps * size : 0));
@@ -96,7 +93,7 @@ double worst_row(const Scales& scales, In x, Index term, In a, In near, double e
   const double beside_bounds =
       largest(m, [=](Index j) { return ratio(std::abs(a[j] - near[j]), std::abs(near[j])); });
   if (beside_bounds <= enough) return beside_bounds;
-  const RowScales row_scales(scales, x, term);
+  const RowScales row_scales(scales, x, term, share_of_typical);
   if (op.traits().separable)
     return largest(
         m, [&](Index j) { return ratio(std::abs(a[j] - near[j]), row_scales.of(j, near[j])); });
@@ -156,7 +153,7 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
   return total;
 }
 
-double worst_violation(const Scales& scales, In x, double enough) {
+double worst_violation(const Scales& scales, In x, double enough, double share_of_typical) {
   double worst = 0;
   for (Index i = 0; i < length(scales.problem.terms); ++i) {
     const Term& term = scales.problem.terms[i];
@@ -164,7 +161,7 @@ double worst_violation(const Scales& scales, In x, double enough) {
     const Scratch buffer(scales.problem.size_of(term)), near(length(buffer));
     const In a = image(term.map, x, buffer);
     project_domain(*term.op, a, near);
-    worst = std::max(worst, worst_row(scales, x, i, a, near, enough));
+    worst = std::max(worst, worst_row(scales, x, i, a, near, enough, share_of_typical));
   }
   return worst;
 }

@@ -78,17 +78,17 @@ bool normals_cancel(const Scales& scales, const Point& point) {
   return at.slope < kParallel * std::sqrt(at.value) && std::sqrt(at.value) > kParallel * at.x_size;
 }
 
-bool are_farkas_duals(const Problem& distances, double tol, std::vector<Vec>& duals) {
+}  // namespace
+
+bool are_farkas_duals(const Problem& distances, double tolerance, std::vector<Vec>& duals) {
   std::vector<Term> sets;
   std::vector<Param> rows;
   for (const Term& term : distances.terms) {
     const auto& distance = static_cast<const Distance&>(*term.op);
     sets.push_back({distance.set(), term.map}), rows.push_back(distance.metric());
   }
-  return is_farkas(sets, rows, distances.n, kConstraintTolerance * tol, duals);
+  return is_farkas(sets, rows, distances.n, tolerance, duals);
 }
-
-}  // namespace
 
 Auxiliary distance_problem(const Scales& scales) {
   const Problem& problem = scales.problem;
@@ -145,7 +145,8 @@ Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances,
                          const Evidence& evidence, std::vector<Vec>& duals) {
   duals = point.y;
   const bool provable = !distances.problem.any(&Traits::opaque);
-  bool proven = provable && are_farkas_duals(distances.problem, evidence.tol, duals);
+  const double tolerance = kPromisedViolation * evidence.tol;
+  bool proven = provable && are_farkas_duals(distances.problem, tolerance, duals);
   if (!proven && (evidence.effort > 0 || !provable)) {
     const Verdict verdict = judge(of_distances, point,
                                   {.tol = kCertainGap / kObjectiveTolerance,
@@ -153,7 +154,7 @@ Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances,
                                    .ripe = evidence.ripe,
                                    .repaired = &duals});
     proven = provable
-                 ? duals != point.y && are_farkas_duals(distances.problem, evidence.tol, duals)
+                 ? duals != point.y && are_farkas_duals(distances.problem, tolerance, duals)
                  : verdict.uncancelled < square(kCertainGap) && normals_cancel(of_distances, point);
   }
   Vec shares;

@@ -9,6 +9,8 @@ namespace psplit {
 // The tolerances of "solved", in multiples of tol, with a margin for the rounding of whoever
 // checks.
 inline constexpr double kObjectiveTolerance = 90, kConstraintTolerance = 5;
+// What users are promised of a row. A problem is infeasible only if no point is within it.
+inline constexpr double kPromisedViolation = 2 * kConstraintTolerance;
 
 // All but the objective and its bound are relative.
 struct Verdict {

@@ -1,0 +1,146 @@
+"""The grade of psplit on a CVXPY model, by Clarabel's answer and CVXPY's own values."""
+
+import dataclasses
+
+import cvxpy as cp
+import numpy as np
+
+import psplit.cvxpy  # noqa: F401  (registers the method)
+from tests.dcp_models import at
+
+_DECIDED = ("optimal", "infeasible", "unbounded")
+_LINEAR = ("Inequality", "Equality", "Zero")
+_MEASURED = (*_LINEAR, "NonNeg", "SOC", "PSD")
+
+
+@dataclasses.dataclass(frozen=True)
+class Reference:
+    status: str  # "unknown" where Clarabel has no answer, or CVXPY's cones and values differ
+    optimum: float = np.nan
+    duals: tuple = ()
+
+
+def _name(constraint):
+    return type(constraint).__name__
+
+
+def _sign(problem):
+    return 1 if isinstance(problem.objective, cp.Minimize) else -1
+
+
+def _duals(problem):
+    return tuple([y.value for y in c.dual_variables] for c in problem.constraints)
+
+
+def clarabel(problem, tol=1e-9):
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+    try:
+        problem.solve(solver="CLARABEL", ignore_dpp=True, canon_backend="SCIPY", **tolerances)
+    except Exception:  # CVXPY itself fails on some of these, in many ways
+        return "unknown"
+    return problem.status
+
+
+def violation(constraints):
+    """Return the largest, beside the size of its constraint's sides."""
+    worst = 0.0
+    for c in constraints:
+        if _name(c) in _MEASURED:
+            size = max(1.0, *(np.abs(at(arg)).max() for arg in c.args))
+            worst = np.fmax(worst, np.max(c.violation()) / size)
+    return float(worst)
+
+
+def reference(problem):
+    status, optimum = clarabel(problem), problem.value
+    if status == "unbounded":  # Clarabel also says this of a problem with a ray and no point
+        alone = cp.Problem(cp.Minimize(0), problem.constraints + problem.objective.expr.domain)
+        status = "infeasible" if clarabel(alone) == "infeasible" else status
+    if status != "optimal":
+        return Reference(status if status in _DECIDED else "unknown")
+    agrees = abs(optimum - problem.solution.opt_val) < 1e-5 * (1 + abs(optimum))
+    if not agrees or violation(problem.constraints) > 1e-6:
+        return Reference("unknown")
+    return Reference(status, optimum, _duals(problem))
+
+
+def _dual_loss(problem, optimum):
+    """How far below the optimum the Lagrangian of the duals goes, near the present point."""
+    total, kept = _sign(problem) * problem.objective.expr, []
+    for c, own in zip(problem.constraints, _duals(problem), strict=True):
+        if _name(c) in _LINEAR:
+            y = np.reshape(own[0], c.shape)
+            total += cp.sum(
+                cp.multiply(np.maximum(y, 0) if _name(c) == "Inequality" else y, c.expr)
+            )
+        elif _name(c) in ("NonNeg", "SOC", "PSD", "ExpCone", "PowCone3D", "PowConeND"):
+            for y, arg in zip(own, c.args, strict=True):
+                total -= cp.sum(cp.multiply(np.reshape(y, arg.shape), arg))
+        else:
+            kept.append(c)
+    near = [cp.abs(v - at(v)) <= 1 for v in problem.variables()]
+    relaxed = cp.Problem(cp.Minimize(total), kept + near)
+    return _sign(problem) * optimum - relaxed.value if clarabel(relaxed) == "optimal" else 0.0
+
+
+def _refutes(problem, known):
+    """Whether CVXPY's own values show the present point to be feasible, and better than Clarabel's.
+
+    Its reduction to cones misreads a few expressions. Such a point must hold to rounding, since one
+    just outside a narrow set could lie far below a true optimum.
+    """
+    held = [*problem.constraints, *problem.objective.expr.domain]
+    held += [own for c in problem.constraints for arg in c.args for own in arg.domain]
+    if violation(held) > 1e-13 or not np.isfinite(problem.objective.value):
+        return False
+    others = (np.max(c.violation()) for c in held if _name(c) not in _MEASURED)
+    gain = _sign(problem) * (known.optimum - problem.objective.value)
+    return (known.status == "infeasible" or gain > 0) and max(others, default=0) <= 1e-8
+
+
+def _fault_at_optimum(problem, known):
+    result, optimum = problem.solver_stats.extra_stats, known.optimum
+    if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6:
+        return f"the value is {problem.value}, not {optimum}"
+    if (worst := violation(problem.constraints)) > 5e-5:
+        return f"a constraint is off by {worst:.1e}"
+    pairs = [
+        (ours, theirs)
+        for both in zip(_duals(problem), known.duals, strict=True)
+        for ours, theirs in zip(*both, strict=True)
+        if theirs is not None
+    ]
+    if any(ours is None or np.size(ours) != np.size(theirs) for ours, theirs in pairs):
+        return "duals are missing or of another size"
+    same = all(np.allclose(np.ravel(ours), np.ravel(theirs), 1e-2, 1e-3) for ours, theirs in pairs)
+    if same or any(v.is_complex() for v in problem.variables()) or not result.duals:
+        return None
+    loss = _dual_loss(problem, optimum)
+    return f"the duals lose {loss:.1e}" if loss > 1e-2 * (1 + abs(optimum)) else None
+
+
+def grade(problem, known, **options):
+    """Solve it, and return "solved", "unsolved: <why>", "false: <why>" or "unknown"."""
+    for constraint in problem.constraints:  # Clarabel's must not pass for psplit's
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+    try:
+        problem.solve(method="psplit", warn=False, **options)
+    except cp.SolverError as error:
+        return f"unsolved: failed ({error})"
+    result = problem.solver_stats.extra_stats
+    bound = -np.inf if result.lower_bound is None else result.lower_bound
+    least = {"unbounded": -np.inf, "infeasible": np.inf}.get(known.status)
+    if least is None:
+        least = _sign(problem) * known.optimum + 1e-6 * (1 + abs(known.optimum))
+    if bound > least:
+        return f"false: the lower bound {bound} is above {least}"
+    if problem.status not in _DECIDED:
+        return f"unsolved: {result.status} ({result.message})"
+    if problem.status != known.status:
+        fault = f"{problem.status}, but it is {known.status}"
+    else:
+        fault = _fault_at_optimum(problem, known) if known.status == "optimal" else None
+    if fault and problem.status == "optimal" and fault.startswith(("the value", "optimal")):
+        return "unknown" if _refutes(problem, known) else f"false: {fault}"
+    return f"false: {fault}" if fault else "solved"
