@@ -127,9 +127,17 @@ double price_of_way_back(const Evaluation& at, Index i, In near) {
   each(
       length(a), [=, out = step.view()](Index j, double d) { out[j] = (near[j] - a[j]) / d; },
       term.op->traits().diagonal_steps ? rows : Param(rows.max()));
-  const auto price = [move = adjoint_image(term.map, step, buffer), slopes = In(at.slopes)](
-                         Index j, double d) { return std::abs(d * move[j]) * slopes[j]; };
-  return sum(at.problem.n, price, at.scales.scaling.metric);
+  const In move = adjoint_image(term.map, step, buffer);
+  const auto price = [=, slopes = In(at.slopes)](Index j, double d) {
+    return std::abs(d * move[j]) * slopes[j];
+  };
+  // Where the rows of a cone cancel, the plane that parts it from a is that much further off in x.
+  const double apart =
+      sum(length(a), [=, s = step.view()](Index j) { return s[j] * (near[j] - a[j]); });
+  const double reach = square(dual_norm(move, at.scales.scaling.metric));
+  const bool is_real = max_abs(step) > 0 && !at.scales.cones(i).empty() && reach > 0;
+  return (is_real ? greater(apart / reach, 1) : 1) *
+         sum(at.problem.n, price, at.scales.scaling.metric);
 }
 
 }  // namespace
