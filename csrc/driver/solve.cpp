@@ -3,6 +3,7 @@
 #include "driver/routes.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "problem/cone_balancing.hpp"
 #include "problem/restart.hpp"
 
 namespace psplit {
@@ -51,6 +52,7 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
   guarded([&] {
     context_.scaling = std::make_shared<Scaling>(equilibrate(problem));
     scales_.emplace(problem, *context_.scaling);
+    if (solve_balanced()) return;
     check_convexity(0);
     method_ = make_method(problem, start, context_, [this]() -> std::optional<Start> {
       if (!incumbent_.has_point()) return std::nullopt;
@@ -76,8 +78,7 @@ void Solve::guarded(const Body& body) {
     outcome_.culprits = std::move(breakdown.terms);
     ended_ = true;
   } catch (const NearMiss& miss) {
-    ended_ = true;
-    solve_closest_feasible(miss.x);
+    solve_instead(moved_to_meet(problem_, miss.x));
   }
 }
 
@@ -259,16 +260,18 @@ void Solve::end(Status status) {
   }
 }
 
-void Solve::solve_closest_feasible(In x) {
-  const Problem moved = moved_to_meet(problem_, x);
+// The other problem has the same variables and terms, and its answer must meet these constraints.
+void Solve::solve_instead(const Problem& other) {
+  ended_ = true;
   Settings rest = settings_;
+  rest.disable.insert("balancing");
   rest.time_limit -= seconds_since(began_), rest.max_iter = std::max<Index>(rest.max_iter - k_, 1);
   const Observer observer{observer_.notify ? [&](Snapshot now) {
     now.iteration += k_, now.forward_evals += context_.forward_evals;
     return observer_.notify(now);
   } : observer_.notify, observer_.every_iteration};
   Workspace workspace;
-  Outcome& last = closest_.emplace(Solve(moved, start_, rest, observer, workspace).run());
+  Outcome& last = instead_.emplace(Solve(other, start_, rest, observer, workspace).run());
   const double violation = violation_of_near_miss(*scales_, last.x);
   last.verdict.primal = greater(last.verdict.primal, violation);
   if (last.status == Status::solved && !(violation <= kPromisedViolation * settings_.tol))
@@ -277,6 +280,21 @@ void Solve::solve_closest_feasible(In x) {
   last.ran.insert(last.ran.begin(), outcome_.ran.begin(), outcome_.ran.end());
   last.history.insert(last.history.begin(), outcome_.history.begin(), outcome_.history.end());
   last.time = seconds_since(began_);
+}
+
+bool Solve::solve_balanced() {
+  if (settings_.method != "auto" || !settings_.uses("equilibration") ||
+      !settings_.uses("balancing"))
+    return false;
+  const std::optional<Balanced> balanced = balance_cones(problem_, context_.scaling->metric);
+  if (!balanced) return false;
+  solve_instead(balanced->problem);
+  instead_->used.insert("equilibration");
+  for (Index i = 0; i < length(instead_->duals); ++i) {
+    if (balanced->changes[i])
+      balanced->changes[i]->adjoint(Vec(instead_->duals[i]), instead_->duals[i]);
+  }
+  return true;
 }
 
 // After an interrupt or a breakdown, the method's own residuals stand in for a check.
@@ -306,7 +324,7 @@ void Solve::take_gradients_at_x() {
 }
 
 Outcome Solve::finish() {
-  if (closest_) return std::move(*closest_);
+  if (instead_) return std::move(*instead_);
   const bool solved =
       incumbent_.is_solved() && outcome_.status != Status::stopped && outcome_.reason.empty();
   if (!solved && (checked_at_ != k_ || !incumbent_.has_point())) offer_unchecked_point();

@@ -73,7 +73,8 @@ class Solve {
   void check_convexity(Index products) const;
   bool out_of_time(double overrun = 0) const;
   void end(Status status);
-  void solve_closest_feasible(In x);
+  void solve_instead(const Problem& other);
+  bool solve_balanced();
   void offer_unchecked_point();
   void take_gradients_at_x();
 
@@ -90,7 +91,7 @@ class Solve {
   std::optional<CertificateSearch> search_;
   MethodPtr method_;
   Outcome outcome_;
-  std::optional<Outcome> closest_;  // of the closest feasible problem
+  std::optional<Outcome> instead_;  // of a problem that has stood in for this one
 
   Progress progress_;           // of the last step
   std::optional<Point> point_;  // of the last check, as is the verdict
