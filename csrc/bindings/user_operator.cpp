@@ -20,6 +20,7 @@ struct Function {
   }
 };
 
+// A step that has overflowed is not the user's to answer for, so their functions never see it.
 class UserOperator final : public OperatorWith<Domain, Curved> {
  public:
   UserOperator(const Traits& traits, std::string name, std::array<Function, 3> functions,
@@ -36,6 +37,7 @@ class UserOperator final : public OperatorWith<Domain, Curved> {
 
   double value(In v) const override {
     if (!traits().has_value || traits().constraint) return 0;
+    if (!all_finite(v)) return std::nan("");
     double result = 0;
     value_.address
         ? call<psplit_function_v1>(value_, "value", v, {&result, 1})
@@ -46,11 +48,13 @@ class UserOperator final : public OperatorWith<Domain, Curved> {
   }
 
   void prox(In t, Step step, Out x) const override {
+    if (!all_finite(t)) return fill(x, std::nan(""));
     if (!prox_.address) return call_python(*prox_.object, t, x, step[0]);
     call<psplit_prox_v1>(prox_, "prox", t, x, step[0]);
   }
 
   void gradient(In v, Out g) const override {
+    if (!all_finite(v)) return fill(g, std::nan(""));
     if (!gradient_.address) return call_python(*gradient_.object, v, g);
     call<psplit_function_v1>(gradient_, "grad", v, g);
   }

@@ -17,6 +17,7 @@ void Incumbent::offer(Point& point, Verdict& latest, bool exact, bool passing) {
   const bool solved = exact ? tol_ == 0 || latest.is_within(std::max(tol_, kExactTol))
                             : tol_ > 0 && latest.is_within(tol_) &&
                                   (latest.at_floor || residual_of(latest) <= fair_);
+  if (!(latest.violation < kInf) && !all_finite(point.x)) return;
   if (has_point() && !is_better(latest, solved)) return;
   const bool is_long = length(point.x) >= kLongVariable;
   if (is_long && passing && !solved && !has_point()) return;
@@ -41,7 +42,8 @@ void Incumbent::weigh_against_history(Verdict& latest) {
     latest.lower_bound = -kInf, latest.gap = latest.estimate = kInf;
   if (bound_ > ceiling_) bound_ = -kInf, verdict.gap = verdict.estimate = kInf;
   bound_ = std::max(bound_, latest.lower_bound);
-  if (solved_ && verdict.gap > goal && verdict.gap < 1 && latest.violation <= kExactTol) {
+  if (solved_ && verdict.gap > goal && (verdict.gap < 1 || verdict.uncancelled <= goal) &&
+      latest.violation <= kExactTol) {
     estimates_refuted_ |= verdict.objective - latest.objective >
                           std::max(kRefutingFall * verdict.estimate, tol_) * size;
   }

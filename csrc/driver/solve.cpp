@@ -3,6 +3,7 @@
 #include "driver/routes.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "operators/differenced.hpp"
 #include "problem/cone_balancing.hpp"
 #include "problem/restart.hpp"
 
@@ -15,6 +16,8 @@ constexpr Patience kStalled{5, 3000};
 constexpr Patience kSettled{2, 200};
 // After this long without halving its residuals, it may have no solution.
 constexpr Patience kSlow{1.5, 15};
+
+constexpr Index kProbingIterations = 200;
 
 constexpr double kRunningAway = 4;  // the growth of x from one look for a ray to the next
 
@@ -76,9 +79,9 @@ void Solve::guarded(const Body& body) {
     outcome_.status = breakdown.status;
     outcome_.reason = std::move(breakdown.reason);
     outcome_.culprits = std::move(breakdown.terms);
-    ended_ = true;
+    ended_ = true, has_overflowed_ = breakdown.is_overflow;
   } catch (const NearMiss& miss) {
-    solve_instead(moved_to_meet(problem_, miss.x));
+    solve_instead(moved_to_meet(problem_, miss.x), start_);
   }
 }
 
@@ -86,6 +89,7 @@ bool Solve::advance() {
   if (ended_) return false;
   poll_interrupt();
   guarded([&] { iterate(); });
+  if (ended_ && !instead_) guarded([&] { solve_cold(); });
   return !ended_;
 }
 
@@ -108,13 +112,14 @@ void Solve::iterate() {
   if (!std::isfinite(progress_.worst())) {
     if (incumbent_.is_solved()) return void(ended_ = true);
     if (verdict_.primal < kInf) search(effort_to_search(true));
-    throw Breakdown{Status::numerical_error, "the iterates overflowed or became NaN", {}};
+    throw Breakdown{Status::numerical_error, "the iterates overflowed or became NaN", {}, true};
   }
   if (const Out kept = trail_.place_for(k_); !kept.empty() && settings_.tol > 0)
     method_->current(kept);
   const bool is_due = progress_.stuck || progress_.diverges ||
                       work + step_work_ > goal_.deadline() || schedule_.is_due(progress_, k_, work);
   if (progress_.exact || (is_due && settings_.tol > 0)) check();
+  if (instead_) return;
   const bool stop = observe();
   if (ended_) return;
   if (stop) return end(Status::stopped);
@@ -158,6 +163,7 @@ void Solve::check() {
                            incumbent_.verdict.gap <= kObjectiveTolerance * settings_.tol;
     if (is_last || is_enough || work + step_work_ > goal_.deadline() || gains_.outlasts(kSettled))
       end(Status::solved);
+  } else if ((k_ >= kProbingIterations || progress_.stuck) && solve_with_differences()) {
   } else if (gains_.outlasts(kStalled)) {
     end(Status::stalled);
   } else if (progress_.stuck || progress_.diverges || halvings_.outlasts(kSlow)) {
@@ -261,7 +267,7 @@ void Solve::end(Status status) {
 }
 
 // The other problem has the same variables and terms, and its answer must meet these constraints.
-void Solve::solve_instead(const Problem& other) {
+void Solve::solve_instead(const Problem& other, const Start& start) {
   ended_ = true;
   Settings rest = settings_;
   rest.disable.insert("balancing");
@@ -271,7 +277,7 @@ void Solve::solve_instead(const Problem& other) {
     return observer_.notify(now);
   } : observer_.notify, observer_.every_iteration};
   Workspace workspace;
-  Outcome& last = instead_.emplace(Solve(other, start_, rest, observer, workspace).run());
+  Outcome& last = instead_.emplace(Solve(other, start, rest, observer, workspace).run());
   const double violation = violation_of_near_miss(*scales_, last.x);
   last.verdict.primal = greater(last.verdict.primal, violation);
   if (last.status == Status::solved && !(violation <= kPromisedViolation * settings_.tol))
@@ -288,13 +294,42 @@ bool Solve::solve_balanced() {
     return false;
   const std::optional<Balanced> balanced = balance_cones(problem_, context_.scaling->metric);
   if (!balanced) return false;
-  solve_instead(balanced->problem);
+  solve_instead(balanced->problem, start_);
   instead_->used.insert("equilibration");
   for (Index i = 0; i < length(instead_->duals); ++i) {
     if (balanced->changes[i])
       balanced->changes[i]->adjoint(Vec(instead_->duals[i]), instead_->duals[i]);
   }
   return true;
+}
+
+// A user's operator is probed only once first-order steps have shown themselves slow.
+bool Solve::solve_with_differences() {
+  if (std::exchange(has_probed_, true) || settings_.method != "auto" || !settings_.uses("polish"))
+    return false;
+  Problem other = problem_;
+  bool is_new = false;
+  for (Index i = 0; i < length(other.terms); ++i) {
+    OperatorPtr& op = other.terms[i].op;
+    if (OperatorPtr found = with_differences(op, point_->p[i], point_->y[i]))
+      op = found, is_new = true;
+  }
+  if (!is_new || !other.all(is_second_order)) return false;
+  solve_instead(other, start_at(other, point_->x, point_->y));
+  return true;
+}
+
+// A start that is far off can leave every method with the wrong scales.
+void Solve::solve_cold() {
+  const bool has_failed = outcome_.status == Status::stalled || has_overflowed_;
+  if (!has_failed || incumbent_.is_solved() || settings_.method != "auto" ||
+      count_nonzero(start_.x) == 0 || k_ >= settings_.max_iter)
+    return;
+  solve_instead(problem_, {});
+  const Status status = instead_->status;
+  if (status != Status::solved && status != Status::infeasible && status != Status::unbounded &&
+      status != Status::stopped)
+    instead_.reset();
 }
 
 // After an interrupt or a breakdown, the method's own residuals stand in for a check.

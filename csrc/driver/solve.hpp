@@ -73,8 +73,10 @@ class Solve {
   void check_convexity(Index products) const;
   bool out_of_time(double overrun = 0) const;
   void end(Status status);
-  void solve_instead(const Problem& other);
+  void solve_instead(const Problem& other, const Start& start);
+  bool solve_with_differences();
   bool solve_balanced();
+  void solve_cold();
   void offer_unchecked_point();
   void take_gradients_at_x();
 
@@ -102,7 +104,7 @@ class Solve {
   double searched_size_ = 0;  // of x, at the last look for a ray
   double step_work_ = 0, watching_time_ = 0;
   Index k_ = 0, checked_at_ = -1, next_notice_ = 1;
-  bool is_cheap_ = true, ended_ = false;
+  bool is_cheap_ = true, ended_ = false, has_probed_ = false, has_overflowed_ = false;
 };
 
 }  // namespace psplit

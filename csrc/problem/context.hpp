@@ -25,6 +25,7 @@ struct Breakdown {
   Status status;
   std::string reason;
   Indices terms;
+  bool is_overflow = false;  // another method, or another start, may not meet it
 };
 
 // The options of a solve. psplit._options documents them and holds their defaults.

@@ -29,6 +29,8 @@ constexpr double kSpareReduction = 1e-2;  // Krylov steps measure it in another 
 // Of curvature times x, which stands in for duals that vanish.
 constexpr double kShareOfCurvature = 1e-4;
 
+constexpr double kFaithful = 0.1;  // of a move in the duals: what its model may be off by
+
 // For norms whose bound lags: the distance left is taken as this many times the recent drift, as
 // long as the gap of first order is at most this many times what is asked.
 constexpr double kDriftFactor = 3, kMostLag = 500, kLeastUnfollowable = 5e6;
@@ -129,6 +131,7 @@ class Repairer {
         if (scope == Scope::uncovered && excess == Excess::of_constraints) continue;
         return false;
       }
+      if (excess == Excess::none) sum_duals();  // what little was lost is charged too
       if (solver_ != Solver::sampled &&
           (excess == Excess::none || (excess == Excess::of_norms && result_.too_large)))
         result_.estimate = std::min(result_.estimate, estimate() + kReach * times_x(v_));
@@ -352,9 +355,9 @@ class Repairer {
     const Param& rows = at_.scales.rows(i);
     if (!op.as<Conjugable>()) {  // the Newton decrement, or for a monotone operator its like
       if (change.shift.empty()) return here.known;
-      return here.known + (op.traits().potential
-                               ? std::abs(dot(moved, change.shift))
-                               : dual_norm(moved, rows) * primal_norm(change.shift, rows));
+      return here.known + price_of_misfit(i, moved) +
+             (op.traits().potential ? std::abs(dot(moved, change.shift))
+                                    : dual_norm(moved, rows) * primal_norm(change.shift, rows));
     }
     const double gap = here.value - op.as<Conjugable>()->minorant(change.y, here.a) +
                        change.excess * std::max(std::abs(here.value), brief_.size);
@@ -367,6 +370,32 @@ class Repairer {
     const double pushed = dual_norm(moved, rows) + change.excess * dual_norm(change.y, rows);
     return std::min(gap, here.known + kDriftFactor * pushed * primal_norm(drift, rows) +
                              square(ratio(pushed, dual_norm(here.y, rows))) * std::abs(here.value));
+  }
+
+  // Nothing is known of where a user's duals may go. So the operator itself is asked whether they
+  // have moved as its derivative said.
+  double price_of_misfit(Index i, In moved) const {
+    const Operator& op = *problem_.terms[i].op;
+    const In y = changes_[i].y;
+    const Param& rows = at_.scales.rows(i);
+    const Scratch t(length(y)), miss(length(y));
+    copy(at_.point.p[i], t);
+    add_scaled(1, changes_[i].shift, t);
+    double rounding = kNegligible * y_size_;
+    if (op.traits().has_gradient) {
+      op.gradient(t, miss);
+      add_scaled(-1, y, miss);
+    } else {
+      const double rho = rows.middle() / omega_;
+      const Scratch p(length(y));
+      add_scaled(rho, y, t);
+      op.prox(t, {rho}, p);
+      for (Index j = 0; j < length(y); ++j) miss[j] = (t[j] - p[j]) / rho - y[j];
+      rounding += 8 * kEps * dual_norm(t, rows) / rho;
+    }
+    const double misfit = greater(dual_norm(miss, rows) - rounding, 0);
+    return misfit <= kFaithful * dual_norm(moved, rows) ? ratio(misfit, y_size_) * brief_.size
+                                                        : kInf;
   }
 
   const Evaluation& at_;
@@ -391,7 +420,8 @@ Repair repair_duals(const Evaluation& at, const RepairBrief& brief) {
   Repair result{.too_large = brief.too_large || unfollowable};
   if (result.too_large && is_nearly_proven(brief, result))
     result.estimate = estimate_by_drift(at, brief.earlier);
-  if (at.point.is_balanced) Repairer(at, brief, result).estimate_as_given();
+  if (at.point.is_balanced && !at.problem.any(&Traits::opaque))
+    Repairer(at, brief, result).estimate_as_given();
   if (brief.effort == 0 || result.estimate <= std::max(2 * brief.enough, brief.hopeful))
     return result;
   result.too_large = false;

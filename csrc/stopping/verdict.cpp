@@ -118,8 +118,13 @@ double size_of_nothing(const Evaluation& at, double curved_size, double blurred)
   if (!at.problem.all(&Traits::nonnegative)) {
     const double curvature = at.scales.scaling.curvature;
     const double length = at.x_size == 0 && curvature > 0 ? at.linear_size / curvature : at.x_size;
+    double seen = 0;  // the share of x that users' terms see
+    for (Index i = 0; i < psplit::length(at.terms); ++i) {
+      if (at.problem.terms[i].op->traits().opaque)
+        seen = clip(ratio(primal_norm(at.terms[i].a, at.scales.rows(i)), at.x_size), seen, 1);
+    }
     return std::max(kZeroOfSlopes * std::max(at.linear_size * length, at.parts),
-                    at.problem.any(&Traits::opaque) ? kZeroOfOpaque * curved_size : 0);
+                    kZeroOfOpaque * square(seen) * curved_size);
   }
   double total = kZeroOfRounding * curved_size + blurred, at_origin = 0;
   // Where every term is flat, only a barrier's vanishing duals put a price on rounding in the rows.
