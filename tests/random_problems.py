@@ -76,6 +76,19 @@ def _matrix(rng, rows, cols, flaw):
     return G.astype(np.float32).astype(float)
 
 
+def _violation(constraint):
+    if not isinstance(constraint, cp.ExpCone):
+        return np.max(constraint.violation(), initial=0)
+    # CVXPY would ask a solver, which can fail. Each of these is a way into the cone.
+    x, y, z = (float(np.ravel(part.value)[0]) for part in constraint.args)
+    ways = [norm([max(x, 0), y, min(z, 0)])]
+    if y > 0:
+        ways.append(y * np.exp(min(x / y, 700)) - z)
+    if y > 0 and z > 0:
+        ways.append(x - y * np.log(z / y))
+    return max(min(ways), 0)
+
+
 class Case:
     def __init__(self, recipe):
         self.recipe, self.x = recipe, cp.Variable(recipe.n)
@@ -149,7 +162,7 @@ class Case:
         with np.errstate(all="ignore"):
             value = sum(float(part[3].value) for part in self.parts)
         excess = [
-            np.max(c.violation(), initial=0) / max(norm(part[1] @ x), norm(x), 1e-3)
+            _violation(c) / max(norm(part[1] @ x), norm(x), 1e-3)
             for part in self.parts
             for c in part[4]
         ]

@@ -51,7 +51,7 @@ Scheduler::Scheduler(std::span<const Route> table, const Task& task, const Start
   move_on(0, kInf, {});
 }
 
-Progress Scheduler::step(double target) {
+Progress Scheduler::step(double target) try {
   if (run_.is_stuck) {
     recover(false);
     if (!run_.can_go_on) return {.primal = kInf};
@@ -66,6 +66,12 @@ Progress Scheduler::step(double target) {
     progress = step_method(target);
   }
   return progress;
+} catch (const Breakdown& breakdown) {
+  if (!breakdown.is_overflow) throw;
+  const Index failed = row_;
+  recover(true);
+  if (row_ == failed) throw;
+  return step(target);
 }
 
 Progress Scheduler::step_method(double target) {

@@ -152,7 +152,7 @@ std::unique_ptr<StepRule> backtracked_step(const Block& block, double growth, do
 void fail_backtracking(const Block& block) {
   throw Breakdown{Status::numerical_error,
                   "no step was short enough for {}: the gradient is not finite or not Lipschitz",
-                  block.smooth.terms()};
+                  block.smooth.terms(), true};
 }
 
 void check_monotone(const Block& block, double curving, double moved, double size,
