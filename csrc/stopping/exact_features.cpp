@@ -53,25 +53,31 @@ bool move_to_origin(const Scales& scales, double tol, Point& point) {
   const Scratch v(problem.n), buffer(problem.n);
   fill(v, 0);
   double y_size = 0;
-  bool holds = true, idle = true;
+  bool idle = true;
+  const ScratchOf<bool> is_slack(length(problem.terms));
   for (Index i = 0; i < length(problem.terms); ++i) {
     const Term& term = problem.terms[i];
     const Scratch zeros(problem.size_of(term)), g(length(zeros));
     const bool forward = term.op->traits().has_gradient;
     fill(zeros, 0);
     forward ? term.op->gradient(zeros, g) : copy(point.y[i], g);
+    // A barrier leaves a small dual even on a term that does not bind.
+    is_slack[i] = !forward && !holds_at_origin(scales, i, point.p[i], g);
+    if (is_slack[i]) {
+      if (!is_least_at_origin(problem, term)) return false;
+      continue;
+    }
     const In pulled_back = adjoint_image(term.map, g, buffer);
     add_scaled(1, pulled_back, v);
     y_size = std::max(y_size, dual_norm(pulled_back, metric));
-    holds = holds && (forward || holds_at_origin(scales, i, point.p[i], g));
     idle = idle && (forward ? count_nonzero(g) == 0 : is_least_at_origin(problem, term));
   }
-  if (!idle && !(holds && dual_norm(v, metric) <= tol * y_size)) return false;
+  if (!idle && !(dual_norm(v, metric) <= tol * y_size)) return false;
   fill(point.x, 0);
   for (Index i = 0; i < length(problem.terms); ++i) {
     const Operator& op = *problem.terms[i].op;
     fill(point.p[i], 0);
-    if (idle) fill(point.y[i], 0);
+    if (idle || is_slack[i]) fill(point.y[i], 0);
     if (op.traits().has_gradient) op.gradient(point.p[i], point.y[i]);
   }
   return true;
