@@ -11,7 +11,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
-from cvxpy.reductions.eval_params import replace_params_with_consts
 from cvxpy.utilities.solver_context import SolverInfo
 
 import psplit as ps
@@ -22,7 +21,7 @@ from ._atoms import Total, symmetric_variable
 from ._expressions import Reader, Symmetrised, dense_value, outputs_of
 from ._placing import compact
 from ._sums import Sums, Vector
-from ._trees import kind, nodes, parameters_of, valued
+from ._trees import kind, nodes, parameters_of, shaped_as, valued, without_parameters
 from ._variables import Variables, is_symmetric
 
 Weights = Callable[[], Vector]  # of each entry of an expression, at the parameters' present values
@@ -45,13 +44,7 @@ class _ToCones(Dcp2Cone):  # type: ignore[misc]
 
     def canonicalize_expr(self, expr: Any, *others: Any, **keywords: Any) -> tuple[Any, list[Any]]:
         bound, constraints = super().canonicalize_expr(expr, *others, **keywords)
-        if (
-            isinstance(expr, cp.Expression)
-            and bound.shape != expr.shape
-            and bound.size == expr.size
-        ):
-            bound = cp.reshape(bound, expr.shape, order="F")
-        return bound, constraints
+        return shaped_as(expr, bound) if isinstance(expr, cp.Expression) else bound, constraints
 
 
 def _unbroadcast(weights: Vector, shape: tuple[int, ...], arg: Any) -> Vector:
@@ -122,7 +115,7 @@ class Translation:
         if any(kind(node) == "perspective" and node.f.parameters() for node in nodes(expression)):
             self.is_reusable = False
         if expression.parameters() and not expression.is_dpp():
-            expression, self.is_reusable = replace_params_with_consts(expression), False
+            expression, self.is_reusable = without_parameters(expression), False
         # It would try to give its new variables values, and fails on some.
         with valued(expression, None):
             bound, constraints = _ToCones().canonicalize_tree(expression, False)

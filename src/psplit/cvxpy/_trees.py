@@ -31,6 +31,24 @@ def parameters_of(root: Any) -> list[Any]:
     return [node for node in nodes(root) if isinstance(node, cp.Parameter)]
 
 
+def shaped_as(atom: Any, stand_in: Any) -> Any:
+    """CVXPY drops the `keepdims` of some atoms when it copies or reduces them."""
+    if stand_in.shape == atom.shape or stand_in.size != atom.size:
+        return stand_in
+    return cp.reshape(stand_in, atom.shape, order="F")
+
+
+def without_parameters(expression: Any) -> Any:
+    """Return it with their present values as constants."""
+    if not expression.parameters():
+        return expression
+    if not isinstance(expression, cp.Parameter):
+        return shaped_as(expression, expression.copy([*map(without_parameters, expression.args)]))
+    if expression.value is None:
+        raise cp.error.ParameterError("a Parameter has no value: set it before solving")
+    return cp.Constant(expression.value)
+
+
 @contextlib.contextmanager
 def valued(expression: Any, fill: float | None) -> Iterator[None]:
     """Give its variables this value, or none, for a while."""
