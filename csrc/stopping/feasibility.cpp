@@ -15,9 +15,6 @@ constexpr double kShareOfSlopes = 0.1;
 
 constexpr double kMissedSet = 1e-7;  // of its size: more than any sound projection leaves
 
-constexpr double kSwampingDuals = 1e9;  // times the slope of the objective
-constexpr double kLostOffset = 1e-6;    // the share of it that rounding may blur
-
 class RowScales {
  public:
   RowScales(const Scales& scales, In x, Index term, double share_of_typical)
@@ -59,21 +56,6 @@ bool is_rounded_out(const Operator& op, In a) {
     return false;
   const auto [amount, size] = violation(op, a);
   return size > 0 && amount > kMissedSet * size;
-}
-
-// Constraints that clash have duals that run off, and x may follow them until what they clash by is
-// lost in the rounding of their rows. Such a point shows nothing.
-bool has_lost_its_offset(const Evaluation& at, Index i) {
-  const Term& term = at.problem.terms[i];
-  const In y = at.terms[i].y;
-  if (!term.op->traits().constraint || (is_direct(term) && term.op->traits().separable) ||
-      at.objective_slope == 0 || !(at.y_size > kSwampingDuals * at.objective_slope) ||
-      count_nonzero(y) == 0)
-    return false;
-  const Scratch origin(length(y));
-  fill(origin, 0);
-  const double offset = violation(*term.op, origin).amount;
-  return offset > 0 && kEps * at.x_size * std::sqrt(at.scales.rows(i).max()) > kLostOffset * offset;
 }
 
 // `near` is in the domain. A result below `enough` need not be sharp.
@@ -147,7 +129,6 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
   for (Index i = 0; i < length(at.terms); ++i) {
     const Operator& op = *at.problem.terms[i].op;
     const In a = at.terms[i].a, y = at.terms[i].y;
-    if (has_lost_its_offset(at, i)) total.worst = std::max(total.worst, 1.0);
     if (at.terms[i].inside && !is_rounded_out(op, a)) continue;
     const Scratch nearest(length(a));
     const Out near = nearest;

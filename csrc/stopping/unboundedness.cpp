@@ -69,6 +69,7 @@ Vec slope_at_origin(const Problem& problem, const Term& term) {
 
 struct Rise {
   double slope, parts;
+  double tilt = 0;  // the angle by which the direction leaves a curved set
 };
 
 // Infinite where the term grows faster than linearly, or the direction leaves its domain.
@@ -82,8 +83,10 @@ Rise rise_of(const Scales& scales, Index i, In p, In d, double far) {
   apply_squared(term.map, squares, parts);
   for (double& part : parts) part = std::sqrt(part);
   if (!op.traits().separable && !matrix_of(op)) fill(parts, max_abs(parts));
-  for (Index j = 0; j < m && !op.traits().linear; ++j)
-    along[j] *= std::abs(along[j]) > kAngle * parts[j];
+  double dropped = 0;
+  for (Index j = 0; j < m && !op.traits().linear; ++j) {
+    if (std::abs(along[j]) <= kAngle * parts[j]) dropped += std::abs(std::exchange(along[j], 0));
+  }
   if (op.traits().affine) {
     apply_curvature_bound(op, along, there);
     if (!curvature_bound(op, inside)) fill(inside, 0);
@@ -104,7 +107,10 @@ Rise rise_of(const Scales& scales, Index i, In p, In d, double far) {
     if (!(std::abs(there[j] - inside[j]) <= 10 * kAngle * (far * parts[j] + std::abs(p[j]))))
       return {kInf, 0};
   }
-  if (op.traits().constraint) return {0, 0};
+  if (op.traits().constraint) {
+    const bool is_flat = op.traits().separable || op.as<Polyhedral>();
+    return {0, 0, is_flat ? 0 : ratio(dropped + distance(there, inside) / far, max_abs(parts))};
+  }
   const double at_end = op.value(inside);
   for (Index j = 0; j < m; ++j) inside[j] = (p[j] + inside[j]) / 2;
   // A fall from a vast value at p, as an exponential can have, says nothing of the slope far out.
@@ -122,9 +128,11 @@ bool falls_along(const Scales& scales, const Point& near, In d) {
   Rise total{0, 0};
   for (Index i = 0; i < std::ssize(near.p) && total.slope < kInf; ++i) {
     const Rise own = rise_of(scales, i, near.p[i], d, far);
-    total = {total.slope + own.slope, total.parts + own.parts};
+    total = {total.slope + own.slope, total.parts + own.parts, greater(total.tilt, own.tilt)};
   }
-  return total.slope < -kLeastSlope * total.parts;
+  // A cone that is tilted by an angle reaches further by the root of that.
+  const double owed = total.tilt > 0 ? std::sqrt(total.tilt) * scales.linear_slope() * length : 0;
+  return total.slope < -kLeastSlope * total.parts - owed;
 }
 
 }  // namespace
