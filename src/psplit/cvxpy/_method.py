@@ -87,6 +87,17 @@ def _translation_of(problem: Any) -> Translation:
     return known
 
 
+def _store(problem: Any, solution: Any) -> None:
+    """CVXPY evaluates the objective anew, which can fail at the edge of an atom's domain."""
+    try:
+        with np.errstate(all="ignore"):
+            problem.unpack(solution)
+    except AssertionError:  # a perspective at zero
+        vars(problem).update(_value=math.nan, _status=solution.status, _solution=solution)
+    if not np.isfinite(problem.value):
+        vars(problem)["_value"] = solution.opt_val
+
+
 @_within_recursion_limit()
 def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
     """Return a CVXPY problem as psplit's, at its parameters' present values, and the way back.
@@ -113,13 +124,11 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
         values = {
             v.id: translation.variables.value(v, result.x) for v in problem.variables() if found
         }
-        with np.errstate(all="ignore"):
-            problem.unpack(Solution(status, value, values, {}, {}))
+        _store(problem, Solution(status, value, values, {}, {}))
         if status != cp.UNBOUNDED:  # those of an infeasible problem are Farkas's certificate
             set_duals(result.duals)
         now = map(dense_value, translation.parameters)
-        # CVXPY's value is at the present parameters, and rounding may have left an atom's domain.
-        if found and not (all(map(np.array_equal, settings, now)) and np.isfinite(problem.value)):
+        if not all(map(np.array_equal, settings, now)):  # CVXPY's value is at the present ones
             vars(problem)["_value"] = value
         vars(problem)["_solver_stats"] = SolverStats(
             "PSPLIT", result.time, setup_time, result.iterations, result
@@ -140,7 +149,7 @@ def _solve_reduced(problem: Any, reductions: list[Any], options: dict[str, Any])
     # The duals of a cone are in their parts already, where `unpack` would want them packed.
     cones = {own.id: own for own in problem.constraints if len(own.dual_variables) > 1}
     parts = {key: solution.dual_vars.pop(key, None) or () for key in cones}
-    problem.unpack(solution)
+    _store(problem, solution)
     for key, cone in cones.items():
         for variable, value in zip(cone.dual_variables, parts[key], strict=False):
             variable.save_value(value)
