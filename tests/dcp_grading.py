@@ -1,11 +1,13 @@
 """The grade of psplit on a CVXPY model, by Clarabel's answer and CVXPY's own values."""
 
+import contextlib
 import dataclasses
 
 import cvxpy as cp
 import numpy as np
 
 import psplit.cvxpy  # noqa: F401  (registers the method)
+from tests.cone_violation import violation_of
 from tests.dcp_models import at
 
 _DECIDED = ("optimal", "infeasible", "unbounded")
@@ -18,6 +20,7 @@ class Reference:
     status: str  # "unknown" where Clarabel has no answer, or CVXPY's cones and values differ
     optimum: float = np.nan
     duals: tuple = ()
+    blur: float = 0.0
 
 
 def _name(constraint):
@@ -45,7 +48,9 @@ def violation(constraints):
     """Return the largest, beside the size of its constraint's sides."""
     worst = 0.0
     for c in constraints:
-        if _name(c) in _MEASURED:
+        if _name(c) not in _MEASURED:
+            continue
+        with contextlib.suppress(AssertionError):  # CVXPY has no value for a perspective at zero
             size = max(1.0, *(np.abs(at(arg)).max() for arg in c.args))
             worst = np.fmax(worst, np.max(c.violation()) / size)
     return float(worst)
@@ -55,13 +60,18 @@ def reference(problem):
     status, optimum = clarabel(problem), problem.value
     if status == "unbounded":  # Clarabel also says this of a problem with a ray and no point
         alone = cp.Problem(cp.Minimize(0), problem.constraints + problem.objective.expr.domain)
-        status = "infeasible" if clarabel(alone) == "infeasible" else status
+        answer = clarabel(alone).removesuffix("_inaccurate")
+        status = {"optimal": "unbounded", "infeasible": "infeasible"}.get(answer, "unknown")
     if status != "optimal":
         return Reference(status if status in _DECIDED else "unknown")
     agrees = abs(optimum - problem.solution.opt_val) < 1e-5 * (1 + abs(optimum))
     if not agrees or violation(problem.constraints) > 1e-6:
         return Reference("unknown")
-    return Reference(status, optimum, _duals(problem))
+    duals, blur = _duals(problem), 0.0
+    # Where the least value is only approached, Clarabel's moves with its tolerance.
+    if max(np.abs(at(v)).max() for v in problem.variables()) > 1e8:
+        blur = abs(problem.value - optimum) if clarabel(problem, 1e-7) == "optimal" else 0.0
+    return Reference(status, optimum, duals, blur)
 
 
 def _dual_loss(problem, optimum):
@@ -93,14 +103,14 @@ def _refutes(problem, known):
     held += [own for c in problem.constraints for arg in c.args for own in arg.domain]
     if violation(held) > 1e-13 or not np.isfinite(problem.objective.value):
         return False
-    others = (np.max(c.violation()) for c in held if _name(c) not in _MEASURED)
+    others = (violation_of(c) for c in held if _name(c) not in _MEASURED)
     gain = _sign(problem) * (known.optimum - problem.objective.value)
     return (known.status == "infeasible" or gain > 0) and max(others, default=0) <= 1e-8
 
 
 def _fault_at_optimum(problem, known):
     result, optimum = problem.solver_stats.extra_stats, known.optimum
-    if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6:
+    if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
         return f"the value is {problem.value}, not {optimum}"
     if (worst := violation(problem.constraints)) > 5e-5:
         return f"a constraint is off by {worst:.1e}"
@@ -132,7 +142,7 @@ def grade(problem, known, **options):
     bound = -np.inf if result.lower_bound is None else result.lower_bound
     least = {"unbounded": -np.inf, "infeasible": np.inf}.get(known.status)
     if least is None:
-        least = _sign(problem) * known.optimum + 1e-6 * (1 + abs(known.optimum))
+        least = _sign(problem) * known.optimum + 1e-6 * (1 + abs(known.optimum)) + known.blur
     if bound > least:
         return f"false: the lower bound {bound} is above {least}"
     if problem.status not in _DECIDED:
@@ -141,6 +151,7 @@ def grade(problem, known, **options):
         fault = f"{problem.status}, but it is {known.status}"
     else:
         fault = _fault_at_optimum(problem, known) if known.status == "optimal" else None
-    if fault and problem.status == "optimal" and fault.startswith(("the value", "optimal")):
-        return "unknown" if _refutes(problem, known) else f"false: {fault}"
+    is_better = problem.status == "optimal" and (fault or "").startswith(("the value", "optimal"))
+    if is_better and _refutes(problem, known):
+        return "unknown"
     return f"false: {fault}" if fault else "solved"

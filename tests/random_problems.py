@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import psplit as ps
 from tests import catalogue, grading
+from tests.cone_violation import violation_of
 
 STORAGE = {
     "dense": np.array,
@@ -74,19 +75,6 @@ def _matrix(rng, rows, cols, flaw):
         G *= rng.random(G.shape) < 0.5
         G[-1] = G[:, -1] = 0
     return G.astype(np.float32).astype(float)
-
-
-def _violation(constraint):
-    if not isinstance(constraint, cp.ExpCone):
-        return np.max(constraint.violation(), initial=0)
-    # CVXPY would ask a solver, which can fail. Each of these is a way into the cone.
-    x, y, z = (float(np.ravel(part.value)[0]) for part in constraint.args)
-    ways = [norm([max(x, 0), y, min(z, 0)])]
-    if y > 0:
-        ways.append(y * np.exp(min(x / y, 700)) - z)
-    if y > 0 and z > 0:
-        ways.append(x - y * np.log(z / y))
-    return max(min(ways), 0)
 
 
 class Case:
@@ -162,7 +150,7 @@ class Case:
         with np.errstate(all="ignore"):
             value = sum(float(part[3].value) for part in self.parts)
         excess = [
-            _violation(c) / max(norm(part[1] @ x), norm(x), 1e-3)
+            violation_of(c) / max(norm(part[1] @ x), norm(x), 1e-3)
             for part in self.parts
             for c in part[4]
         ]

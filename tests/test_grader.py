@@ -13,7 +13,8 @@ from tests import catalogue, grading, graphs, planted, planted_maps
 from tests.planted import Planted, Recipe
 
 cp = pytest.importorskip("cvxpy")
-raw_regressions = pytest.importorskip("tests.raw_regressions")
+from tests import dcp_grading, random_stacks, raw_regressions, rewritings, tall_data  # noqa: E402
+
 pytestmark = pytest.mark.skipif(not grading.HAS_WIDE, reason="long double is only a double here")
 
 
@@ -228,3 +229,62 @@ def test_a_bound_above_the_optimum_fails_whatever_the_status():
         assert grading.bound_is_tight(case.truth, answer(case, lower_bound=bound)) == tight
     unbounded = Planted(recipes(lambda r: r.shape == "ray", 1)[0])
     assert "lower bound" in unbounded.grade(answer(unbounded, status="stalled", lower_bound=-1e30))
+
+
+def test_a_wrong_member_of_a_stack_fails():
+    members = random_stacks.RandomStack(0).members + random_stacks.RandomStack(1).members
+    assert {"optimal", "infeasible"} <= {member.truth.status for member in members}
+    for member in members:
+        far = np.full(member.q.size, 1e3)
+        for status in ("solved", "infeasible", "unbounded"):
+            is_right = status == member.truth.status
+            claim = answer(member, far, status, objective=member.truth.optimum + 1)
+            assert member.grade(claim).startswith("solved" if is_right else "false")
+
+
+def test_a_tall_fit_that_is_off_fails():
+    fit = tall_data.TallFit(0)
+    x = fit.solve().x
+    assert fit.grade(answer(fit, x)) == "solved"
+    assert fit.grade(answer(fit, x + 0.1)).startswith("false: the objective at x")
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_rewriting_that_changes_the_answer_fails(seed):
+    drawn = map(rewritings.Rewritten, range(seed, 900, len(rewritings.CHANGES)))
+    own = next(own for own in drawn if own.answer[0] == "optimal")
+    own.terms.append(ps.SquaredError(1e3, 1.0))
+    assert own.grade(own.solve()).startswith("false")
+
+
+@pytest.mark.parametrize("fault", ["value", "row", "dual", "bound", "status"])
+def test_a_wrong_answer_to_a_cvxpy_model_fails(fault, monkeypatch):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x[0] + 2)), [x >= 1])
+    known = dcp_grading.reference(problem)
+    assert dcp_grading.grade(problem, known) == "solved"
+    right = ps.solve
+
+    def wrong(total, **options):
+        result = right(total, **options)
+        changes = {
+            "value": {"x": result.x + 0.01},
+            "row": {"x": np.array([1, 0.9])},
+            "dual": {"duals": [2 * y for y in result.duals]},
+            "bound": {"lower_bound": 9.01},
+            "status": {"status": ps.Status.infeasible},
+        }[fault]
+        names = (
+            "x",
+            "duals",
+            "lower_bound",
+            "status",
+            "objective",
+            "time",
+            "iterations",
+            "message",
+        )
+        return types.SimpleNamespace(**{name: getattr(result, name) for name in names} | changes)
+
+    monkeypatch.setattr(ps, "solve", wrong)
+    assert dcp_grading.grade(problem, known, warm_start=False).startswith("false")

@@ -3,6 +3,7 @@
 import pytest
 
 import psplit as ps
+from tests import catalogue
 
 hypothesis = pytest.importorskip("hypothesis")
 random_problems = pytest.importorskip("tests.random_problems")
@@ -24,26 +25,37 @@ def test_no_status_is_false(recipe):
         assert not case.grade(result, answer).startswith("false")
 
 
-@quick
-@hypothesis.given(random_problems.recipes)
-def test_threads_change_no_bit(recipe):
-    case = random_problems.Case(recipe)
-    one, two = (case.solve(threads=threads, max_iter=500) for threads in (1, 2))
+@pytest.mark.filterwarnings("ignore::psplit.ConvergenceWarning")
+@pytest.mark.parametrize("name", catalogue.ROWS)
+def test_threads_change_no_bit(name, rng):
+    """The maps and the vectors are long enough to be shared out."""
+    n, term = 12_000, catalogue.ROWS[name](rng, 144, 1)[0]
+    loss = ps.Huber(rng.standard_normal(n), 1.0) + ps.Box(-1, 2)
+    problem = loss + term @ (rng.standard_normal((144, n)) / n**0.5)
+    one, two = (ps.solve(problem, threads=threads, max_iter=20) for threads in (1, 2))
     assert (one.status, one.x.tobytes()) == (two.status, two.x.tobytes())
 
 
-def test_nearly_all_are_solved():
-    cases = [random_problems.Case(random_problems.Recipe.draw(seed)) for seed in range(200)]
-    grades = [case.grade(case.solve(), case.clarabel()).partition(":")[0] for case in cases]
-    assert set(grades) <= {"solved", "unsolved", "unknown"}
-    assert grades.count("unsolved") <= 2
-    assert grades.count("solved") >= 180
+SAMPLES = {  # the seeds, the trials that must be solved, and those that may be left unsolved
+    "random": (200, 180, 2),
+    "rewritten": (180, 165, 3),
+    "planted": (120, 116, 4),
+    "raw": (50, 49, 1),
+    "tall": (25, 25, 0),
+    "stacks": (50, 1950, 0),
+    "cvxpy": (160, 130, 1),
+}
 
 
-@pytest.mark.parametrize(("family", "count"), [("planted", 120), ("raw", 50), ("random", 20)])
-def test_no_status_or_bound_is_false_in_a_sample(family, count):
-    trials = [hunt.trial(family, seed, time_limit=0.1) for seed in range(count)]
-    assert not [t for t in trials if t.verdict in ("false", "raised")]
+@pytest.mark.timeout(300)
+@pytest.mark.parametrize("family", hunt.FAMILIES)
+def test_a_sample_is_solved_and_nothing_is_false(family):
+    count, least, most = SAMPLES[family]
+    trials = [trial for seed in range(count) for trial in hunt.trials(family, seed, 2)]
+    assert not [trial for trial in trials if trial.verdict in ("false", "raised")]
+    verdicts = [trial.verdict for trial in trials]
+    assert verdicts.count("solved") >= least
+    assert verdicts.count("unsolved") <= most
 
 
 @pytest.mark.parametrize("seed", range(30))
