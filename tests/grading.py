@@ -98,11 +98,11 @@ def bound_is_tight(truth, result):
     return bool(abs(truth.optimum - bound) <= OBJECTIVE * truth.size + truth.blur)
 
 
-def assert_optimal(result, value, optimum, part=None, slack=1e-7):
+def assert_optimal(result, value, optimum, part=None, slack=1e-7, bounded=True):
     """`value` is the objective at `result.x`, worked out by the test. `part` is in the plan."""
     assert result.status == "solved", result.message
     assert part is None or part in result.plan
     assert abs(value - optimum) <= 1e-4 * abs(optimum)
     assert abs(result.objective - value) <= 1e-8 * abs(value)
-    # Duals beside a linear term cannot be scaled into their balls, so there may be no bound.
-    assert result.lower_bound is None or result.lower_bound <= optimum + slack * abs(optimum)
+    if bounded:
+        assert result.lower_bound <= optimum + slack * abs(optimum)

@@ -15,7 +15,7 @@ def assert_solves(problem, optimum):
     result = ps.solve(problem)
     assert result.status == "solved"
     assert result.objective == pytest.approx(optimum, rel=1e-4)
-    assert result.lower_bound is None or result.lower_bound <= optimum + 1e-6 * abs(optimum)
+    assert result.lower_bound <= optimum + 1e-6 * abs(optimum)
     return result
 
 

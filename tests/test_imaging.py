@@ -67,7 +67,7 @@ def test_tomography_with_a_dark_background(rng):
     x = result.x
     value = ((A @ x - b) ** 2).sum() / 2 + c @ x + np.hypot(*differences(x)).sum() + 500
     assert x.min() >= 0
-    assert_optimal(result, value, 500)
+    assert_optimal(result, value, 500, bounded=False)
 
 
 def test_noisy_tomography_is_bounded_from_below(rng):

@@ -90,4 +90,4 @@ def test_a_barrier_whose_sparse_factor_loses_pivots(name):
     optimum = qp.objective(peers.piqp(qp, 1e-9)[0])
     for k in range(8):  # rounding decides which pivots are lost
         result = ps.solve((1 + k * 1e-14) * qp.problem(), max_iter=300)
-        assert_optimal(result, qp.objective(result.x), optimum)
+        assert_optimal(result, qp.objective(result.x), optimum, bounded=False)

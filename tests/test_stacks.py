@@ -102,7 +102,7 @@ def assert_same(stack, singles, tol=1e-5):
     for found, wanted in zip(stack, singles, strict=True):
         if wanted.objective is not None:
             assert found.objective == pytest.approx(wanted.objective, rel=tol, abs=1e-9)
-        if found.lower_bound is not None:
+        if wanted.lower_bound is not None:
             assert found.lower_bound <= wanted.objective + 1e-7 * abs(wanted.objective)
         assert [y.shape for y in found.duals] == [y.shape for y in wanted.duals]
 
@@ -155,27 +155,32 @@ def random_qp(rng, count):
     return build
 
 
+def assert_stationary(terms, result):
+    pulls = []
+    for term, y in zip(terms, result.duals, strict=True):
+        plain, G = (
+            (term.term, term.G.toarray()) if hasattr(term, "G") else (term, np.eye(result.x.size))
+        )
+        v = G @ result.x
+        assert_allclose(plain.prox(v + y), v, atol=1e-8 * (1 + abs(v).max() + abs(y).max()))
+        pulls.append(G.T @ y)
+    assert_allclose(sum(pulls), 0, atol=1e-7 * (1 + np.abs(pulls).max()))
+
+
 @pytest.mark.filterwarnings("ignore::psplit.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(60))
-def test_pivots_meet_the_optimality_conditions(seed):
-    build = random_qp(np.random.default_rng(seed), 12)
-    for k, result in enumerate((ps.solve_path if seed % 2 else ps.solve_batch)(build(ps.Each))):
-        terms, single = build(one(k)).terms, ps.solve(build(one(k)), tol=1e-9)
-        assert result.status == single.status or single.status == "stalled"
-        if not (result.success and "active set" in result.plan and result.forward_evals == 1):
-            continue
-        assert result.objective == pytest.approx(single.objective, rel=1e-6)
-        pulls = []
-        for term, y in zip(terms, result.duals, strict=True):
-            plain, G = (
-                (term.term, term.G.toarray())
-                if hasattr(term, "G")
-                else (term, np.eye(result.x.size))
-            )
-            v = G @ result.x
-            assert_allclose(plain.prox(v + y), v, atol=1e-8 * (1 + abs(v).max() + abs(y).max()))
-            pulls.append(G.T @ y)
-        assert_allclose(sum(pulls), 0, atol=1e-7 * (1 + np.abs(pulls).max()))
+@pytest.mark.parametrize("entry", [ps.solve_batch, ps.solve_path])
+def test_pivots_meet_the_optimality_conditions(entry):
+    pivoted = 0
+    for seed in range(entry is ps.solve_path, 60, 2):
+        build = random_qp(np.random.default_rng(seed), 12)
+        for k, result in enumerate(entry(build(ps.Each))):
+            single = ps.solve(build(one(k)), tol=1e-9)
+            assert result.status == single.status or single.status == "stalled"
+            if result.success and "active set" in result.plan and result.forward_evals == 1:
+                assert result.objective == pytest.approx(single.objective, rel=1e-6)
+                assert_stationary(build(one(k)).terms, result)
+                pivoted += 1
+    assert pivoted >= 30 * 12 // 2
 
 
 def unmixing(count=300, noise=0.05):

@@ -156,7 +156,13 @@ def test_a_solve_cut_short_on_a_sample_reports_on_all_rows(loss, limit, amount):
     assert result.iterations <= 3
     assert result.objective == pytest.approx(value_of(result.x, *data))
     assert result.duals[0].shape == (ROWS,)
-    assert result.lower_bound is None or result.lower_bound <= optimum_of(*data)
+    assert 0 <= result.lower_bound <= optimum_of(*data)
+
+
+def test_the_plan_names_a_reduction_only_where_it_ran():
+    _, A, b = regression(40)
+    assert "gram_matrix" not in ps.solve(ps.SquaredError(b) @ A).plan
+    assert "working_set" not in ps.solve(ps.Quantile(b, 0.8) @ A).plan
 
 
 def test_the_time_limit_holds_on_a_gram_matrix():
