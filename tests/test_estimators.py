@@ -190,3 +190,28 @@ def test_positive_and_class_weight_are_scikit_learns(data):
         )
     with pytest.raises(ValueError, match="'hihg'"):
         estimators.SparseGroupLogisticRegression(class_weight={"hihg": 2}).fit(X, labels, weights)
+
+
+def test_rows_under_a_default_index_are_paired_by_position(rng):
+    pd = pytest.importorskip("pandas")
+    X = pd.DataFrame(rng.standard_normal((40, 3)))
+    y = pd.Series(X.to_numpy() @ [1, -2, 0], index=rng.permutation(40))
+    fit = estimators.SparseGroupLasso(alpha=1e-6).fit(X, y)
+    assert_allclose(fit.coef_, [1, -2, 0], atol=1e-4)
+    assert fit.score(X, y) == pytest.approx(1)
+
+
+def test_class_weights_do_not_weigh_the_held_out_score(rng):
+    X, y = rng.standard_normal((100, 3)), np.arange(100) % 5 == 0
+    search = estimators.SparseGroupLogisticRegressionCV(
+        Cs=[1e-6], class_weight={True: 100}, scoring="accuracy"
+    )
+    assert search.fit(X, y).scores_.mean() == pytest.approx(0.2)  # it always says True
+
+
+def test_groups_follow_the_names_of_any_frame(rng):
+    pl = pytest.importorskip("polars")
+    X, y = rng.standard_normal((30, 3)), rng.standard_normal(30)
+    named = estimators.SparseGroupLasso({"w": 0, "u": 0, "v": 1}, 0.05)
+    wanted = estimators.SparseGroupLasso([0, 1, 0], 0.05).fit(X, y).coef_
+    assert_allclose(named.fit(pl.DataFrame(X, schema=list("uvw")), y).coef_, wanted, atol=1e-8)

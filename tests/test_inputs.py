@@ -1,7 +1,9 @@
 """Every way of storing numbers, at every place that takes a matrix."""
 
+import functools
 import gc
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -231,3 +233,29 @@ def test_each_channel_of_an_image_is_denoised_by_itself(axis, isotropic, rng):
             ps.SquaredError(channel.ravel()) + ps.TotalVariation((7, 5), 0.1, isotropic), tol=1e-9
         )
         assert np.allclose(own.ravel(), wanted.x, atol=1e-4)
+
+
+def test_masked_rows_are_refused():
+    rows = list(np.ma.masked_less(np.array([[1.0, -9], [2, 3]]), 0))
+    with pytest.raises((TypeError, ValueError), match="masked"):
+        ps.solve_batch(ps.SquaredError(ps.Each(rows)))
+
+
+def test_arithmetic_on_a_stored_each_reads_nothing(tmp_path):
+    np.save(tmp_path / "targets.npy", np.ones((50_000, 8)))
+    stored = ps.Each(np.load(tmp_path / "targets.npy", mmap_mode="r"))
+    tracemalloc.start()
+    doubled = -2 * stored
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e5
+    assert_allclose(ps.solve_batch(ps.SquaredError(doubled)).x, -2)
+
+
+def test_deep_nesting_is_refused_at_once():
+    term = ps.L1()
+    for _ in range(400):
+        term = ps.Shifted(term, 1e-3)
+    assert_allclose(ps.solve(term + ps.SquaredError([0.5])).x, 0.4)
+    with pytest.raises(ValueError, match="deep"):
+        functools.reduce(ps.Shifted, [1e-3] * 200, term)

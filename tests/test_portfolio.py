@@ -161,3 +161,9 @@ def test_group_members_in_any_usual_form():
     ):
         with pytest.raises(ValueError, match=words):
             portfolio.min_variance(covariance, groups={"g": (members, 0, 1)})
+
+
+def test_the_greatest_sharpe_ratio_beside_cash():
+    """Cash earns less than the risk-free rate, so the two risky assets go by mean over variance."""
+    found = portfolio.max_sharpe(np.diag([0, 0.04, 0.01]), [0.01, 0.1, 0.04], risk_free=0.02)
+    assert_allclose(found.weights, [0, 0.5, 0.5], atol=1e-5)
