@@ -18,6 +18,8 @@ namespace {
 // left. Below the second a column counts as weak, and below the third as dependent on the others.
 constexpr double kLeastPlainPivot = 1e-11, kWeakPivot = 1e-8, kDependentPivot = 1e-23;
 
+constexpr double kSuspectPivot = 1e-20;
+
 // The images of the weak directions may hold this many entries, or twice those of their map.
 constexpr double kMostImageEntries = 5e7;
 
@@ -76,6 +78,7 @@ class DenseFactorisation final : public Factorisation {
       if (!std::isfinite(diagonal)) return false;
       units_[j] = diagonal > 0 ? 1 / std::sqrt(diagonal) : 0;
     }
+    for (const Index j : redundant_) units_[j] = 0;
     for (Index j = 0; j < k_; ++j) {
       for (Index l = j; l < k_; ++l) H_[j * k_ + l] *= units_[j] * units_[l];
       H_[j * (k_ + 1)] = 1;  // also for an empty column, which its unit of zero holds still
@@ -141,10 +144,33 @@ class DenseFactorisation final : public Factorisation {
       for (Index j = 0; j < k_; ++j) push[j] *= units_[j];
     }
     add_to_schur(k_, remainders_, pushed);
+    const Vec without_maps = schur_;
     for (const SystemBlock& block : blocks_) {
       if (!block.idle && block.map) add_images(block, moves);
     }
+    for (Index c = 0; c < s; ++c) {
+      const Index at = c * (s + 1);
+      if (schur_[at] - without_maps[at] > kSuspectPivot || !is_unseen(moves.subspan(c * n, n)))
+        continue;
+      redundant_.push_back(order_[rank_ + c]);
+      for (Index l = 0; l < s; ++l) schur_[c * s + l] = schur_[l * s + c] = 0;
+    }
     weak_rank_ = lapack::pivoted_cholesky(s, schur_.data(), weak_order_, kDependentPivot);
+  }
+
+  // Along a move that no map sees, as between an intercept and a full set of dummies, a step would
+  // be rounding over the regularisation.
+  bool is_unseen(In move) const {
+    const Scratch squares(length(move));
+    each(length(move), [=, out = squares.view()](Index j) { out[j] = square(move[j]); });
+    return std::ranges::all_of(blocks_, [&](const SystemBlock& block) {
+      if (block.idle || !block.map) return block.idle;
+      const Scratch seen(block.rows), parts(block.rows);
+      block.map->apply(move, seen);
+      apply_squared(block.map, squares, parts);
+      return dot(seen, seen) <=
+             kDependentPivot * sum(block.rows, [p = parts.view()](Index r) { return p[r]; });
+    });
   }
 
   void add_images(const SystemBlock& block, In moves) {
@@ -182,6 +208,7 @@ class DenseFactorisation final : public Factorisation {
   std::map<Index, CongruenceGram> grams_;  // by block
   Vec H_, units_, given_diagonal_, remainders_, schur_;
   Indices order_, weak_order_;
+  Indices redundant_;  // columns that others make up in every map, and that are held still
   bool whitening_ = false;
 };
 
