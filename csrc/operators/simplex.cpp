@@ -33,7 +33,9 @@ class Simplex final : public OperatorWith<Measurable, Sparsifying, ProxJacobian,
 
   Violation violation(In v) const override {
     const double mass = sum(length(v), [=](Index j) { return v[j]; });
-    const double debt = sum(length(v), [=](Index j) { return greater(-v[j], 0); });
+    // Each sign is a row of its own, whose scale is a mean entry, and at most one.
+    const double debt = largest(length(v), [=](Index j) { return -v[j]; }) *
+                        greater(static_cast<double>(v.size()), total_);
     return {std::max(std::abs(mass - total_), debt), total_};
   }
 
