@@ -13,6 +13,9 @@ constexpr double kShareOfLevel = 1e-6;  // of the parts with their level, as rou
 // objective's slope, which is all that sees a violation beside a bound with a large level.
 constexpr double kShareOfSlopes = 0.1;
 
+// With no point strictly inside a curved set, a violation gains its root: twice what the duals say.
+constexpr double kCurvedPrice = 2.5;
+
 constexpr double kMissedSet = 1e-7;  // of its size: more than any sound projection leaves
 
 class RowScales {
@@ -136,7 +139,9 @@ Infeasibility measure_infeasibility(const Evaluation& at, double enough) {
     if (at.terms[i].infinite) total.worst = std::max(total.worst, 1.0);
     const double priced =
         sum(length(a), [=](Index j) { return std::abs(y[j] * (a[j] - near[j])); });
-    total.price += std::max(priced, kShareOfSlopes * price_of_way_back(at, i, near));
+    const bool is_flat = op.traits().separable || op.as<Polyhedral>();
+    total.price += std::max((is_flat ? 1 : kCurvedPrice) * priced,
+                            kShareOfSlopes * price_of_way_back(at, i, near));
     total.worst = std::max(total.worst, worst_row(at.scales, at.point.x, i, a, near, enough));
   }
   return total;
