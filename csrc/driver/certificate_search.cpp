@@ -175,7 +175,9 @@ void CertificateSearch::run(Point& point, const Verdict& verdict, double effort)
                                 problem.all(&Traits::has_value);
   // A point below the bound owes that to its violation, however small.
   const double tol = verdict.lower_bound > verdict.objective ? lesser(tol_, kAngle) : tol_;
-  const bool may_be_infeasible = !feasible_ && !(verdict.violation <= tol);
+  // Beside an x that has run off with its duals, any violation looks small.
+  const bool may_be_infeasible =
+      !feasible_ && (!(verdict.violation <= tol) || verdict.rounding > 1);
   if (!point.farkas.empty() && may_be_infeasible) test_duals(point, effort);
   ray_found_ = ray_found_ || (may_be_unbounded && shows_ray(point));
   // A ray leaves only one question, which is worth any price.

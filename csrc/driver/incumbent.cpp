@@ -37,7 +37,9 @@ void Incumbent::weigh_against_history(Verdict& latest) {
   // A bound takes a remainder for rounding, which far enough along a weak direction it may not be.
   // Whatever rested on such a bound falls with it.
   if (latest.violation <= kRoundedViolation)
-    ceiling_ = lesser(latest.objective + (goal + latest.rounding) * size, ceiling_);
+    ceiling_ = lesser(latest.objective + goal * latest.size + latest.rounding * size, ceiling_);
+  if (latest.violation <= kConstraintTolerance * tol_)
+    lowest_ = lesser(latest.objective + goal * latest.size, lowest_);
   if (latest.lower_bound > ceiling_)
     latest.lower_bound = -kInf, latest.gap = latest.estimate = kInf;
   if (bound_ > ceiling_) bound_ = -kInf, verdict.gap = verdict.estimate = kInf;
@@ -57,6 +59,10 @@ void Incumbent::weigh_against_history(Verdict& latest) {
 
 void Incumbent::overrule(Verdict& judged) const {
   if (estimates_refuted_) judged.estimate = kInf;
+  // Parts that cancel excuse an error, but not where x has only run away from a better point.
+  if (judged.uncancelled > kObjectiveTolerance * tol_ && judged.objective > lowest_ &&
+      judged.error() <= kObjectiveTolerance * tol_)
+    judged.gap = judged.estimate = kInf;
   if (judged.violation > std::max(narrow_violation_, kRoundedViolation) &&
       judged.objective < narrow_objective_ && judged.error() <= kObjectiveTolerance * tol_)
     judged.gap = judged.estimate = kInf;

@@ -40,6 +40,7 @@ class Incumbent {
 
   double tol_, fair_, bound_ = -kInf;
   double ceiling_ = kInf;  // which a feasible point has shown the optimum to be below
+  double lowest_ = kInf;   // the least objective, with its tolerance, of a nearly feasible point
   bool solved_ = false, estimates_refuted_ = false;
   // Constraints that meet at a narrow angle allow only this violation below this objective.
   double narrowest_ = kInf, narrow_violation_ = kInf, narrow_objective_ = -kInf;

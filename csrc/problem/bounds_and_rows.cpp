@@ -15,7 +15,7 @@ constexpr double kRowMet = 8 * kEps;  // its excess over its size
 
 // Limits that are nearer than this may both be met within the tolerance, so the prox does its best
 // and leaves them to the stopping test.
-bool surely_clash(double gap, double size) { return gap > 1e-4 * greater(size, 1); }
+bool surely_clash(double gap, double size) { return gap > 1e-4 * size + 1e-9; }
 
 // A rate or a slope below this share of its parts has cancelled to rounding. The last correction
 // has no bracket to guard it, and asks for more.

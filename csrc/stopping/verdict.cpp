@@ -22,7 +22,9 @@ constexpr double kRoundedZero = 10;  // times its rounding, up to which an objec
 constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at the origin is sized
 
 // Duals are let into their domains by rounding, so a bound stays this many roundings further down.
-constexpr double kBoundMargin = 64, kMostMargin = 1e-6;
+constexpr double kBoundMargin = 64;
+// Where that is over this share of the objective, fewer do.
+constexpr double kMostMargin = 1e-6, kLeastMargin = 2;
 // Beyond this share of the objective in rounding, x may have run along a ray that looks flat.
 constexpr double kMostRounding = 1e-2;
 // Duals this many times the slope of the objective hide it in their rounding.
@@ -256,12 +258,12 @@ class Trial {
     if (is_swamped()) gap_.amount = repair_.estimate = kInf;
     const double gap = std::min(gap_.amount, best_known());
     if (provable_) {
-      verdict_.lower_bound =
-          std::max({evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
-                    rounding > kMostRounding * size_
-                        ? -kInf
-                        : at_.objective() - gap_.amount - rounding -
-                              std::min(kBoundMargin * rounding, kMostMargin * size_)});
+      verdict_.lower_bound = std::max(
+          {evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
+           rounding > kMostRounding * size_
+               ? -kInf
+               : at_.objective() - gap_.amount - rounding -
+                     clip(kMostMargin * size_, kLeastMargin * rounding, kBoundMargin * rounding)});
     }
     // Broken constraints may have put the objective below the optimum.
     const auto both_ways = [&](double above) { return std::max(std::abs(above), price_); };
@@ -273,7 +275,7 @@ class Trial {
     verdict_.guess = ratio(std::min({guess_, proven, estimate}), size_);
     verdict_.rounding = ratio(rounding, size_);
     verdict_.uncancelled = ratio(provable_ ? proven : estimate, own_size_);
-    verdict_.tight = gap_.tight;
+    verdict_.tight = gap_.tight, verdict_.size = size_;
     if ((verdict_.gap > goal / 1e3 || size_ == 0) && valued_)
       allow_for_zero(nonnegative, proven, estimate, rounding);
   }
@@ -281,7 +283,10 @@ class Trial {
   // The slope at the origin is all that can lead along a ray, and the present one may be rounding.
   bool is_swamped() const {
     const auto hides = [&](double slope) { return slope > 0 && at_.y_size > kSwamping * slope; };
-    return hides(at_.objective_slope) || (!gap_.tight && hides(at_.scales.linear_slope()));
+    if (hides(at_.objective_slope)) return true;
+    const double slope = gap_.tight ? 0 : at_.scales.linear_slope();
+    return hides(slope) ||
+           (slope > 0 && kEps * at_.scales.scaling.firm_curvature * at_.x_size > slope);
   }
 
   bool is_level() const {
@@ -308,6 +313,7 @@ class Trial {
     const auto lower = [&](double& relative, double error) {
       relative = std::min(relative, ratio(std::max(value, error), nothing));
     };
+    verdict_.size = greater(size_, nothing);
     if (nonnegative) rounding = 0;
     lower(verdict_.gap, proven + rounding);
     lower(verdict_.estimate, estimate + rounding);

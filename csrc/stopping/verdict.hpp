@@ -23,6 +23,7 @@ struct Verdict {
   // Of the error in the objective: a proof, an estimate that a weak direction cannot fool, and a
   // cheap guess that it can.
   double gap = kInf, estimate = kInf, guess = kInf;
+  double size = 0;      // what they are beside
   double rounding = 0;  // the part of these that no further iteration can remove
   // The error beside the objective itself, where those above are beside parts of it that cancel.
   double uncancelled = kInf;
