@@ -35,6 +35,7 @@ _IGNORED = (
     *("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"),
     *("solver_verbose", "bibtex"),
 )
+_SAME_VALUE = 1e-5
 _REFUSED = ("requires_grad", "nlp")
 _POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
@@ -88,13 +89,14 @@ def _translation_of(problem: Any) -> Translation:
 
 
 def _store(problem: Any, solution: Any) -> None:
-    """CVXPY evaluates the objective anew, which can fail at the edge of an atom's domain."""
+    """CVXPY evaluates the objective anew, which can lose all its digits at a domain's edge."""
     try:
         with np.errstate(all="ignore"):
             problem.unpack(solution)
     except AssertionError:  # a perspective at zero
         vars(problem).update(_value=math.nan, _status=solution.status, _solution=solution)
-    if not np.isfinite(problem.value):
+    is_off = not math.isclose(problem.value, solution.opt_val, rel_tol=_SAME_VALUE)
+    if not np.isfinite(problem.value) or (is_off and solution.status == cp.OPTIMAL):
         vars(problem)["_value"] = solution.opt_val
 
 
