@@ -68,7 +68,7 @@ class Trial:
         return self.grade.partition(":")[0]
 
 
-def _case_of(family: str, seed: int) -> tuple[Any, grading.Truth, Callable[[Any], str]]:
+def _case_of(family: str, seed: int) -> tuple[Any, grading.Truth, Callable[..., str]]:
     if family == "random":
         case = random_problems.Case(random_problems.Recipe.draw(seed))
         answer = case.clarabel()
@@ -93,7 +93,9 @@ def trial(family: str, seed: int, time_limit: float | None = None) -> Trial:
     except Exception as error:  # every problem here is valid, so this too is a finding
         return outcome(f"raised: {error!r}", False, 0.0, str(case.recipe))
     grade = grade_of(result)
-    if early is not None and (early_grade := grade_of(early)).startswith("false"):
+    # An objective within 1e-4 leaves x, and so the duals, free by the root of that.
+    lenient = {"duals": False} if family == "random" else {}
+    if early is not None and (early_grade := grade_of(early, **lenient)).startswith("false"):
         grade = (
             grade if grade.startswith("false") else f"{early_grade}, at max_iter={grading.EARLY}"
         )

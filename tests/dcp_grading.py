@@ -112,6 +112,9 @@ def _fault_at_optimum(problem, known):
     result, optimum = problem.solver_stats.extra_stats, known.optimum
     if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
         return f"the value is {problem.value}, not {optimum}"
+    with contextlib.suppress(AssertionError):  # at the edge of a domain it has few digits, or none
+        if abs(problem.objective.value - optimum) > 1e-3 * abs(optimum) + 1e-6 + known.blur:
+            return f"the value at x is {problem.objective.value}, not {optimum}"
     if (worst := violation(problem.constraints)) > 5e-5:
         return f"a constraint is off by {worst:.1e}"
     pairs = [

@@ -1,6 +1,7 @@
 """Random problems from the whole catalogue, each graded against Clarabel."""
 
 import dataclasses
+import math
 import warnings
 
 import cvxpy as cp
@@ -97,6 +98,10 @@ class Case:
             if name == "second_order_cone" and (G[0] == G[-1]).all():
                 # Nothing is strictly inside, so a breach of e would gain the root of e.
                 self.implied.append(G[1:-1] @ self.x == 0)
+            if name == "psd_cone":  # likewise, a zero on the diagonal clears its row
+                entries = G.reshape(*[math.isqrt(len(G))] * 2, n)
+                cleared = entries[~entries.diagonal().any(axis=0)].reshape(-1, n)
+                self.implied += [cleared @ self.x == 0] if cleared.size else []
         for sign in (1, -1) * (recipe.flaw == "clash"):
             a = sign * np.random.default_rng(recipe.seed).standard_normal(n)
             half, plain = ps.Halfspace(a, -0.1 * unit), ps.Halfspace(a, -0.1)
@@ -169,10 +174,23 @@ class Case:
                 worst = max(worst, norm(plain.prox(v + rho * y, rho) - v) / max(norm(v), 1))
         return max(worst, norm(sum(pulls)) / max(1, *map(norm, pulls)))
 
+    def _refutes(self, result, answer):
+        """Whether x is feasible to rounding, and well below Clarabel's optimum."""
+        (status, optimum, _), x = answer, result.x
+        if status != "optimal" or not np.isfinite(x).all():
+            return False
+        value, violation = self.measure(x / self.recipe.unit)
+        value = result.objective / self.recipe.factor if np.isnan(value) else value  # as of 0 * inf
+        return violation <= 1e-12 and value < optimum - 1e-4 * abs(optimum) - 1e-7 - self._blur(x)
+
+    def _blur(self, x):
+        """CVXPY's value of a loss can be a difference of numbers as large as x."""
+        return 1e-15 * np.abs(x / self.recipe.unit).max()
+
     def grade(self, result, answer, duals=True, rows=True):
         """Return "solved", "unsolved: <status>", "false: <why>", or Clarabel's "unknown"."""
         status, optimum, best = answer
-        if status == "unknown":
+        if status == "unknown" or self._refutes(result, answer):
             return "unknown"
         if fault := grading.false_bound(self.truth(answer), result):
             return f"false: {fault}"
@@ -187,8 +205,11 @@ class Case:
             value = result.objective / self.recipe.factor
         # Clarabel's own absolute tolerance is the floor under an optimum of zero.
         allowed = 1e-4 * abs(optimum) + 1e-7
-        for found in (value, result.objective / self.recipe.factor):
-            if not abs(found - optimum) <= allowed:
+        for found, blur in (
+            (value, self._blur(result.x)),
+            (result.objective / self.recipe.factor, 0),
+        ):
+            if not abs(found - optimum) <= allowed + blur:
                 return f"false: the objective is {found:.9g}, not {optimum:.9g}"
         if rows and violation > 1e-5:
             return f"false: a constraint is off by {violation:.1e}"

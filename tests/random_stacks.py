@@ -24,6 +24,14 @@ def _by_clarabel(P, q, A, b, equalities):
     return _STATUSES.get(str(found.status), "unknown"), found.obj_val
 
 
+def _has_ray(P, q, A, equalities):
+    unit = np.eye(len(q))
+    rows = np.vstack([P, A, unit, -unit])
+    limits = np.r_[np.zeros(len(P) + len(A)), np.ones(2 * len(q))]
+    status, slope = _by_clarabel(0 * P, q, rows, limits, len(P) + equalities)
+    return status == "optimal" and slope < -1e-6
+
+
 class Member(grading.Known):
     """`x'Px / 2 + q'x + weight |x|`, with bounds on x and on the rows of G."""
 
@@ -40,9 +48,10 @@ class Member(grading.Known):
             A = np.block([[A, np.zeros_like(A)], [unit, -unit], [-unit, -unit]])
             P, q, b = np.pad(P, (0, n)), np.r_[q, np.full(n, weight)], np.r_[b, np.zeros(2 * n)]
         status, optimum = _by_clarabel(P, q, A, b, equal.sum())
-        if status == "unbounded":  # it may have a ray and no point
+        # Where there is a ray, its status cannot be trusted, so each question is asked by itself.
+        if _has_ray(P, q, A, equal.sum()):
             alone = _by_clarabel(np.eye(len(q)), 0 * q, A, b, equal.sum())[0]
-            status = status if alone == "optimal" else alone
+            status = "unbounded" if alone == "optimal" else alone
         optimum = {"infeasible": np.inf, "unbounded": -np.inf}.get(status, optimum)
         blur = 1e-8 * (1 + abs(optimum)) if status == "optimal" else 0
         self.truth = grading.Truth(status, optimum, blur=blur)

@@ -110,3 +110,21 @@ def test_an_active_set_that_starts_singular(seed):
 
 def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
     assert hunt.trial("random", 900037, time_limit=2).verdict == "solved"
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        ("planted", 602431),  # a user's duals pass their kinks in the model of an estimate
+        ("planted", 2003037),  # a bound at a level of 1e7
+        ("planted", 2004556),  # gradients whose rounding hides a ray
+        ("planted", 2009172),  # the signs of a simplex
+        ("random", 2001018),  # a clash that x runs away from
+        ("random", 2009543),  # a cone with no point strictly inside
+        ("tall", 2000475),  # a null space
+        ("stacks", 2004754),  # an optimum of zero, which rounding undercuts
+        ("cvxpy", 2002533),  # parts that cancel only since x has run away
+    ],
+)
+def test_statuses_that_were_false(family, seed):
+    assert {trial.verdict for trial in hunt.trials(family, seed, 1)} <= {"solved", "unsolved"}
