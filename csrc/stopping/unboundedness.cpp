@@ -5,7 +5,7 @@
 namespace psplit {
 namespace {
 
-constexpr double kFar = 1e30;  // times a point's size: no kink or bound lies beyond
+constexpr double kFar = 1e30;  // times a point's size, or one: no kink or bound lies beyond
 
 // Of what it is made of: a curvature that counts as zero, and a slope that rounding could not have
 // made.
@@ -124,7 +124,7 @@ bool falls_along(const Scales& scales, const Point& near, In d) {
   const Param& metric = scales.scaling.metric;
   const double length = primal_norm(d, metric);
   if (!(length > 0 && length < kInf)) return false;
-  const double far = kFar * (primal_norm(near.x, metric) + length) / length;
+  const double far = kFar * greater(primal_norm(near.x, metric) + length, 1) / length;
   Rise total{0, 0};
   for (Index i = 0; i < std::ssize(near.p) && total.slope < kInf; ++i) {
     const Rise own = rise_of(scales, i, near.p[i], d, far);
