@@ -10,6 +10,9 @@ namespace {
 
 constexpr double kNearOrigin = 1e-2;  // of the largest x so far
 
+// No estimate is believed while x is running away: beyond the largest so far, and the first.
+constexpr double kRunning = 1.1, kFarFromFirst = 100;
+
 // A point is kept each time that the iterations have grown by this factor, so that the earlier of
 // two is from between a half and two thirds of the way.
 constexpr double kTrailGrowth = 1.4;
@@ -44,6 +47,8 @@ Verdict Trail::judge(const Scales& scales, Point& point, Evidence evidence) {
   const Problem& problem = scales.problem;
   evidence.earlier = earlier_;
   const double size = primal_norm(point.x, scales.scaling.metric);
+  if (first_ == 0) first_ = size;
+  const bool is_running = size > kRunning * peak_ && size > kFarFromFirst * first_;
   peak_ = std::max(peak_, size);
   // The paper's own form returns x as it is, so it must have come all the way.
   if (size <= (problem.verbatim ? evidence.tol : kNearOrigin) * peak_) {
@@ -59,6 +64,7 @@ Verdict Trail::judge(const Scales& scales, Point& point, Evidence evidence) {
   if (is_unsnapped) point.x = point.unsnapped;
   Verdict verdict = psplit::judge(scales, point, evidence);
   verdict.unsnapped = is_unsnapped;
+  if (is_running) verdict.estimate = kInf;
   return verdict;
 }
 

@@ -17,7 +17,7 @@ class Trail {
 
  private:
   Index size_;  // of x; zero if no drift is wanted
-  double peak_ = 0;
+  double first_ = 0, peak_ = 0;
   Vec recent_, earlier_;
   Index recent_at_ = 0;
 };
