@@ -113,7 +113,7 @@ void CertificateSearch::test_infeasible(const Point& proof, double effort, doubl
   const Indices at_odds = prove_infeasible(*distances_, distances(), proof,
                                            {.tol = tol, .effort = effort, .ripe = ripe}, duals);
   if (at_odds.empty()) return;
-  if (is_near && !are_farkas_duals(distances_->problem, tolerance, duals)) throw NearMiss{proof.x};
+  if (is_near && !are_farkas_duals(*distances_, tolerance, duals)) throw NearMiss{proof.x};
   for (Vec& y : point.y) fill(y, 0);
   for (Index i = 0; i < length(duals); ++i) point.y[distances_->sources[i]] = std::move(duals[i]);
   throw Breakdown{Status::infeasible, "no point satisfies {}", at_odds};

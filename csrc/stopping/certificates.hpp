@@ -11,13 +11,14 @@ namespace psplit {
 inline constexpr double kAngle = 1e-12;
 
 // Whether the duals prove that no point is within a relative tolerance of all the sets. If so, they
-// are cleaned of noise. `rows` are the squared norms of each map's rows.
-bool is_farkas(std::span<const Term> sets, std::span<const Param> rows, Index n, double tolerance,
-               std::vector<Vec>& duals);
+// are cleaned of noise. `rows` are the squared norms of each map's rows, in the metric of x.
+bool is_farkas(std::span<const Term> sets, std::span<const Param> rows, const Param& metric,
+               Index n, double tolerance, std::vector<Vec>& duals);
 
 struct Auxiliary {
   Problem problem;
   Indices sources;  // the term that each of its own stands for
+  Param metric;     // of x, in the original
 };
 
 // Half the sum of the squared distances to the domains. Duals that prove a positive lower bound on
@@ -28,7 +29,7 @@ Auxiliary distance_problem(const Scales& scales);
 std::optional<Point> duals_as_distances(const Auxiliary& distances, const Point& given);
 
 // Whether the duals of that problem are a certificate, as for `is_farkas`.
-bool are_farkas_duals(const Problem& distances, double tolerance, std::vector<Vec>& duals);
+bool are_farkas_duals(const Auxiliary& distances, double tolerance, std::vector<Vec>& duals);
 
 // The terms at odds, if `point` of that problem proves that there are any. Its duals are repaired
 // as the evidence allows. `duals` become the certificate.

@@ -13,6 +13,8 @@ constexpr double kRoundedProjection = 64 * kEps;
 // A cone that is tilted by an angle reaches further by the root of that.
 constexpr double kLeastCurvedClash = 3e-6;
 
+constexpr double kFarBeyond = 100;
+
 constexpr double kFarAlongDual = 1e100;
 
 // Duals below these shares of the largest are tried as zeros.
@@ -35,7 +37,9 @@ Vec absorb_remainder(std::span<const Term> sets, Index n, std::vector<Vec>& dual
   return left;
 }
 
-bool cancel(std::span<const Term> sets, const std::vector<Vec>& duals, In left) {
+// The norm of what the duals may leave, or infinity if an entry of it is more than rounding.
+double remainder_of(std::span<const Term> sets, const std::vector<Vec>& duals, In left,
+                    const Param& metric) {
   const Scratch parts(length(left)), own(length(left));
   fill(parts, 0);
   for (Index i = 0; i < length(duals); ++i) {
@@ -52,12 +56,18 @@ bool cancel(std::span<const Term> sets, const std::vector<Vec>& duals, In left) 
   const auto excess = [=, squares = parts.view()](Index j) {
     return square(left[j]) - square(kAngle) * squares[j];
   };
-  return all_finite(left) && largest(length(left), excess) == 0;
+  if (!all_finite(left) || largest(length(left), excess) > 0) return kInf;
+  const auto blurred = [=, squares = parts.view()](Index j, double d) {
+    return d * (square(left[j]) + square(kEps) * squares[j]);
+  };
+  return std::sqrt(sum(length(left), blurred, metric));
 }
 
-// Whether the sets stay apart when each limit gives way by the tolerance.
-bool clash(std::span<const Term> sets, const std::vector<Vec>& duals, double tolerance) {
-  double apart = 0;
+// Whether the sets stay apart when each limit gives way by the tolerance, at any x that is not far
+// beyond those limits. Duals that cancel among themselves can hide a remainder from the other test.
+bool clash(std::span<const Term> sets, std::span<const Param> rows, const std::vector<Vec>& duals,
+           double tolerance, double remainder) {
+  double apart = 0, reach = 0;
   for (Index i = 0; i < length(duals); ++i) {
     const Operator& set = *sets[i].op;
     const In y = duals[i];
@@ -76,14 +86,18 @@ bool clash(std::span<const Term> sets, const std::vector<Vec>& duals, double tol
       apart += level - greater(tolerance, set.as<Polyhedral>() ? 0 : kLeastCurvedClash) *
                            greater(std::abs(level), norm(y) * max_abs(limits));
     }
+    const auto way = [=, b = limits.view()](Index j, double d) {
+      return y[j] != 0 ? square(b[j]) / d : 0;
+    };
+    reach = greater(reach, largest(length(y), way, rows[i]));
   }
-  return apart > 0;
+  return apart > kFarBeyond * std::sqrt(reach) * remainder;
 }
 
 }  // namespace
 
-bool is_farkas(std::span<const Term> sets, std::span<const Param> rows, Index n, double tolerance,
-               std::vector<Vec>& duals) {
+bool is_farkas(std::span<const Term> sets, std::span<const Param> rows, const Param& metric,
+               Index n, double tolerance, std::vector<Vec>& duals) {
   double top = 0;
   for (Index i = 0; i < length(sets); ++i) {
     const auto size = [y = In(duals[i])](Index j, double d) { return square(y[j]) * d; };
@@ -99,7 +113,8 @@ bool is_farkas(std::span<const Term> sets, std::span<const Param> rows, Index n,
       sets[i].op->as<Conjugable>()->to_dual_domain(cleaned[i]);
     }
     const Vec left = absorb_remainder(sets, n, cleaned);
-    if (cancel(sets, cleaned, left) && clash(sets, cleaned, tolerance))
+    const double remainder = remainder_of(sets, cleaned, left, metric);
+    if (remainder < kInf && clash(sets, rows, cleaned, tolerance, remainder))
       return duals = std::move(cleaned), true;
   }
   return false;

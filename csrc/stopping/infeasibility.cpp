@@ -80,19 +80,19 @@ bool normals_cancel(const Scales& scales, const Point& point) {
 
 }  // namespace
 
-bool are_farkas_duals(const Problem& distances, double tolerance, std::vector<Vec>& duals) {
+bool are_farkas_duals(const Auxiliary& distances, double tolerance, std::vector<Vec>& duals) {
   std::vector<Term> sets;
   std::vector<Param> rows;
-  for (const Term& term : distances.terms) {
+  for (const Term& term : distances.problem.terms) {
     const auto& distance = static_cast<const Distance&>(*term.op);
     sets.push_back({distance.set(), term.map}), rows.push_back(distance.metric());
   }
-  return is_farkas(sets, rows, distances.n, tolerance, duals);
+  return is_farkas(sets, rows, distances.metric, distances.problem.n, tolerance, duals);
 }
 
 Auxiliary distance_problem(const Scales& scales) {
   const Problem& problem = scales.problem;
-  Auxiliary distances{{problem.n}};
+  Auxiliary distances{{problem.n}, {}, scales.scaling.metric};
   for (Index i = 0; i < length(problem.terms); ++i) {
     const Term& term = problem.terms[i];
     if (has_full_domain(*term.op)) continue;
@@ -146,7 +146,7 @@ Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances,
   duals = point.y;
   const bool provable = !distances.problem.any(&Traits::opaque);
   const double tolerance = kPromisedViolation * evidence.tol;
-  bool proven = provable && are_farkas_duals(distances.problem, tolerance, duals);
+  bool proven = provable && are_farkas_duals(distances, tolerance, duals);
   if (!proven && (evidence.effort > 0 || !provable)) {
     const Verdict verdict = judge(of_distances, point,
                                   {.tol = kCertainGap / kObjectiveTolerance,
@@ -154,7 +154,7 @@ Indices prove_infeasible(const Auxiliary& distances, const Scales& of_distances,
                                    .ripe = evidence.ripe,
                                    .repaired = &duals});
     proven = provable
-                 ? duals != point.y && are_farkas_duals(distances.problem, tolerance, duals)
+                 ? duals != point.y && are_farkas_duals(distances, tolerance, duals)
                  : verdict.uncancelled < square(kCertainGap) && normals_cancel(of_distances, point);
   }
   Vec shares;
