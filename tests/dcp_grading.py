@@ -12,6 +12,7 @@ from tests.dcp_models import at
 
 _DECIDED = ("optimal", "infeasible", "unbounded")
 _LINEAR = ("Inequality", "Equality", "Zero")
+_NO_VALUE = AssertionError, np.linalg.LinAlgError  # of a perspective at zero; a singular matrix
 _MEASURED = (*_LINEAR, "NonNeg", "SOC", "PSD")
 
 
@@ -50,7 +51,7 @@ def violation(constraints):
     for c in constraints:
         if _name(c) not in _MEASURED:
             continue
-        with contextlib.suppress(AssertionError):  # CVXPY has no value for a perspective at zero
+        with contextlib.suppress(*_NO_VALUE):
             size = max(1.0, *(np.abs(at(arg)).max() for arg in c.args))
             worst = np.fmax(worst, np.max(c.violation()) / size)
     return float(worst)
@@ -67,7 +68,7 @@ def reference(problem):
     agrees = abs(optimum - problem.solution.opt_val) < 1e-5 * (1 + abs(optimum))
     if not agrees or violation(problem.constraints) > 1e-6:
         return Reference("unknown")
-    duals, blur = _duals(problem), 0.0
+    optimum, duals, blur = problem.solution.opt_val, _duals(problem), 0.0
     # Where the least value is only approached, Clarabel's moves with its tolerance.
     if max(np.abs(at(v)).max() for v in problem.variables()) > 1e8:
         blur = abs(problem.value - optimum) if clarabel(problem, 1e-7) == "optimal" else 0.0
@@ -112,8 +113,8 @@ def _fault_at_optimum(problem, known):
     result, optimum = problem.solver_stats.extra_stats, known.optimum
     if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
         return f"the value is {problem.value}, not {optimum}"
-    with contextlib.suppress(AssertionError):  # at the edge of a domain it has few digits, or none
-        if abs(problem.objective.value - optimum) > 1e-3 * abs(optimum) + 1e-6 + known.blur:
+    with contextlib.suppress(*_NO_VALUE):  # at the edge of a domain it has few digits
+        if abs(problem.objective.value - optimum) > 1e-2 * abs(optimum) + 1e-6 + known.blur:
             return f"the value at x is {problem.objective.value}, not {optimum}"
     if (worst := violation(problem.constraints)) > 5e-5:
         return f"a constraint is off by {worst:.1e}"

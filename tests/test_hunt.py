@@ -123,6 +123,9 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("random", 2009543),  # a cone with no point strictly inside
         ("tall", 2000475),  # a null space
         ("stacks", 2004754),  # an optimum of zero, which rounding undercuts
+        ("cvxpy", 2007431),  # a ray that was followed only from a tiny x
+        ("cvxpy", 2008835),  # duals of symmetry, which hid a remainder
+        ("cvxpy", 2014718),  # an estimate on the way to infinity
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],
 )

@@ -93,7 +93,7 @@ def _store(problem: Any, solution: Any) -> None:
     try:
         with np.errstate(all="ignore"):
             problem.unpack(solution)
-    except AssertionError:  # a perspective at zero
+    except (AssertionError, np.linalg.LinAlgError):  # a perspective at zero, a singular matrix
         vars(problem).update(_value=math.nan, _status=solution.status, _solution=solution)
     is_off = not math.isclose(problem.value, solution.opt_val, rel_tol=_SAME_VALUE)
     if not np.isfinite(problem.value) or (is_off and solution.status == cp.OPTIMAL):
