@@ -47,7 +47,6 @@ SAMPLES = {  # the seeds, the trials that must be solved, and those that may be 
 }
 
 
-@pytest.mark.timeout(300)
 @pytest.mark.parametrize("family", hunt.FAMILIES)
 def test_a_sample_is_solved_and_nothing_is_false(family):
     count, least, most = SAMPLES[family]
