@@ -116,10 +116,11 @@ double nothing_of(const Evaluation& at, Index i) {
 }
 
 // The size beside which an objective counts as zero.
-double size_of_nothing(const Evaluation& at, double curved_size, double blurred) {
+double size_of_nothing(const Evaluation& at, double curved_size, double blurred, double runaway) {
   if (!at.problem.all(&Traits::nonnegative)) {
     const double curvature = at.scales.scaling.curvature;
-    const double length = at.x_size == 0 && curvature > 0 ? at.linear_size / curvature : at.x_size;
+    const double length =
+        at.x_size == 0 && curvature > 0 ? at.linear_size / curvature : lesser(at.x_size, runaway);
     double seen = 0;  // the share of x that users' terms see
     for (Index i = 0; i < psplit::length(at.terms); ++i) {
       if (at.problem.terms[i].op->traits().opaque)
@@ -309,7 +310,8 @@ class Trial {
     // Slopes that were taken far from x say nothing of its sizes.
     if (!nonnegative && at_.primal > kNearby) return;
     const double nothing = size_of_nothing(
-        at_, curved_size_, blurred_ / (kObjectiveTolerance * evidence_.tol) * kRoundedZero);
+        at_, curved_size_, blurred_ / (kObjectiveTolerance * evidence_.tol) * kRoundedZero,
+        evidence_.runaway);
     const auto lower = [&](double& relative, double error) {
       relative = std::min(relative, ratio(std::max(value, error), nothing));
     };
