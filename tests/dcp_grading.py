@@ -113,8 +113,10 @@ def _fault_at_optimum(problem, known):
     result, optimum = problem.solver_stats.extra_stats, known.optimum
     if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
         return f"the value is {problem.value}, not {optimum}"
-    with contextlib.suppress(*_NO_VALUE):  # at the edge of a domain it has few digits
-        if abs(problem.objective.value - optimum) > 1e-2 * abs(optimum) + 1e-6 + known.blur:
+    has_edge = any(own.variables() for own in problem.objective.expr.domain)
+    share = 1e-2 if has_edge else 1e-4  # at the edge of a domain it has few digits
+    with contextlib.suppress(*_NO_VALUE):
+        if abs(problem.objective.value - optimum) > share * abs(optimum) + 1e-6 + known.blur:
             return f"the value at x is {problem.objective.value}, not {optimum}"
     if (worst := violation(problem.constraints)) > 5e-5:
         return f"a constraint is off by {worst:.1e}"
