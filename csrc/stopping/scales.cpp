@@ -84,4 +84,17 @@ double Scales::value_at_origin(Index i) const {
   return origins_[i] = violation(*term.op, zeros).amount > 0 ? kInf : term.op->value(zeros);
 }
 
+double Scales::reach() const {
+  double farthest = 0;
+  for (Index i = 0; i < length(problem.terms); ++i) {
+    const Term& term = problem.terms[i];
+    if (!term.op->traits().constraint) continue;
+    const Scratch zeros(problem.size_of(term)), nearest(length(zeros));
+    fill(zeros, 0);
+    term.op->prox(zeros, {1}, nearest);
+    farthest = greater(farthest, primal_norm(nearest, rows(i)));
+  }
+  return farthest;
+}
+
 }  // namespace psplit

@@ -25,6 +25,8 @@ class Scales {
   double linear_slope() const;
   // Infinite if the origin is outside the term's domain.
   double value_at_origin(Index term) const;
+  // How far from the origin the farthest constraint is, in the metric of x.
+  double reach() const;
 
  private:
   mutable std::map<Index, Param> rows_;

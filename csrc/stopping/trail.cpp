@@ -48,7 +48,6 @@ Verdict Trail::judge(const Scales& scales, Point& point, Evidence evidence) {
   evidence.earlier = earlier_;
   const double size = primal_norm(point.x, scales.scaling.metric);
   if (first_ == 0) first_ = size;
-  evidence.runaway = square(kFarFromFirst) * first_;
   const bool is_running = size > kRunning * peak_ && size > kFarFromFirst * first_;
   peak_ = std::max(peak_, size);
   // The paper's own form returns x as it is, so it must have come all the way.

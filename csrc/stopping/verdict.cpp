@@ -18,6 +18,8 @@ constexpr double kCancelled = 1e-9, kFullyCancelled = 1e-12;
 constexpr double kZeroOfSquares = 1e-14, kZeroOfLosses = 1e-6, kZeroOfSlopes = 3e-9;
 constexpr double kZeroOfMatrix = 1e-8, kZeroOfOpaque = 1e-16, kZeroOfRounding = 1e-23;
 constexpr double kZeroOfWay = 1e-10;
+// Slopes times x count up to this level, or up to an x of this many times the constraints' reach.
+constexpr double kLargestLevel = 3e6, kFarFromData = 1e3;
 constexpr double kRoundedZero = 10;  // times its rounding, up to which an objective is zero
 constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at the origin is sized
 
@@ -116,17 +118,20 @@ double nothing_of(const Evaluation& at, Index i) {
 }
 
 // The size beside which an objective counts as zero.
-double size_of_nothing(const Evaluation& at, double curved_size, double blurred, double runaway) {
+double size_of_nothing(const Evaluation& at, double curved_size, double blurred) {
   if (!at.problem.all(&Traits::nonnegative)) {
     const double curvature = at.scales.scaling.curvature;
-    const double length =
-        at.x_size == 0 && curvature > 0 ? at.linear_size / curvature : lesser(at.x_size, runaway);
+    const double length = at.x_size == 0 && curvature > 0 ? at.linear_size / curvature : at.x_size;
     double seen = 0;  // the share of x that users' terms see
     for (Index i = 0; i < psplit::length(at.terms); ++i) {
       if (at.problem.terms[i].op->traits().opaque)
         seen = clip(ratio(primal_norm(at.terms[i].a, at.scales.rows(i)), at.x_size), seen, 1);
     }
-    return std::max(kZeroOfSlopes * std::max(at.linear_size * length, at.parts),
+    // An x that has run away along a flat ray must not excuse itself by its own size.
+    double linear = at.linear_size * length;
+    if (linear > kLargestLevel)
+      linear = clip(at.linear_size * kFarFromData * at.scales.reach(), kLargestLevel, linear);
+    return std::max(kZeroOfSlopes * std::max(linear, at.parts),
                     kZeroOfOpaque * square(seen) * curved_size);
   }
   double total = kZeroOfRounding * curved_size + blurred, at_origin = 0;
@@ -310,8 +315,7 @@ class Trial {
     // Slopes that were taken far from x say nothing of its sizes.
     if (!nonnegative && at_.primal > kNearby) return;
     const double nothing = size_of_nothing(
-        at_, curved_size_, blurred_ / (kObjectiveTolerance * evidence_.tol) * kRoundedZero,
-        evidence_.runaway);
+        at_, curved_size_, blurred_ / (kObjectiveTolerance * evidence_.tol) * kRoundedZero);
     const auto lower = [&](double& relative, double error) {
       relative = std::min(relative, ratio(std::max(value, error), nothing));
     };

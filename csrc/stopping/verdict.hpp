@@ -49,7 +49,6 @@ struct Evidence {
   double effort = 0, ripe = kInf;
   double hopeful = 0;      // a gap up to this is left to close by itself
   In earlier;              // an x from half to two thirds of the way here, if there is one
-  double runaway = kInf;   // a size of x beyond which it excuses no larger error
   bool too_large = false;  // as in an earlier verdict
   std::vector<Vec>* repaired = nullptr;  // takes the duals of the best repair, if there is one
 };
