@@ -125,6 +125,8 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("cvxpy", 2007431),  # a ray that was followed only from a tiny x
         ("cvxpy", 2008835),  # duals of symmetry, which hid a remainder
         ("cvxpy", 2014718),  # an estimate on the way to infinity
+        ("cvxpy", 5003692),  # an optimum of zero, sized by entries that have run away
+        ("cvxpy", 5000370),  # a sparse constant that is broadcast
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],
 )

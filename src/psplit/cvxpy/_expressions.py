@@ -28,11 +28,21 @@ _LEAST_KRONECKER = 50_000  # entries, from which a product with a matrix variabl
 _MOST_SPARSE = 0.1  # the share of nonzeros up to which a dense constant is held as sparse
 
 
+def _evaluated(constant: Any) -> Any:
+    try:
+        return constant.value
+    except ValueError:  # CVXPY cannot broadcast a sparse value against a larger dense one
+        if not constant.args:
+            raise
+        values = [stored_value(arg) for arg in constant.args]
+        return constant.numeric([v.toarray() if scipy.sparse.issparse(v) else v for v in values])
+
+
 def stored_value(constant: Any) -> Any:
     """Return the value, dense or sparse. That of a parameter is a copy, since it may change."""
-    if (value := constant.value) is None and constant.variables():
+    if (value := _evaluated(constant)) is None and constant.variables():
         with valued(constant, 1.0):  # they count for nothing, as in x ** 0
-            value = constant.value
+            value = _evaluated(constant)
     if value is None:
         raise cp.error.ParameterError("a Parameter has no value: set it before solving")
     if scipy.sparse.issparse(value):
