@@ -116,8 +116,12 @@ def _fault_at_optimum(problem, known):
     has_edge = any(own.variables() for own in problem.objective.expr.domain)
     share = 1e-2 if has_edge else 1e-4  # at the edge of a domain it has few digits
     with contextlib.suppress(*_NO_VALUE):
-        if abs(problem.objective.value - optimum) > share * abs(optimum) + 1e-6 + known.blur:
-            return f"the value at x is {problem.objective.value}, not {optimum}"
+        value = problem.objective.value
+        if has_edge and np.isinf(value):  # CVXPY's value, even a rounding beyond the edge
+            if (worst := violation(problem.objective.expr.domain)) > 5e-5:
+                return f"x is {worst:.1e} outside the objective's domain"
+        elif abs(value - optimum) > share * abs(optimum) + 1e-6 + known.blur:
+            return f"the value at x is {value}, not {optimum}"
     if (worst := violation(problem.constraints)) > 5e-5:
         return f"a constraint is off by {worst:.1e}"
     pairs = [
