@@ -41,6 +41,10 @@ py::list to_list(const auto& items) {
   return list;
 }
 
+inline double number_or_nan(py::handle object) {
+  return object.is_none() ? std::nan("") : py::cast<double>(object);
+}
+
 inline Vec to_vec(py::handle object) {
   if (object.is_none()) return {};
   const auto array = py::cast<Array>(object);
@@ -117,6 +121,7 @@ OperatorHandle user_operator(std::string name, const py::object& prox, const py:
 
 void bind_maps(py::module_& module);
 void bind_operators(py::module_& module);
+void bind_layouts(py::module_& module);
 void bind_solver(py::module_& module);
 void bind_stacks(py::module_& module);
 void bind_scripted(py::module_& module);

@@ -78,6 +78,7 @@ PYBIND11_MODULE(_core, module) {
   prepare_for_exit();
   bind_maps(module);
   bind_operators(module);
+  bind_layouts(module);
   bind_solver(module);
   bind_stacks(module);
   bind_scripted(module);

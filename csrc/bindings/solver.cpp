@@ -8,40 +8,6 @@ struct ProblemHandle {
   std::shared_ptr<const Problem> problem;
 };
 
-double number_or_nan(py::handle object) {
-  return object.is_none() ? std::nan("") : py::cast<double>(object);
-}
-
-Recipe to_recipe(py::handle object) {
-  static const std::map<std::string, Recipe::Kind> kinds{
-      {"none", Recipe::Kind::none},
-      {"single", Recipe::Kind::single},
-      {"bounds_and_rows", Recipe::Kind::bounds_and_rows},
-      {"chain", Recipe::Kind::chain},
-      {"slices", Recipe::Kind::slices}};
-  Recipe recipe{
-      kinds.at(py::cast<std::string>(object.attr("kind"))), to_indices(object.attr("terms")), {}};
-  for (const py::handle part : object.attr("parts")) recipe.parts.push_back(to_recipe(part));
-  return recipe;
-}
-
-LayoutHandle to_layout(const py::sequence& blocks) {
-  Layout layout;
-  for (const py::handle block : blocks) {
-    BlockSpec& spec =
-        layout.emplace_back(BlockSpec{.prox = to_recipe(block.attr("prox")),
-                                      .smooth = to_indices(block.attr("smooth")),
-                                      .carrier = py::cast<Index>(block.attr("carrier")),
-                                      .map = to_map(block.attr("map")),
-                                      .alpha = number_or_nan(block.attr("alpha")),
-                                      .rho = number_or_nan(block.attr("rho")),
-                                      .growth = py::cast<double>(block.attr("growth")),
-                                      .backtrack = py::cast<bool>(block.attr("backtrack"))});
-    for (const py::handle inner : block.attr("inner")) spec.inner.push_back(to_map(inner));
-  }
-  return {std::make_shared<Layout>(std::move(layout))};
-}
-
 // Each piece is a tuple that starts with its operator, its role, and None or its map.
 ProblemHandle to_problem(Index n, const py::list& pieces, const LayoutHandle& layout,
                          double constant, bool verbatim) {
@@ -50,7 +16,8 @@ ProblemHandle to_problem(Index n, const py::list& pieces, const LayoutHandle& la
   for (const py::handle item : pieces) {
     const auto piece = py::cast<py::tuple>(item);
     const MapPtr map = piece[2].is_none() ? nullptr : to_map(piece[2].attr("_native"));
-    problem.terms.push_back({only(py::cast<OperatorHandle&>(piece[0])), map});
+    problem.terms.push_back(
+        {only(py::cast<OperatorHandle&>(piece[0])), map, py::cast<int>(piece[1])});
   }
   problem.check();
   return {std::make_shared<Problem>(std::move(problem))};
@@ -212,7 +179,6 @@ Observer to_observer(py::handle function, bool every_iteration) {
 }
 
 void bind_solver(py::module_& module) {
-  py::class_<LayoutHandle>(module, "Layout").def(py::init(&to_layout));
   py::class_<Settings>(module, "Settings").def(py::init(&to_settings));
   py::class_<ProblemHandle>(module, "Problem")
       .def(py::init(&to_problem))

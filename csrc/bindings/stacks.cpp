@@ -21,7 +21,8 @@ StackHandle to_stack(Index count, Index n, const py::list& pieces, const LayoutH
     const auto piece = py::cast<py::tuple>(item);
     handle.stack.terms.push_back(
         {py::cast<OperatorHandle&>(piece[0]),
-         piece[2].is_none() ? MapHandle{} : py::cast<MapHandle&>(piece[2].attr("_native"))});
+         piece[2].is_none() ? MapHandle{} : py::cast<MapHandle&>(piece[2].attr("_native")),
+         py::cast<int>(piece[1])});
   }
   return handle;
 }

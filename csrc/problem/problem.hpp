@@ -5,10 +5,21 @@
 
 namespace psplit {
 
+// Bits that tell the layout about an operator. psplit._terms.pieces has the same, and explains
+// them.
+struct Role {
+  static constexpr int kProx = 0, kForward = 1 << 0, kTwoSteps = 1 << 1, kSloped = 1 << 2;
+  static constexpr int kSet = 1 << 3, kBox = 1 << 4, kRow = 1 << 5, kL1 = 1 << 6, kGroups = 1 << 7;
+  static constexpr int kVariation = 1 << 8, kUniform = 1 << 9, kConic = 1 << 10;
+};
+
+inline constexpr Index kFusedRows = 2;  // as many as have a joint prox with bounds
+
 // op(map x).
 struct Term {
   OperatorPtr op;
   MapPtr map;
+  int role = Role::kProx;
 };
 
 // Whether the term acts on x itself or on some of its entries.

@@ -24,6 +24,7 @@ struct Each {
 struct StackedTerm {
   Each<Operator> op;
   Each<LinearMap> map;
+  int role;
 
   bool varies() const { return op.varies() || map.varies(); }
 };
@@ -42,7 +43,7 @@ struct Stack {
     problem.terms.resize(terms.size());
     try {
       for (Index i = 0; i < length(terms); ++i)
-        problem.terms[i] = {terms[i].op.of(k), terms[i].map.of(k)};
+        problem.terms[i] = {terms[i].op.of(k), terms[i].map.of(k), terms[i].role};
     } catch (const std::invalid_argument&) {
       return false;
     }

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.each import aligned
 from psplit._inputs.labels import Labels, index_of, leading
 from psplit._maps.linear_map import as_map, compose, native_of
-from psplit._planning.fusion import Recipe, fuse, single
-from psplit._planning.layout import GROWTH, BlockSpec
 from psplit._storage import Stored
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.problem import Problem
 from psplit._terms.term import Term
+
+_GROWTH = 1.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Block(Stored):
     alpha: float | None = None
     rho: float | None = None
     backtrack: bool | None = None
-    growth: float = GROWTH
+    growth: float = _GROWTH
 
     def __post_init__(self) -> None:
         for name in ("prox", "smooth"):
@@ -100,25 +101,34 @@ def as_sum(blocks: Sequence[Block]) -> Problem:
     )
 
 
-def _prox_recipe(own: list[Piece], first: int, size: int, what: str, direct: bool) -> Recipe:
+class _BlockSpec(NamedTuple):
+    """One block, as `csrc/problem/problem.hpp` reads it. Pieces are named by their index."""
+
+    prox: _core.Recipe = _core.Recipe()
+    smooth: tuple[int, ...] = ()
+    carrier: int = -1  # the piece whose map is the block's G
+    map: _core.Map | None = None
+    inner: tuple[_core.Map | None, ...] = ()
+    alpha: float | None = None
+    rho: float | None = None
+    growth: float = _GROWTH
+    backtrack: bool = True
+
+
+def _prox_recipe(own: list[Piece], first: int, size: int, what: str, direct: bool) -> _core.Recipe:
     if not all(piece.op.has_prox() for piece in own):
         raise ValueError(f"{what}: prox has a term with no prox; pass that term as smooth")
-    if len(own) <= 1:
-        return single(first) if own else Recipe()
-    indices = range(first, first + len(own))
-    recipe = fuse(
-        [own[0]] * first + own, [i for i in indices if direct or not own[i - first].map], size
-    )
-    if len(recipe.members()) < len(own):
+    recipe = _core.joint_prox(own, first, size)
+    if recipe is None or (not direct and len(own) > 1 and any(piece.map for piece in own)):
         raise ValueError(f"{what}: the terms of prox have no joint prox; give each its own block")
     return recipe
 
 
 def lay_out_blocks(
     blocks: Sequence[Block], n: int, method: str
-) -> tuple[list[BlockSpec], list[tuple[Piece, ...]]]:
+) -> tuple[_core.Layout, list[tuple[Piece, ...]]]:
     """Return the blocks as given, and the pieces of each term of `as_sum(blocks)`."""
-    specs: list[BlockSpec] = []
+    specs: list[_BlockSpec] = []
     expansions: list[tuple[Piece, ...]] = []
     count = 0
     for index, block in enumerate(blocks):
@@ -146,7 +156,7 @@ def lay_out_blocks(
                 f"{what}: prox acts through a linear map, so it needs a block of its own"
             )
         specs.append(
-            BlockSpec(
+            _BlockSpec(
                 prox=_prox_recipe(backward, count, size, what, G is None),
                 smooth=tuple(range(count + len(backward), count + len(backward) + len(forward))),
                 carrier=count if carried else -1,
@@ -163,5 +173,5 @@ def lay_out_blocks(
             tuple(p._replace(map=compose(p.map, G)) for p in ps) for part in own for ps in part
         ]
     if specs[-1].map or specs[-1].carrier >= 0:
-        specs.append(BlockSpec())
-    return specs, expansions
+        specs.append(_BlockSpec())
+    return _core.Layout(specs), expansions

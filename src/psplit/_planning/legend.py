@@ -10,7 +10,6 @@ import numpy as np
 from psplit import _core
 from psplit._inputs.arrays import Vector
 from psplit._inputs.each import PerProblem
-from psplit._planning.layout import BlockSpec
 from psplit._planning.merging import Conversion, Merged
 from psplit._terms.pieces import Piece
 from psplit._terms.term import Term
@@ -26,17 +25,17 @@ class Form:
         self,
         terms: Sequence[Term],
         expansions: Sequence[tuple[Piece, ...]],
-        blocks: list[BlockSpec],
+        layout: _core.Layout,
         unfused: Sequence[int] = (),
         merges: Sequence[Merged] = (),
     ) -> None:
         self.names = [term._name for term in terms]
         self.owners = [k for k, pieces in enumerate(expansions) for _ in pieces]
         self.merges = dict(enumerate(merges, len(self.owners)))  # by piece: they come last
-        self.layout = _core.Layout(blocks)
+        self.layout = layout
         self.unfused = unfused
         self.last_legend: Legend | None = None  # which the next problem can often share
-        self.blocks = [(b.prox.members(), b.smooth, b.carrier >= 0 or bool(b.map)) for b in blocks]
+        self.blocks = layout.blocks()
 
     def name(self, pieces: Sequence[int], joiner: str = " and ") -> str:
         owners = sorted({self.owners[i] for i in pieces if i not in self.merges})

@@ -9,7 +9,6 @@ from psplit import _core
 from psplit._inputs.labels import Labels, leading
 from psplit._options import Options
 from psplit._planning.blocks import Block, aligned_blocks, as_sum, lay_out_blocks
-from psplit._planning.layout import lay_out
 from psplit._planning.legend import Form, Legend
 from psplit._planning.merging import MANY, merge
 from psplit._planning.variable import length_of_variable
@@ -52,8 +51,7 @@ def _merge_terms(terms: Sequence[Term], n: int) -> tuple[list[Piece], Form] | No
     if not merges:
         return None
     flat = [piece for pieces in expansions for piece in pieces] + merged
-    blocks, unfused = lay_out(flat, n, fusing=True, by_kind=True)
-    return flat, Form(terms, expansions, blocks, unfused, merges)
+    return flat, Form(terms, expansions, *_core.lay_out(flat, n, True, True), merges)
 
 
 def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
@@ -78,7 +76,7 @@ def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list
         return found
     form = _forms.get(tuple(key)) if lasting else None
     if form is None:
-        form = Form(terms, expansions, *lay_out(flat, n, fusing=fusing, by_kind=auto))
+        form = Form(terms, expansions, *_core.lay_out(flat, n, fusing, auto))
         if lasting:
             if len(_forms) >= _MOST_FORMS:
                 _forms.clear()
@@ -138,8 +136,8 @@ def make_draft(
     n = length_of_variable(terms, start, start_name)
     verbatim = blocks is not None and options.method != "auto"
     if blocks is not None and verbatim:
-        specs, expansions = lay_out_blocks(blocks, n, options.method)
-        pieces, form = [p for own in expansions for p in own], Form(terms, expansions, specs)
+        layout, expansions = lay_out_blocks(blocks, n, options.method)
+        pieces, form = [p for own in expansions for p in own], Form(terms, expansions, layout)
     else:
         pieces, form = _expand_terms(terms, n, options)
     for i in form.unfused:

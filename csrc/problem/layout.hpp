@@ -1,0 +1,31 @@
+// Assigning terms to blocks: which have a cheap joint prox, and which need a block of their own.
+#pragma once
+
+#include "problem/problem.hpp"
+
+namespace psplit {
+
+// All that a layout depends on.
+struct Outline {
+  int role;
+  bool is_mapped;
+  const Indices* picked = nullptr;  // if the map is a selection
+  bool has_unfused = false;         // it takes another form, behind a map, if it is not fused
+};
+
+// The recipe that covers the most candidates; in a tie, the one with constraints.
+Recipe fuse(std::span<const Outline> terms, const Indices& candidates, Index n);
+
+struct Arrangement {
+  Layout layout;
+  Indices unfused;  // the terms that are to take their other form
+};
+
+// Forward steps go in the last block. With `by_kind`, operators that need two of them get blocks of
+// their own, unless there are no others.
+Arrangement lay_out(std::span<const Outline> terms, Index n, bool fusing, bool by_kind);
+
+// For terms that the solver has made itself.
+void lay_out(Problem& problem, bool fusing);
+
+}  // namespace psplit
