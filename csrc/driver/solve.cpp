@@ -176,7 +176,7 @@ void Solve::check() {
 
 void Solve::judge_point(Evidence evidence) {
   if (!point_) point_.emplace(problem_);
-  point_->is_balanced = point_->is_interior = false, point_->farkas.clear();
+  point_->is_balanced = point_->is_interior = point_->is_moved = false, point_->farkas.clear();
   point_->ray.clear(), point_->unsnapped.clear();
   point_->x.resize(problem_.n);
   method_->report(*point_);

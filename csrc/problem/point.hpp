@@ -11,6 +11,7 @@ struct Point {
   Vec x;
   std::vector<Vec> p, y;
   double penalty = 1;        // the y came from differences of points times about this
+  bool is_moved = false;     // a Newton system has moved the y, perhaps off their graphs
   bool is_interior = false;  // the y are a barrier's, and so only near their graphs
   bool is_balanced = false;  // a sparse factor has made the y cancel as nearly as one can
 

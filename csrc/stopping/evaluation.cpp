@@ -86,15 +86,17 @@ Evaluation::Evaluation(const Scales& sizes, const Point& given)
     if (term.op->traits().affine && !term.op->traits().nonnegative)
       linear_size = std::max(linear_size, size);
     terms[i] = evaluate_term(*term.op, a, p, y);
-    // A barrier's dual is off the graph, by what Fenchel's inequality shows.
-    const bool is_interior =
-        point.is_interior &&
-        (term.op->as<Conic>() || (term.op->as<Conjugable>() && !term.op->traits().has_gradient));
-    if (const auto* own = term.op->as<Conjugable>(); own && is_interior) {
+    // Fenchel's inequality shows how far a dual is off its graph.
+    const auto* own = term.op->as<Conjugable>();
+    const bool has_conjugate_kinks = own && !term.op->traits().has_gradient;
+    const bool is_interior = point.is_interior && (term.op->as<Conic>() || has_conjugate_kinks);
+    if (own && (is_interior || (point.is_moved && has_conjugate_kinks))) {
       const Scratch kept(length(y));
       copy(y, kept);
       own->to_dual_domain(kept);
       terms[i].known = std::abs(terms[i].value - own->minorant(kept, a));
+      add_scaled(-1, y, kept);
+      stray = greater(stray, dual_norm(kept, sizes.rows(i)));
     }
     value += terms[i].value;
     parts += std::abs(terms[i].value);

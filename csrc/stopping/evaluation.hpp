@@ -29,6 +29,7 @@ struct Evaluation {
   double known = 0;
   double x_size, y_size = 0, slope;  // norms of x, of the largest dual and of v, in the metric
   double objective_slope = 0;        // the same for the terms that are not constraints
+  double stray = 0;                  // the most that a moved dual is outside its domain
   double linear_size = 0;  // the same for the duals of linear and quadratic terms that have a slope
   double primal = 0;       // the largest relative distance from a to p
 

@@ -173,7 +173,7 @@ class Trial {
     const Infeasibility infeasibility = measure_infeasibility(at_, evidence_.tol / 1e3);
     verdict_.violation = infeasibility.worst;
     verdict_.primal = std::max(at_.primal, infeasibility.worst);
-    if (at_.point.is_interior)
+    if (at_.point.is_moved)
       verdict_.primal = std::max(verdict_.primal, lesser(ratio(at_.known, size_), 1));
     price_ = infeasibility.price;
     measure_residual();
@@ -216,7 +216,8 @@ class Trial {
     blur_ = at_.y_size > 0 ? kEps * at_.x_size * at_.point.penalty * metric.min() : 0;
     const double slope = at_.slope + blur_;
     const double typical = std::max(std::sqrt(curvature_ * at_.parts), mean_slope(at_));
-    verdict_.dual = ratio(slope, std::max({at_.y_size, curvature_ * at_.x_size,
+    verdict_.dual =
+        ratio(slope + at_.stray, std::max({at_.y_size, curvature_ * at_.x_size,
                                            typical < kInf ? kShareOfSlope * typical : 0}));
     double way = at_.x_size / kGuessDivisor;
     if (const Scratch drift(length(evidence_.earlier)); !drift.empty()) {
@@ -324,7 +325,7 @@ class Trial {
     lower(verdict_.gap, proven + rounding);
     lower(verdict_.estimate, estimate + rounding);
     lower(verdict_.guess, std::min({guess_, proven, estimate}));
-    if (at_.point.is_interior)
+    if (at_.point.is_moved)
       verdict_.primal = std::max(
           {at_.primal, verdict_.violation, std::min(verdict_.primal, ratio(at_.known, nothing))});
     if (!nonnegative) return;

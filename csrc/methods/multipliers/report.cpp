@@ -81,6 +81,7 @@ void Multipliers::balance_duals(Point& point) {
       !is_factored_ || system_->kind() == NormalSystem::Kind::iterative || (is_rough() && !covered);
   balance_blocks(useless ? 0 : dual_ < kNearlyBalanced || is_rough() ? 1 : 2);
   point.is_balanced = !useless && has_barriers_ && !is_dense(), point.is_interior = has_barriers_;
+  point.is_moved = true;
   for (Index i = 0; covered && i < length(components_); ++i) {
     if (const auto* own = components_[i].op.as<Conjugable>())
       own->to_dual_domain(system_->blocks[i].dual);
