@@ -27,6 +27,8 @@ constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at th
 constexpr double kBoundMargin = 64;
 // Where that is over this share of the objective, fewer do.
 constexpr double kMostMargin = 1e-6, kLeastMargin = 2;
+// Times tol: the share of the objective that is left for rounding inside the terms' own functions.
+constexpr double kUnseenMargin = 1e-4;
 // Beyond this share of the objective in rounding, x may have run along a ray that looks flat.
 constexpr double kMostRounding = 1e-2;
 // Duals this many times the slope of the objective hide it in their rounding.
@@ -269,7 +271,7 @@ class Trial {
           {evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
            rounding > kMostRounding * size_
                ? -kInf
-               : at_.objective() - gap_.amount - rounding -
+               : at_.objective() - gap_.amount - rounding - kUnseenMargin * evidence_.tol * size_ -
                      clip(kMostMargin * size_, kLeastMargin * rounding, kBoundMargin * rounding)});
     }
     // Broken constraints may have put the objective below the optimum.
