@@ -58,7 +58,7 @@ void Incumbent::weigh_against_history(Verdict& latest) {
 }
 
 void Incumbent::overrule(Verdict& judged) const {
-  if (estimates_refuted_) judged.estimate = kInf;
+  if (estimates_refuted_ || judged.objective > lowest_) judged.estimate = kInf;
   // Parts that cancel excuse an error, but not where x has only run away from a better point.
   if (judged.uncancelled > kObjectiveTolerance * tol_ && judged.objective > lowest_ &&
       judged.error() <= kObjectiveTolerance * tol_)
