@@ -12,6 +12,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions import Chain, Complex2Real, Dgp2Dcp, EvalParams, Solution
 from cvxpy.reductions.complex2real import complex2real
@@ -36,6 +37,8 @@ _IGNORED = (
     *("solver_verbose", "bibtex"),
 )
 _SAME_VALUE = 1e-5
+_DEFAULT_TOL, _ROW = 1e-6, 10  # a constraint is promised to hold to this many times tol
+_CLOSER = 1e-3  # times tol, for a second solve where it does not
 _REFUSED = ("requires_grad", "nlp")
 _POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
@@ -98,6 +101,14 @@ def _store(problem: Any, solution: Any) -> None:
     is_off = not math.isclose(problem.value, solution.opt_val, rel_tol=_SAME_VALUE)
     if not np.isfinite(problem.value) or (is_off and solution.status == cp.OPTIMAL):
         vars(problem)["_value"] = solution.opt_val
+
+
+def _is_broken(constraint: Any, share: float) -> bool:
+    with np.errstate(all="ignore"), contextlib.suppress(AssertionError, np.linalg.LinAlgError):
+        values = (arg.value for arg in constraint.args)
+        left, right = (v.toarray() if scipy.sparse.issparse(v) else v for v in values)
+        return bool(np.any(left - right > share * np.maximum(1, np.abs(right))))
+    return False
 
 
 @_within_recursion_limit()
@@ -195,6 +206,10 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     warns = options.pop("warn", True)
     result = ps.solve(total, warn=False, **options)
     value = unpack(result)
+    tol = options.get("tol", _DEFAULT_TOL)
+    if any(_is_broken(c, _ROW * tol) for c in _translations[problem].steep if result.success):
+        closer = ps.solve(total, warn=False, **(options | {"tol": tol * _CLOSER}))
+        value = unpack(result := closer) if closer.success else value
     _last_results[problem] = result
     if warns and problem.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         warnings.warn(

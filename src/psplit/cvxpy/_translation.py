@@ -25,6 +25,7 @@ from ._trees import kind, nodes, parameters_of, shaped_as, valued, without_param
 from ._variables import Variables, is_symmetric
 
 Weights = Callable[[], Vector]  # of each entry of an expression, at the parameters' present values
+_STEEP_CONES = {"PSD", "ExpCone", "PowCone3D", "PowConeND"}
 
 
 @dataclasses.dataclass
@@ -77,12 +78,18 @@ class Translation:
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.is_reusable = True  # false once the value of a parameter is part of the structure
         self.parameters = parameters_of(problem)
+        # The constraints whose cones may hold to the tolerance where they themselves do not.
+        self.steep: list[Any] = []
         self._items: list[_Item] = []
         self._affinity: dict[int, tuple[Any, bool]] = {}  # holds each expression, to keep its id
         self._definite: set[int] = set()  # variables that a term holds symmetric and semidefinite
         self._add_objective(problem.objective.expr, lambda: np.array([self.sign]), False)
         for constraint in {own.id: own for own in problem.constraints}.values():
+            before = len(self._items)
             self._add_constraint(constraint)
+            cones = (kind(item.constraint) for item in self._items[before:-1])
+            if kind(constraint) == "Inequality" and not _STEEP_CONES.isdisjoint(cones):
+                self.steep.append(constraint)
         args = (arg for item in self._items for arg in item.args)
         plain = (arg.expression if type(arg) is Symmetrised else arg for arg in args)
         found = (variable for arg in plain for variable in arg.variables())
