@@ -109,6 +109,16 @@ def _refutes(problem, known):
     return (known.status == "infeasible" or gain > 0) and max(others, default=0) <= 1e-8
 
 
+def _falls_far_below(problem, known):
+    """Clarabel can stop on the way down a logarithm, which has no ray."""
+    boxed = [cp.abs(v) <= 1e6 for v in problem.variables()]
+    with contextlib.suppress(cp.SolverError):
+        cp.Problem(problem.objective, problem.constraints + boxed).solve(method="psplit")
+        lower = known.optimum - _sign(problem) * 0.1 * (1 + abs(known.optimum))
+        return _refutes(problem, Reference("optimal", lower))
+    return False
+
+
 def _fault_at_optimum(problem, known):
     result, optimum = problem.solver_stats.extra_stats, known.optimum
     if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
@@ -162,6 +172,13 @@ def grade(problem, known, **options):
     else:
         fault = _fault_at_optimum(problem, known) if known.status == "optimal" else None
     is_better = problem.status == "optimal" and (fault or "").startswith(("the value", "optimal"))
+    if is_better and known.status == "infeasible":  # only a point with more digits refutes that
+        with contextlib.suppress(cp.SolverError):
+            problem.solve(method="psplit", warn=False, **options | {"tol": 1e-10})
     if is_better and _refutes(problem, known):
+        return "unknown"
+    if (problem.status, known.status) == ("unbounded", "optimal") and _falls_far_below(
+        problem, known
+    ):
         return "unknown"
     return f"false: {fault}" if fault else "solved"
