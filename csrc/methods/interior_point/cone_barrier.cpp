@@ -189,8 +189,10 @@ class ConeBarrier final : public Barrier {
       const double top = 2 * square(w[0]) - 1, across = 2 * w[0] * tail_dot(w, ds);
       if (kind_ == Kind::norms) ds[0] = (q_[c.begin] / c.inverse_eta_squared - across) / top;
       if (kind_ == Kind::l2_ball) {
+        // From the rest of dz, since a large W would magnify the error in ds.
+        const double moved = 2 * w[0] * (tail_dot(w, c.of(q_)) - tail_dot(w, dz));
         ds[0] = aim.residuals * (c.level - s_[c.begin]);
-        dz[0] = q_[c.begin] - c.inverse_eta_squared * (top * ds[0] + across);
+        dz[0] = q_[c.begin] - (c.inverse_eta_squared * ds[0] + moved) / top;
       }
       most = {greater(most.primal, inverse_reach_in_cone(c.of(s_), ds)),
               greater(most.dual, inverse_reach_in_cone(c.of(z_), dz))};
