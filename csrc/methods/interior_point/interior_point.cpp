@@ -401,7 +401,7 @@ Progress InteriorPoint::advance() {
   };
   if (steps_ == 0) {
     weigh_barriers();
-    if (!(is_warm_ && degree_ > 0 && start_warm()) && !start_cold()) return give_up();
+    if (!(is_warm_ && start_ && degree_ > 0 && start_warm()) && !start_cold()) return give_up();
   }
   regularise(error_);
   find_curvatures();

@@ -88,6 +88,18 @@ bool is_dear(double factor, const Problem& problem) {
   return problem.cost() > kLeastKrylovPass && factor > kDearNewtonFactor * problem.cost();
 }
 
+// Newton steps come down an exponential by a factor of e each, so the origin can be far nearer.
+bool is_far_up_a_loss(const Problem& problem, In x) {
+  return std::ranges::any_of(problem.terms, [&](const Term& term) {
+    const Traits& traits = term.op->traits();
+    if (!traits.has_gradient || traits.affine || traits.opaque || !traits.has_value) return false;
+    const Scratch a(problem.size_of(term));
+    fill(a, 0);
+    const double at_origin = term.op->value(a);
+    return at_origin > 0 && kEps * term.op->value(image(term.map, x, a)) > at_origin;
+  });
+}
+
 }  // namespace
 
 double Multipliers::least_step_cost(const Task& task, bool with_barriers) {
@@ -133,7 +145,8 @@ Multipliers::Multipliers(const Task& task, const Start& given, bool with_barrier
       damping_(kFirstDamping) {
   const Problem& problem = problem_;
   Point start(problem);
-  if (!given.x.empty()) start_residual_ = point_at(problem, task.scaling, given, start);
+  const bool has_start = !given.x.empty() && !is_far_up_a_loss(problem, given.x);
+  if (has_start) start_residual_ = point_at(problem, task.scaling, given, start);
   x_ = z_ = start.x;
   std::vector<SystemBlock> blocks;
   for (Index i = 0; i < length(problem.terms); ++i) add_components(i, with_barriers, start, blocks);
@@ -148,7 +161,7 @@ Multipliers::Multipliers(const Task& task, const Start& given, bool with_barrier
   }
   system_ = NormalSystem::reusing(context_.workspace, std::move(blocks), problem.n);
   set_scales(start);
-  if (!given.x.empty()) start_ = std::move(start);
+  if (has_start) start_ = std::move(start);
 }
 
 Multipliers::~Multipliers() { context_.workspace.keep(std::move(system_)); }
