@@ -33,9 +33,10 @@ def test_reciprocals_that_share_a_budget(budget):
     assert_proven(cp.Problem(shares, [cp.sum(x) == budget]), 36 / budget)
 
 
-def test_a_limit_on_a_reciprocal():
+@pytest.mark.parametrize("limit", [1e-5, 1e-6, 1e-7])
+def test_a_limit_on_a_reciprocal(limit):
     y = cp.Variable()
-    assert_proven(cp.Problem(cp.Minimize(y), [cp.inv_pos(y) <= 1e-5]), 1e5)
+    assert_proven(cp.Problem(cp.Minimize(y), [cp.inv_pos(y) <= limit]), 1 / limit)
 
 
 @pytest.mark.parametrize("frequency", [1, 500, 5000])

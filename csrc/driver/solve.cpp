@@ -35,6 +35,11 @@ constexpr Index kLeastProbes = 12;  // after one that was too short to have met 
 constexpr double kOverrun = 0.1;
 struct OutOfTime {};
 
+bool is_conclusive(Status status) {
+  using enum Status;
+  return status == solved || status == infeasible || status == unbounded || status == stopped;
+}
+
 }  // namespace
 
 Solve::Solve(const Problem& problem, const Start& start, const Settings& settings,
@@ -55,7 +60,7 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
   guarded([&] {
     context_.scaling = std::make_shared<Scaling>(equilibrate(problem));
     scales_.emplace(problem, *context_.scaling);
-    if (solve_balanced()) return;
+    if (solve_balanced({})) return;
     check_convexity(0);
     method_ = make_method(problem, start, context_, [this]() -> std::optional<Start> {
       if (!incumbent_.has_point()) return std::nullopt;
@@ -164,6 +169,8 @@ void Solve::check() {
     if (is_last || is_enough || work + step_work_ > goal_.deadline() || gains_.outlasts(kSettled))
       end(Status::solved);
   } else if ((k_ >= kProbingIterations || progress_.stuck) && solve_with_differences()) {
+  } else if (progress_.stuck && !std::exchange(has_been_stuck_, true) &&
+             solve_balanced(point_->x)) {
   } else if (gains_.outlasts(kStalled)) {
     end(Status::stalled);
   } else if (progress_.stuck || progress_.diverges || halvings_.outlasts(kSlow)) {
@@ -288,13 +295,14 @@ void Solve::solve_instead(const Problem& other, const Start& start) {
   last.time = seconds_since(began_);
 }
 
-bool Solve::solve_balanced() {
+bool Solve::solve_balanced(In x) {
   if (settings_.method != "auto" || !settings_.uses("equilibration") ||
       !settings_.uses("balancing"))
     return false;
-  const std::optional<Balanced> balanced = balance_cones(problem_, context_.scaling->metric);
+  const std::optional<Balanced> balanced = balance_cones(problem_, context_.scaling->metric, x);
   if (!balanced) return false;
   solve_instead(balanced->problem, start_);
+  if (!x.empty() && !is_conclusive(instead_->status)) return instead_.reset(), ended_ = false;
   instead_->used.insert("equilibration");
   for (Index i = 0; i < length(instead_->duals); ++i) {
     if (balanced->changes[i])
@@ -326,10 +334,7 @@ void Solve::solve_cold() {
       count_nonzero(start_.x) == 0 || k_ >= settings_.max_iter)
     return;
   solve_instead(problem_, {});
-  const Status status = instead_->status;
-  if (status != Status::solved && status != Status::infeasible && status != Status::unbounded &&
-      status != Status::stopped)
-    instead_.reset();
+  if (!is_conclusive(instead_->status)) instead_.reset();
 }
 
 // After an interrupt or a breakdown, the method's own residuals stand in for a check.

@@ -75,7 +75,7 @@ class Solve {
   void end(Status status);
   void solve_instead(const Problem& other, const Start& start);
   bool solve_with_differences();
-  bool solve_balanced();
+  bool solve_balanced(In x);
   void solve_cold();
   void offer_unchecked_point();
   void take_gradients_at_x();
@@ -105,6 +105,7 @@ class Solve {
   double step_work_ = 0, watching_time_ = 0;
   Index k_ = 0, checked_at_ = -1, next_notice_ = 1;
   bool is_cheap_ = true, ended_ = false, has_probed_ = false, has_overflowed_ = false;
+  bool has_been_stuck_ = false;
 };
 
 }  // namespace psplit

@@ -17,8 +17,10 @@ double rounded(double factor) { return std::exp2(std::round(std::log2(factor)));
 // The change T of one term's cones. It shrinks nothing, so no violation is hidden by it.
 class ConeChange {
  public:
-  ConeChange(const Term& term, const ConicPart& part, const Param& metric)
+  ConeChange(const Term& term, const ConicPart& part, const Param& metric, In x)
       : G_(*term.map), part_(part), metric_(metric), squares_(G_.rows()) {
+    if (!x.empty()) G_.apply(x, at_x_ = Vec(G_.rows()));
+    for (Index r = 0; r < length(at_x_); ++r) at_x_[r] -= part.center[r];
     const Scratch d(G_.cols());
     each(length(d), [out = d.view()](Index j, double value) { out[j] = value; }, metric);
     apply_squared(term.map, d, squares_);
@@ -32,7 +34,8 @@ class ConeChange {
     for (Index k = 0; k + 1 < length(starts); ++k) {
       if (part.kind == ConicPart::Kind::cone) boost({starts[k], starts[k + 1]});
       if (part.kind == ConicPart::Kind::power) stretch(starts[k], part.upper[k]);
-      if (part.kind == ConicPart::Kind::semidefinite) congruence();
+      // A diagonal that vanishes at a point is usual, and says nothing of units.
+      if (part.kind == ConicPart::Kind::semidefinite && x.empty()) congruence();
     }
   }
 
@@ -57,7 +60,9 @@ class ConeChange {
     if (std::isnan(x_squared_)) return center == 0 ? std::sqrt(squares) : std::nan("");
     return std::sqrt(squares + square(center) / x_squared_);
   }
-  double size_of(Index r) const { return size_of(squares_[r], part_.center[r]); }
+  double size_of(Index r) const {
+    return at_x_.empty() ? size_of(squares_[r], part_.center[r]) : std::abs(at_x_[r]);
+  }
 
   static bool are_uneven(double a, double b) {
     return std::isnormal(a / b) && greater(a / b, b / a) > kUnevenCone;
@@ -92,6 +97,7 @@ class ConeChange {
 
   // The size of the head plus `sign` times row r.
   double size_of_sum(Index head, Index r, double sign) {
+    if (!at_x_.empty()) return std::abs(at_x_[head] + sign * at_x_[r]);
     const SparseRows& rows = entries();
     sum_.resize(G_.cols());
     rows.along(head, [&](Index j, double entry) { sum_[j] += entry; });
@@ -126,13 +132,13 @@ class ConeChange {
   const Scratch squares_;  // of the rows
   double x_squared_;       // the size of x that the offsets suggest
   std::optional<SparseRows> entries_;
-  Vec diagonal_, sum_;
+  Vec at_x_, diagonal_, sum_;
   std::map<Index, std::pair<Index, double>> mixed_;  // the other entry in a row of T
 };
 
 }  // namespace
 
-std::optional<Balanced> balance_cones(const Problem& problem, const Param& metric) {
+std::optional<Balanced> balance_cones(const Problem& problem, const Param& metric, In x) {
   std::optional<Balanced> balanced;
   for (Index i = 0; i < length(problem.terms); ++i) {
     const Term& term = problem.terms[i];
@@ -144,7 +150,7 @@ std::optional<Balanced> balance_cones(const Problem& problem, const Param& metri
     if (!parts[0].is_cone() || parts[0].map ||
         cost_of_entries(*term.map) > kMostEntryPasses * term.map->cost())
       continue;
-    ConeChange change(term, parts[0], metric);
+    ConeChange change(term, parts[0], metric, x);
     if (!change.is_needed()) continue;
     if (!balanced) balanced = {problem, std::vector<MapPtr>(problem.terms.size())};
     const SparseRows T = change.matrix();

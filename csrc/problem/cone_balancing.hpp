@@ -13,6 +13,7 @@ struct Balanced {
 };
 
 // Empty if the rows of every cone are of like sizes, in the metric of x.
-std::optional<Balanced> balance_cones(const Problem& problem, const Param& metric);
+// The sizes of a cone's entries are those at x or, if that is empty, those that the data suggest.
+std::optional<Balanced> balance_cones(const Problem& problem, const Param& metric, In x);
 
 }  // namespace psplit
