@@ -130,7 +130,11 @@ def squared_hinge(rng, n, s):
 @row(LOSSES)
 def poisson(rng, n, s):
     y, w = rng.poisson(3, n), _weights(rng, n)
-    return _in_units(ps.Poisson(y, w), n, s), lambda v: _total(w, cp.exp(v) - cp.multiply(y, v))
+
+    def twin(v):  # an exponential of no weight would still stop Clarabel on its way along a ray
+        return _total(w, cp.exp(cp.multiply(w > 0, v)) - cp.multiply(y, v))
+
+    return _in_units(ps.Poisson(y, w), n, s), twin
 
 
 @row(LOSSES)

@@ -126,7 +126,9 @@ class Case:
             # Given an objective, it may mistake one for the other, or a steep problem for either.
             domain = [c for c in objective.domain if c.is_dcp()]
             alone = catalogue.clarabel(cp.sum_squares(self.x), constraints + domain)[0]
-            agrees = status == "unbounded" and alone == "optimal"
+            # An entropy of x itself outgrows any slope, if only beyond Clarabel's reach.
+            is_held = ("neg_entropy", None) in self.recipe.terms
+            agrees = status == "unbounded" and alone == "optimal" and not is_held
             status = status if agrees else alone if alone == "infeasible" else "unknown"
         if status != "optimal":
             return status, optimum, None
