@@ -129,6 +129,7 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("cvxpy", 5000370),  # a sparse constant that is broadcast
         ("cvxpy", 6003355),  # a cone that holds where its atom, at a domain's edge, does not
         ("planted", 6001119),  # an estimate far above an earlier point
+        ("planted", 7010054),  # an estimate with large residuals
         ("planted", 6007561),  # rounding inside a conjugate
         ("random", 6005860),  # duals that cancel, but are no subgradients
         ("random", 6008552),  # duals outside their domain

@@ -7,6 +7,8 @@ constexpr double kRoundedViolation = 1e-13;
 constexpr double kExactTol = 1e-9;  // the least tol that a fixed point is held to
 // An estimate is refuted by a feasible point that is lower by this many times the error it claimed.
 constexpr double kRefutingFall = 10;
+// Of the residual that a proof may have. Far from a solution, an estimate misses weak directions.
+constexpr double kEstimatedShare = 0.02;
 
 double residual_of(const Verdict& verdict) { return std::max(verdict.primal, verdict.dual); }
 
@@ -14,9 +16,12 @@ double residual_of(const Verdict& verdict) { return std::max(verdict.primal, ver
 
 void Incumbent::offer(Point& point, Verdict& latest, bool exact, bool passing) {
   weigh_against_history(latest);
-  const bool solved = exact ? tol_ == 0 || latest.is_within(std::max(tol_, kExactTol))
-                            : tol_ > 0 && latest.is_within(tol_) &&
-                                  (latest.at_floor || residual_of(latest) <= fair_);
+  const bool is_proven = latest.gap <= kObjectiveTolerance * tol_;
+  const bool solved = exact
+                          ? tol_ == 0 || latest.is_within(std::max(tol_, kExactTol))
+                          : tol_ > 0 && latest.is_within(tol_) &&
+                                (latest.at_floor ||
+                                 residual_of(latest) <= (is_proven ? 1 : kEstimatedShare) * fair_);
   if (!(latest.violation < kInf) && !all_finite(point.x)) return;
   if (has_point() && !is_better(latest, solved)) return;
   const bool is_long = length(point.x) >= kLongVariable;
