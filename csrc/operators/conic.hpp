@@ -26,6 +26,7 @@ struct ConicPart {
   Indices start, members;  // of the groups
   Param smoothing = kZeros;
   OperatorPtr function;
+  double constant = 0;  // added to kinks
 
   bool is_cone() const {
     return kind == Kind::cone || kind == Kind::exponential || kind == Kind::power ||

@@ -97,6 +97,7 @@ class Scaled final
       if (part.is_set()) continue;
       part.lower = part.lower.times(c_);
       part.upper = part.upper.times(c_);
+      part.constant *= c_;
       part.smoothing = part.smoothing.times(1 / c_);
     }
     return parts;

@@ -173,6 +173,10 @@ bool PiecewiseQp::read(const Problem& problem, std::span<const Change> changes, 
     read_rows(term, reading, rows);
   }
   if ((!kkt || first_varying < n) && !read_coordinates(problem)) return fail();
+  constant = 0;
+  for (const Reading& reading : readings_) {
+    for (const ConicPart& part : reading.parts) constant += part.constant;
+  }
   hessian_uses = H ? 1 : hessian_uses + 1;
   if (H ||
       (copied && rows_ > 0 && std::memcmp(rows.data(), kkt->given.data(), rows.size_bytes()) != 0))

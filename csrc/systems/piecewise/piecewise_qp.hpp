@@ -32,6 +32,7 @@ class PiecewiseQp {
 
   std::shared_ptr<const Kkt> kkt;
   Subdifferentials subdiffs;
+  double constant = 0;      // what the terms have beyond those
   Index first_varying = 0;  // the subdifferentials before this one are the same for the whole stack
   Index hessian_uses = 0;   // the problems in a row that have had this one
 
