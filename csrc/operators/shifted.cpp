@@ -6,13 +6,14 @@
 namespace psplit {
 namespace {
 
-class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian,
-                                          ProxJacobian, Conjugable, Conic, Congruent, Polyhedral> {
+class Shifted final
+    : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable,
+                          Conic, Congruent, Polyhedral, Restrictable> {
  public:
   Shifted(Param c, OperatorPtr f) : OperatorWith(f->traits()), c_(std::move(c)), f_(std::move(f)) {
     adopt_size(*f_);
-    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic, Congruent>(
-        *f_);
+    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic, Congruent,
+                  Restrictable>(*f_);
     offer_only_if<Measurable>(!has_full_domain(*f_));
     offer_only_if<Polyhedral>(f_->as<Polyhedral>() && !c_.uniform());
     fix_sizes(c_);
@@ -65,6 +66,20 @@ class Shifted final : public OperatorWith<Domain, Measurable, Curved, MatrixForm
     f_->prox(moved, step, x);
     f_->as<ProxJacobian>()->envelope_hessian(moved, step, x, W);
   }
+
+  // Unless it is separable, the coordinates that are left out must have no offset.
+  OperatorPtr restricted(const Indices& keep) const override {
+    const Param kept = c_.pick(keep);
+    const auto count_moved = [](const Param& c) {
+      return c.uniform() ? 0
+                         : sum(c.size(), [](Index, double own) { return own != 0 ? 1.0 : 0.0; }, c);
+    };
+    const bool is_whole = c_.uniform() ? c_[0] == 0 : count_moved(kept) == count_moved(c_);
+    const OperatorPtr part =
+        is_whole || traits().separable ? psplit::restricted(*f_, keep) : nullptr;
+    return part ? std::make_shared<Shifted>(kept, part) : nullptr;
+  }
+  void share_scores(Out score) const override { f_->as<Restrictable>()->share_scores(score); }
 
   void to_dual_domain(Out y) const override { f_->as<Conjugable>()->to_dual_domain(y); }
 
