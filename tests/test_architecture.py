@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    *("kernels", "linalg", "linops", "operators", "problem", "systems"),
+    *("kernels", "linalg", "linops", "operators", "problem", "presolve", "systems"),
     *("methods", "reductions", "stopping", "driver", "bindings"),
 ]
 

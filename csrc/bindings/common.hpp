@@ -126,4 +126,11 @@ void bind_solver(py::module_& module);
 void bind_stacks(py::module_& module);
 void bind_scripted(py::module_& module);
 
+// What presolve did comes last, as a line of the plan.
+inline py::list list_parts(const std::set<std::string_view>& used, const std::string& presolve) {
+  py::list parts = to_list(used);
+  if (!presolve.empty()) parts.append("presolve: " + presolve);
+  return parts;
+}
+
 }  // namespace psplit::bindings

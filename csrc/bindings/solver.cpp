@@ -152,7 +152,7 @@ py::tuple state(const Outcome& o) {
 }
 
 py::tuple explanation(const Outcome& o) {
-  return py::make_tuple(o.reason, to_list(o.culprits), to_list(o.used));
+  return py::make_tuple(o.reason, to_list(o.culprits), list_parts(o.used, o.presolve));
 }
 
 py::tuple evidence(const Outcome& o) {

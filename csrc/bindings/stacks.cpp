@@ -59,8 +59,8 @@ Table to_table(const Stack& stack, py::handle x, py::handle numbers, const py::l
 py::tuple to_python(const Sheet& sheet) {
   py::list notes, errors;
   for (const Note& note : sheet.notes)
-    notes.append(
-        py::make_tuple(to_list(note.ran), to_list(note.used), note.reason, to_list(note.culprits)));
+    notes.append(py::make_tuple(to_list(note.ran), list_parts(note.used, note.presolve),
+                                note.reason, to_list(note.culprits)));
   for (const auto& [k, error] : sheet.errors)
     errors.append(py::make_tuple(k, Outcome{.error = error}));
   return py::make_tuple(to_array(sheet.records), notes, errors);

@@ -53,7 +53,7 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
   guarded([&] {
     context_.scaling = std::make_shared<Scaling>(equilibrate(problem));
     scales_.emplace(problem, *context_.scaling);
-    if (solve_balanced({})) return;
+    if (solve_presolved() || solve_balanced({})) return;
     check_convexity(0);
     method_ = make_method(problem, start, context_, [this]() -> std::optional<Start> {
       if (!incumbent_.has_point()) return std::nullopt;

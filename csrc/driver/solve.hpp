@@ -13,12 +13,17 @@
 
 namespace psplit {
 
+class Presolved;
+
+inline constexpr Index kHistoryColumns = 6;  // before the steps of the blocks
+
 struct Outcome {
   Status status = Status::numerical_error;
   std::string reason;  // may hold "{}" for the names of the culprits
   Indices culprits;
   std::exception_ptr error;  // what user code raised, in a batch
   std::set<std::string_view> used;
+  std::string presolve;  // what that made of the problem, if anything
   std::vector<std::pair<std::string_view, Index>> ran;  // each iteration by name, and its count
   std::string_view method;                              // the one that took the last step
   Vec x;
@@ -73,7 +78,11 @@ class Solve {
   void check_convexity(Index products) const;
   bool out_of_time(double overrun = 0) const;
   void end(Status status);
-  void solve_instead(const Problem& other, const Start& start);
+  Outcome solve_other(const Problem& other, const Start& start, Settings settings,
+                      Workspace& workspace, const std::function<Vec(In)>& restore = {}) const;
+  void solve_instead(const Problem& other, const Start& start, bool may_balance = false);
+  bool solve_presolved();
+  void judge_restored(const Presolved& presolved, Outcome& inner);
   bool solve_with_differences();
   bool solve_balanced(In x);
   void solve_cold();

@@ -63,7 +63,7 @@ void Table::write(Index k, const Outcome& outcome, Sheet& sheet) const {
   copy_or_blank(outcome.x, x_of(own));
   for (Index i = 0; i < length(duals); ++i)
     copy_or_blank(i < length(outcome.duals) ? outcome.duals[i] : In(), duals_of(i, own));
-  Note note{{}, outcome.used, outcome.reason, outcome.culprits};
+  Note note{{}, outcome.used, outcome.presolve, outcome.reason, outcome.culprits};
   Vec counts;
   for (const auto& [name, count] : outcome.ran)
     note.ran.push_back(name), counts.push_back(static_cast<double>(count));

@@ -19,6 +19,7 @@ struct Numbers {
 struct Note {
   std::vector<std::string_view> ran;
   std::set<std::string_view> used;
+  std::string presolve;
   std::string reason;
   Indices culprits;
 

@@ -13,6 +13,7 @@ from psplit._threads import default_threads
 
 METHODS = ("auto", "ps1f", "ps2f", "ada3op", "cp-bt", "tseng-pd", "frb-pd")
 PARTS = (
+    "presolve",
     "fusion",
     "equilibration",
     "adaptation",

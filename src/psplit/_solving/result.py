@@ -217,9 +217,10 @@ class Result(Stored):
         """How the terms became blocks, which iterations ran, and what else "auto" used."""
         iterations, used = self._details.methods()
         ran = [f"{name} ({count})" for name, count in iterations]
-        lines = [self._details.layout()[0], f"iterations: {', '.join(ran) or 'none'}"]
+        lines = [self._details.layout()[0], *(line for line in used if ":" in line)]
+        lines.append(f"iterations: {', '.join(ran) or 'none'}")
         if used:
-            lines.append(f"also used: {', '.join(used)}")
+            lines.append(f"also used: {', '.join(part for part in used if ':' not in part)}")
         if unused := unread(self._tunings, [name for name, _ in iterations]):
             lines.append(f"options not used: {', '.join(unused)}")
         return "\n".join(lines)
