@@ -17,6 +17,7 @@ with contextlib.suppress(ImportError):  # only the twins need it
 
 ROWS = {}
 LOSSES, PENALTIES, SETS = [], [], []
+UNDRAWN = {}  # random problems leave these out, so that a seed keeps the problem that it had
 
 
 def row(kind):
@@ -380,3 +381,22 @@ def clarabel(objective, constraints=()):
             if model.status in ("optimal", "infeasible", "unbounded"):
                 return model.status, model.value
     return "unknown", np.nan
+
+
+def piecewise_linear(rng, n, s):
+    count = rng.integers(1, 4)
+    knots, slopes = (np.sort(rng.standard_normal((n, k))) for k in (count, count + 1))
+    knots[0] = knots[0, 0]
+
+    def twin(v):
+        rises = [
+            cp.multiply(rise, cp.pos(v - knot) - np.maximum(-knot, 0))
+            for knot, rise in zip(knots.T, np.diff(slopes).T, strict=True)
+        ]
+        return slopes[:, 0] @ v + cp.sum(sum(rises))
+
+    return ps.PiecewiseLinear(s * knots, slopes / s), twin
+
+
+UNDRAWN["piecewise_linear"] = piecewise_linear
+ALL = ROWS | UNDRAWN

@@ -26,10 +26,10 @@ def test_no_status_is_false(recipe):
 
 
 @pytest.mark.filterwarnings("ignore::psplit.ConvergenceWarning")
-@pytest.mark.parametrize("name", catalogue.ROWS)
+@pytest.mark.parametrize("name", catalogue.ALL)
 def test_threads_change_no_bit(name, rng):
     """The maps and the vectors are long enough to be shared out."""
-    n, term = 12_000, catalogue.ROWS[name](rng, 144, 1)[0]
+    n, term = 12_000, catalogue.ALL[name](rng, 144, 1)[0]
     loss = ps.Huber(rng.standard_normal(n), 1.0) + ps.Box(-1, 2)
     problem = loss + term @ (rng.standard_normal((144, n)) / n**0.5)
     one, two = (ps.solve(problem, threads=threads, max_iter=20) for threads in (1, 2))

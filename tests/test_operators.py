@@ -10,12 +10,12 @@ import psplit as ps
 from tests import catalogue
 
 N = 16
-pytestmark = pytest.mark.parametrize("name", catalogue.ROWS)
+pytestmark = pytest.mark.parametrize("name", catalogue.ALL)
 
 
 def make(name, seed=0, n=N, unit=1):
     rng = np.random.default_rng(seed)
-    return *catalogue.ROWS[name](rng, n, unit), rng
+    return *catalogue.ALL[name](rng, n, unit), rng
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -122,7 +122,7 @@ def test_refuses_bad_arguments(name):
             continue
         cases = [(np.full(np.shape(value), np.nan), ValueError), (value + 1j, TypeError)]
         cases += [(np.asarray(value).astype(str), TypeError), (np.ma.array(value), TypeError)]
-        if key not in ("lower", "upper"):
+        if key not in ("lower", "upper", "knots"):
             cases.append((np.full(np.shape(value), np.inf), ValueError))
         if key in ("weight", "radius", "total", "l1", "l2"):
             cases.append((-1 - value, ValueError))

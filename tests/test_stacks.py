@@ -49,6 +49,10 @@ TERMS = {
     "LInf": lambda e: ps.LInf(e(S)),
     "SortedL1": lambda e: ps.SortedL1(e(-np.sort(-U))),
     "Monomial": lambda e: ps.Monomial(3, e(U)),
+    "PiecewiseLinear": lambda e: ps.PiecewiseLinear(e(np.sort(B[:, :2])), e(np.sort(B[:, 2:5]))),
+    "PiecewiseLinear by rows": lambda e: ps.PiecewiseLinear(
+        e(np.dstack([B, np.where(SIGNS > 0, B + U, np.inf)])), [-1, 0.2, 0.5]
+    ),
     "NegEntropy": lambda e: ps.NegEntropy(e(U)),
     "GroupL2": lambda e: ps.GroupL2(GROUPS, e(U[:, :3])),
     "GroupL2 overlapping": lambda e: ps.GroupL2([[0, 1, 2], [2, 3, 8]], e(S)),

@@ -238,12 +238,12 @@ def test_clarabels_solution_passes(name, rng):
 
 
 @pytest.mark.parametrize("mapped", [False, True], ids=["direct", "mapped"])
-@pytest.mark.parametrize("name", catalogue.ROWS)
+@pytest.mark.parametrize("name", catalogue.ALL)
 def test_no_point_or_dual_lifts_the_bound_above_the_optimum(name, mapped):
     """Beside a square, every dual in a conjugate's domain gives a bound, and the best is tight."""
     cp = pytest.importorskip("cvxpy")
     rng, n = np.random.default_rng([*name.encode(), mapped]), 9
-    term, twin = catalogue.ROWS[name](rng, n, 1)
+    term, twin = catalogue.ALL[name](rng, n, 1)
     G = np.eye(n) + mapped * 0.2 * rng.standard_normal((n, n))
     centre, x = rng.standard_normal(n), cp.Variable(n)
     value, constraints = catalogue.split(twin(G @ x))

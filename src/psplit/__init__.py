@@ -40,6 +40,7 @@ from psplit._terms.penalties import (
     SortedL1,
     TotalVariation,
 )
+from psplit._terms.piecewise_linear import PiecewiseLinear
 from psplit._terms.polyhedra import Box, Halfspace, Hyperplane, Simplex
 from psplit._terms.problem import Problem
 from psplit._terms.quadratic import Linear, Quadratic
@@ -85,6 +86,7 @@ __all__ = [
     "NuclearBall",
     "NuclearNorm",
     "PSDCone",
+    "PiecewiseLinear",
     "Poisson",
     "Power",
     "PowerCone",
