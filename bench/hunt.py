@@ -5,6 +5,7 @@ rewritten: the same, each with a change that keeps its meaning.
 planted: built backwards from their optimality conditions, in any units and conditioning.
 raw: regressions on raw columns, held to the same fit on tidy ones.
 tall: piecewise linear losses on ties, dummies and rare classes, held to HiGHS.
+slacks: flat models with slacks, epigraphs and repeats for presolve to find, held to Clarabel.
 stacks: 40 small QPs for each seed, many of them degenerate or with no solution.
 cvxpy: models over all of CVXPY's atoms, and again after their parameters have moved.
 
@@ -39,14 +40,16 @@ from tests import (
     random_stacks,
     raw_regressions,
     rewritings,
+    slack_models,
     tall_data,
 )
 
-FAMILIES = ("random", "rewritten", "planted", "raw", "tall", "stacks", "cvxpy")
+FAMILIES = ("random", "rewritten", "planted", "raw", "tall", "slacks", "stacks", "cvxpy")
 _KNOWN = {
     "planted": planted.Planted,
     "raw": raw_regressions.RawRegression,
     "tall": tall_data.TallFit,
+    "slacks": slack_models.SlackModel,
 }
 _CUT_SHORT = 4  # one seed in this many is also solved with few iterations, for its bound
 _BANDS = (1e2, 1e4, 1e6, math.inf)  # the greatest condition number in each
