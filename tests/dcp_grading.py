@@ -175,7 +175,7 @@ def grade(problem, known, **options):
     if is_better and known.status == "infeasible":  # only a point with more digits refutes that
         with contextlib.suppress(cp.SolverError):
             problem.solve(method="psplit", warn=False, **options | {"tol": 1e-10})
-    if is_better and _refutes(problem, known):
+    if is_better and problem.status == "optimal" and _refutes(problem, known):
         return "unknown"
     if (problem.status, known.status) == ("unbounded", "optimal") and _falls_far_below(
         problem, known

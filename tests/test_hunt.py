@@ -133,6 +133,7 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("planted", 6007561),  # rounding inside a conjugate
         ("random", 6005860),  # duals that cancel, but are no subgradients
         ("random", 6008552),  # duals outside their domain
+        ("cvxpy", 7001296),  # a ball that seems to hold beside an x that has run away
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],
 )

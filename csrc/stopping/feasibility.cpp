@@ -73,7 +73,9 @@ double worst_row(const Scales& scales, In x, Index term, In a, In near, double e
     double most = 0;
     for (Index j = 0; j < m; ++j)
       most = greater(most, row_scales.of(j, size > 0 ? kEps * size : 0));
-    return amount / std::max(size, size > 0 ? kShareOfLevel / kShareOfParts * most : most);
+    if (size > 0) most *= kShareOfLevel / kShareOfParts;
+    // A ball is a cone, and gets no allowance for parts that cancel.
+    return amount / std::max(size, op.as<Polyhedral>() || size == 0 ? most : lesser(most, 1));
   }
   const double beside_bounds =
       largest(m, [=](Index j) { return ratio(std::abs(a[j] - near[j]), std::abs(near[j])); });
