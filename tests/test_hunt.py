@@ -42,6 +42,7 @@ SAMPLES = {  # the seeds, the trials that must be solved, and those that may be 
     "planted": (120, 116, 4),
     "raw": (50, 49, 1),
     "tall": (25, 25, 0),
+    "slacks": (100, 98, 0),
     "stacks": (50, 1950, 0),
     "cvxpy": (160, 130, 1),
 }

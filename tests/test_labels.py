@@ -70,6 +70,9 @@ TERMS = {
         @ np.vstack([M, F])
     ),
     "Logistic": lambda v, m: ps.Logistic(v(SIGNS), v(U)),
+    "PiecewiseLinear": lambda v, m: ps.PiecewiseLinear(
+        v(B).to_frame(), v(U).to_frame().assign(more=9.0)
+    ),
     "Hinge": lambda v, m: ps.Hinge(v(SIGNS), v(U)),
     "SquaredHinge": lambda v, m: ps.SquaredHinge(v(SIGNS), v(U)),
     "Quadratic": lambda v, m: ps.Quadratic(m(P, "x"), v(B)),
