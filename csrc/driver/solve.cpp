@@ -10,6 +10,7 @@ namespace {
 
 // A solve has stalled, or with an answer in hand has settled, after this long without a gain of 1%.
 constexpr double kLeastSolveGain = 0.99;
+constexpr double kRoundedResidual = 10 * kEps;  // below which a gain is luck
 constexpr Patience kStalled{5, 3000};
 constexpr Patience kSettled{2, 200};
 // After this long without halving its residuals, it may have no solution.
@@ -150,7 +151,7 @@ void Solve::check() {
                                              2)});
   goal_.update(incumbent_, progress_, work);
   schedule_.record(progress_, k_, work, goal_.distance(verdict_, work), verdict_.work);
-  const double residual = verdict_.worst_residual();
+  const double residual = greater(verdict_.worst_residual(), kRoundedResidual);
   gains_.note(k_, residual), halvings_.note(k_, residual);
   // Far enough along a ray, rounding hides its slope. So it is looked for on the way there.
   const double size = point_->x.empty() ? 0 : primal_norm(point_->x, context_.scaling->metric);
