@@ -22,7 +22,7 @@ class ByOutputs final : public Factorisation {
     for (Index c = 0; c < count_; ++c) {
       const SystemBlocks own(&parts_[c], 1);
       Assembly assembly(own, columns_);
-      const double own_price = dense_price(own, columns_, assembly);
+      const double own_price = dense_price(own, columns_, assembly, 1);
       factors_.push_back(dense_factorisation(own, columns_, std::move(assembly)));
       price += own_price;
     }

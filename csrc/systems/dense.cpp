@@ -69,6 +69,8 @@ class DenseFactorisation final : public Factorisation {
     for (Index i = 0; i < length(blocks_); ++i) {
       if (!blocks_[i].W.congruence.empty()) {
         add_congruence(i);
+      } else if (keeps_gram(blocks_[i])) {
+        add_kept_gram(i);
       } else if (!blocks_[i].W.diagonal.empty()) {
         add_gram(blocks_, i, columns_, assembly_, H_);
       }
@@ -84,6 +86,16 @@ class DenseFactorisation final : public Factorisation {
       H_[j * (k_ + 1)] = 1;  // also for an empty column, which its unit of zero holds still
     }
     return true;
+  }
+
+  void add_kept_gram(Index i) {
+    auto& [weights, gram] = kept_[i];
+    if (weights != blocks_[i].W.diagonal) {
+      weights.clear(), gram.assign(k_ * k_, 0);  // an interrupt may leave it half made
+      add_gram(blocks_, i, columns_, assembly_, gram);
+      weights = blocks_[i].W.diagonal;
+    }
+    add_scaled(1, gram, H_);
   }
 
   void add_congruence(Index i) {
@@ -206,6 +218,7 @@ class DenseFactorisation final : public Factorisation {
   Assembly assembly_;
   SparseRows constant_;
   std::map<Index, CongruenceGram> grams_;  // by block
+  std::map<Index, std::pair<Vec, Vec>> kept_;  // the weights and the Gram matrix, likewise
   Vec H_, units_, given_diagonal_, remainders_, schur_;
   Indices order_, weak_order_;
   Indices redundant_;  // columns that others make up in every map, and that are held still
@@ -214,14 +227,14 @@ class DenseFactorisation final : public Factorisation {
 
 }  // namespace
 
-double dense_price(SystemBlocks blocks, const Columns& columns, Assembly& assembly) {
+double dense_price(SystemBlocks blocks, const Columns& columns, Assembly& assembly, double uses) {
   const auto k = static_cast<double>(columns.count);
   double price = cholesky_cost(columns.count) + 4 * k * k + 2000;
   for (Index i = 0; i < length(blocks); ++i) {
     if (!blocks[i].W.congruence.empty()) {
       price += CongruenceGram(blocks, i, columns, assembly).price();
     } else if (!blocks[i].W.diagonal.empty()) {
-      price += gram_price(blocks, i, columns, assembly);
+      price += gram_price(blocks, i, columns, assembly) / (keeps_gram(blocks[i]) ? uses : 1);
     }
   }
   return price;

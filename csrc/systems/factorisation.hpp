@@ -62,7 +62,8 @@ class Assembly {
   std::vector<std::optional<SparseRows>> rows_;
 };
 
-double dense_price(SystemBlocks, const Columns&, Assembly&);
+// What is done once is shared among so many factors.
+double dense_price(SystemBlocks, const Columns&, Assembly&, double uses);
 std::unique_ptr<Factorisation> dense_factorisation(SystemBlocks, const Columns&, Assembly);
 
 // Null, leaving the assembly as it was, if it would cost more than `most`.
@@ -83,6 +84,10 @@ inline bool has_thin_map(const SystemBlock& block) {
          cost_of_entries(*block.map) <=
              kAssemblyCost * (kMostEntriesPerRow * static_cast<double>(block.rows) +
                               static_cast<double>(block.map->cols()));
+}
+
+inline bool keeps_gram(const SystemBlock& block) {
+  return block.is_steady && block.map && !block.matrix && !block.idle && dense_view(*block.map);
 }
 
 inline bool has_dense_matrix(const SystemBlock& block) {

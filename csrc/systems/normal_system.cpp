@@ -24,6 +24,7 @@ constexpr double kTrivialCost = 5e4;
 // On a grid: for each point and level of cuts, and times the cube of the first cut.
 constexpr double kGridEntryCost = 300, kGridCutCost = 2;
 
+constexpr double kMostUses = 15;       // of a Gram matrix that is kept
 constexpr double kRepeatedUses = 10;  // the factorisations that many solves are worth
 
 // Floors under the time of each factorisation, with the assembly that it needs.
@@ -64,7 +65,7 @@ Floors floors_of(SystemBlocks blocks, const Columns& columns) {
       if (!block.map || has_thin_map(block))
         floors.setup += kSetupCost / kOrderedSetup * share * assembly / kAssemblyCost / 2;
     } else if (block.map && dense_view(*block.map)) {
-      floors.dense += m * k * (3 + kDenseFlopCost * k);
+      floors.dense += m * k * (3 + kDenseFlopCost * k) / (keeps_gram(block) ? kMostUses : 1);
       floors.sparse += m * k * (kSparseEntryCost + kDenseFlopCost * std::min(m, k));
     } else if (block.map) {
       assembly = cost_of_entries(*block.map);
@@ -187,7 +188,7 @@ std::unique_ptr<Factorisation> NormalSystem::cheapest_factor(double most, double
   if (!couplings.empty()) floors.dense = kInf;
   Assembly assembly(blocks, columns_);
   const double dense =
-      floors.dense <= most && floors.dense < kInf ? dense_price(blocks, columns_, assembly) : kInf;
+      floors.dense <= most && floors.dense < kInf ? dense_price(blocks, columns_, assembly, uses) : kInf;
   const auto within_reach = [&] {
     return !dense_only && dense > kTrivialCost && floors.sparse < std::min(most, dense);
   };

@@ -84,6 +84,13 @@ double cost_of_products(const Operator& op, const MapPtr& G, Index rows) {
   return 4 * cost(G) + 4 * op.cost(rows) + 5 * overhead(rows);
 }
 
+// With smooth terms alone the steps are few, and their curvatures are sampled.
+SystemBlock block_of(const Problem& problem, const Term& term) {
+  SystemBlock block(term, problem.n);
+  block.is_steady = term.op->traits().affine && !problem.all(&Traits::has_gradient);
+  return block;
+}
+
 bool is_dear(double factor, const Problem& problem) {
   return problem.cost() > kLeastKrylovPass && factor > kDearNewtonFactor * problem.cost();
 }
@@ -115,7 +122,7 @@ double Multipliers::least_step_cost(const Task& task, bool with_barriers) {
     return kInf;
   std::vector<SystemBlock> blocks;
   blocks.reserve(problem.terms.size());
-  for (const Term& term : problem.terms) blocks.emplace_back(term, problem.n);
+  for (const Term& term : problem.terms) blocks.push_back(block_of(problem, term));
   double factor = NormalSystem::least_cost(blocks, Columns(problem.n));
   for (const Term& term : problem.terms) {
     if (has_schur(term)) continue;
@@ -195,7 +202,7 @@ void Multipliers::add_components(Index i, bool barrier, const Point& start,
     }
     return;
   }
-  blocks.emplace_back(term, problem_.n);
+  blocks.push_back(block_of(problem_, term));
   Component& component =
       components_.emplace_back(Component{i, *term.op,
                                          traits.affine         ? Kind::affine
