@@ -157,7 +157,7 @@ Offer offer_active_set(const Task& task, const Handoff& handoff) {
     pivots = std::make_shared<Pivots>(Pivots{problem.layout, std::move(sizes)});
   // A method that has not converged leaves too many variables loose, and a cold start is cheaper.
   const In x = handoff.residual == 1 || handoff.is_good_guess() ? In(handoff.start.x) : In();
-  const Index nonzeros = pivots->homotopy.has_answer() ? 0 : count_nonzero(x);
+  const Index nonzeros = pivots->homotopy.has_answer() ? 0 : count_nonzero(handoff.start.x);
   const double price = Homotopy::expected_work(problem.n, count_rows(problem), nonzeros);
   if (price > kOfferSlack * handoff.worth) return {price};
   if (!pivots->qp.read(problem, changes, kLargestActiveSet)) return {kInf};

@@ -20,7 +20,7 @@ constexpr Index kPassesOfStep = 12;  // over the unknowns, beside the products
 
 constexpr double kTightRow = 1e-7;  // of the level of a row: at a given start, it is then active
 
-constexpr Index kStepsPerUnknown = 50;  // a safeguard, since rounding can make pivots cycle
+constexpr Index kStepsPerUnknown = 8;  // a safeguard, since rounding can make pivots cycle
 constexpr Index kMostInversionsAtStart = 3;
 constexpr Index kStepsBetweenPolls = 16;
 
