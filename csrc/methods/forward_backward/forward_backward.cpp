@@ -3,7 +3,7 @@
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/forward_backward/quantised_steps.hpp"
+#include "methods/projective/quantised_steps.hpp"
 #include "methods/plateau.hpp"
 
 namespace psplit {

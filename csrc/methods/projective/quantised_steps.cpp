@@ -1,4 +1,4 @@
-#include "methods/forward_backward/quantised_steps.hpp"
+#include "methods/projective/quantised_steps.hpp"
 
 #include "kernels/loops.hpp"
 #include "kernels/vector.hpp"
