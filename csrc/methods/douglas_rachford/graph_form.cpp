@@ -75,12 +75,11 @@ class GraphForm final : public Method {
     graph_->project(centres_);
     loop_.run([&](Index i) { active_[i]->advance(graph_->image(i), relaxation_); });
     Part::Sums total;
-    for (const Part* part : active_) total += part->sums;
+    for (const Part* part : active_) total += part->sums, context_.work += part->block.cost();
     if (!sequential_ && total.u + total.v > 0) {
       const double tau = relaxation_ * std::max(total.phi, 0.0) / (total.u + total.v);
       loop_.run([&](Index i) { active_[i]->move(graph_->image(i), tau); });
     }
-    context_.work += cost_;
     const double omega = common_->omega();
     const double x_size = std::max(total.x_size, omega * square(primal_norm(graph_->x(), metric_)));
     const double y_size =
@@ -98,7 +97,7 @@ class GraphForm final : public Method {
     current(point.x);
     const Block& own = parts_[own_].block;
     point.penalty = (has_own_ ? 1 / own.rho_used : common_->omega()) / metric_.max();
-    for (const Part* part : active_) part->block.report(point);
+    for (Part* part : active_) part->make_exact(), part->block.report(point);
     graph_->report(point);
   }
 
@@ -129,7 +128,7 @@ class GraphForm final : public Method {
   Progress step_alone() {
     Part& part = parts_[own_];
     part.advance_alone(relaxation_);
-    context_.work += cost_;
+    context_.work += part.block.cost();
     const double y_size =
         std::max(part.sums.y_size,
                  square(part.block.alpha / (part.block.rho * part.omega())) * part.sums.x_size);
@@ -149,7 +148,6 @@ class GraphForm final : public Method {
       active_.push_back(&part);
       blocks_.push_back(&part.block);
       costs.push_back(part.block.cost());
-      cost_ += costs.back();
       backward_ &= part.block.smooth.empty();
       sequential_ &= part.block.smooth.all(&Traits::potential);
     }
@@ -259,7 +257,7 @@ class GraphForm final : public Method {
   std::shared_ptr<Weights> weights_ = std::make_shared<Weights>();
   BlockLoop loop_;
   Param metric_;
-  double budget_, began_, relaxation_, curvature_ = 0, cost_ = 0, weighed_at_ = 0;
+  double budget_, began_, relaxation_, curvature_ = 0, weighed_at_ = 0;
   Plateau plateau_{kNewBest};
   Index iteration_ = 0, next_mark_ = kMarkGap;
   bool has_own_ = true, alone_ = false, backward_ = true, sequential_ = true, adapts_ = true;

@@ -2,7 +2,6 @@
 
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/projective/momentum.hpp"
 
 namespace psplit {
 namespace {
@@ -47,7 +46,7 @@ void Part::Sums::operator+=(const Sums& other) {
 }
 
 Part::Part(const Problem& problem, const BlockSpec& spec, In x, Context& context)
-    : block(problem, spec, context) {
+    : block(problem, spec, context), context_(context) {
   if (spec.prox.kind == Recipe::Kind::single)
     weight_ = facets_of(*problem.terms[spec.prox.terms[0]].op).weight;
   apply_map(block.G, x, block.x);
@@ -90,6 +89,7 @@ void Part::begin(double omega, bool sequential, bool accelerated) {
     rule_ = two_forward_steps(block, kStepGrowth, kStepCut, kStepCap * block.rho);
   } else if (block.smooth.all(&Traits::potential)) {
     rule_ = std::make_unique<Momentum>(block, curvature_, accelerated);
+    if (sequential) quantised_ = std::make_unique<QuantisedSteps>(block, context_);
   } else {
     block.alpha = kCocoerciveAlpha;
     copy(block.x, block.t);
@@ -99,17 +99,38 @@ void Part::begin(double omega, bool sequential, bool accelerated) {
   }
 }
 
-bool Part::has_momentum() const { return dynamic_cast<const Momentum*>(rule_.get()); }
+Momentum* Part::momentum() const { return dynamic_cast<Momentum*>(rule_.get()); }
+
+void Part::make_exact() {
+  if (quantised_ && quantised_->active()) quantised_->drop_anchor(*momentum());
+}
+
+Separation Part::step_forward(In z) {
+  if (!quantised_) return rule_->advance(block, z);
+  if (!quantised_->active()) {
+    quantised_->consider(curvature_);
+  } else if (quantised_->stale(momentum()->residual)) {
+    make_exact();
+  }
+  try {
+    return rule_->advance(block, z);
+  } catch (const Breakdown&) {
+    if (!quantised_->active()) throw;
+    make_exact(), quantised_->stop();  // the fault may be the copy's own
+    return rule_->advance(block, z);
+  }
+}
 
 void Part::become_proven(bool sequential) {
   if (std::exchange(sequential_, sequential) && !sequential) z_ = block.x;
-  if (has_momentum()) rule_ = proven_rule(block);
+  if (quantised_) make_exact(), quantised_->stop(), quantised_.reset();
+  if (momentum()) rule_ = proven_rule(block);
 }
 
 void Part::set_steps() {
   if (block.smooth.empty()) {
     block.rho = 1 / omega_;
-  } else if (has_momentum()) {
+  } else if (momentum()) {
     block.rho = std::min(block.rho, kMostAlpha / omega_);
     block.alpha = std::max(block.rho * omega_, kLeastAlpha);
   }
@@ -157,7 +178,7 @@ void Part::forward_in_sequence(In on_graph, double relaxation) {
   each(block.size, [=, x = In(block.x)](Index j) {
     z[j] = x[j] + relaxation * (on_graph[j] - (before[j] = x[j]));
   });
-  const Separation sizes = rule_->advance(block, z);
+  const Separation sizes = step_forward(z);
   const auto terms = [=, x = In(block.x), y = In(block.y), omega = omega_](Index j, double d,
                                                                            double inverse) {
     const double v = y[j] - w[j] + omega * inverse * (before[j] - on_graph[j]);
@@ -195,7 +216,7 @@ Part::Moved Part::measure_move() {
   moved_ = {primal_norm(z_mark_, block.metric), dual_norm(w_mark_, block.metric)};
   copy(z(), z_mark_);
   copy(block.w, w_mark_);
-  if (has_momentum()) moved_.w = std::max(moved_.w, moved_.z * kLeastAlphaSought / block.rho);
+  if (momentum()) moved_.w = std::max(moved_.w, moved_.z * kLeastAlphaSought / block.rho);
   return moved_;
 }
 

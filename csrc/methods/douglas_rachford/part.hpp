@@ -2,7 +2,7 @@
 #pragma once
 
 #include "methods/primal_dual_weight.hpp"
-#include "methods/projective/step_rule.hpp"
+#include "methods/projective/quantised_steps.hpp"
 #include "problem/equilibration.hpp"
 
 namespace psplit {
@@ -32,6 +32,8 @@ class alignas(64) Part {
   void move(In on_graph, double tau);
   void advance_alone(double relaxation);  // as the only block, with the projection
 
+  void make_exact();  // before a report, if the last step used a quantised copy
+
   Moved measure_move();  // since the last call
   // Follows that move, within `spread` of the common weight. Returns the factor of the change.
   double propose_weight(double common, double spread);
@@ -45,8 +47,11 @@ class alignas(64) Part {
   void set_steps();
   void forward_in_sequence(In on_graph, double relaxation);
   void backward_in_sequence(In on_graph, double relaxation);
-  bool has_momentum() const;
+  Separation step_forward(In z);
+  Momentum* momentum() const;
 
+  Context& context_;
+  std::unique_ptr<QuantisedSteps> quantised_;
   std::unique_ptr<StepRule> rule_;
   Vec z_, z_mark_, w_mark_;
   std::optional<Param> weight_;  // of an L1 term that is alone
