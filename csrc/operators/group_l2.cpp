@@ -9,6 +9,8 @@
 namespace psplit {
 namespace {
 
+constexpr double kOwnScore = 1e-6;  // ranks the members of a group, which may be too large to take whole
+
 // r / (r + dual_step), also where the step has underflowed or r has overflowed.
 double share(double r, double dual_step) { return r == kInf ? 1 : r > 0 ? r / (r + dual_step) : 0; }
 
@@ -106,7 +108,7 @@ class GroupL2 final
   void share_scores(Out score) const override {
     for (Index g = 0; g < groups(); ++g) {
       const double best = size_of(score, g);
-      for (const Index j : group(g)) score[j] = score[j] > 0 ? best : 0;
+      for (const Index j : group(g)) score[j] = score[j] > 0 ? best + kOwnScore * score[j] : 0;
     }
   }
 

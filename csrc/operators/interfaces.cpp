@@ -54,4 +54,15 @@ void project_on_polar(const Operator& cone, Out y) {
   add_scaled(-1, inside, y);
 }
 
+bool is_zero_outside(const Param& center, const Indices& keep) {
+  if (center.uniform()) return center[0] == 0;
+  const double all = sum(center.size(), [](Index, double c) { return c != 0 ? 1.0 : 0.0; }, center);
+  return static_cast<Index>(all) ==
+         std::ranges::count_if(keep, [&](Index j) { return center[j] != 0; });
+}
+
+void mark_nonzeros(const Param& center, Out marks) {
+  each(length(marks), [=](Index j, double c) { marks[j] = c != 0 ? 1 : marks[j]; }, center);
+}
+
 }  // namespace psplit

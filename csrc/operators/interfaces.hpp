@@ -113,7 +113,11 @@ struct Restrictable {
   virtual OperatorPtr restricted(const Indices& keep) const = 0;
   // Coordinates that can only leave zero together get their best score.
   virtual void share_scores(Out) const {}
+  // Writes ones where a coordinate must be kept.
+  virtual void mark_needed(Out) const {}
 };
+bool is_zero_outside(const Param& center, const Indices& keep);
+void mark_nonzeros(const Param& center, Out marks);
 inline OperatorPtr restricted(const Operator& op, const Indices& keep) {
   return op.as<Restrictable>() ? op.as<Restrictable>()->restricted(keep) : nullptr;
 }

@@ -6,7 +6,8 @@
 namespace psplit {
 namespace {
 
-class L2Ball final : public OperatorWith<Measurable, ProxJacobian, Conjugable, Conic> {
+class L2Ball final
+    : public OperatorWith<Measurable, ProxJacobian, Restrictable, Conjugable, Conic> {
  public:
   L2Ball(double radius, Param center)
       : OperatorWith({.constraint = true, .nonnegative = true, .diagonal_steps = true}),
@@ -43,6 +44,12 @@ class L2Ball final : public OperatorWith<Measurable, ProxJacobian, Conjugable, C
     }
     W.updates.end_row();
   }
+
+  OperatorPtr restricted(const Indices& keep) const override {
+    return is_zero_outside(center_, keep) ? std::make_shared<L2Ball>(radius_, center_.pick(keep))
+                                          : nullptr;
+  }
+  void mark_needed(Out marks) const override { mark_nonzeros(center_, marks); }
 
   void to_dual_domain(Out) const override {}
 

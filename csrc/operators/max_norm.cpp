@@ -7,7 +7,7 @@
 namespace psplit {
 namespace {
 
-class MaxNorm final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
+class MaxNorm final : public OperatorWith<ProxJacobian, Restrictable, Conjugable, Conic> {
  public:
   explicit MaxNorm(double weight)
       : OperatorWith({.nonnegative = true, .diagonal_steps = true}), weight_(weight) {
@@ -42,6 +42,10 @@ class MaxNorm final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
       if (clipped && cap > 0) W.downdates.add(j, x[j] / cap);
     }
     W.downdates.end_row();
+  }
+
+  OperatorPtr restricted(const Indices&) const override {
+    return std::make_shared<MaxNorm>(weight_);
   }
 
   void to_dual_domain(Out y) const override {

@@ -29,6 +29,7 @@ class Scaled final
   double matrix_factor() const override { return c_ * psplit::matrix_factor(*f_); }
   void remove_offset(Out v) const override { f_->as<MatrixForm>()->remove_offset(v); }
   void share_scores(Out score) const override { f_->as<Restrictable>()->share_scores(score); }
+  void mark_needed(Out marks) const override { f_->as<Restrictable>()->mark_needed(marks); }
 
   double value_given_gradient(In v, In g) const override {
     const Scratch own(length(g));

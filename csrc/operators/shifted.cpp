@@ -69,15 +69,13 @@ class Shifted final
 
   // Unless it is separable, the coordinates that are left out must have no offset.
   OperatorPtr restricted(const Indices& keep) const override {
-    const Param kept = c_.pick(keep);
-    const auto count_moved = [](const Param& c) {
-      return c.uniform() ? 0
-                         : sum(c.size(), [](Index, double own) { return own != 0 ? 1.0 : 0.0; }, c);
-    };
-    const bool is_whole = c_.uniform() ? c_[0] == 0 : count_moved(kept) == count_moved(c_);
     const OperatorPtr part =
-        is_whole || traits().separable ? psplit::restricted(*f_, keep) : nullptr;
-    return part ? std::make_shared<Shifted>(kept, part) : nullptr;
+        traits().separable || is_zero_outside(c_, keep) ? psplit::restricted(*f_, keep) : nullptr;
+    return part ? std::make_shared<Shifted>(c_.pick(keep), part) : nullptr;
+  }
+  void mark_needed(Out marks) const override {
+    f_->as<Restrictable>()->mark_needed(marks);
+    if (!traits().separable) mark_nonzeros(c_, marks);
   }
   void share_scores(Out score) const override { f_->as<Restrictable>()->share_scores(score); }
 
