@@ -53,7 +53,10 @@ Scheduler::Scheduler(std::span<const Route> table, const Task& task, const Start
 
 Progress Scheduler::step(double target) try {
   if (run_.is_stuck) {
+    const Index left = row_;
+    const bool is_for_good = run_.gives_way;
     recover(false);
+    if (is_for_good && row_ != left) prices_[left] = kInf;
     if (!run_.can_go_on) return {.primal = kInf};
   } else if (run_.spent >= run_.next_review) {
     review(target);
@@ -78,14 +81,15 @@ Progress Scheduler::step_method(double target) {
   const double before = task_.context.work;
   Progress progress = method_->step(target);
   run_.spent += task_.context.work - before, spent_ += task_.context.work - before;
-  run_.can_go_on = !progress.stuck;
+  run_.gives_way = std::exchange(progress.gives_way, false);
+  run_.can_go_on = !progress.stuck && !run_.gives_way;
   if (!progress.provisional) {
     if (!progress.superlinear) run_.least = std::min(run_.least, progress.worst());
     run_.plateau.note(progress.worst());
     progress.stuck |=
         progress.worst() <= task_.context.settings.tol && run_.plateau.outlasts(kSpentPatience);
   }
-  run_.is_stuck = progress.stuck;
+  run_.is_stuck = progress.stuck || run_.gives_way;
   return progress;
 }
 

@@ -44,7 +44,7 @@ class Scheduler final : public Method {
     double least = kInf;                   // residual since the last review
     double reviewed = 1, reviewed_at = 0;  // the same before it, and what had been spent then
     Plateau plateau{kLeastGain};
-    bool is_stuck = false, can_go_on = true;
+    bool is_stuck = false, can_go_on = true, gives_way = false;
   };
   static constexpr double kLeastGain = 0.5;
   using Rows = std::bitset<32>;

@@ -14,6 +14,7 @@ struct Progress {
   bool has_gap = false;      // they include a duality gap, and so are what a check will find
   bool diverges = false;     // the iterates may be on their way along a certificate
   bool stuck = false;        // no further step can be taken
+  bool gives_way = false;  // it has turned out not to suit the problem, with which nothing is wrong
 
   double worst() const { return std::isnan(dual) ? dual : std::max(primal, dual); }
 };

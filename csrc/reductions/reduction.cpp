@@ -6,7 +6,7 @@
 namespace psplit {
 namespace {
 
-// If anything goes wrong it says that it is stuck, and so makes way for a method on the whole.
+// If anything goes wrong, it makes way for a method on the whole.
 class Reduced final : public Method {
  public:
   Reduced(std::shared_ptr<Reduction> reduction, Context& context, MakeMethod make)
@@ -16,12 +16,11 @@ class Reduced final : public Method {
 
   Progress step(double target) override try {
     if (std::exchange(is_stale_, false)) enter();
-    const double aim = reduction_->aim(target);
-    Progress progress = inner_->step(aim);
+    Progress progress = inner_->step(reduction_->aim(target));
     if (!std::exchange(is_fresh_, false) && inner_->name() != name_) winner_ = inner_->name();
-    name_ = inner_->name(), reduction_->has_moved = true;
+    name_ = inner_->name(), reduction_->has_moved = true, reduction_->is_barrier = progress.has_gap;
     if (!std::isfinite(progress.worst())) return progress;
-    const bool has_arrived = !progress.provisional && (progress.worst() <= aim || progress.exact);
+    const bool has_arrived = !progress.provisional && (progress.worst() <= reduction_->aim(target) || progress.exact);
     const bool is_overdue =
         !progress.provisional && context_.work > checked_at_ + reduction_->patience(checked_at_);
     using enum Reduction::Finding;
@@ -30,10 +29,12 @@ class Reduced final : public Method {
       finding = reduction_->check(*inner_, has_arrived, target);
       checked_at_ = context_.work, reduction_->has_moved = false;
     }
-    is_stale_ = finding == incomplete;
+    is_stale_ = finding == incomplete || finding == improvable;
     // Solving the smaller problem again, by other means, would not help the whole.
-    progress.stuck = finding == useless || (finding == complete && has_arrived && progress.stuck);
-    progress.provisional = finding != complete, progress.exact &= finding == complete;
+    progress.stuck &= finding == complete && has_arrived, progress.exact &= finding == complete;
+    progress.provisional = finding != complete && finding != improvable;
+    progress.gives_way = finding == useless;
+    if (finding == improvable) progress = {.dual = reduction_->residual, .superlinear = true};
     return progress;
   } catch (const Breakdown&) {
     return {.primal = kInf};

@@ -25,6 +25,7 @@ class Reduction {
     complete,    // the smaller problem's residual is that of the whole
     unsure,      // it must be solved further
     incomplete,  // something must be brought in
+    improvable,  // the whole has the `residual`, and the next round will make that less
     useless      // it would not be much smaller
   };
   // `has_arrived` says that the method has reached the aim.
@@ -34,6 +35,8 @@ class Reduction {
   virtual void expand(Method& inner, Point& point) = 0;
   virtual void expand(State& state) const = 0;
 
+  double residual = 1;    // of the whole, at the last check that found it
+  bool is_barrier = false;  // the method's last step was a barrier's
   bool has_moved = true;  // the method has stepped since the last check
 };
 
