@@ -44,22 +44,25 @@ std::vector<Route> make_table(Index depth) {
                           {"forward-backward", price_of_forward_backward, offer_forward_backward},
                           {"Chambolle-Pock", price_of_chambolle_pock, offer_chambolle_pock},
                           {"Douglas-Rachford", price_of_douglas_rachford, offer_lifted}};
-  if (depth <= 2) rows.push_back(reduced("working set", 2, price_of_working_set, make_working_set));
-  if (depth <= 1) rows.push_back(reduced("Gram matrix", 1, price_of_gram_matrix, make_gram_matrix));
-  if (depth == 0)
-    rows.push_back(reduced("rows near kinks", 0, price_of_kinks, make_rows_near_kinks));
+  if (depth <= 3) rows.push_back(reduced("working set", 3, price_of_working_set, make_working_set));
+  if (depth <= 2) rows.push_back(reduced("Gram matrix", 2, price_of_gram_matrix, make_gram_matrix));
+  if (depth <= 1)
+    rows.push_back(reduced("rows near kinks", 1, price_of_kinks, make_rows_near_kinks));
   rows.insert(
       rows.end(),
       {{"proximal Newton", price_of_proximal_newton, offer_proximal_newton, second_order},
        {"active set", price_of_active_set, offer_active_set, second_order},
        {"semismooth Newton", price_of_semismooth_newton, offer_semismooth_newton, second_order},
        {"interior point", price_of_interior_point, offer_interior_point, second_order}});
+  // It has every other row inside it, so it needs none after it.
+  if (depth == 0)
+    rows.push_back(reduced("idle terms", 0, price_of_idle_terms, make_without_idle_terms));
   return rows;
 }
 
 std::span<const Route> table(Index depth) {
   static const auto& tables =
-      *new std::array{make_table(0), make_table(1), make_table(2), make_table(3)};
+      *new std::array{make_table(0), make_table(1), make_table(2), make_table(3), make_table(4)};
   return tables[depth];
 }
 

@@ -9,7 +9,11 @@ namespace psplit {
 double price_of_working_set(const Task& task);
 std::unique_ptr<Reduction> make_working_set(const Task& task, const Start& start);
 
-// Tall least squares, through its Gram matrix.
+// A problem with further constraints, without those that its iterates stay inside.
+double price_of_idle_terms(const Task& task);
+std::unique_ptr<Reduction> make_without_idle_terms(const Task& task, const Start& start);
+
+// Tall least squares through its Gram matrix, and another tall loss through a few of those.
 double price_of_gram_matrix(const Task& task);
 std::unique_ptr<Reduction> make_gram_matrix(const Task& task, const Start& start);
 
