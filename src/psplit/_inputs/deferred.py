@@ -58,7 +58,7 @@ class Deferred:
         return self.shape[0]
 
     def _each(self, change: Callable[[Any], Any]) -> Deferred:
-        parts = tuple(own if isinstance(own, float) else change(own) for own in self.operands)
+        parts: Any = tuple(own if isinstance(own, float) else change(own) for own in self.operands)
         return Deferred(self._combine, parts, tuple(parts[0].shape))
 
     def __getitem__(self, key: Any) -> Deferred:

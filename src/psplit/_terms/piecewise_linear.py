@@ -95,7 +95,8 @@ class PiecewiseLinear(Term):
         """The pieces beyond an infinite knot take the slope of the last piece that exists."""
         first, last = (at == -np.inf).sum(-1, keepdims=True), (at < np.inf).sum(-1, keepdims=True)
         pieces = np.clip(np.arange(rates.shape[-1]), first, last)
-        kept_rates = np.take_along_axis(*np.broadcast_arrays(rates, pieces, subok=True), -1)
+        rates, pieces = np.broadcast_arrays(rates, pieces)
+        kept_rates = np.take_along_axis(rates, pieces, -1)
         near = np.where(np.isinf(at), 0.0, at)
         near = np.where(at == np.inf, near.max(-1, keepdims=True), near)
         near = np.where(at == -np.inf, near.min(-1, keepdims=True), near)
