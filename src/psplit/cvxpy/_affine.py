@@ -56,7 +56,7 @@ def _behind(G: Any, right: Sums) -> Any:
     return G if is_in_order(columns, n) else linops.Product(G, linops.Selection(columns, n))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Affine:
     """`(sparse + the sum of the chains) @ x + offset`, with its entries in C order."""
 
@@ -78,12 +78,11 @@ class Affine:
         if len(parts) == 1:
             return parts[0]
         level = np.concatenate([part.level for part in parts], 1)
-        rows, chains, first, size = [], [], 0, level.shape[1]
+        chains, first, size = [], 0, level.shape[1]
         for part in parts:
-            rows.append(part.sparse.placed(first, size))
             chains += [c._replace(left=c.left.placed(first, size)) for c in part.chains]
             first += part.size
-        return cls(level, Sums.total(rows), _merged(chains))
+        return cls(level, Sums.stacked([part.sparse for part in parts]), _merged(chains))
 
     @classmethod
     def total(cls, parts: Sequence[Affine]) -> Affine:
@@ -115,6 +114,14 @@ class Affine:
         vars(moved)["_linear"] = self._linear  # its map is the same, and is made once
         return moved
 
+    def has_map_of(self, other: Affine) -> bool:
+        return self.sparse is other.sparse and self.chains is other.chains
+
+    def listed(self) -> Sums:
+        """Return the entries of the linear part, whose chains must be dense."""
+        parts = [right.behind(Sums.of(core).behind(left)) for left, core, right in self.chains]
+        return Sums.total([self.sparse, *parts])
+
     def shifted(self, by: Any) -> Affine:
         return self.with_level(self.level + sized(by))
 
@@ -128,9 +135,10 @@ class Affine:
         rows = np.ravel(rows)
         if is_in_order(rows, self.size):
             return self
-        level, absent = self.level[:, rows], rows < 0
-        level[:, absent] = 0
-        rows = np.where(absent, self.size, rows)
+        level = self.level[:, rows]
+        if (absent := rows < 0).any():
+            level[:, absent] = 0
+            rows = np.where(absent, self.size, rows)
         chains = [chain._replace(left=chain.left.picked(rows)) for chain in self.chains]
         return Affine(level, self.sparse.picked(rows), tuple(c for c in chains if c.left.count))
 
@@ -223,11 +231,7 @@ class Affine:
             return _behind(self._dense_on(touched, adds), Sums.picking(touched, self.n))
         if self._is_one_chain() and chain.left.picks:
             return _behind(chain.multiplied_out(), chain.right)
-        parts = [
-            c.right.behind(Sums.of(scipy.sparse.csr_array(c.core)).behind(c.left))
-            for c in self.chains
-        ]
-        return Sums.total([self.sparse, *parts]).matrix
+        return self.listed().matrix
 
     def _dense_on(self, columns: Any, adds: bool) -> Vector:
         """`adds` says whether two parts meet in a column."""
@@ -249,7 +253,7 @@ class Affine:
 
 
 def dense_row(row: Sums) -> Vector:
-    return cleaned(*row.transposed().times(np.ones((2, 1))))  # type: ignore[no-any-return]
+    return row.dense().ravel()
 
 
 def _merged(chains: Sequence[Chain]) -> tuple[Chain, ...]:

@@ -20,6 +20,7 @@ import psplit as ps
 
 from ._affine import Affine
 from ._expressions import Symmetrised, dense_value, outputs_of, stored_value
+from ._joining import Made, Piece
 from ._placing import Entrywise, behind, compact, homogeneous, impossible
 from ._sums import Sums, Vector
 from ._trees import kind
@@ -31,6 +32,7 @@ class Total:
 
     def __init__(self) -> None:
         self.terms: list[ps.Term] = []
+        self.pieces: list[Piece] = []  # of terms that are yet to be made
         self.slopes: list[Sums] = []
         self.constant = 0.0
         self.groups: list[tuple[Any, Any, Vector]] = []  # of coordinates: places, labels, weights
@@ -48,17 +50,28 @@ Build = Callable[..., None]  # takes the total, the weights, and an `Affine` for
 Match = tuple[list[Any], Build] | None
 
 
-def _absolute(total: Total, w: Vector, u: Affine) -> None:
-    v = Entrywise.of(u)
+def _separable(make: Callable[[Entrywise, Vector], ps.Term]) -> Build:
+    def placed(u: Affine, w: Vector) -> Made:
+        v = Entrywise.of(u)
+        return v.place(make(v, w)), v.dual
+
+    return lambda total, w, u: total.pieces.append(Piece(placed, u, (w,)))
+
+
+@_separable
+def _absolute(v: Entrywise, w: Vector) -> ps.Term:
     weights = v.each(w * abs(v.factor))
-    total.terms.append(
-        v.place(ps.AbsoluteError(v.each(v.center), weights) if v.center.any() else ps.L1(weights))
-    )
+    return ps.AbsoluteError(v.each(v.center), weights) if v.center.any() else ps.L1(weights)
 
 
-def _squares(total: Total, w: Vector, u: Affine) -> None:
-    v = Entrywise.of(u)
-    total.terms.append(v.place(ps.SquaredError(v.each(v.center), v.each(2 * w * v.factor**2))))
+@_separable
+def _squares(v: Entrywise, w: Vector) -> ps.Term:
+    return ps.SquaredError(v.each(v.center), v.each(2 * w * v.factor**2))
+
+
+@_separable
+def _hinge(v: Entrywise, w: Vector) -> ps.Term:
+    return ps.Quantile(v.each(v.center), v.each(v.factor < 0), v.each(w * abs(v.factor)))
 
 
 def _without_floor(w: Vector, u: Affine) -> tuple[Vector, Affine]:
@@ -68,11 +81,7 @@ def _without_floor(w: Vector, u: Affine) -> tuple[Vector, Affine]:
 
 
 def _positive_part(total: Total, w: Vector, u: Affine) -> None:
-    w, u = _without_floor(w, u)
-    v = Entrywise.of(u)
-    total.terms.append(
-        v.place(ps.Quantile(v.each(v.center), v.each(v.factor < 0), v.each(w * abs(v.factor))))
-    )
+    _hinge(total, *_without_floor(w, u))
 
 
 def _squared_positive_part(total: Total, w: Vector, u: Affine) -> None:
@@ -155,20 +164,30 @@ def quad_over_lin(atom: Any) -> Match:
     return _square_of(arg, lambda w: w[outputs_of(atom)] / dense_value(divisor))
 
 
-def symmetric_value(constant: Any, order: int) -> Any:
-    """Return the symmetric part of a matrix that CVXPY takes for symmetric."""
-    P = stored_value(constant).reshape(order, order)
+def square_value(constant: Any, order: int) -> Any:
+    P = stored_value(constant)
+    return P if P.shape == (order, order) else P.reshape(order, order)
+
+
+def symmetric_part(P: Any) -> Any:
+    """CVXPY takes a matrix for symmetric that is only nearly so."""
     is_symmetric = not (P != P.T).sum() if scipy.sparse.issparse(P) else scipy.linalg.issymmetric(P)
     return P if is_symmetric else (P + P.T) / 2
 
 
+def _quadratic(u: Affine, P: Any, w: Any) -> Made:
+    if np.ndim(w := compact(w)):  # the matrix is block diagonal, with one weight for each block
+        P, w = scipy.sparse.diags_array(w) @ P, 1.0
+    risk = ps.Quadratic(symmetric_part(P if w > 0 else -P))
+    return homogeneous(lambda d: 2 * abs(w) * d**2 * risk, u)[0], np.asarray
+
+
 def quad_form(atom: Any) -> Match:
     def build(total: Total, w: Vector, u: Affine) -> None:
-        if not w[0]:  # zero has no sign to tell whether P is positive or negative
-            return
-        P = symmetric_value(atom.args[1], u.size)
-        risk = ps.Quadratic(P if w[0] >= 0 else -P)
-        total.terms.append(homogeneous(lambda d: 2 * abs(w[0]) * d**2 * risk, u)[0])
+        if w[0]:  # zero has no sign to tell whether P is positive or negative
+            total.pieces.append(
+                Piece(_quadratic, u, (square_value(atom.args[1], u.size), float(w[0])))
+            )
 
     return ([atom.args[0]], build) if atom.args[1].is_constant() else None
 

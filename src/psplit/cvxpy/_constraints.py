@@ -1,41 +1,45 @@
 """CVXPY's constraints as psplit's terms.
 
 A rule returns None, or the expressions that it needs as affine functions with a function of their
-values. That returns the terms, and a function from their duals to the constraint's.
+values. That returns terms, or pieces of terms, and a function from their duals to the constraint's.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 import psplit as ps
 
 from ._affine import Affine
-from ._atoms import symmetric_value
+from ._atoms import square_value, symmetric_part
 from ._expressions import Symmetrised, dense_value
+from ._joining import Made, Piece
 from ._placing import Entrywise, behind, compact, homogeneous, impossible
 from ._sums import Vector
 from ._trees import kind
 
-Built = tuple[list[ps.Term], Callable[[list[Vector]], list[Any]]]
+Built = tuple[Sequence[ps.Term | Piece], Callable[[list[Vector]], list[Any]]]
 Match = tuple[list[Any], Callable[..., Built]] | None
 
 _MOST_FUSED_ROW = 1 << 22  # coordinates of a row that is made dense, so that it fuses with bounds
 _SAME_CONSTANTS = 1e-6
+_MOST_DENSE_ROOT = 100  # in order: the root of a larger sparse matrix is sparse too
+_SINGULAR_LIFT = 1e-13  # of the diagonal, which gives a singular matrix its pivots
 
 
 def _impossible(n: int) -> Built:
     return impossible(n), lambda duals: []
 
 
-def _between(u: Affine, lower: Any, upper: Any) -> tuple[ps.Term, Callable[[Vector], Vector]]:
+def _between(u: Affine, lower: Any, upper: Any) -> Made:
     """Return `lower <= u <= upper`, and the function from its dual to that of u."""
     if (
         u.size == 1
@@ -51,9 +55,7 @@ def _between(u: Affine, lower: Any, upper: Any) -> tuple[ps.Term, Callable[[Vect
     v = Entrywise.of(u)
     with np.errstate(invalid="ignore"):
         ends = [
-            np.nan_to_num(v.center + bound / v.factor, nan=0, posinf=np.inf, neginf=-np.inf)
-            if np.isfinite(bound).any()
-            else bound * np.sign(v.factor)
+            np.where(np.isinf(bound), bound * np.sign(v.factor), v.center + bound / v.factor)
             for bound in (lower, upper)
         ]
     low, high = np.minimum(*ends), np.maximum(*ends)
@@ -73,17 +75,45 @@ def _linear(constraint: Any) -> Match:
     lower = 0.0 if kind(constraint) in ("Equality", "Zero") else -math.inf
 
     def build(u: Affine) -> Built:
-        if (sign * u.offset == math.inf).any() or (lower == 0 and np.isinf(u.offset).any()):
+        if not math.isfinite(u.offset.sum()) and (
+            (sign * u.offset == math.inf).any() or (lower == 0 and np.isinf(u.offset).any())
+        ):
             return _impossible(u.n)
         u = _without_noise(u)
-        term, dual = _between(u if sign > 0 else u.scaled(sign), lower, 0.0)
-        return [term], lambda duals: [dual(duals[0]).reshape(constraint.expr.shape)]
+        piece = Piece(_between, u if sign > 0 else u.scaled(sign), (lower, 0.0))
+        return [piece], lambda duals: [duals[0].reshape(constraint.expr.shape)]
 
     return [constraint.expr], build
 
 
+def _sparse_root(P: Any) -> Any:
+    """Without row exchanges, U is the diagonal times L'. None if a pivot is not positive."""
+    (used,) = P.diagonal().nonzero()
+    inner = scipy.sparse.csc_array(P[used][:, used])
+    inner += scipy.sparse.diags_array(_SINGULAR_LIFT * inner.diagonal())
+    try:
+        factor = scipy.sparse.linalg.splu(
+            inner, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
+    except (RuntimeError, ValueError):
+        return None
+    pivots, U = factor.U.diagonal(), factor.U.tocoo()
+    if not (pivots > 0).all() or (factor.perm_r != factor.perm_c).any():
+        return None
+    columns = used[np.argsort(factor.perm_c)][U.col]
+    return scipy.sparse.csr_array(
+        (U.data / np.sqrt(pivots)[U.row], (U.row, columns)), (used.size, P.shape[0])
+    )
+
+
 def _root(P: Any) -> Any:
     """Return R with R'R = P."""
+    if (
+        scipy.sparse.issparse(P)
+        and P.shape[0] > _MOST_DENSE_ROOT
+        and (R := _sparse_root(P)) is not None
+    ):
+        return R
     P = P.toarray() if scipy.sparse.issparse(P) else P
     try:
         return scipy.linalg.cholesky(P)
@@ -112,7 +142,7 @@ def _ball(atom: Any, level: Any) -> Match:
     def build(u: Affine) -> Built:
         radius, divisor = float(dense_value(level)[0]), 1.0
         if name == "QuadForm":
-            u = u.behind(_root(symmetric_value(atom.args[1], u.size)))
+            u = u.behind(_root(symmetric_part(square_value(atom.args[1], u.size))))
         elif squared:
             divisor = float(dense_value(atom.args[1])[0])
         if radius < 0 or divisor <= 0:
@@ -147,18 +177,39 @@ def _magnitude(atom: Any, level: Any) -> Match:
         reach = dense_value(level, atom.shape if entrywise else None)
         if (reach < 0).any():
             return _impossible(u.n)
-        term, dual = _between(u, -reach, reach)
-        return [term], lambda duals: [
-            abs(dual(duals[0])).reshape(atom.shape) if entrywise else abs(dual(duals[0])).sum()
+        return [Piece(_between, u, (-reach, reach))], lambda duals: [
+            abs(duals[0]).reshape(atom.shape) if entrywise else abs(duals[0]).sum()
         ]
 
     return [atom.args[0]], build
 
 
+def _cones(u: Affine, size: Any) -> Made:
+    return behind(ps.SecondOrderCone(u.size // int(np.ravel(size)[0])), u), np.asarray
+
+
+def _norm_below(atom: Any, level: Any) -> Match:
+    """`norm(u) <= t` is a cone as it stands."""
+    if (
+        kind(atom) != "Pnorm"
+        or atom.p != 2
+        or atom.size > 1
+        or level.size > 1
+        or level.is_constant()
+    ):
+        return None
+
+    def build(t: Affine, u: Affine) -> Built:
+        size = float(u.size + 1)
+        return [Piece(_cones, Affine.joined([t, u]), (size,), size)], lambda duals: [-duals[0][0]]
+
+    return [level, atom.args[0]], build
+
+
 def _inequality(constraint: Any) -> Match:
     atom, level = constraint.args
     found = level.is_constant() and (_magnitude(atom, level) or _ball(atom, level))
-    return found or _linear(constraint)
+    return found or _norm_below(atom, level) or _linear(constraint)
 
 
 def _second_order(constraint: Any) -> Match:
@@ -179,24 +230,32 @@ def _second_order(constraint: Any) -> Match:
                 y[count:].reshape(X.shape if X.ndim > 1 else (-1, 1) if X.ndim else ()),
             ]
 
-        return [behind(ps.SecondOrderCone(count), Affine.joined([t, u]).rearranged(rows))], split
+        size = float(rows.size // count)
+        return [Piece(_cones, Affine.joined([t, u]).rearranged(rows), (size,), size)], split
 
     return constraint.args, build
+
+
+def _exponential_cones(u: Affine) -> Made:
+    return behind(ps.ExponentialCone(), u), np.asarray
+
+
+def _power_cones(u: Affine, alpha: Vector) -> Made:
+    return behind(ps.PowerCone(compact(alpha[::3])), u), np.asarray
 
 
 def _triples(constraint: Any) -> Match:
     shape = constraint.args[0].shape
 
     def build(*parts: Affine) -> Built:
-        exponential = kind(constraint) == "ExpCone"
-        cone = (
-            ps.ExponentialCone()
-            if exponential
-            else ps.PowerCone(compact(dense_value(constraint.alpha, shape or (1,))))
-        )
-        rows = np.arange(3 * parts[0].size).reshape(3, -1).T
-        term = behind(cone, Affine.joined(parts).rearranged(rows))
-        return [term], lambda duals: [-duals[0][k::3].reshape(shape) for k in range(3)]
+        u = Affine.joined(parts).rearranged(np.arange(3 * parts[0].size).reshape(3, -1).T)
+        if kind(constraint) == "ExpCone":
+            piece = Piece(_exponential_cones, u, (), 3)
+        else:
+            piece = Piece(
+                _power_cones, u, (dense_value(constraint.alpha, shape or (1,)).repeat(3),), 3
+            )
+        return [piece], lambda duals: [-duals[0][k::3].reshape(shape) for k in range(3)]
 
     return constraint.args, build
 
@@ -229,13 +288,9 @@ def ties(constraint: Any, copies: list[Any]) -> tuple[list[Any], Callable[..., B
     """Hold each copy to its argument."""
 
     def build(*gaps: Affine) -> Built:
-        terms, converters = zip(*(_between(gap, 0.0, 0.0) for gap in gaps), strict=True)
-
-        def split(duals: list[Vector]) -> list[Any]:
-            parts = zip(converters, duals, copies, strict=True)
-            return [convert(y).reshape(copy.shape or (1,)) for convert, y, copy in parts]
-
-        return list(terms), split
+        return [Piece(_between, gap, (0.0, 0.0)) for gap in gaps], lambda duals: [
+            y.reshape(copy.shape or (1,)) for y, copy in zip(duals, copies, strict=True)
+        ]
 
     return [copy - arg for copy, arg in zip(copies, constraint.args, strict=True)], build
 

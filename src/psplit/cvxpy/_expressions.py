@@ -14,17 +14,18 @@ from psplit import linops
 
 from ._affine import Affine
 from ._sums import Sums, Vector
-from ._trees import kind, valued
+from ._trees import Parameters, kind, valued
 from ._variables import Variables
 
 # These only move entries about, so what they do to numbered entries says what they are.
 _SHUFFLES = {
-    *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to", "Hstack"),
+    *("transpose", "reshape", "Promote", "broadcast_to", "Hstack"),
     *("Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri", "nonneg_wrap", "nonpos_wrap"),
     *("psd_wrap", "nsd_wrap", "symmetric_wrap", "skew_symmetric_wrap"),
 }
 _FEWEST_DENSE_ROWS = 3  # fewer are rows for a sparse matrix, which merge with others
 _LEAST_KRONECKER = 50_000  # entries, from which a product with a matrix variable is not listed
+_MOST_LISTED = 10_000  # entries of a dense constant that NumPy lists faster than SciPy
 _MOST_SPARSE = 0.1  # the share of nonzeros up to which a dense constant is held as sparse
 
 
@@ -45,10 +46,11 @@ def stored_value(constant: Any) -> Any:
             value = _evaluated(constant)
     if value is None:
         raise cp.error.ParameterError("a Parameter has no value: set it before solving")
-    if scipy.sparse.issparse(value):
-        value = scipy.sparse.csr_array(value, dtype=np.float64, copy=bool(constant.parameters()))
-    else:
-        value = (np.array if constant.parameters() else np.asarray)(value, np.float64)
+    may_change = type(constant) is not cp.Constant and bool(constant.parameters())
+    if not scipy.sparse.issparse(value):
+        value = (np.array if may_change else np.asarray)(value, np.float64)
+    elif may_change or value.format not in ("csr", "csc") or value.dtype != np.float64:
+        value = scipy.sparse.csr_array(value, dtype=np.float64, copy=may_change)
     entries = value.data if scipy.sparse.issparse(value) else value
     if entries.size and np.isnan(entries.max()):
         raise ValueError(f"the problem has NaN in a constant of shape {constant.shape}")
@@ -59,6 +61,8 @@ def dense_value(constant: Any, shape: tuple[int, ...] | None = None) -> Vector:
     """Return the entries in C order, after broadcasting."""
     value = stored_value(constant)
     value = value.toarray() if scipy.sparse.issparse(value) else value
+    if value.shape == (constant.shape if shape is None else shape):
+        return value.ravel()  # type: ignore[no-any-return]
     value = value.reshape(constant.shape) if value.size == constant.size else value
     return np.broadcast_to(value, constant.shape if shape is None else shape).ravel()
 
@@ -69,10 +73,10 @@ def _numbered(shape: tuple[int, ...], first: int = 0) -> Any:
 
 def _thinned(M: Any) -> Any:
     if scipy.sparse.issparse(M):
-        return M
+        return M if M.format in ("csr", "csc") else M.tocsr()
     sample = M[:: max(1, len(M) // 16)]
     thin = len(M) < _FEWEST_DENSE_ROWS or np.count_nonzero(sample) <= _MOST_SPARSE * sample.size
-    return scipy.sparse.csr_array(M) if thin else M
+    return M if not thin else Sums.of(M) if M.size <= _MOST_LISTED else scipy.sparse.csr_array(M)
 
 
 def _repeated(M: Any, before: int, after: int) -> Any:
@@ -86,8 +90,14 @@ def _repeated(M: Any, before: int, after: int) -> Any:
             if before == 1
             else linops.Kronecker(linops.Identity(before), M)
         )
-    left = scipy.sparse.kron(scipy.sparse.identity(before), M)
-    return scipy.sparse.csr_array(scipy.sparse.kron(left, scipy.sparse.identity(after)))
+    own, (rows, columns) = M if isinstance(M, Sums) else Sums.of(M), M.shape
+    outer, inner = np.arange(before)[:, None, None], np.arange(after)[:, None]
+    return Sums(
+        ((outer * rows + own.rows) * after + inner).ravel(),
+        ((outer * columns + own.columns) * after + inner).ravel(),
+        np.tile(own.data, before * after),
+        (before * rows * after, before * columns * after),
+    )
 
 
 class Symmetrised(NamedTuple):
@@ -97,15 +107,22 @@ class Symmetrised(NamedTuple):
 
 
 class Reader:
-    """Reads expressions, and remembers those that no parameter can change."""
+    """Reads expressions, and remembers each until one of its parameters changes."""
 
-    def __init__(self, variables: Variables) -> None:
-        self.variables = variables
+    def __init__(self, variables: Variables, parameters: Parameters) -> None:
+        self.variables, self._parameters = variables, parameters
         self._fixed: dict[int, tuple[Any, Affine]] = {}
         self._passing: dict[int, tuple[Any, Affine]] = {}
+        self._numbers: dict[tuple[int, ...], Any] = {}
 
-    def forget_parameters(self) -> None:
-        self._passing.clear()
+    def stand_in(self, expression: Any, variable: Any) -> None:
+        self._fixed[id(expression)] = expression, self.variables.affine(variable)
+
+    def forget(self, changed: frozenset[Any]) -> None:
+        known = self._passing.items()
+        self._passing = {
+            k: own for k, own in known if changed.isdisjoint(self._parameters.of(own[0]))
+        }
 
     def __call__(self, expression: Any, shape: tuple[int, ...] | None = None) -> Affine:
         if type(expression) is Symmetrised:
@@ -114,7 +131,9 @@ class Reader:
         known = self._fixed.get(id(expression)) or self._passing.get(id(expression))
         if known is None:
             known = expression, self._read(expression)
-            (self._passing if expression.parameters() else self._fixed)[id(expression)] = known
+            (self._passing if self._parameters.of(expression) else self._fixed)[id(expression)] = (
+                known
+            )
         if shape is None or math.prod(shape) == expression.size:
             return known[1]
         return known[1].rearranged(np.broadcast_to(_numbered(expression.shape), shape))
@@ -140,16 +159,20 @@ class Reader:
             return self._product(*args)
         if name == "Sum":
             return self(args[0]).behind(summing(expression))
+        if name in ("index", "special_index"):  # in time that does not grow with the whole
+            if args[0].shape not in self._numbers:
+                self._numbers[args[0].shape] = _numbered(args[0].shape)
+            return self(args[0]).rearranged(expression.numeric([self._numbers[args[0].shape]]))
         if name in _SHUFFLES:
             return self._shuffle(expression)
         return self._by_cvxpy(expression)
 
     def _product(self, left: Any, right: Any) -> Affine:
         if left.is_constant():
-            M = stored_value(left).reshape(-1, right.shape[0])
+            M = stored_value(left)
+            M = M if M.ndim == 2 else M.reshape(-1, right.shape[0])
             return self(right).behind(_repeated(M, 1, right.size // right.shape[0]))
         M = stored_value(right).reshape(left.shape[-1], -1).T
-        M = M.tocsr() if scipy.sparse.issparse(M) else M
         return self(left).behind(_repeated(M, left.size // left.shape[-1], 1))
 
     def _shuffle(self, expression: Any) -> Affine:

@@ -13,9 +13,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions import Chain, Complex2Real, Dgp2Dcp, EvalParams, Solution
-from cvxpy.reductions.complex2real import complex2real
 
 import psplit as ps
 from psplit import inputs
@@ -23,6 +23,7 @@ from psplit import inputs
 from ._convexity import check_convexity
 from ._expressions import dense_value
 from ._translation import Translation
+from ._trees import each_variable, kind, nodes, value_of, variables_of
 
 _STATUSES = {
     "solved": cp.OPTIMAL,
@@ -68,27 +69,38 @@ def _within_recursion_limit() -> Iterator[None]:
         ) from None
 
 
-def _check(problem: Any) -> None:
+def _parts_of(problem: Any) -> list[Any]:
+    """Return all its nodes, unless it is known to be a problem that can be translated."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"expected a cvxpy.Problem, not {type(problem).__name__}")
-    if problem.is_mixed_integer() or any(
-        type(c).__name__ == "FiniteSet" for c in problem.constraints
+    if problem in _translations and _translations[problem].is_reusable:
+        return []
+    parts = list(nodes([problem]))
+    if any(
+        part.attributes["boolean"] or part.attributes["integer"]
+        if isinstance(part, cp.Variable)
+        else kind(part) == "FiniteSet"
+        for part in parts
     ):
         raise cp.SolverError(
             "psplit solves continuous problems only, and this one has integer or boolean variables"
         )
+    return parts
 
 
-def _translation_of(problem: Any) -> Translation:
-    known = _translations.get(problem)
-    if known is None or not known.is_reusable:
-        check_convexity(problem)
-        if complex2real.accepts(problem):
+def _is_complex(parts: list[Any]) -> bool:
+    return any(isinstance(part, Leaf) and part.is_complex() for part in parts)
+
+
+def _translation_of(problem: Any, parts: list[Any]) -> Translation:
+    if parts:
+        check_convexity(problem, parts)
+        if _is_complex(parts):
             raise cp.SolverError(
                 'a complex problem can be solved with method="psplit", but not translated'
             )
-        known = _translations[problem] = Translation(problem)
-    return known
+        _translations[problem] = Translation(problem, parts)
+    return _translations[problem]
 
 
 def _store(problem: Any, solution: Any) -> None:
@@ -103,12 +115,23 @@ def _store(problem: Any, solution: Any) -> None:
         vars(problem)["_value"] = solution.opt_val
 
 
-def _is_broken(constraint: Any, share: float) -> bool:
-    with np.errstate(all="ignore"), contextlib.suppress(AssertionError, np.linalg.LinAlgError):
-        values = (arg.value for arg in constraint.args)
-        left, right = (v.toarray() if scipy.sparse.issparse(v) else v for v in values)
-        return bool(np.any(left - right > share * np.maximum(1, np.abs(right))))
+def _is_broken(constraints: list[Any], share: float) -> bool:
+    known: dict[int, Any] = {}
+    for constraint in constraints:
+        with np.errstate(all="ignore"), contextlib.suppress(AssertionError, np.linalg.LinAlgError):
+            values = (value_of(arg, known) for arg in constraint.args)
+            left, right = (v.toarray() if scipy.sparse.issparse(v) else v for v in values)
+            excess = left - right if kind(constraint) == "Inequality" else np.abs(left - right)
+            if np.any(excess > share * np.maximum(1, np.abs(right))):
+                return True
     return False
+
+
+def _store_plainly(problem: Any, solution: Any) -> None:
+    """For a problem of CVXPY's own making, whose shared parts its walks would visit many times."""
+    for variable in _translations[problem].given:
+        variable.save_value(solution.primal_vars.get(variable.id))
+    vars(problem).update(_value=solution.opt_val, _status=solution.status, _solution=solution)
 
 
 @_within_recursion_limit()
@@ -118,13 +141,18 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
     psplit's problem is minimised, so it is the negative of a `Maximize`. The way back takes its
     `Result`, sets the values, duals and status as a solve would, and returns the optimal value.
     """
-    _check(problem)
+    return _translate(problem, _parts_of(problem), _store)
+
+
+def _translate(
+    problem: Any, parts: list[Any], store: Callable[[Any, Any], None]
+) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
     began = time.perf_counter()
-    translation = _translation_of(problem)
+    translation = _translation_of(problem, parts)
     if not translation.variables.n:
         raise ValueError("the problem has no variables")
     total, set_duals = translation.build()
-    settings = [dense_value(parameter) for parameter in translation.parameters]
+    settings = translation.settings
     vars(problem)["_compilation_time"] = setup_time = time.perf_counter() - began
 
     def unpack(result: ps.Result) -> float:
@@ -135,13 +163,13 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
         value = result.objective if found else math.inf if status == cp.INFEASIBLE else -math.inf
         value = translation.sign * (math.nan if value is None else value)
         values = {
-            v.id: translation.variables.value(v, result.x) for v in problem.variables() if found
+            v.id: translation.variables.value(v, result.x) for v in translation.given if found
         }
-        _store(problem, Solution(status, value, values, {}, {}))
+        store(problem, Solution(status, value, values, {}, {}))
         if status != cp.UNBOUNDED:  # those of an infeasible problem are Farkas's certificate
             set_duals(result.duals)
-        now = map(dense_value, translation.parameters)
-        if not all(map(np.array_equal, settings, now)):  # CVXPY's value is at the present ones
+        # CVXPY's value is at the parameters' present values.
+        if not all(np.array_equal(dense_value(own), then) for own, then in settings.items()):
             vars(problem)["_value"] = value
         vars(problem)["_solver_stats"] = SolverStats(
             "PSPLIT", result.time, setup_time, result.iterations, result
@@ -154,9 +182,12 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
 def _solve_reduced(problem: Any, reductions: list[Any], options: dict[str, Any]) -> float:
     chain = Chain(reductions=[EvalParams(), *reductions])
     reduced, inverse = chain.apply(problem)
-    solve(reduced, **options)
+    if variables := variables_of([reduced]):
+        _solve_directly(reduced, _parts_of(reduced), _store_plainly, False, options)
+    else:
+        reduced.solve()
     found = reduced.status not in (cp.INFEASIBLE, cp.UNBOUNDED)
-    values = {variable.id: variable.value for variable in reduced.variables() if found}
+    values = {variable.id: variable.value for variable in variables if found}
     duals = {constraint.id: constraint.dual_value for constraint in reduced.constraints if found}
     solution = chain.invert(Solution(reduced.status, reduced.value, values, duals, {}), inverse)
     # The duals of a cone are in their parts already, where `unpack` would want them packed.
@@ -180,20 +211,30 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
         warm_start: start from the last solve of this problem.
         options: those of `psplit.solve`, such as `tol` and `verbose`. `solver` is ignored.
     """
-    _check(problem)
+    parts = _parts_of(problem)
     for name in _REFUSED:
         if options.pop(name, False):
             raise cp.SolverError(f"psplit does not take {name}=True")
     if options.pop("qcp", False) and not gp and not problem.is_dcp():
         raise cp.SolverError("psplit takes qcp=True only for a problem that follows DCP")
     options = {name: value for name, value in options.items() if name not in _IGNORED}
-    if not problem.variables():
+    if parts and next(each_variable([problem]), None) is None:
         return float(problem.solve())
     if gp and not problem.is_dgp():
         raise cp.error.DGPError("the problem does not follow the rules of DGP")
-    if gp or (problem not in _translations and complex2real.accepts(problem)):
+    if gp or _is_complex(parts):
         return _solve_reduced(problem, [Dgp2Dcp() if gp else Complex2Real()], options)
-    total, unpack = translate(problem)
+    return _solve_directly(problem, parts, _store, warm_start, options)
+
+
+def _solve_directly(
+    problem: Any,
+    parts: list[Any],
+    store: Callable[[Any, Any], None],
+    warm_start: Any,
+    options: dict[str, Any],
+) -> float:
+    total, unpack = _translate(problem, parts, store)
     last = _last_results.pop(problem, None)
     if (
         warm_start is not None
@@ -207,7 +248,7 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     result = ps.solve(total, warn=False, **options)
     value = unpack(result)
     tol = options.get("tol", _DEFAULT_TOL)
-    if any(_is_broken(c, _ROW * tol) for c in _translations[problem].steep if result.success):
+    if (steep := _translations[problem].steep) and result.success and _is_broken(steep, _ROW * tol):
         closer = ps.solve(total, warn=False, **(options | {"tol": tol * _CLOSER}))
         value = unpack(result := closer) if closer.success else value
     _last_results[problem] = result

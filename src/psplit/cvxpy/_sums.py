@@ -22,7 +22,7 @@ _MOST_EXPANSION = 4  # of the entries of both factors, up to which a product is 
 
 
 def sized(values: Any) -> Sized:
-    return np.array([values, abs(values)], np.float64).reshape(2, -1)
+    return np.array((values, abs(values)), np.float64).reshape(2, -1)
 
 
 def cleaned(values: Any, sizes: Any, rounding: float = _ROUNDING) -> Any:
@@ -33,23 +33,45 @@ def cleaned(values: Any, sizes: Any, rounding: float = _ROUNDING) -> Any:
 class Sums:
     """A list of entries in any order, where those in one place add up."""
 
-    def __init__(self, rows: Any, columns: Any, data: Sized, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, rows: Any, columns: Any, data: Sized, shape: tuple[int, int], one_each: bool = False
+    ) -> None:
         self.rows, self.columns, self.data, self.shape = rows, columns, data, shape
+        self.one_each = one_each  # entry k is known to be the only one in row k
 
     @classmethod
     def picking(cls, columns: Any, n: int) -> Sums:
         """Return the matrix with a one in each row, or nothing where the column is negative."""
-        rows = np.flatnonzero(columns >= 0)
-        return cls(rows, columns[rows], np.ones((2, rows.size)), (columns.size, n))
+        (rows,) = (columns >= 0).nonzero()
+        shape = (columns.size, n)
+        return cls(rows, columns[rows], np.ones((2, rows.size)), shape, rows.size == columns.size)
 
     @classmethod
     def empty(cls, size: int, n: int) -> Sums:
         return cls(np.zeros(0, int), np.zeros(0, int), np.zeros((2, 0)), (size, n))
 
     @classmethod
-    def of(cls, M: Sparse) -> Sums:
-        rows = np.repeat(np.arange(M.shape[0]), np.diff(M.indptr))
-        return cls(rows, M.indices, sized(M.data), M.shape)
+    def of(cls, M: Any) -> Sums:
+        """List a dense matrix, or a sparse one that is held by rows or by columns."""
+        if isinstance(M, np.ndarray):
+            rows, columns = M.nonzero()
+            return cls(rows, columns, sized(M[rows, columns]), M.shape)
+        lines = np.arange(M.indptr.size - 1).repeat(M.indptr[1:] - M.indptr[:-1])
+        rows, columns = (lines, M.indices) if M.format == "csr" else (M.indices, lines)
+        return cls(rows, columns, sized(M.data), M.shape)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Sums]) -> Sums:
+        """Return them one above another."""
+        sizes = [part.shape[0] for part in parts]
+        firsts = (np.cumsum(sizes) - sizes).repeat([part.count for part in parts])
+        return cls(
+            np.concatenate([part.rows for part in parts]) + firsts,
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.data for part in parts], 1),
+            (sum(sizes), parts[0].shape[1]),
+            all(part.one_each for part in parts),
+        )
 
     @classmethod
     def total(cls, parts: Sequence[Sums]) -> Sums:
@@ -74,7 +96,7 @@ class Sums:
     def scaled(self, factors: Sized) -> Sums:
         """`factors` has one column, or one for each row."""
         own = factors if factors.shape[1] == 1 else factors[:, self.rows]
-        return Sums(self.rows, self.columns, self.data * own, self.shape)
+        return Sums(self.rows, self.columns, self.data * own, self.shape, self.one_each)
 
     @functools.cached_property
     def _by_rows(self) -> tuple[Any, Any]:
@@ -85,6 +107,9 @@ class Sums:
 
     def picked(self, rows: Any) -> Sums:
         """Return these rows. The one after the last is empty."""
+        if self.one_each and rows.max(initial=0) < self.count:
+            shape = (rows.size, self.shape[1])
+            return Sums(np.arange(rows.size), self.columns[rows], self.data[:, rows], shape, True)
         order, starts = self._by_rows
         firsts = starts[rows]
         counts = starts[rows + 1] - firsts
@@ -96,7 +121,11 @@ class Sums:
 
     def behind(self, M: Sums) -> Sums:
         """Return `M @ self`."""
-        shape, starts = (M.shape[0], self.shape[1]), self._by_rows[1]
+        shape = (M.shape[0], self.shape[1])
+        if self.one_each:
+            data = self.data[:, M.columns] * M.data
+            return Sums(M.rows, self.columns[M.columns], data, shape, M.one_each)
+        starts = self._by_rows[1]
         listed = (starts[M.columns + 1] - starts[M.columns]).sum()
         if listed <= _MOST_EXPANSION * (M.count + self.count):
             each = self.picked(M.columns)
@@ -131,11 +160,17 @@ class Sums:
         size = self.shape[0]
         if self.count < size:
             return None
-        if self.count == size and (self.rows == np.arange(size)).all():
+        if self.one_each or (self.count == size and (self.rows == np.arange(size)).all()):
             values = cleaned(*self.data)
             return (self.columns, values) if values.all() else None
         S = self.matrix
         return (S.indices, S.data) if (np.diff(S.indptr) == 1).all() else None
+
+    def dense(self) -> Vector:
+        places, size = self.rows * self.shape[1] + self.columns, self.shape[0] * self.shape[1]
+        values, sizes = (np.bincount(places, own, size) for own in self.data)
+        total: Vector = cleaned(values, sizes)
+        return total.reshape(self.shape)
 
     def times(self, x: Sized) -> Sized:
         products = self.data * x[:, self.columns]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -19,20 +19,22 @@ from . import _atoms, _constraints
 from ._affine import Affine, dense_row
 from ._atoms import Total, symmetric_variable
 from ._expressions import Reader, Symmetrised, dense_value, outputs_of
+from ._joining import Joint, Piece, groups_of, join
 from ._placing import compact
 from ._sums import Sums, Vector
-from ._trees import kind, nodes, parameters_of, shaped_as, valued, without_parameters
+from ._trees import Parameters, kind, nodes, shaped_as, valued, variables_of, without_parameters
 from ._variables import Variables, is_symmetric
 
 Weights = Callable[[], Vector]  # of each entry of an expression, at the parameters' present values
 _STEEP_CONES = {"PSD", "ExpCone", "PowCone3D", "PowConeND"}
+_LONGEST_LISTED_SUM = 16  # a longer running sum gets a variable, as its matrix is a full triangle
 
 
 @dataclasses.dataclass
 class _Item:
     args: list[Any]  # affine expressions
     build: Callable[..., Any]  # of their values
-    varies: bool
+    parameters: frozenset[Any]
     constraint: Any = None
     built: Any = None
 
@@ -68,48 +70,76 @@ def _pulled_back(atom: Any, k: int, weights: Vector) -> Vector:
     stand_in = cp.Variable(arg.shape)
     others = [own if own.is_constant() else cp.Constant(np.zeros(own.shape)) for own in atom.args]
     alone = atom.copy([*others[:k], stand_in, *others[k + 1 :]])
-    return Reader(Variables([stand_in]))(alone).adjoint(weights)
+    return Reader(Variables([stand_in]), Parameters([]))(alone).adjoint(weights)
+
+
+def _steps_of(total: Any, atom: Any) -> list[Any]:
+    """Return the constraints that make a variable this running sum."""
+    arg, axis = (cp.vec(atom.args[0], "C"), 0) if atom.axis is None else (atom.args[0], atom.axis)
+    first, later, earlier = (
+        (slice(None),) * (axis % arg.ndim) + (own,) for own in (slice(1), slice(1, None), slice(-1))
+    )
+    return [total[first] == arg[first], total[later] - total[earlier] == arg[later]]
 
 
 class Translation:
-    """The structure is read once. `build` then remakes only the items that hold a parameter."""
+    """The structure is read once. `build` then remakes only what a changed parameter is in."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, parts: Sequence[Any]) -> None:
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.is_reusable = True  # false once the value of a parameter is part of the structure
-        self.parameters = parameters_of(problem)
-        # The constraints whose cones may hold to the tolerance where they themselves do not.
+        self.given = variables_of([problem])
+        self.settings: dict[Any, Vector] = {}  # of the parameters, at the last build
+        # The constraints that may not hold to the tolerance where those that stand for them do.
         self.steep: list[Any] = []
+        self._parameters = Parameters(parts)
         self._items: list[_Item] = []
         self._affinity: dict[int, tuple[Any, bool]] = {}  # holds each expression, to keep its id
         self._definite: set[int] = set()  # variables that a term holds symmetric and semidefinite
-        self._add_objective(problem.objective.expr, lambda: np.array([self.sign]), False)
+        self._sums: list[tuple[Any, Any]] = []  # running sums, and their variables
+        self._made: list[Any] = []  # expressions and constraints with variables that are not given
+        self._joints: dict[tuple[int, ...], Joint] = {}
+        self._add_objective(problem.objective.expr, lambda: np.array([self.sign]), frozenset())
         for constraint in {own.id: own for own in problem.constraints}.values():
             before = len(self._items)
             self._add_constraint(constraint)
             cones = (kind(item.constraint) for item in self._items[before:-1])
             if kind(constraint) == "Inequality" and not _STEEP_CONES.isdisjoint(cones):
                 self.steep.append(constraint)
-        args = (arg for item in self._items for arg in item.args)
-        plain = (arg.expression if type(arg) is Symmetrised else arg for arg in args)
-        found = (variable for arg in plain for variable in arg.variables())
-        self.variables = Variables([*problem.variables(), *found])
+        for atom, total in self._sums:
+            self._made += (steps := _steps_of(total, atom))
+            for constraint in steps:
+                self._add_constraint(constraint)
+        if self._sums:  # the errors of the steps add up
+            self.steep = [
+                own for own in problem.constraints if kind(own) in ("Inequality", "Equality")
+            ]
+        self.variables = Variables([*self.given, *variables_of(self._made)])
         for variable in self.variables.all:
             if variable.attributes["NSD"] or (
                 variable.attributes["PSD"] and variable.id not in self._definite
             ):
                 self._add_constraint(cp.PSD(variable if variable.attributes["PSD"] else -variable))
                 self._definite.add(variable.id)
-        self._read = Reader(self.variables)
+        self._read = Reader(self.variables, self._parameters)
+        for atom, total in self._sums:
+            self._read.stand_in(atom, total)
 
     def _is_affine(self, expression: Any) -> bool:
         """CVXPY also calls `0 * f(x)` affine, though f keeps its domain, and a tiny `quad_form`."""
         if id(expression) not in self._affinity:
             affine = expression.is_constant() or (
                 isinstance(expression, cp.Variable | AffAtom)
-                and expression.is_affine()
                 and all(map(self._is_affine, expression.args))
             )
+            if affine and kind(expression) == "cumsum" and not expression.is_constant():
+                length = (
+                    expression.size
+                    if expression.axis is None
+                    else expression.shape[expression.axis]
+                )
+                if length > _LONGEST_LISTED_SUM:
+                    self._sums.append((expression, cp.Variable(expression.shape)))
             self._affinity[id(expression)] = expression, affine
         return self._affinity[id(expression)][1]
 
@@ -119,15 +149,17 @@ class Translation:
             return Symmetrised(self._affine(expression.expression))
         if self._is_affine(expression):
             return expression
-        if any(kind(node) == "perspective" and node.f.parameters() for node in nodes(expression)):
+        if any(kind(node) == "perspective" and node.f.parameters() for node in nodes([expression])):
             self.is_reusable = False
-        if expression.parameters() and not expression.is_dpp():
+        if self._parameters.of(expression) and not expression.is_dpp():
             expression, self.is_reusable = without_parameters(expression), False
         # It would try to give its new variables values, and fails on some.
         with valued(expression, None):
             bound, constraints = _ToCones().canonicalize_tree(expression, False)
         for constraint in constraints:
             self._add_constraint(constraint)
+        self._made += [bound, *constraints]
+        self._is_affine(bound)  # which finds its running sums
         return bound
 
     def _hold_definite(self, atom: Any) -> None:
@@ -142,17 +174,19 @@ class Translation:
         if rule is None:
             # The cone is put on copies of its arguments, and the duals of those ties are its own.
             copies = [cp.Variable(arg.shape) for arg in constraint.args]
-            match = _constraints.ties(constraint, copies)
-            args = [self._affine(arg) for arg in match[0]]
-            self._items.append(_Item(args, match[1], bool(constraint.parameters()), constraint))
-            for own in _constraints.simpler(constraint.copy(copies)):
+            gaps, build = _constraints.ties(constraint, copies)
+            args = [self._affine(arg) for arg in gaps]
+            self._items.append(_Item(args, build, self._parameters.of(constraint), constraint))
+            simpler = _constraints.simpler(constraint.copy(copies))
+            self._made += [*copies, *simpler]
+            for own in simpler:
                 self._add_constraint(own)
         elif all(arg.size for arg in constraint.args) and (match := rule(constraint)):
             args = [self._affine(arg) for arg in match[0]]
-            self._items.append(_Item(args, match[1], bool(constraint.parameters()), constraint))
+            self._items.append(_Item(args, match[1], self._parameters.of(constraint), constraint))
             self._hold_definite(constraint)
 
-    def _add_objective(self, expression: Any, weights: Weights, varies: bool) -> None:
+    def _add_objective(self, expression: Any, weights: Weights, varies: frozenset[Any]) -> None:
         if not expression.size:
             return
         if isinstance(expression, AffAtom) and not self._is_affine(expression):
@@ -168,16 +202,15 @@ class Translation:
 
         self._items.append(
             _Item(
-                [self._affine(arg) for arg in args], made, varies or bool(expression.parameters())
+                [self._affine(arg) for arg in args], made, varies | self._parameters.of(expression)
             )
         )
 
-    def _add_arguments(self, atom: Any, weights: Weights, varies: bool) -> None:
+    def _add_arguments(self, atom: Any, weights: Weights, varies: frozenset[Any]) -> None:
         constants = [arg for arg in atom.args if arg.is_constant()]
         adds = kind(atom) not in ("multiply", "DivExpression", "MulExpression")
-        varies = varies or (
-            kind(atom) != "AddExpression" and any(arg.parameters() for arg in constants)
-        )
+        if kind(atom) != "AddExpression":
+            varies = varies.union(*map(self._parameters.of, constants))
         for k, arg in enumerate(atom.args):
             if not arg.is_constant():
                 self._add_objective(arg, lambda k=k: _pulled_back(atom, k, weights()), varies)  # type: ignore[misc]
@@ -189,15 +222,22 @@ class Translation:
 
     def build(self) -> tuple[ps.Problem, Callable[[list[Vector]], None]]:
         """Return the problem at the parameters' present values, and what sets CVXPY's duals."""
-        self._read.forget_parameters()
+        now = {own: dense_value(own) for own in self._parameters.all}
+        changed = frozenset(p for p in now if not np.array_equal(now[p], self.settings.get(p, ())))
+        self._read.forget(changed)
         for item in self._items:
-            if item.built is None or item.varies:
-                item.built = item.build(*map(self._read, item.args))
+            if not changed.isdisjoint(item.parameters):
+                item.built = None
+        self.settings = now
+        for item in self._items:
+            item.built = item.built or item.build(*map(self._read, item.args))
         totals = [item.built for item in self._items if item.constraint is None]
-        limits = [
-            (item.constraint, *item.built) for item in self._items if item.constraint is not None
+        parts = [
+            (item, part)
+            for item in self._items
+            for part in (item.built[0] if item.constraint is not None else item.built.pieces)
         ]
-        terms = [term for _, own, _ in limits for term in own]
+        terms, read_duals = self._terms_of(parts)
         terms += [term for total in totals for term in total.terms]
         terms += _merged_groups(
             [group for total in totals for group in total.groups], self.variables.n
@@ -210,9 +250,17 @@ class Translation:
         slopes = [slope for total in totals for slope in total.slopes]
         terms.append(ps.Linear(dense_row(Sums.total([Sums.empty(1, self.variables.n), *slopes]))))
 
+        limits = [(own.constraint, own.built) for own in self._items if own.constraint is not None]
+
         def set_duals(duals: list[Vector]) -> None:
-            rest = iter(duals)
-            for constraint, own, convert in limits:
+            rest = iter(
+                [
+                    y
+                    for (item, _), y in zip(parts, read_duals(duals), strict=True)
+                    if item.constraint is not None
+                ]
+            )
+            for constraint, (own, convert) in limits:
                 values = convert([next(rest) for _ in own])
                 for variable, value in zip(constraint.dual_variables, values, strict=False):
                     if len(values) == 1 and np.size(value) == constraint.size:
@@ -220,6 +268,29 @@ class Translation:
                     variable.save_value(float(value) if np.shape(value) == () else value)
 
         return ps.Problem(terms, sum(total.constant for total in totals)), set_duals
+
+    def _terms_of(
+        self, parts: list[tuple[_Item, Any]]
+    ) -> tuple[list[ps.Term], Callable[[list[Vector]], list[Vector]]]:
+        """Return the terms, and a function from their duals to the dual of each part."""
+        places = [k for k, (_, part) in enumerate(parts) if type(part) is Piece]
+        groups = groups_of(
+            [parts[k][1] for k in places],
+            [(parts[k][0].constraint is None, bool(parts[k][0].parameters)) for k in places],
+        )
+        keys = [tuple(places[k] for k in group) for group in groups]
+        joints = {key: join([parts[k][1] for k in key], self._joints.get(key)) for key in keys}
+        self._joints = joints
+        keys += [(k,) for k, (_, part) in enumerate(parts) if type(part) is not Piece]
+        keys.sort(key=lambda key: (parts[key[0]][0].constraint is None, key[0]))
+
+        def read_duals(duals: list[Vector]) -> list[Vector]:
+            found: dict[int, Vector] = {}
+            for key, y in zip(keys, duals, strict=False):
+                found.update(zip(key, joints[key].duals(y) if key in joints else [y], strict=True))
+            return [found[k] for k in range(len(parts))]
+
+        return [joints[key].term if key in joints else parts[key[0]][1] for key in keys], read_duals
 
 
 def _merged_groups(groups: list[tuple[Any, Any, Vector]], n: int) -> list[ps.Term]:
