@@ -12,6 +12,8 @@ namespace {
 constexpr double kDenseShare = 0.3;  // of its entries, from which a row is quicker when dense
 constexpr Index kFewestDense = 256;  // entries, below which a matrix apart saves nothing
 
+constexpr Index kFewKinked = 4;  // columns for each that has several kinks
+
 // The arguments of one operator, with an entry for each row or column that has such a part.
 struct Group {
   Indices places;
@@ -37,7 +39,7 @@ struct Group {
   }
 };
 
-enum Part { kBounds, kKinks, kSquares, kHuber, kSquaredHinge, kParts };
+enum Part { kBounds, kKink, kSquares, kKinks, kHuber, kSquaredHinge, kParts };
 using Groups = std::array<Group, kParts>;
 
 // The shape is of v + offset.
@@ -46,7 +48,7 @@ void add_parts(const Shape& shape, Index place, double offset, Groups& groups) {
   const double center = shape.center - offset, side = shape.curve == falling ? 1 : -1;
   if (!shape.bounds.is_everything())
     groups[kBounds].add(place, {shape.bounds.low - offset, shape.bounds.high - offset});
-  if (shape.kinks > 0) groups[kKinks].add_kinks(place, shape, offset);
+  if (shape.kinks > 0) groups[shape.kinks > 1 ? kKinks : kKink].add_kinks(place, shape, offset);
   if (shape.curve == square) groups[kSquares].add(place, {center, shape.curvature});
   if (shape.curve == huber) groups[kHuber].add(place, {center, shape.reach, shape.curvature});
   if (shape.curve == falling || shape.curve == rising)
@@ -72,10 +74,10 @@ Term term_of(Part part, std::vector<Vec> a) {
     return {make("box", std::move(a)), nullptr,
             Role::kSet | Role::kBox | uniform | (are_signs ? Role::kConic : 0)};
   }
-  if (part == kKinks && a.size() > 3) return {make("piecewise_linear", std::move(a), {0.0})};
-  if (part == kKinks && !std::ranges::equal(a[0], a[2], {}, std::negate()))
+  if (part == kKinks) return {make("piecewise_linear", std::move(a), {0.0})};
+  if (part == kKink && !std::ranges::equal(a[0], a[2], {}, std::negate()))
     return {make("kink", {a[1], a[0], a[2]})};
-  if (part == kKinks)
+  if (part == kKink)
     return {make("l1", {a[2], a[1]}), nullptr,
             Role::kL1 | (count_nonzero(a[1]) == 0 ? Role::kConic | uniform : 0)};
   if (part == kSquaredHinge)
@@ -239,10 +241,17 @@ class Writer {
       cost[k] = model_.columns[j].cost;
       add_parts(shape, k, 0, groups);
     }
+    // Where many have several kinks, one term for all saves a block.
+    const bool is_mixed = kFewKinked * length(groups[kKinks].places) >= n_;
+    for (const Index k : is_mixed ? std::exchange(groups[kKink], {}).places : Indices()) {
+      const Index j = out_.kept[k];
+      find_shape(model_.functions, model_.columns[j].f, true, shape);
+      groups[kKinks].add_kinks(k, shape, 0);
+    }
     for (int part = 0; part < kParts; ++part) {
       Group& group = groups[part];
       if (group.places.empty()) continue;
-      if (part <= kSquares) widen(group, part == kBounds);
+      if (part <= (is_mixed ? kKinks : kSquares)) widen(group, part == kBounds);
       Term term = term_of(Part(part), std::move(group.arguments));
       term.map = picking(group.places);
       for (Index& place : group.places) place = out_.kept[place];
