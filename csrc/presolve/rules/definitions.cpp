@@ -20,6 +20,13 @@ class Definitions final : public Rule {
       if (row.state == Row::State::gone || row.line.size() == 1) continue;
       for (const Entry entry : model.entries(row.line)) ++uses[entry.column].long_rows;
     }
+    for (const Holder& holder : model.holders) {
+      if (!holder.op->traits().constraint) continue;
+      for (const Index i : holder.rows) {
+        for (const Entry entry : model.entries(model.rows[i].line))
+          uses[entry.column].is_in_set = true;
+      }
+    }
     for (Index i = 0; i < length(model.rows); ++i) {
       if (!is_equality(model.rows[i])) continue;
       if (const std::optional<Entry> pivot = choose(model, model.rows[i].line, uses))
@@ -53,6 +60,7 @@ class Definitions final : public Rule {
  private:
   struct Use {
     Index long_rows = 0, step = -1;
+    bool is_in_set = false;  // such as a cone, whose barrier takes more steps behind long rows
     bool is_needed = false;  // by a definition of this pass, and so not itself defined in it
   };
   struct Step {
@@ -77,7 +85,8 @@ class Definitions final : public Rule {
     std::pair<Index, double> least{0, -kInf};
     for (const auto [j, a] : model.entries(line)) {
       const Column& column = model.columns[j];
-      if (!column.is_movable() || uses[j].is_needed || (!column.f.is_zero() && line.size() > 2) ||
+      if (!column.is_movable() || uses[j].is_needed ||
+          ((!column.f.is_zero() || uses[j].is_in_set) && line.size() > 2) ||
           (uses[j].long_rows > 1 && std::abs(a) < kLeastPivot * largest))
         continue;
       const std::pair fill(
