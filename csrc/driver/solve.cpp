@@ -141,7 +141,9 @@ void Solve::count_iteration() {
 void Solve::check() {
   const double work = context_.work;
   const bool is_last = progress_.exact || progress_.stuck;
-  judge_point({.effort = schedule_.repair_effort(work),
+  // A barrier's next steps cost less than a repair of its duals, and mostly make that needless.
+  const bool is_closing = progress_.has_gap && !is_last && progress_.worst() > settings_.tol;
+  judge_point({.effort = is_closing ? 0 : schedule_.repair_effort(work),
                .ripe = goal_.ripe_guess(work),
                .hopeful = is_last
                               ? 0
