@@ -11,7 +11,7 @@
 namespace psplit {
 namespace {
 
-constexpr Index kFewestRows = 4000, kFewestRowsPerColumn = 60;
+constexpr Index kFewestRows = 4000, kFewestRowsPerColumn = 200;
 constexpr double kFirstRowsPerColumn = 16, kSampleGrowth = 4;
 // A fit to s / 4 rows leaves the side of about this many times sqrt(s n) of s rows in doubt.
 constexpr double kDoubtful = 4;
