@@ -34,7 +34,8 @@ constexpr double kBarrierTarget = 1e-8;  // before which a barrier does not know
 // whole steps.
 constexpr double kStepsBetweenChecks = 200;
 
-constexpr Index kMembersPerRow = 2;  // of a constraint, which too few could not meet
+constexpr Index kLeastSplitSaving = 8;  // coordinates per nonzero at the start, with several blocks
+constexpr Index kMembersPerRow = 2;  // of a constraint or a kink, which too few could not meet
 
 constexpr double kWorkingSetPasses = 55;
 constexpr double kEnteringStep = 1e-12;  // too short to matter, but for entering the domain
@@ -53,10 +54,10 @@ bool is_worth_copying(const Problem& problem, Index size) {
           copied * pass_cost(problem) <= (quadratic ? kSmallQuadraticCopy : kSmallCopy));
 }
 
-Index count_constraint_rows(const Problem& problem) {
+Index count_backward_rows(const Problem& problem) {
   Index rows = 0;
   for (const Term& term : problem.terms)
-    rows += term.map && term.op->traits().constraint ? term.map->rows() : 0;
+    rows += term.map && !term.op->traits().has_gradient ? term.map->rows() : 0;
   return rows;
 }
 
@@ -105,6 +106,7 @@ class WorkingSet final : public Reduction {
       block_.rho = 1 / (kEnteringStep * curvature), evaluate(), block_.resolve();
     if (!is_worth_copying(whole_, std::max(count_nonzero(block_.x), count_nonzero(needed_)) + 1))
       return false;
+    if (!others_.empty() && kLeastSplitSaving * count_nonzero(block_.x) > whole_.n) return false;
     block_.rho = block_.rho_used = 1 / curvature;
     start.state.steps = given.state.steps;
     evaluate();
@@ -253,7 +255,7 @@ class WorkingSet final : public Reduction {
     const Index most = takes_all ? wanting
                                  : std::max({count_nonzero(block_.x), kFewestNewcomers,
                                              whole_.n / kCoordinatesPerNewcomer,
-                                             kMembersPerRow * count_constraint_rows(whole_)});
+                                             kMembersPerRow * count_backward_rows(whole_)});
     next_set_ = gather_set(block_.x, score, std::min(most, wanting));
     if (next_set_.empty()) next_set_ = {0};
     inner_target_ = (wanting > most ? kCrowdedTarget : kAmpleTarget) * residual;
@@ -321,7 +323,7 @@ double price_of_working_set(const Task& task) {
 std::unique_ptr<Reduction> make_working_set(const Task& task, const Start& start) {
   const Problem& problem = task.problem;
   const Index least =
-      std::max(count_nonzero(start.x), kMembersPerRow * count_constraint_rows(problem));
+      std::max(count_nonzero(start.x), kMembersPerRow * count_backward_rows(problem));
   if (!is_worth_copying(problem, least + 1)) return nullptr;
   // A block whose step moves all coordinates or none is not what makes the solution sparse.
   std::unique_ptr<WorkingSet> best;
