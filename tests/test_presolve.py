@@ -66,6 +66,30 @@ def test_a_flat_lasso_becomes_a_lasso(rng):
     assert_allclose(P @ result.x + q + A.T @ result.y, 0, atol=1e-5)
 
 
+@pytest.mark.parametrize("stored", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("loss", ["residual", "epigraph", "held", "scaled", "mixed"])
+def test_a_large_matrix_beside_slacks_is_read_in_place(loss, stored, rng):
+    import cvxpy as cp
+
+    import psplit.cvxpy  # noqa: F401
+
+    A, b = stored(rng.standard_normal((1200, 30))), rng.standard_normal(1200)
+    x, r = cp.Variable(30), cp.Variable(1200)
+    cost, rows = {
+        "residual": (cp.sum_squares(r) + cp.sum(r), [r == A @ x - b]),
+        "epigraph": (cp.sum(r), [A @ x - b <= r, b - A @ x <= r]),
+        "held": (cp.norm(r), [r == A @ x - b]),
+        "scaled": (cp.sum(cp.logistic(r)), [r == cp.multiply(b, A @ x)]),
+        "mixed": (cp.sum(r[:900]) + cp.sum_squares(r[900:]), [r >= A @ x - b + x[0], r >= 0]),
+    }[loss]
+    problem = cp.Problem(cp.Minimize(cost + cp.norm1(x)), rows)
+    optimum = problem.solve(solver="CLARABEL")
+    known = rows[0].dual_value
+    assert problem.solve(method="psplit", tol=1e-8) == pytest.approx(optimum, rel=1e-6)
+    assert sizes_of(problem.solver_stats.extra_stats)[2:4] == [30, 1200]
+    assert_allclose(rows[0].dual_value, known, atol=5e-3)
+
+
 def test_what_watches_a_solve_sees_the_given_variables(rng):
     flat, _ = flat_lasso(rng)
     seen = []

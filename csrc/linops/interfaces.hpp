@@ -57,6 +57,15 @@ struct Composite {
   virtual const MapPtr& inner() const = 0;
 };
 
+// The map is a sum of others, each placed at an offset of rows and columns.
+struct Tiled {
+  struct Tile {
+    Index row, col;
+    MapPtr map;
+  };
+  virtual std::span<const Tile> tiles() const = 0;
+};
+
 // The input is a C-ordered matrix, and one map is applied to each of its columns.
 struct Repeating {
   virtual const MapPtr& repeated() const = 0;

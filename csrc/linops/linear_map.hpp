@@ -25,9 +25,10 @@ struct DenseStorage;
 struct SparseStorage;
 struct Gridded;
 struct Repeating;
+struct Tiled;
 
 class LinearMap : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Composite, Square,
-                                  Batched, DenseStorage, SparseStorage, Gridded, Repeating> {
+                                  Batched, DenseStorage, SparseStorage, Gridded, Repeating, Tiled> {
  public:
   LinearMap(Index rows, Index cols) : rows_(rows), cols_(cols) {}
   virtual ~LinearMap() = default;

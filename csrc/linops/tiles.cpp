@@ -6,7 +6,7 @@
 namespace psplit {
 namespace {
 
-class Tiles final : public MapWith<Entrywise> {
+class Tiles final : public MapWith<Entrywise, Tiled> {
  public:
   // The arguments are the two sizes, and then (row, column, map) for each tile.
   explicit Tiles(const Arguments& a) : Implements(a.count(0), a.count(1)) {
@@ -25,6 +25,7 @@ class Tiles final : public MapWith<Entrywise> {
   void adjoint(In y, Out x) const override { add_up(adjoint_map, true, y, x); }
   void apply_squared(In x, Out y) const override { add_up(psplit::apply_squared, false, x, y); }
   void adjoint_squared(In y, Out x) const override { add_up(psplit::adjoint_squared, true, y, x); }
+  std::span<const Tile> tiles() const override { return tiles_; }
   double cost() const override { return cost_; }
   double cost_of_entries() const override { return cost_of_entries_; }
   bool calls_python() const override { return calls_python_; }
@@ -47,11 +48,6 @@ class Tiles final : public MapWith<Entrywise> {
   }
 
  private:
-  struct Tile {
-    Index row, col;
-    MapPtr map;
-  };
-
   void add_up(void (*product)(const MapPtr&, In, Out), bool adjoint, In in, Out out) const {
     fill(out, 0);
     for (const auto& [row, col, map] : tiles_) {

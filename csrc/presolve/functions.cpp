@@ -127,7 +127,8 @@ Interval Functions::extent(Function f, Axis axis) const {
           last.curvature == upright ? last.at[axis] : kInf};
 }
 
-Functions::Section Functions::section(Function f, Axis axis, double t) const {
+[[gnu::always_inline]] inline Functions::Section Functions::section(Function f, Axis axis,
+                                                                    double t) const {
   const std::span<const Vertex> all = vertices(f);
   Index begin = 0;
   while (begin < f.count && all[begin].at[axis] < t) ++begin;

@@ -69,6 +69,8 @@ class Functions {
   double snapped(Function f, double v, double size) const;
   bool is_flat(Function f) const;  // within its domain
 
+  void reserve(Index vertices) { store_.reserve(vertices); }
+
   bool has_overflowed = false;
 
  private:

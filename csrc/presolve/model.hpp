@@ -54,6 +54,13 @@ struct Holder {
   Indices support;     // the column of each row in that
 };
 
+// The columns from `first` on are a matrix times the columns that are picked.
+struct Image {
+  MapPtr matrix;
+  Indices picked;
+  Index first;
+};
+
 // At a solution, cost + columns + (the entries)' rows = 0 in each column that is not locked.
 struct ModelDuals {
   Vec rows, columns;
@@ -76,6 +83,8 @@ class Model {
   // The rows and entries of the columns that are wanted.
   SparseRows by_columns(const std::vector<char>& wanted) const;
 
+  Index variables() const { return images.empty() ? length(columns) : images[0].first; }
+
   // Makes a row of the entries that have been stored from `begin` on.
   void add_row(Index begin, double offset, Function f, Row::State state);
   void remove_row(Index i);
@@ -90,6 +99,7 @@ class Model {
   std::vector<Row> rows;
   std::vector<Column> columns;
   std::vector<Holder> holders;
+  std::vector<Image> images;  // whose columns come after those of x
   std::vector<Term> unread;
   double constant = 0;
 

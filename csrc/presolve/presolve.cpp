@@ -30,6 +30,14 @@ double size_of(const Problem& problem) {
   return static_cast<double>(problem.n + count_rows(problem));
 }
 
+void find_images(const Model& model, Out x) {
+  for (const auto& [matrix, picked, first] : model.images) {
+    Vec own(picked.size());
+    gather(x, picked, own);
+    matrix->apply(own, x.subspan(first, matrix->rows()));
+  }
+}
+
 std::string counted(Index count, const char* noun) {
   return std::to_string(count) + " " + noun + (count == 1 ? "" : "s");
 }
@@ -92,16 +100,19 @@ Vec Presolved::reduced(In x) const {
 
 Vec Presolved::restored(In x) const {
   if (length(x) != problem().n) return {};
-  Vec all(given_.n);
+  const Model& model = reading_.model;
+  Vec all(model.columns.size());
   scatter(x.first(writing_.kept.size()), writing_.kept, all);
-  for (const RulePtr& pass : std::views::reverse(passes_)) pass->restore_point(reading_.model, all);
+  find_images(model, all);
+  for (const RulePtr& pass : std::views::reverse(passes_)) pass->restore_point(model, all);
+  all.resize(given_.n);
   return all;
 }
 
 std::vector<Vec> Presolved::restored(In x, std::span<const Vec> duals) const {
   ModelDuals found = writing_.duals_from(duals);
   for (const RulePtr& pass : std::views::reverse(passes_))
-    pass->restore_duals(reading_.model, x, found);
+    pass->restore_duals(reading_.model, found);
   std::vector<Vec> all;
   for (const Source& source : reading_.sources) {
     const Term& term = given_.terms[all.size()];

@@ -1,48 +1,13 @@
 #include "presolve/reading.hpp"
 
-#include <numeric>
-
 #include "kernels/vector.hpp"
 #include "operators/conic.hpp"
+#include "presolve/listing.hpp"
 
 namespace psplit::presolving {
 namespace {
 
-// A larger dense matrix is listed only if it has zeros: listing costs many products.
-constexpr double kSmallMatrix = 1 << 18;
-
 enum class Kind { linear, squares, quadratic, piecewise, held, unread };
-
-bool has_zero(const Dense& M) {
-  return M.visit([&](const auto* data) {
-    for (Index i = 0; i < M.rows; ++i, data += M.stride) {
-      if (std::find(data, data + M.cols, 0) != data + M.cols) return true;
-    }
-    return false;
-  });
-}
-
-bool has_short_rows(const MapPtr& G) {
-  return !G || selection_of(G) ||
-         (G->as<SparseStorage>() && G->as<SparseStorage>()->matrix().entries() <= G->rows());
-}
-
-bool is_worth_listing(const MapPtr& G) {
-  if (has_short_rows(G) || G->as<SparseStorage>()) return true;
-  if (const auto* product = G->as<Composite>())
-    return (has_short_rows(product->inner()) && is_worth_listing(product->outer())) ||
-           (has_short_rows(product->outer()) && is_worth_listing(product->inner()));
-  const auto* view = dense_view(*G);
-  return view && (G->cost() <= kSmallMatrix || has_zero(view->matrix));
-}
-
-SparseRows rows_of(const MapPtr& G, Index n) {
-  if (G) return entries_of(*G);
-  SparseRows identity{Indices(n + 1), Indices(n), Vec(n, 1.0)};
-  std::iota(identity.start.begin(), identity.start.end(), 0);
-  std::iota(identity.column.begin(), identity.column.end(), 0);
-  return identity;
-}
 
 Indices nonzeros(In v) {
   Indices places;
@@ -66,19 +31,6 @@ Indices support_of(const Operator& op, Index n) {
     std::ranges::sort(support);
   }
   return length(support) < n && restricted(op, support) ? support : Indices();
-}
-
-void lock_support(const MapPtr& G, std::vector<char>& locked) {
-  if (G && G->as<Composite>()) return lock_support(G->as<Composite>()->inner(), locked);
-  if (const Indices* picked = selection_of(G)) {
-    for (const Index j : *picked) locked[j] = true;
-  } else if (G && G->as<SparseStorage>()) {
-    Vec noise(G->rows()), seen(G->cols());
-    fill_noise(noise), G->adjoint(noise, seen);
-    for (const Index j : nonzeros(seen)) locked[j] = true;
-  } else {
-    std::ranges::fill(locked, true);
-  }
 }
 
 bool is_cone(const Operator& op, Index size) {
@@ -114,6 +66,11 @@ class Reader {
  public:
   explicit Reader(const Problem& problem) : problem_(problem), model_(reading_.model) {
     model_.constant = problem.constant;
+    // Memory that is never touched costs nothing, and growing would copy it.
+    Index rows = 0;
+    for (const Term& term : problem.terms)
+      rows += term.op->traits().linear ? 0 : problem.size_of(term);
+    model_.rows.reserve(rows), model_.store.reserve(4 * rows), model_.functions.reserve(6 * rows);
   }
 
   // False if a term is not as the model needs it.
@@ -130,7 +87,7 @@ class Reader {
 
   // All that is not diagonal in the quadratics becomes one, on the columns that it couples.
   Reading finish(const std::vector<char>& locked) {
-    for (Index j = 0; j < problem_.n; ++j) model_.columns[j].is_locked = locked[j];
+    for (Index j = 0; j < problem_.n; ++j) model_.columns[j].is_locked |= locked[j];
     for (const Index j : coupled_) model_.columns[j].is_locked = true;
     if (!coupled_.empty()) {
       const Index size = length(coupled_);
@@ -172,7 +129,7 @@ class Reader {
   }
 
   void read_squares(const Term& term) {
-    const SparseRows G = rows_of(term.map, problem_.n);
+    const SparseRows G = list_rows(term.map, problem_.n, model_);
     Vec curvature(G.rows()), slope(G.rows());
     curvature_bound(*term.op, curvature);
     term.op->gradient(Vec(G.rows()), slope);
@@ -212,13 +169,14 @@ class Reader {
   }
 
   bool read_pieces(const Term& term, Source& source) {
-    const SparseRows outer = rows_of(term.map, problem_.n);
+    const SparseRows outer = list_rows(term.map, problem_.n, model_);
     for (const ConicPart& part : term.op->as<Conic>()->conic_parts(outer.rows())) {
       const bool is_set = part.kind == ConicPart::Kind::bounds;
       if (!is_set && (part.kind != ConicPart::Kind::kinks || part.smoothing.max() > 0))
         return false;
-      const SparseRows own =
-          part.map ? product_of(entries_of(*part.map), outer, problem_.n) : SparseRows();
+      const SparseRows own = part.map
+                                 ? product_of(entries_of(*part.map), outer, length(model_.columns))
+                                 : SparseRows();
       const SparseRows& G = part.map ? own : outer;
       source.parts.push_back({length(model_.rows), part.map});
       model_.constant += part.constant;
@@ -242,7 +200,7 @@ class Reader {
       support = selection_map(holder.support, problem_.n);
     }
     source.parts.push_back({length(model_.rows), support});
-    const SparseRows G = entries_of(support ? *support : *term.map);
+    const SparseRows G = list_rows(support ? support : term.map, problem_.n, model_);
     for (Index r = 0; r < G.rows(); ++r)
       holder.rows.push_back(length(model_.rows)), add_row(G, r, {}, Row::State::held);
     model_.holders.push_back(std::move(holder));
@@ -273,10 +231,6 @@ bool is_promising(const Problem& problem, std::span<const Kind> kinds, bool is_a
 
 }  // namespace
 
-MapPtr selection_map(Indices picked, Index n) {
-  return Maps::make("selection", Arguments({std::move(picked), static_cast<double>(n)}));
-}
-
 OperatorPtr with_offsets(OperatorPtr op, Vec offsets) {
   if (count_nonzero(offsets) == 0) return op;
   scale(-1, offsets);
@@ -291,7 +245,7 @@ std::optional<Reading> read_model(const Problem& problem) {
   std::vector<char> locked(problem.n);
   for (const Term& term : problem.terms) {
     if (kinds.emplace_back(kind_of(term, problem.n, quadratics > 1)) == Kind::unread)
-      lock_support(term.map, locked);
+      mark_support(term.map, locked);
   }
   if (!is_promising(problem, kinds, std::ranges::all_of(locked, std::identity()))) return {};
   Reader reader(problem);

@@ -24,7 +24,6 @@ struct Reading {
 // Empty if no rule could gain anything, or if the problem is better left to the solver as it is.
 std::optional<Reading> read_model(const Problem& problem);
 
-MapPtr selection_map(Indices picked, Index n);
 // Shifted by -offsets, unless those are zero.
 OperatorPtr with_offsets(OperatorPtr op, Vec offsets);
 

@@ -16,7 +16,7 @@ class Rule {
 
   // These are called once every later pass has been undone.
   virtual void restore_point(const Model&, Out /*x*/) const {}
-  virtual void restore_duals(const Model& model, In x, ModelDuals& duals) const = 0;
+  virtual void restore_duals(const Model& model, ModelDuals& duals) const = 0;
 
   // For a start. Most rules leave the columns that remain with the values that they had.
   virtual void reduce_point(Out /*x*/) const {}

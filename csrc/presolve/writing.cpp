@@ -1,8 +1,10 @@
 #include "presolve/writing.hpp"
 
 #include <numeric>
+#include <ranges>
 
 #include "kernels/vector.hpp"
+#include "presolve/listing.hpp"
 #include "presolve/reading.hpp"
 #include "presolve/shape.hpp"
 
@@ -87,20 +89,20 @@ Term term_of(Part part, std::vector<Vec> a) {
 
 class Writer {
  public:
-  explicit Writer(Model& model) : model_(model), slots_(model.columns.size(), -1) {
+  explicit Writer(Model& model) : model_(model), slots_(model.variables(), -1) {
     for (Index j = 0; j < length(slots_); ++j) {
       if (!model.columns[j].is_gone) slots_[j] = length(out_.kept), out_.kept.push_back(j);
     }
     // With no variable left, one that is held at zero keeps it a problem.
     n_ = out_.problem.n = std::max<Index>(length(out_.kept), 1);
-    out_.tilts = {Vec(model.rows.size()), Vec(slots_.size())};
+    out_.tilts = {Vec(model.rows.size()), Vec(model.columns.size())};
   }
 
   std::optional<Writing> write() {
     for (const Term& term : model_.unread) add(renumbered(term), {});
     for (const Holder& holder : model_.holders) write_holder(holder);
-    if (!write_rows() || !write_columns() || model_.functions.has_overflowed || !is_finite_ ||
-        !std::isfinite(out_.problem.constant = model_.constant))
+    if (!write_rows() || !write_images() || !write_columns() || model_.functions.has_overflowed ||
+        !is_finite_ || !std::isfinite(out_.problem.constant = model_.constant))
       return {};
     return std::move(out_);
   }
@@ -133,14 +135,50 @@ class Writer {
     return term;
   }
 
+  MapPtr map_of(const Image& image) const {
+    return compose(image.matrix, renumbered(selection_map(image.picked, length(slots_))));
+  }
+
+  // Null unless the rows are the columns of one image, in order.
+  MapPtr whole_image(std::span<const Index> rows) const {
+    for (const Image& image : model_.images) {
+      const auto is_column = [&](Index i, Index j) { return is_just(model_.rows[i].line, j); };
+      if (std::ranges::equal(
+              rows, std::views::iota(image.first, image.first + image.matrix->rows()), is_column))
+        return map_of(image);
+    }
+    return nullptr;
+  }
+
+  bool is_just(const Line& line, Index j) const {
+    return line.size() == 1 && model_.store[line.begin].column == j &&
+           model_.store[line.begin].value == 1;
+  }
+
+  // Calls body(variable, entry), where an image's columns stand for the rows of its matrix.
+  void along(const Line& line, const auto& body) {
+    for (const auto [j, a] : model_.entries(line)) {
+      if (j < length(slots_)) {
+        body(slots_[j], a);
+        continue;
+      }
+      const Image& image = *--std::ranges::upper_bound(model_.images, j, {}, &Image::first);
+      SparseRows& rows = listed_[image.first];
+      if (rows.rows() == 0) rows = entries_of(*image.matrix);
+      rows.along(j - image.first,
+                 [&, a = a](Index k, double entry) { body(slots_[image.picked[k]], a * entry); });
+    }
+  }
+
   MapPtr map_of(std::span<const Index> rows) {
+    if (const MapPtr whole = whole_image(rows)) return whole;
     SparseRows G;
     bool only_picks = true;
     for (const Index i : rows) {
-      for (const auto [j, a] : model_.entries(model_.rows[i].line))
-        G.add(slots_[j], a), only_picks &= a == 1;
-      G.end_row(), only_picks &= model_.rows[i].line.size() == 1;
+      along(model_.rows[i].line, [&](Index j, double a) { G.add(j, a), only_picks &= a == 1; });
+      G.end_row(), only_picks &= G.row_length(G.rows() - 1) == 1;
     }
+    if (!listed_.empty()) G = canonical(G, n_), only_picks = false;
     is_finite_ &= all_finite(G.value);
     if (only_picks) return picking(std::move(G.column));
     if (!is_dense(length(G.value), G.rows())) return sparse_map(std::move(G), n_);
@@ -161,10 +199,7 @@ class Writer {
     for (const Index i : holder.rows) offsets.push_back(model_.rows[i].line.offset);
     is_finite_ &= all_finite(offsets);
     const bool is_moved = count_nonzero(offsets) > 0;
-    const auto is_as_given = [&](Index i, Index j) {
-      const std::span<const Entry> entries = model_.entries(model_.rows[i].line);
-      return entries.size() == 1 && entries[0].column == j && entries[0].value == 1;
-    };
+    const auto is_as_given = [&](Index i, Index j) { return is_just(model_.rows[i].line, j); };
     if (holder.on_all && !is_moved &&
         std::ranges::equal(holder.rows, holder.support, is_as_given)) {
       Indices places(n_, -1);
@@ -217,8 +252,7 @@ class Writer {
   void write_slabs(const Group& group) {
     for (Index k = 0; k < length(group.places); ++k) {
       Vec normal(n_);
-      for (const auto [j, a] : model_.entries(model_.rows[group.places[k]].line))
-        normal[slots_[j]] = a;
+      along(model_.rows[group.places[k]].line, [&](Index j, double a) { normal[j] += a; });
       is_finite_ &= all_finite(normal);
       const Arguments arguments(
           {as_argument(normal), group.arguments[0][k], group.arguments[1][k]});
@@ -227,20 +261,49 @@ class Writer {
     }
   }
 
+  // Each term is behind the whole matrix, which is not copied.
+  bool write_images() {
+    for (const Image& image : model_.images) {
+      Groups groups;
+      Vec cost(image.matrix->rows()), pulled(image.picked.size());
+      if (!sort_columns(std::views::iota(image.first, image.first + length(cost)), false, groups,
+                        cost))
+        return false;
+      for (int part = 0; part < kParts; ++part) {
+        Group& group = groups[part];
+        if (group.places.empty()) continue;
+        widen(group, Part(part), length(cost));
+        Term term = term_of(Part(part), std::move(group.arguments));
+        term.map = map_of(image);
+        for (Index& place : group.places) place += image.first;
+        add(std::move(term), {std::move(group.places), false});
+      }
+      if (count_nonzero(cost) > 0) image.matrix->adjoint(cost, pulled);
+      for (Index k = 0; k < length(pulled); ++k) model_.add_cost(image.picked[k], pulled[k]);
+    }
+    return true;
+  }
+
+  // The places in the groups count these columns from zero.
+  bool sort_columns(const auto& columns, bool even, Groups& groups, Out cost) {
+    Shape shape;
+    for (Index k = 0; const Index j : columns) {
+      if (!find_shape(model_.functions, model_.columns[j].f, even, shape)) return false;
+      model_.constant += shape.constant;
+      model_.add_cost(j, out_.tilts.columns[j] = shape.tilt);
+      cost[k] = model_.columns[j].cost;
+      add_parts(shape, k++, 0, groups);
+    }
+    return true;
+  }
+
   // Bounds, kinks and squares are widened to all of x, where they fuse.
   bool write_columns() {
     Groups groups;
     Shape shape;
     Vec cost(n_);
     if (out_.kept.empty()) add(term_of(kBounds, {{0.0}, {0.0}}), {});
-    for (Index k = 0; k < length(out_.kept); ++k) {
-      const Index j = out_.kept[k];
-      if (!find_shape(model_.functions, model_.columns[j].f, true, shape)) return false;
-      model_.constant += shape.constant;
-      model_.add_cost(j, out_.tilts.columns[j] = shape.tilt);
-      cost[k] = model_.columns[j].cost;
-      add_parts(shape, k, 0, groups);
-    }
+    if (!sort_columns(out_.kept, true, groups, cost)) return false;
     // Where many have several kinks, one term for all saves a block.
     const bool is_mixed = kFewKinked * length(groups[kKinks].places) >= n_;
     for (const Index k : is_mixed ? std::exchange(groups[kKink], {}).places : Indices()) {
@@ -251,7 +314,7 @@ class Writer {
     for (int part = 0; part < kParts; ++part) {
       Group& group = groups[part];
       if (group.places.empty()) continue;
-      if (part <= (is_mixed ? kKinks : kSquares)) widen(group, part == kBounds);
+      if (part <= (is_mixed ? kKinks : kSquares)) widen(group, Part(part), n_);
       Term term = term_of(Part(part), std::move(group.arguments));
       term.map = picking(group.places);
       for (Index& place : group.places) place = out_.kept[place];
@@ -263,13 +326,15 @@ class Writer {
     return true;
   }
 
-  void widen(Group& group, bool are_bounds) const {
+  // The other entries get no weight, and no bounds.
+  static void widen(Group& group, Part part, Index size) {
     for (Index k = 0; k < length(group.arguments); ++k) {
-      Vec wide(n_, !are_bounds ? 0 : k == 0 ? -kInf : kInf);
+      const bool must_be_one = (part == kHuber && k == 1) || (part == kSquaredHinge && k == 0);
+      Vec wide(size, part == kBounds ? (k == 0 ? -kInf : kInf) : must_be_one);
       scatter(group.arguments[k], group.places, wide);
       group.arguments[k] = std::move(wide);
     }
-    group.places.resize(n_);
+    group.places.resize(size);
     std::iota(group.places.begin(), group.places.end(), 0);
   }
 
@@ -277,6 +342,7 @@ class Writer {
   Indices slots_;
   Index n_;
   Writing out_;
+  std::map<Index, SparseRows> listed_;  // of the images that have been needed, by first column
   bool is_finite_ = true;
 };
 

@@ -46,7 +46,7 @@ class Definitions final : public Rule {
     }
   }
 
-  void restore_duals(const Model& model, In, ModelDuals& duals) const override {
+  void restore_duals(const Model& model, ModelDuals& duals) const override {
     Vec others(steps_.size());
     for (const Place& place : places_) others[place.step] += place.entry * duals.rows[place.row];
     for (Index k = 0; k < length(steps_); ++k) {

@@ -44,7 +44,7 @@ class Epigraphs final : public Rule {
   }
 
   // The cost is shared by the two facets whose slopes are on either side of the dual.
-  void restore_duals(const Model&, In, ModelDuals& duals) const override {
+  void restore_duals(const Model&, ModelDuals& duals) const override {
     for (const Step& step : std::views::reverse(steps_)) {
       const std::span<const Facet> facets = facets_of(step);
       const double rate = std::exchange(duals.rows[step.row], 0) / step.cost;

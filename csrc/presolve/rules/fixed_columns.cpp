@@ -36,7 +36,7 @@ class FixedColumns final : public Rule {
     for (const Fixed& own : fixed_) x[own.column] = own.value;
   }
 
-  void restore_duals(const Model&, In, ModelDuals& duals) const override {
+  void restore_duals(const Model&, ModelDuals& duals) const override {
     for (const Fixed& own : fixed_) duals.columns[own.column] = -own.cost;
     for (const auto& [i, entry] : removed_)
       duals.columns[entry.column] -= entry.value * duals.rows[i];

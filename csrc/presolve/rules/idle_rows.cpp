@@ -32,12 +32,13 @@ class IdleRows final : public Rule {
   }
 
   // A forcing row takes the least dual that gives its columns' duals the signs of their bounds.
-  void restore_duals(const Model& model, In x, ModelDuals& duals) const override {
+  void restore_duals(const Model& model, ModelDuals& duals) const override {
     for (const Step& step : std::views::reverse(steps_)) {
       const std::span<const Forced> own = std::span(forced_).subspan(step.first, step.count);
       double y = step.slope;
       for (const auto& [entry, f] : own) {
-        const Interval slopes = model.functions.across(f, kPoints, x[entry.column]);
+        const Interval slopes =
+            model.functions.across(f, kPoints, step.side * entry.value > 0 ? -kInf : kInf);
         const double most = step.side * entry.value > 0 ? slopes.high : slopes.low;
         const double needed = (duals.columns[entry.column] - most) / entry.value;
         y = step.side * greater(step.side * y, step.side * needed);

@@ -34,7 +34,7 @@ class Norms final : public Rule {
   }
 
   // The dual is on the surface of the polar cone.
-  void restore_duals(const Model&, In, ModelDuals& duals) const override {
+  void restore_duals(const Model&, ModelDuals& duals) const override {
     for (const Step& step : steps_) {
       double squares = 0;
       for (const auto& [i, line] : tail_of(step)) squares += square(duals.rows[i]);

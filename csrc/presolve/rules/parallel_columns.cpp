@@ -34,7 +34,7 @@ class ParallelColumns final : public Rule {
     }
   }
 
-  void restore_duals(const Model&, In, ModelDuals& duals) const override {
+  void restore_duals(const Model&, ModelDuals& duals) const override {
     for (const Step& step : std::views::reverse(steps_))
       duals.columns[step.other] = step.proportion * (duals.columns[step.kept] - step.tilt);
   }

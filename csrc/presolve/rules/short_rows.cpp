@@ -24,7 +24,7 @@ class ShortRows final : public Rule {
     return length(steps_);
   }
 
-  void restore_duals(const Model& model, In, ModelDuals& duals) const override {
+  void restore_duals(const Model& model, ModelDuals& duals) const override {
     for (const Step& step : std::views::reverse(steps_)) {
       double& total = duals.columns[step.entry.column];
       const double share =

@@ -28,7 +28,7 @@ class Slacks final : public Rule {
     }
   }
 
-  void restore_duals(const Model& model, In, ModelDuals& duals) const override {
+  void restore_duals(const Model& model, ModelDuals& duals) const override {
     for (const Step& step : steps_) {
       const auto [j, a] = step.entry;
       duals.columns[j] = -model.columns[j].cost - a * duals.rows[step.row];

@@ -16,10 +16,15 @@ from ._sums import Sized, Sums, Vector, cleaned, sized
 
 _MOST_FILLING = 2  # the entries of a joined dense matrix, over those of its dense parts
 _SMALL_PRODUCT = 10**6  # multiply-adds
+_LARGE_CORE, _LONG_ROW = 30_000, 6  # entries in all and in a row, from which a matrix is not listed
 
 
 def is_in_order(columns: Any, n: int) -> bool:
     return bool(columns.size == n and (columns == np.arange(n)).all())
+
+
+def _has_long_rows(M: Any) -> bool:
+    return bool(M.size >= max(_LARGE_CORE, _LONG_ROW * M.shape[0]))
 
 
 def _selection(S: Sums) -> Any:
@@ -28,7 +33,7 @@ def _selection(S: Sums) -> Any:
 
 
 class Chain(NamedTuple):
-    """`left @ core @ right`, where the core is dense or one of psplit's maps."""
+    """`left @ core @ right`, where the core is dense, large and sparse, or one of psplit's maps."""
 
     left: Sums
     core: Any
@@ -38,15 +43,40 @@ class Chain(NamedTuple):
     def is_dense(self) -> bool:
         return isinstance(self.core, np.ndarray)
 
+    @property
+    def is_stored(self) -> bool:
+        return self.is_dense or scipy.sparse.issparse(self.core)
+
+    def as_factors(self) -> Any:
+        """Return it as a map that has the core itself, for presolve to recognise."""
+        rows, inner = _selection(self.left), _behind(self.core, self.right)
+        is_whole = rows is not None and is_in_order(rows, self.core.shape[0])
+        return inner if is_whole else linops.Product(self.left.matrix, inner)
+
     def multiplied_out(self) -> Any:
         """Return `left @ core`, with no copy if that is the core."""
         rows = _selection(self.left)
         if rows is not None and is_in_order(rows, self.core.shape[0]):
             return self.core
-        if not self.is_dense:
+        if not self.is_stored:
             return linops.Product(self.left.matrix, self.core)
         product = self.left.matrix @ self.core
-        return product if self.left.picks else cleaned(product, self.left.sizes @ abs(self.core))
+        if self.left.picks:
+            return product
+        if not self.is_dense:
+            return Sums.of(self.core).behind(self.left).matrix
+        return cleaned(product, self.left.sizes @ abs(self.core))
+
+
+def _placed(G: Any, right: Sums) -> Any:
+    """Return a sparse matrix times one that has an entry in each row."""
+    assert right.picks
+    columns, factors = right.picks
+    if is_in_order(columns, right.shape[1]) and (factors == 1).all():
+        return G
+    G = G.tocsr()
+    entries = G.data * factors[G.indices], columns[G.indices], G.indptr
+    return scipy.sparse.csr_array(entries, (G.shape[0], right.shape[1]))
 
 
 def _behind(G: Any, right: Sums) -> Any:
@@ -118,7 +148,7 @@ class Affine:
         return self.sparse is other.sparse and self.chains is other.chains
 
     def listed(self) -> Sums:
-        """Return the entries of the linear part, whose chains must be dense."""
+        """Return the entries of the linear part, whose chains must be stored."""
         parts = [right.behind(Sums.of(core).behind(left)) for left, core, right in self.chains]
         return Sums.total([self.sparse, *parts])
 
@@ -144,7 +174,10 @@ class Affine:
 
     def behind(self, M: Any) -> Affine:
         """Return `M @ self`, for a matrix or one of psplit's maps."""
-        M = Sums.of(M) if scipy.sparse.issparse(M) else M
+        if scipy.sparse.issparse(M) and not (
+            _has_long_rows(M) and self.sparse.one_each and not self.chains
+        ):
+            M = Sums.of(M)
         if isinstance(M, Sums):
             chains = [chain._replace(left=chain.left.behind(M)) for chain in self.chains]
             kept = tuple(chain for chain in chains if chain.left.count)
@@ -152,7 +185,11 @@ class Affine:
         level = np.zeros((2, M.shape[0]))
         if self.offset.any():
             level = sized(M @ self.offset)
-            level[1] = abs(M) @ self.level[1] if isinstance(M, np.ndarray) else level[1]
+            level[1] = (
+                abs(M) @ self.level[1]
+                if isinstance(M, np.ndarray) or scipy.sparse.issparse(M)
+                else level[1]
+            )
         same = Sums.picking(np.arange(M.shape[0]), M.shape[0])
         chains = [Chain(same, M, self.sparse)] * bool(self.sparse.count)
         chains += [Chain(same, _product(M, chain), chain.right) for chain in self.chains]
@@ -165,7 +202,7 @@ class Affine:
         for chain in self.chains:
             inner = chain.left.transposed().times(row.data)
             data = sized(cleaned(*inner) @ chain.core)
-            data[1] = inner[1] @ abs(chain.core) if chain.is_dense else data[1]
+            data[1] = inner[1] @ abs(chain.core) if chain.is_stored else data[1]
             width = data.shape[1]
             parts.append(
                 chain.right.behind(Sums(np.zeros(width, int), np.arange(width), data, (1, width)))
@@ -214,15 +251,16 @@ class Affine:
     def _with_chains(self) -> Any:
         chain = self.chains[0]
         if self._is_one_chain() and (
-            not chain.is_dense or (chain.left.picks and chain.right.picks)
+            not chain.is_stored or (chain.left.picks and chain.right.picks)
         ):
-            return _behind(chain.multiplied_out(), chain.right)
+            G = chain.multiplied_out()
+            return (_placed if scipy.sparse.issparse(G) else _behind)(G, chain.right)
+        if self._has_slacks():
+            return self._added([chain.as_factors()])
+        if not all(chain.is_stored for chain in self.chains):
+            return self._added([_behind(own.multiplied_out(), own.right) for own in self.chains])
         if not all(chain.is_dense for chain in self.chains):
-            maps = [_behind(chain.multiplied_out(), chain.right) for chain in self.chains]
-            maps += [self.sparse.matrix] * bool(self.sparse.count)
-            return linops.Product(
-                linops.HStack(maps), linops.Selection(np.tile(np.arange(self.n), len(maps)), self.n)
-            )
+            return self.listed().matrix
         columns = [np.unique(S.columns) for S in (self.sparse, *(c.right for c in self.chains))]
         touched = np.unique(np.concatenate(columns))
         dense = sum(np.unique(c.left.rows).size * c.core.shape[1] for c in self.chains)
@@ -232,6 +270,25 @@ class Affine:
         if self._is_one_chain() and chain.left.picks:
             return _behind(chain.multiplied_out(), chain.right)
         return self.listed().matrix
+
+    def _has_slacks(self) -> bool:
+        """Whether it is one large matrix, and about a variable more for each row."""
+        left, core, right = self.chains[0]
+        return bool(
+            len(self.chains) == 1
+            and self.chains[0].is_stored
+            and _has_long_rows(core)
+            and left.picks
+            and _selection(right) is not None
+            and self.sparse.count
+            <= _LONG_ROW * self.size
+            <= 2 * _LONG_ROW * np.count_nonzero(np.bincount(self.sparse.columns))
+        )
+
+    def _added(self, maps: list[Any]) -> Any:
+        maps += [self.sparse.matrix] * bool(self.sparse.count)
+        copies = linops.Selection(np.tile(np.arange(self.n), len(maps)), self.n)
+        return linops.Product(linops.HStack(maps), copies)
 
     def _dense_on(self, columns: Any, adds: bool) -> Vector:
         """`adds` says whether two parts meet in a column."""

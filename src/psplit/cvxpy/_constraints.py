@@ -67,7 +67,7 @@ def _without_noise(u: Affine) -> Affine:
     near = (u.offset != 0) & (abs(u.offset) < _SAME_CONSTANTS * u.level[1])
     if not near.any() or not scipy.sparse.issparse(G := u.matrix()):
         return u
-    return u.with_level(np.where(near & (np.diff(G.indptr) == 0), 0, u.level))
+    return u.with_level(np.where(near & (np.diff(G.tocsr().indptr) == 0), 0, u.level))
 
 
 def _linear(constraint: Any) -> Match:

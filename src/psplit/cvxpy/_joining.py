@@ -50,7 +50,7 @@ class Joint(NamedTuple):
 def _sort_of(piece: Piece) -> Hashable:
     """Return what it must share with others to be joined, or None if it stays apart."""
     u = piece.u
-    if u.size > _MOST_ROWS or not all(chain.is_dense for chain in u.chains):
+    if u.size > _MOST_ROWS or not all(chain.is_stored for chain in u.chains):
         return None
     entries = u.sparse.count + sum(chain.core.size for chain in u.chains)
     if entries + sum(own.size for own in piece.data if np.ndim(own) == 2) > _MOST_ENTRIES:
