@@ -35,7 +35,7 @@ constexpr double kBarrierTarget = 1e-8;  // before which a barrier does not know
 constexpr double kStepsBetweenChecks = 200;
 
 constexpr Index kLeastSplitSaving = 8;  // coordinates per nonzero at the start, with several blocks
-constexpr Index kMembersPerRow = 2;  // of a constraint or a kink, which too few could not meet
+constexpr Index kMembersPerRow = 2;     // of a constraint or a kink, which too few could not meet
 
 constexpr double kWorkingSetPasses = 55;
 constexpr double kEnteringStep = 1e-12;  // too short to matter, but for entering the domain
@@ -119,8 +119,9 @@ class WorkingSet final : public Reduction {
   }
 
   bool is_selective() const {
- const Index moving = count_nonzero(ahead_);
- return moving > 0 && moving < whole_.n; }
+    const Index moving = count_nonzero(ahead_);
+    return moving > 0 && moving < whole_.n;
+  }
 
   void reduce() override {
     const Indices last_set = std::exchange(set_, std::move(next_set_));
@@ -134,7 +135,9 @@ class WorkingSet final : public Reduction {
     context_.used.insert("working_set");
   }
 
-  double aim(double target) const override { return lesser(greater(target, inner_target_), is_barrier ? kBarrierTarget : kInf); }
+  double aim(double target) const override {
+    return lesser(greater(target, inner_target_), is_barrier ? kBarrierTarget : kInf);
+  }
   double patience(double work) const override { return work + kStepsBetweenChecks * block_.cost(); }
 
   Finding check(Method& inner, bool, double target) override {
@@ -310,27 +313,27 @@ double price_of_working_set(const Task& task) {
     return block.prox.kind != Recipe::Kind::slices &&
            (block.smooth.empty() || &block == &problem.layout->back());
   };
-  const bool applies = problem.n >= kSmallestProblem && !problem.verbatim &&
-                       pass_cost(problem) > kLeastCostOverOverhead * overhead(problem.n) &&
-                       problem.any_is<Sparsifying>() && problem.all(&Traits::potential) &&
-                       std::ranges::all_of(*problem.layout, is_narrowed_whole) &&
-                       std::ranges::all_of(problem.terms, can_be_narrowed) &&
-                       std::isnormal(task.scaling.curvature) &&
-                       task.context.settings.uses("working_set");
+  const bool applies =
+      problem.n >= kSmallestProblem && !problem.verbatim &&
+      pass_cost(problem) > kLeastCostOverOverhead * overhead(problem.n) &&
+      problem.any_is<Sparsifying>() && problem.all(&Traits::potential) &&
+      std::ranges::all_of(*problem.layout, is_narrowed_whole) &&
+      kLeastSplitSaving * kMembersPerRow * count_backward_rows(problem) <= problem.n &&
+      std::ranges::all_of(problem.terms, can_be_narrowed) &&
+      std::isnormal(task.scaling.curvature) && task.context.settings.uses("working_set");
   return applies ? kWorkingSetPasses * pass_cost(problem) : kInf;
 }
 
 std::unique_ptr<Reduction> make_working_set(const Task& task, const Start& start) {
   const Problem& problem = task.problem;
-  const Index least =
-      std::max(count_nonzero(start.x), kMembersPerRow * count_backward_rows(problem));
-  if (!is_worth_copying(problem, least + 1)) return nullptr;
+  if (!is_worth_copying(problem, count_nonzero(start.x) + 1)) return nullptr;
   // A block whose step moves all coordinates or none is not what makes the solution sparse.
   std::unique_ptr<WorkingSet> best;
   for (Index b = length(*problem.layout) - 1; b >= 0 && !(best && best->is_selective()); --b) {
     if (!can_price(problem, (*problem.layout)[b])) continue;
     auto set = std::make_unique<WorkingSet>(task, b);
-    if (set->begin(start) && (b + 1 == length(*problem.layout) || set->is_selective())) best = std::move(set);
+    if (set->begin(start) && (b + 1 == length(*problem.layout) || set->is_selective()))
+      best = std::move(set);
   }
   return best;
 }
