@@ -133,6 +133,15 @@ def test_a_problem_may_vanish():
     assert_allclose(result.y, [0.5, -3, 0])
 
 
+def test_a_row_that_is_met_but_for_rounding_fixes_its_columns():
+    A = sp.vstack([sp.csr_array([[1.0, 1, 1, 1, 0, 0], [0, 0, 1, -1, 1, 2]]), sp.eye_array(6)])
+    low, high = [0.8, 1, 0.1, 0.7, 0, 0, 0, 0], [0.8, 2, 0.1, 0.7, 9, 9, 9, 9]
+    result = ps.solve_qp(sp.eye_array(6), -np.ones(6), A.tocsr(), low, high)
+    assert sizes_of(result)[2] == 2
+    assert_array_equal(result.x[2:4], 0)
+    assert not np.signbit(result.x).any()
+
+
 def test_far_bounds_cost_no_digits():
     A = sp.csr_array([[1.0, 0], [0, 1], [1, -1]])
     problem = ps.SquaredError([0.3, 1e-3]) + ps.Box([-1e19, -1e19, -1], [1e19, 1e19, 1]) @ A

@@ -61,6 +61,16 @@ void Model::set_function(Index j, Function f) {
   columns[j].f = f, columns[j].domain = functions.extent(f, kPoints);
 }
 
+void Model::add_offset(Index i, double amount, double size) {
+  Row& row = rows[i];
+  double& offset = row.line.offset += amount;
+  row.offset_size += size;
+  for (const Vertex& vertex : functions.vertices(row.f)) {
+    if (std::abs(offset - vertex.at[kPoints]) <= kRoundedRow * row.offset_size)
+      offset = vertex.at[kPoints];
+  }
+}
+
 void Model::add_cost(Index j, double amount) {
   Column& column = columns[j];
   column.cost += amount, column.cost_size += std::abs(amount);

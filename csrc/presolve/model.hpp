@@ -9,6 +9,8 @@
 
 namespace psplit::presolving {
 
+inline constexpr double kRoundedRow = 1e-13;  // of the sizes of its parts, by which a row may miss
+
 struct Entry {
   Index column;
   double value;
@@ -91,6 +93,8 @@ class Model {
   // Takes out of a row the entries whose columns are gone, and returns them.
   std::span<const Entry> purge(Index i);
   void set_function(Index j, Function f);
+  // An offset that is a kink or a bound of its row but for rounding is made exactly that.
+  void add_offset(Index i, double amount, double size);
   // A cost that cancels to rounding is zero.
   void add_cost(Index j, double amount);
 

@@ -106,6 +106,7 @@ Vec Presolved::restored(In x) const {
   find_images(model, all);
   for (const RulePtr& pass : std::views::reverse(passes_)) pass->restore_point(model, all);
   all.resize(given_.n);
+  for (double& value : all) value += 0.0;  // A zero times a negative factor would print as -0.
   return all;
 }
 

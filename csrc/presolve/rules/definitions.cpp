@@ -126,8 +126,8 @@ class Definitions final : public Rule {
       const Step& step = steps_[uses[entry.column].step];
       const double factor = -entry.value / step.pivot.value;
       places_.push_back({uses[entry.column].step, i, entry.value});
-      row.line.offset += factor * step.rest.offset;
-      row.offset_size += std::abs(factor) * model.rows[step.row].offset_size;
+      model.add_offset(i, factor * step.rest.offset,
+                       std::abs(factor) * model.rows[step.row].offset_size);
       for (const auto [j, a] : model.entries(step.rest)) parts_.push_back({j, factor * a});
     }
     if (!std::ranges::is_sorted(parts_, {}, &Entry::column))

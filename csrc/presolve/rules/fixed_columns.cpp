@@ -21,11 +21,10 @@ class FixedColumns final : public Rule {
       column.is_gone = true;
     }
     for (Index i = 0; i < length(model.rows) && !fixed_.empty(); ++i) {
-      Row& row = model.rows[i];
-      if (row.state == Row::State::gone) continue;
+      if (model.rows[i].state == Row::State::gone) continue;
       for (const Entry entry : model.purge(i)) {
         const double part = entry.value * x[entry.column];
-        row.line.offset += part, row.offset_size += std::abs(part);
+        model.add_offset(i, part, std::abs(part));
         removed_.emplace_back(i, entry);
       }
     }

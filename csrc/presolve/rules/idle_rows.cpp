@@ -6,8 +6,6 @@
 namespace psplit::presolving {
 namespace {
 
-constexpr double kRoundedRow = 1e-13;  // of the sizes of its parts, by which a row may miss
-
 class IdleRows final : public Rule {
  public:
   Index apply(Model& model) override {
