@@ -124,11 +124,18 @@ double Multipliers::least_step_cost(const Task& task, bool with_barriers) {
   blocks.reserve(problem.terms.size());
   for (const Term& term : problem.terms) blocks.push_back(block_of(problem, term));
   double factor = NormalSystem::least_cost(blocks, Columns(problem.n));
+  const auto curves_every_entry = [&](const Term& term) {
+    const Traits& traits = term.op->traits();
+    return !term.map && !has_schur(term) && !traits.linear && !traits.constraint;
+  };
   for (const Term& term : problem.terms) {
-    if (has_schur(term)) continue;
     const auto m = static_cast<double>(problem.size_of(term));
-    factor +=
-        static_cast<double>(dense_updates(*term.op)) * m * (kUpdateEntryCost + kDenseFlopCost * m);
+    if (!has_schur(term)) {
+      factor += static_cast<double>(dense_updates(*term.op)) * m *
+                (kUpdateEntryCost + kDenseFlopCost * m);
+    } else if (!term.map && std::ranges::any_of(problem.terms, curves_every_entry)) {
+      factor += cholesky_cost(problem.n / 2);  // The Schur complement has no smaller side.
+    }
   }
   if (problem.all(&Traits::has_gradient)) {
     factor *= least_sample(blocks);
