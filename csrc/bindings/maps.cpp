@@ -110,6 +110,12 @@ void run_check(const LinearMap& map, int threads, const std::function<void()>& c
 // One product with tiny entries, which cannot overflow, carries any NaN or infinity to the result.
 bool has_finite_entries(const LinearMap& map) {
   const Scratch x(map.cols()), y(map.rows());
+  // A dense map keeps the squares of its columns, which spares the solve a pass of its own.
+  if (map.as<DenseStorage>()) {
+    fill(y, 1);
+    map.as<Entrywise>()->adjoint_squared(y, x);
+    if (all_finite(x)) return true;
+  }
   fill(x, kTinyEntry);
   map.apply(x, y);
   return all_finite(y);
