@@ -15,7 +15,7 @@
 namespace psplit {
 
 // Elements per shard: fewer do not repay waking a thread.
-inline constexpr Index kVectorGrain = 1 << 13;
+inline constexpr Index kVectorGrain = 1 << 14;
 
 // Calls body(range) on each shard of [0, n).
 template <class Body>
