@@ -178,7 +178,11 @@ Start Scheduler::own_point() {
   return start;
 }
 
-// An interrupt may have come while one method was replacing another.
+// An interrupt or an overflow may have come while one method was replacing another.
+double Scheduler::steps(Out rho) const {
+  return method_ ? method_->steps(rho) : Method::steps(rho);
+}
+
 void Scheduler::current(Out x) { method_ ? method_->current(x) : fill(x, std::nan("")); }
 
 void Scheduler::save(State& state) const {

@@ -35,7 +35,7 @@ class Scheduler final : public Method {
   void current(Out x) override;
   void report(Point& point) override { method_->report(point); }
   void save(State& state) const override;
-  double steps(Out rho) const override { return method_->steps(rho); }
+  double steps(Out rho) const override;
 
  private:
   // How the running method has fared.
