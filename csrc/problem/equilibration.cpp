@@ -211,12 +211,17 @@ Param tidy_metric(In values) {
   return Param(std::move(rounded));
 }
 
+void row_squares(const MapPtr& G, const Param& metric, Out squares) {
+  const Scratch d(G->cols());
+  each(G->cols(), [d = d.view()](Index j, double value) { d[j] = value; }, metric);
+  apply_squared(G, d, squares);
+}
+
 Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row) {
   if (!G) return per_row || metric.uniform() ? metric : Param(metric.middle());
   if (rows == 0) return kOnes;
-  const Scratch d(G->cols()), norms(rows);
-  each(G->cols(), [d = d.view()](Index j, double value) { d[j] = value; }, metric);
-  apply_squared(G, d, norms);
+  const Scratch norms(rows);
+  row_squares(G, metric, norms);
   if (per_row) return tidy_metric(norms);
   const double mean = mean_product(norms, kOnes);
   return mean > 0 ? mean : 1;

@@ -33,6 +33,9 @@ double mean_product(Index n, const Param& a, const Param& b);
 // Rounds steps to a metric, which is uniform if they are near enough. A zero says nothing.
 Param tidy_metric(In steps);
 
+// The squared norm of each row of G, in the metric of x.
+void row_squares(const MapPtr& G, const Param& metric, Out squares);
+
 // The step metric of G x that matches `metric` of x: the squared row norms.
 Param row_metric(const MapPtr& G, Index rows, const Param& metric, bool per_row);
 

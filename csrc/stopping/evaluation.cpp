@@ -80,7 +80,7 @@ Evaluation::Evaluation(const Scales& sizes, const Point& given)
     if (term.map) unused = unused.subspan(a.size());
     const double adjoint_dual =
         add_dual(term.map, y, metric, v, term.op->traits().constraint ? Out() : slopes.view());
-    const double size = term.op->traits().has_gradient ? adjoint_dual : dual_norm(y, sizes.rows(i));
+    const double size = term.op->traits().has_gradient ? adjoint_dual : sizes.size_of_dual(i, y);
     y_size = std::max(y_size, size);
     if (!term.op->traits().constraint) objective_slope = std::max(objective_slope, size);
     if (term.op->traits().affine && !term.op->traits().nonnegative)

@@ -12,8 +12,21 @@ constexpr double kTinyDual = 1e-100;  // below any weight, with a square that do
 const Param& Scales::rows(Index i) const {
   const MapPtr& G = problem.terms[i].map;
   if (!G) return scaling.metric;
-  if (!rows_.contains(i)) rows_.emplace(i, row_metric(G, G->rows(), scaling.metric, true));
-  return rows_.at(i);
+  if (rows_.contains(i)) return rows_.at(i);
+  const Scratch squares(G->rows());
+  row_squares(G, scaling.metric, squares);
+  if (count_nonzero(squares) < G->rows())
+    some_empty_rows_[i].assign(squares.begin(), squares.end());
+  return rows_.emplace(i, tidy_metric(squares)).first->second;
+}
+
+double Scales::size_of_dual(Index i, In y) const {
+  const Param& metric = rows(i);
+  const auto found = some_empty_rows_.find(i);
+  if (found == some_empty_rows_.end()) return dual_norm(y, metric);
+  return std::sqrt(sum(length(y), [=, d = In(found->second)](Index j) {
+    return d[j] > 0 ? d[j] * square(y[j]) : 0;
+  }));
 }
 
 In Scales::columns(Index i) const {

@@ -15,6 +15,8 @@ class Scales {
 
   // The squared row norms of a term's map, in the metric of x.
   const Param& rows(Index term) const;
+  // The norm of a term's dual in that metric. An empty row counts for nothing, whatever its dual.
+  double size_of_dual(Index term, In y) const;
   // The column norms of a term's map.
   In columns(Index term) const;
   // One where the term's dual can move either way from zero, as under a norm; otherwise zero.
@@ -30,7 +32,7 @@ class Scales {
 
  private:
   mutable std::map<Index, Param> rows_;
-  mutable std::map<Index, Vec> columns_, two_sided_;
+  mutable std::map<Index, Vec> columns_, two_sided_, some_empty_rows_;
   mutable std::map<Index, Indices> cones_;
   mutable std::map<Index, double> origins_;
   mutable std::optional<double> linear_slope_;
