@@ -270,11 +270,14 @@ class Trial {
     if (is_swamped()) gap_.amount = repair_.estimate = kInf;
     const double gap = std::min(gap_.amount, best_known());
     if (provable_) {
+      // The value at a poor point is no scale for the rounding in a bound far below it.
+      const double bound = at_.objective() - gap_.amount;
+      const double scale = clip(std::abs(bound), size_ - gap_.amount, size_);
       verdict_.lower_bound = std::max(
           {evidence_.lower_bound, nonnegative ? problem_.constant : -kInf,
-           rounding > kMostRounding * size_
+           rounding > kMostRounding * scale
                ? -kInf
-               : at_.objective() - gap_.amount - rounding - kUnseenMargin * evidence_.tol * size_ -
+               : bound - rounding - kUnseenMargin * evidence_.tol * size_ -
                      clip(kMostMargin * size_, kLeastMargin * rounding, kBoundMargin * rounding)});
     }
     // Broken constraints may have put the objective below the optimum.
