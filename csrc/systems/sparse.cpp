@@ -42,7 +42,9 @@ class SparseFactorisation final : public Factorisation {
 
   bool analyse(double most, double most_entries, double uses) {
     most_entries_ = most_entries;
-    if (cliques_.price() + cliques_.least_factor() > most) return false;
+    const double products = count_products();
+    if (cliques_.price() + cliques_.least_factor() + products > most || products > most_entries)
+      return false;
     build();
     if (!reorder(most, uses)) return false;
     assembly_ = &kept_assembly_.emplace(std::move(*assembly_));
@@ -168,6 +170,18 @@ class SparseFactorisation final : public Factorisation {
     std::vector<std::uint32_t> places;  // in K, of each product of an update with the map
     Indices downdate_places;
   };
+
+  // Of the entries of the updates with those of the maps. Each has its place listed.
+  double count_products() {
+    double count = 0;
+    for (Index i = 0; i < length(blocks_); ++i) {
+      if (blocks_[i].W.updates.column.empty() || blocks_[i].W.diagonal.empty()) continue;
+      const SparseRows& G = assembly_->of(i);
+      for (const Index r : blocks_[i].W.updates.column)
+        count += blocks_[i].map ? static_cast<double>(G.row_length(r)) : 1;
+    }
+    return count;
+  }
 
   bool has_own_rows(Index i) const { return !own_[i].rows.empty() || own_[i].updates.rows() > 0; }
 
