@@ -40,7 +40,9 @@ def clarabel(problem, tol=1e-9):
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
     try:
         problem.solve(solver="CLARABEL", ignore_dpp=True, canon_backend="SCIPY", **tolerances)
-    except Exception:  # CVXPY itself fails on some of these, in many ways
+    except KeyboardInterrupt:
+        raise
+    except BaseException:  # CVXPY fails on some of these, and Clarabel's panic is no Exception
         return "unknown"
     return problem.status
 

@@ -133,7 +133,8 @@ class Case:
         if status != "optimal":
             return status, optimum, None
         best = self.x.value.copy()
-        sound = np.isfinite(optimum)  # or else the point is outside a domain
+        # Its point may be outside a domain or, beside vast duals, far outside a cone.
+        sound = np.isfinite(optimum) and self.measure(best)[1] < 1e-2
         if sound and (far := np.abs(best).max()) > _FAR:
             # It also stops far out on an objective that falls for ever, like a logarithm. A true
             # optimum is found again in another unit of x, inside a box that leaves it much room.

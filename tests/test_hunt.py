@@ -29,7 +29,7 @@ def test_no_status_is_false(recipe):
 @pytest.mark.parametrize("name", catalogue.ALL)
 def test_threads_change_no_bit(name, rng):
     """The maps and the vectors are long enough to be shared out."""
-    n, term = 12_000, catalogue.ALL[name](rng, 144, 1)[0]
+    n, term = 2**15, catalogue.ALL[name](rng, 144, 1)[0]
     loss = ps.Huber(rng.standard_normal(n), 1.0) + ps.Box(-1, 2)
     problem = loss + term @ (rng.standard_normal((144, n)) / n**0.5)
     one, two = (ps.solve(problem, threads=threads, max_iter=20) for threads in (1, 2))
@@ -134,6 +134,8 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("planted", 6007561),  # rounding inside a conjugate
         ("random", 6005860),  # duals that cancel, but are no subgradients
         ("random", 6008552),  # duals outside their domain
+        ("random", 8001277),  # a vast dual on an empty row, beside which the others seem to cancel
+        ("planted", 8007878),  # an overflow while a method starts, inside a reduction
         ("cvxpy", 7001296),  # a ball that seems to hold beside an x that has run away
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],
