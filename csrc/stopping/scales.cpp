@@ -15,18 +15,25 @@ const Param& Scales::rows(Index i) const {
   if (rows_.contains(i)) return rows_.at(i);
   const Scratch squares(G->rows());
   row_squares(G, scaling.metric, squares);
-  if (count_nonzero(squares) < G->rows())
-    some_empty_rows_[i].assign(squares.begin(), squares.end());
+  for (Index r = 0; r < G->rows(); ++r) {
+    if (squares[r] == 0) empty_rows_[i].push_back(r);
+  }
   return rows_.emplace(i, tidy_metric(squares)).first->second;
 }
 
 double Scales::size_of_dual(Index i, In y) const {
   const Param& metric = rows(i);
-  const auto found = some_empty_rows_.find(i);
-  if (found == some_empty_rows_.end()) return dual_norm(y, metric);
-  return std::sqrt(sum(length(y), [=, d = In(found->second)](Index j) {
-    return d[j] > 0 ? d[j] * square(y[j]) : 0;
-  }));
+  const auto empty = empty_rows_.find(i);
+  if (empty == empty_rows_.end()) return dual_norm(y, metric);
+  double total = 0;
+  Index first = 0;
+  const auto add_up_to = [&](Index end) {
+    total += sum(end - first, [&](Index j) { return metric[first + j] * square(y[first + j]); });
+    first = end + 1;
+  };
+  std::ranges::for_each(empty->second, add_up_to);
+  add_up_to(length(y));
+  return std::sqrt(total);
 }
 
 In Scales::columns(Index i) const {

@@ -32,8 +32,8 @@ class Scales {
 
  private:
   mutable std::map<Index, Param> rows_;
-  mutable std::map<Index, Vec> columns_, two_sided_, some_empty_rows_;
-  mutable std::map<Index, Indices> cones_;
+  mutable std::map<Index, Vec> columns_, two_sided_;
+  mutable std::map<Index, Indices> cones_, empty_rows_;
   mutable std::map<Index, double> origins_;
   mutable std::optional<double> linear_slope_;
 };
