@@ -54,9 +54,6 @@ void Incumbent::weigh_against_history(Verdict& latest) {
     estimates_refuted_ |= verdict.objective - latest.objective >
                           std::max(kRefutingFall * verdict.estimate, tol_) * size;
   }
-  // A point below the bound owes that to its violation, however small.
-  if (verdict.violation > 0 && bound_ != 0 && bound_ > verdict.objective + goal * size)
-    verdict.gap = verdict.estimate = kInf;
   overrule(latest);
   overrule(verdict);
   solved_ &= verdict.is_within(tol_);
@@ -64,6 +61,10 @@ void Incumbent::weigh_against_history(Verdict& latest) {
 
 void Incumbent::overrule(Verdict& judged) const {
   if (estimates_refuted_ || judged.objective > lowest_) judged.estimate = kInf;
+  // A point below the bound owes that to its violation, however small.
+  if (judged.violation > 0 && bound_ != 0 &&
+      bound_ > judged.objective + kObjectiveTolerance * tol_ * judged.size)
+    judged.gap = judged.estimate = kInf;
   // Parts that cancel excuse an error, but not where x has only run away from a better point.
   if (judged.uncancelled > kObjectiveTolerance * tol_ && judged.objective > lowest_ &&
       judged.error() <= kObjectiveTolerance * tol_)
