@@ -59,16 +59,41 @@ def violation(constraints):
     return float(worst)
 
 
+def _atoms(problem, *kinds):
+    found, left = [], [problem.objective, *problem.constraints]
+    while left:
+        left += (node := left.pop()).args
+        found += [node] if isinstance(node, kinds) else []
+    return found
+
+
+def _domain(problem):
+    """CVXPY's own lets `x log(x / y)` have any x where y is zero."""
+    zeros = [
+        cp.multiply(at(y) == 0, x) == 0
+        for x, y in (atom.args for atom in _atoms(problem, cp.rel_entr, cp.kl_div))
+        if y.is_constant()
+    ]
+    return problem.objective.expr.domain + zeros
+
+
+def _is_misread(problem):
+    """Whether CVXPY's reduction to cones says something else than its own values and shapes do."""
+    too_many = (atom.k * atom.size > atom.args[0].size for atom in _atoms(problem, cp.sum_largest))
+    linear = (c for c in problem.constraints if _name(c) in _LINEAR and c.dual_value is not None)
+    return any(too_many) or any(np.size(c.dual_value) != c.size for c in linear)
+
+
 def reference(problem):
     status, optimum = clarabel(problem), problem.value
     if status == "unbounded":  # Clarabel also says this of a problem with a ray and no point
-        alone = cp.Problem(cp.Minimize(0), problem.constraints + problem.objective.expr.domain)
+        alone = cp.Problem(cp.Minimize(0), problem.constraints + _domain(problem))
         answer = clarabel(alone).removesuffix("_inaccurate")
         status = {"optimal": "unbounded", "infeasible": "infeasible"}.get(answer, "unknown")
     if status != "optimal":
         return Reference(status if status in _DECIDED else "unknown")
     agrees = abs(optimum - problem.solution.opt_val) < 1e-5 * (1 + abs(optimum))
-    if not agrees or violation(problem.constraints) > 1e-6:
+    if not agrees or violation(problem.constraints) > 1e-6 or _is_misread(problem):
         return Reference("unknown")
     optimum, duals, blur = problem.solution.opt_val, _duals(problem), 0.0
     # Where the least value is only approached, Clarabel's moves with its tolerance.

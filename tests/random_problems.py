@@ -126,8 +126,11 @@ class Case:
             # Given an objective, it may mistake one for the other, or a steep problem for either.
             domain = [c for c in objective.domain if c.is_dcp()]
             alone = catalogue.clarabel(cp.sum_squares(self.x), constraints + domain)[0]
-            # An entropy of x itself outgrows any slope, if only beyond Clarabel's reach.
-            is_held = ("neg_entropy", None) in self.recipe.terms
+            # An entropy that sees all of x outgrows any slope, if only beyond Clarabel's reach.
+            is_held = any(
+                name == "neg_entropy" and np.linalg.matrix_rank(part[1]) == self.recipe.n
+                for (name, *_), part in zip(self.listed, self.parts, strict=False)
+            )
             agrees = status == "unbounded" and alone == "optimal" and not is_held
             status = status if agrees else alone if alone == "infeasible" else "unknown"
         if status != "optimal":
@@ -135,6 +138,9 @@ class Case:
         best = self.x.value.copy()
         # Its point may be outside a domain or, beside vast duals, far outside a cone.
         sound = np.isfinite(optimum) and self.measure(best)[1] < 1e-2
+        if sound:  # It also stops short of an infimum of zero, which twice its point then shows.
+            value, violation = self.measure(2 * best)
+            sound = not (violation < 1e-9 and value < optimum - 1e-4 * abs(optimum) - 1e-7)
         if sound and (far := np.abs(best).max()) > _FAR:
             # It also stops far out on an objective that falls for ever, like a logarithm. A true
             # optimum is found again in another unit of x, inside a box that leaves it much room.

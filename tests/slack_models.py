@@ -86,9 +86,9 @@ class SlackModel:
 
     @property
     def truth(self):
-        tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
-        if self.twin.status is None:
-            self.twin.solve(solver="CLARABEL", **tight)
+        for tol in (1e-9, 1e-8):
+            if self.twin.status != "optimal":
+                self.twin.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
         status = "optimal" if self.twin.status == "optimal" else "unknown"
         return grading.Truth(status, self.twin.value, blur=1e-7 * (1 + abs(self.twin.value)))
 
