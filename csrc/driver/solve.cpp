@@ -88,7 +88,7 @@ bool Solve::advance() {
   if (ended_) return false;
   poll_interrupt();
   guarded([&] { iterate(); });
-  if (ended_ && !instead_) guarded([&] { solve_afresh(); });
+  if (ended_ && !instead_) guarded([&] { solve_cold(); });
   return !ended_;
 }
 

@@ -80,13 +80,12 @@ class Solve {
   void end(Status status);
   Outcome solve_other(const Problem& other, const Start& start, Settings settings,
                       Workspace& workspace, const std::function<Vec(In)>& restore = {}) const;
-  void solve_instead(const Problem& other, const Start& start,
-                     std::string_view without = "balancing");
+  void solve_instead(const Problem& other, const Start& start, bool may_balance = false);
   bool solve_presolved();
   void judge_restored(const Presolved& presolved, Outcome& inner);
   bool solve_with_differences();
   bool solve_balanced(In x);
-  void solve_afresh();
+  void solve_cold();
   void offer_unchecked_point();
   void take_gradients_at_x();
 

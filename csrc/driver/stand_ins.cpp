@@ -49,10 +49,10 @@ Outcome Solve::solve_other(const Problem& other, const Start& start, Settings se
 }
 
 // The other problem has the same variables and terms, and its answer must meet these constraints.
-void Solve::solve_instead(const Problem& other, const Start& start, std::string_view without) {
+void Solve::solve_instead(const Problem& other, const Start& start, bool may_balance) {
   ended_ = true;
   Settings rest = settings_;
-  rest.disable.emplace(without);
+  if (!may_balance) rest.disable.insert("balancing");
   Workspace workspace;
   Outcome& last = instead_.emplace(solve_other(other, start, rest, workspace));
   const double violation = violation_of_near_miss(*scales_, last.x);
@@ -85,7 +85,7 @@ bool Solve::solve_presolved() {
   } else {
     const bool is_near = incumbent_.has_point() && !incumbent_.y.empty();
     solve_instead(problem_, is_near ? start_at(problem_, incumbent_.x, incumbent_.y) : start_,
-                  "presolve");
+                  true);
   }
   return true;
 }
@@ -147,19 +147,14 @@ bool Solve::solve_with_differences() {
   return true;
 }
 
-// A start that is far off can leave every method with the wrong scales, and so can a scaling.
-// Without that, an estimate would have no units to go by.
-void Solve::solve_afresh() {
+// A start that is far off can leave every method with the wrong scales.
+void Solve::solve_cold() {
   const bool has_failed = outcome_.status == Status::stalled || has_overflowed_;
   if (!has_failed || incumbent_.is_solved() || settings_.method != "auto" ||
-      k_ >= settings_.max_iter)
+      count_nonzero(start_.x) == 0 || k_ >= settings_.max_iter)
     return;
-  const bool was_warm = count_nonzero(start_.x) > 0;
-  if (!was_warm && !settings_.uses("equilibration")) return;
-  solve_instead(problem_, {}, was_warm ? "balancing" : "equilibration");
-  const bool is_guess = !was_warm && instead_->status == Status::solved &&
-                        instead_->verdict.gap > kObjectiveTolerance * settings_.tol;
-  if (is_guess || !is_conclusive(instead_->status)) instead_.reset();
+  solve_instead(problem_, {});
+  if (!is_conclusive(instead_->status)) instead_.reset();
 }
 
 }  // namespace psplit
