@@ -108,8 +108,10 @@ Rise rise_of(const Scales& scales, Index i, In p, In d, double far) {
       return {kInf, 0};
   }
   if (op.traits().constraint) {
-    const bool is_flat = op.traits().separable || op.as<Polyhedral>();
-    return {0, 0, is_flat ? 0 : ratio(dropped + distance(there, inside) / far, max_abs(parts))};
+    const double size = max_abs(parts);
+    if (op.traits().separable || op.as<Polyhedral>() || size == 0) return {0, 0};
+    // A smaller angle than rounding would not show.
+    return {0, 0, greater((dropped + distance(there, inside) / far) / size, kEps)};
   }
   const double at_end = op.value(inside);
   for (Index j = 0; j < m; ++j) inside[j] = (p[j] + inside[j]) / 2;
