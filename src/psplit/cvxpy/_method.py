@@ -108,7 +108,9 @@ def _store(problem: Any, solution: Any) -> None:
     try:
         with np.errstate(all="ignore"):
             problem.unpack(solution)
-    except (AssertionError, np.linalg.LinAlgError):  # a perspective at zero, a singular matrix
+    except (AssertionError, ValueError):  # a perspective at zero or at a bound, a singular matrix
+        for variable in problem.variables():  # a perspective that fails leaves them divided
+            variable.save_value(solution.primal_vars.get(variable.id))
         vars(problem).update(_value=math.nan, _status=solution.status, _solution=solution)
     is_off = not math.isclose(problem.value, solution.opt_val, rel_tol=_SAME_VALUE)
     if not np.isfinite(problem.value) or (is_off and solution.status == cp.OPTIMAL):
@@ -118,8 +120,13 @@ def _store(problem: Any, solution: Any) -> None:
 def _is_broken(constraints: list[Any], share: float) -> bool:
     known: dict[int, Any] = {}
     for constraint in constraints:
-        with np.errstate(all="ignore"), contextlib.suppress(AssertionError, np.linalg.LinAlgError):
-            values = (value_of(arg, known) for arg in constraint.args)
+        with np.errstate(all="ignore"):
+            try:
+                values = [value_of(arg, known) for arg in constraint.args]
+            except (AssertionError, np.linalg.LinAlgError):
+                continue
+            except ValueError:  # a perspective at a bound, after which the values must be set again
+                return True
             left, right = (v.toarray() if scipy.sparse.issparse(v) else v for v in values)
             excess = left - right if kind(constraint) == "Inequality" else np.abs(left - right)
             if np.any(excess > share * np.maximum(1, np.abs(right))):
@@ -250,7 +257,7 @@ def _solve_directly(
     tol = options.get("tol", _DEFAULT_TOL)
     if (steep := _translations[problem].steep) and result.success and _is_broken(steep, _ROW * tol):
         closer = ps.solve(total, warn=False, **(options | {"tol": tol * _CLOSER}))
-        value = unpack(result := closer) if closer.success else value
+        value = unpack(result := closer if closer.success else result)
     _last_results[problem] = result
     if warns and problem.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         warnings.warn(
