@@ -12,7 +12,7 @@ from tests.dcp_models import at
 
 _DECIDED = ("optimal", "infeasible", "unbounded")
 _LINEAR = ("Inequality", "Equality", "Zero")
-_NO_VALUE = AssertionError, np.linalg.LinAlgError  # of a perspective at zero; a singular matrix
+_NO_VALUE = AssertionError, ValueError  # of a perspective at zero or a bound; a singular matrix
 _MEASURED = (*_LINEAR, "NonNeg", "SOC", "PSD")
 
 

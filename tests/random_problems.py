@@ -184,13 +184,17 @@ class Case:
         return max(worst, norm(sum(pulls)) / max(1, *map(norm, pulls)))
 
     def _refutes(self, result, answer):
-        """Whether x is feasible to rounding, and well below Clarabel's optimum."""
-        (status, optimum, _), x = answer, result.x
+        """Whether x, or halfway to it, is feasible to rounding and well below the optimum."""
+        (status, optimum, best), x = answer, result.x
         if status != "optimal" or not np.isfinite(x).all():
             return False
-        value, violation = self.measure(x / self.recipe.unit)
-        value = result.objective / self.recipe.factor if np.isnan(value) else value  # as of 0 * inf
-        return violation <= 1e-12 and value < optimum - 1e-4 * abs(optimum) - 1e-7 - self._blur(x)
+        own, halfway = (
+            self.measure(best + way * (x / self.recipe.unit - best)) for way in (1, 0.5)
+        )
+        if np.isnan(own[0]):  # as of 0 * inf
+            own = result.objective / self.recipe.factor, own[1]
+        below = optimum - 1e-4 * abs(optimum) - 1e-7 - self._blur(x)
+        return any(violation <= 1e-12 and value < below for value, violation in (own, halfway))
 
     def _blur(self, x):
         """CVXPY's value of a loss can be a difference of numbers as large as x."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import psplit as ps
-from tests import grading
+from tests import dcp_grading, grading
 
 
 class SlackModel:
@@ -88,9 +88,10 @@ class SlackModel:
     def truth(self):
         for tol in (1e-9, 1e-8):
             if self.twin.status != "optimal":
-                self.twin.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
-        status = "optimal" if self.twin.status == "optimal" else "unknown"
-        return grading.Truth(status, self.twin.value, blur=1e-7 * (1 + abs(self.twin.value)))
+                dcp_grading.clarabel(self.twin, tol)
+        if self.twin.status != "optimal":
+            return grading.Truth("unknown", np.nan)
+        return grading.Truth("optimal", self.twin.value, blur=1e-7 * (1 + abs(self.twin.value)))
 
     def solve(self, **options):
         with warnings.catch_warnings():

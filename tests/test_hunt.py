@@ -137,6 +137,8 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("random", 8001277),  # a vast dual on an empty row, beside which the others seem to cancel
         ("planted", 8007878),  # an overflow while a method starts, inside a reduction
         ("planted", 9007435),  # an estimate below the bound
+        ("cvxpy", 10016068),  # a ray whose fall is lost in the rounding of its cone
+        ("cvxpy", 10003731),  # a perspective of a variable at its bound
         ("cvxpy", 7001296),  # a ball that seems to hold beside an x that has run away
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],
