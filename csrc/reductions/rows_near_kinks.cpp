@@ -130,11 +130,9 @@ class RowsNearKinks final : public Reduction {
     Vec x(whole_.n);
     inner.current(x);
     const Scratch off(G_.rows());
-    G_.apply(x, off);
-    context_.work += G_.cost();
+    find_distances(x, off);
     Index misplaced = 0, kept = 0;
     for (Index r = 0; r < G_.rows(); ++r) {
-      off[r] -= kinks_.center[r];
       const bool wrong =
           jump(r) > 0 && sides_[r] == (off[r] > 0 ? Side::below : Side::above) && off[r] != 0;
       if (wrong) sides_[r] = Side::kept;
@@ -142,10 +140,14 @@ class RowsNearKinks final : public Reduction {
     }
     if (misplaced == 0 && share_ == 1) return Finding::complete;
     next_x_ = std::move(x);
-    // A few misplaced rows hardly moved a sample's fit.
     if (share_ < 1 && 10 * misplaced < kept) {
-      share_ *= kSampleGrowth;
+      // A few misplaced rows hardly moved a sample's fit.
+      share_ *= kSampleGrowth, sorted_by_ = next_x_;
       keep_nearest(off, std::sqrt(share_ * static_cast<double>(G_.rows() * whole_.n)) * kDoubtful);
+    } else if (2 * misplaced > kept && !sorted_by_.empty()) {
+      // The band was too narrow to hold the fit, which then says less than the one before.
+      find_distances(next_x_ = sorted_by_, off);
+      keep_nearest(off, 2 * static_cast<double>(kept - misplaced));
     }
     const double most = kMostKeptShare * static_cast<double>(G_.rows());
     const auto count = static_cast<double>(std::ranges::count(sides_, Side::kept));
@@ -189,6 +191,12 @@ class RowsNearKinks final : public Reduction {
 
   bool is_sampled(Index r) const { return evenly_spread(r) < share_; }
 
+  void find_distances(In x, Out off) const {
+    G_.apply(x, off);
+    each(length(off), [=](Index r, double center) { off[r] -= center; }, kinks_.center);
+    context_.work += G_.cost();
+  }
+
   void keep_nearest(In off, double count) {
     Vec distances;
     for (Index r = 0; r < G_.rows(); ++r) {
@@ -224,7 +232,7 @@ class RowsNearKinks final : public Reduction {
   const LinearMap& G_;
   ConicPart kinks_;
   SparseRows listed_;
-  Vec next_x_;
+  Vec next_x_, sorted_by_;
   std::vector<Side> sides_, reduced_sides_;        // for the next smaller problem, and of this one
   double share_ = 1, reduced_share_ = 1;           // of the rows that are in the sample, likewise
   std::array<std::array<double, 2>, 2> slopes_{};  // of the shared hinges, by side and by half
