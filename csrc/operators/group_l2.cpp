@@ -9,7 +9,8 @@
 namespace psplit {
 namespace {
 
-constexpr double kOwnScore = 1e-6;  // ranks the members of a group, which may be too large to take whole
+constexpr double kOwnScore =
+    1e-6;  // ranks the members of a group, which may be too large to take whole
 
 // r / (r + dual_step), also where the step has underflowed or r has overflowed.
 double share(double r, double dual_step) { return r == kInf ? 1 : r > 0 ? r / (r + dual_step) : 0; }

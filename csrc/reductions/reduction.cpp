@@ -20,7 +20,8 @@ class Reduced final : public Method {
     if (!std::exchange(is_fresh_, false) && inner_->name() != name_) winner_ = inner_->name();
     name_ = inner_->name(), reduction_->has_moved = true, reduction_->is_barrier = progress.has_gap;
     if (!std::isfinite(progress.worst())) return progress;
-    const bool has_arrived = !progress.provisional && (progress.worst() <= reduction_->aim(target) || progress.exact);
+    const bool has_arrived =
+        !progress.provisional && (progress.worst() <= reduction_->aim(target) || progress.exact);
     const bool is_overdue =
         !progress.provisional && context_.work > checked_at_ + reduction_->patience(checked_at_);
     using enum Reduction::Finding;

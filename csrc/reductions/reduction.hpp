@@ -35,9 +35,9 @@ class Reduction {
   virtual void expand(Method& inner, Point& point) = 0;
   virtual void expand(State& state) const = 0;
 
-  double residual = 1;    // of the whole, at the last check that found it
+  double residual = 1;      // of the whole, at the last check that found it
   bool is_barrier = false;  // the method's last step was a barrier's
-  bool has_moved = true;  // the method has stepped since the last check
+  bool has_moved = true;    // the method has stepped since the last check
 };
 
 // Null stands for a reduction that does not apply from this start.

@@ -217,7 +217,7 @@ class DenseFactorisation final : public Factorisation {
   Index k_, rank_ = 0, weak_rank_ = 0;
   Assembly assembly_;
   SparseRows constant_;
-  std::map<Index, CongruenceGram> grams_;  // by block
+  std::map<Index, CongruenceGram> grams_;      // by block
   std::map<Index, std::pair<Vec, Vec>> kept_;  // the weights and the Gram matrix, likewise
   Vec H_, units_, given_diagonal_, remainders_, schur_;
   Indices order_, weak_order_;

@@ -24,7 +24,7 @@ constexpr double kTrivialCost = 5e4;
 // On a grid: for each point and level of cuts, and times the cube of the first cut.
 constexpr double kGridEntryCost = 300, kGridCutCost = 2;
 
-constexpr double kMostUses = 15;       // of a Gram matrix that is kept
+constexpr double kMostUses = 15;      // of a Gram matrix that is kept
 constexpr double kRepeatedUses = 10;  // the factorisations that many solves are worth
 
 // Floors under the time of each factorisation, with the assembly that it needs.
@@ -187,8 +187,9 @@ std::unique_ptr<Factorisation> NormalSystem::cheapest_factor(double most, double
   floors.sparse += kOrderedSetup * floors.setup / uses;
   if (!couplings.empty()) floors.dense = kInf;
   Assembly assembly(blocks, columns_);
-  const double dense =
-      floors.dense <= most && floors.dense < kInf ? dense_price(blocks, columns_, assembly, uses) : kInf;
+  const double dense = floors.dense <= most && floors.dense < kInf
+                           ? dense_price(blocks, columns_, assembly, uses)
+                           : kInf;
   const auto within_reach = [&] {
     return !dense_only && dense > kTrivialCost && floors.sparse < std::min(most, dense);
   };

@@ -20,7 +20,8 @@ struct SystemBlock {
   // W is factor * matrix, or else `product`, or else as given. Beside a product, the diagonal
   // is a guess for preconditioning.
   bool idle = false;  // W is zero
-  bool is_steady = false;  // W will be the same for many factors, so a dense G' W G is worth keeping
+  bool is_steady =
+      false;  // W will be the same for many factors, so a dense G' W G is worth keeping
   MapPtr matrix;
   double factor = 1;
   Product product;

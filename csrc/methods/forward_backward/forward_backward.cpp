@@ -3,8 +3,8 @@
 #include "kernels/interrupt.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
-#include "methods/projective/quantised_steps.hpp"
 #include "methods/plateau.hpp"
+#include "methods/projective/quantised_steps.hpp"
 
 namespace psplit {
 namespace {

@@ -204,7 +204,8 @@ struct ModelPrices {
 ModelPrices prices_of_models(const Problem& problem, SystemBlocks blocks) {
   ModelPrices prices;
   // The dense model of a quadratic is the problem itself, which the active set takes directly.
-  if (!problem.all([](const Operator& op) { return op.traits().affine || !op.traits().has_gradient; }) &&
+  if (!problem.all(
+          [](const Operator& op) { return op.traits().affine || !op.traits().has_gradient; }) &&
       std::ranges::all_of(blocks, [](const auto& b) { return !b.matrix || has_dense_matrix(b); })) {
     const double hessian =
         NormalSystem::least_cost(blocks, Columns(problem.n)) * least_sample(blocks);
