@@ -246,3 +246,20 @@ def test_a_quadratic_for_each_step_of_a_control_problem():
     best = problem.solve(solver="CLARABEL", canon_backend="SCIPY")
     assert steps_of(problem) < 200
     assert problem.value == pytest.approx(best, rel=1e-4)
+
+
+def test_a_variable_that_stands_alone_in_many_cones():
+    """A fit in the 3-norm, as conic files write it: a power cone for each row, all sharing t."""
+    m, rng = 300, np.random.default_rng(0)
+    A, b = rng.standard_normal((m, 10)), rng.standard_normal(m)
+    rows, each = scipy.sparse.csr_array(np.eye(11 + 2 * m)), np.arange(m)
+    x, t, shares, w = rows[:10], rows[[10]], rows[11 : 11 + m], rows[11 + m :]
+    cones = rows[np.c_[11 + each, np.full(m, 10), 11 + m + each].ravel()]
+    problem = ps.Linear(t.sum(axis=0)) + ps.PowerCone(1 / 3) @ cones
+    problem += ps.Hyperplane(shares.sum(axis=0) - t.sum(axis=0), 0)
+    problem += ps.Box(lower=-b) @ (w - scipy.sparse.csr_array(A) @ x)
+    result = ps.solve(problem + ps.Box(3, 3) @ x.sum(axis=0)[None], max_iter=60)
+    v = cp.Variable(10)
+    twin = cp.Problem(cp.Minimize(cp.norm(cp.pos(A @ v - b), 3)), [cp.sum(v) == 3])
+    assert result.success
+    assert result.objective == pytest.approx(twin.solve(solver="CLARABEL"), rel=1e-4)

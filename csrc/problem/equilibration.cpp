@@ -52,6 +52,27 @@ void add_columns(const MapPtr& G, In d, Out columns, Out pulled_back) {
   add_scaled(1, pulled_back, columns);
 }
 
+// No step changes the load of a row with one entry. If each counted, a variable that stands alone
+// in many cones would lose its step round after round. These are the rows beyond the first.
+Vec surplus_of_lone_rows(const Problem& problem) {
+  Vec surplus;
+  std::vector<bool> is_seen;
+  for (const Term& term : problem.terms) {
+    const Traits& traits = term.op->traits();
+    if (!is_loading(term) || !traits.constraint || traits.separable ||
+        !(term.map->as<SparseStorage>() || term.map->as<Selecting>()))
+      continue;
+    const SparseRows rows = entries_of(*term.map);
+    surplus.resize(problem.n), is_seen.resize(problem.n);
+    for (Index r = 0; r < rows.rows(); ++r) {
+      if (rows.row_length(r) != 1 || rows.value[rows.start[r]] == 0) continue;
+      const Index j = rows.column[rows.start[r]];
+      surplus[j] += is_seen[j], is_seen[j] = true;
+    }
+  }
+  return surplus;
+}
+
 // load += share * d * part / mean(d * part).
 void add_share(double share, In part, In d, Out load) {
   const double total = dot(part, d) / static_cast<double>(d.size());
@@ -64,12 +85,15 @@ std::optional<Param> normal_of(const Term& term) {
 }
 
 // How hard the terms hold each coordinate, under the steps d. Zero where nothing is known.
-void find_load(const Problem& problem, In h, In d, Out load) {
+void find_load(const Problem& problem, In h, In surplus, In d, Out load) {
   const Scratch columns(problem.n);
   fill(columns, 0);
   for (const Term& term : problem.terms) {
     if (is_loading(term)) add_columns(term.map, d, columns, load);
   }
+  each(length(surplus), [=, c = columns.view()](Index j) {
+    c[j] = d[j] > 0 ? greater(c[j] - surplus[j] / d[j], 0) : c[j];
+  });
   fill(load, 0);
   add_share(1, h, d, load);
   add_share(1, columns, d, load);
@@ -88,9 +112,10 @@ void find_load(const Problem& problem, In h, In d, Out load) {
 Param even_metric(const Problem& problem, In diagonal) {
   const Scratch steps(problem.n), loads(problem.n);
   const Out d = steps, load = loads;
+  const Vec surplus = surplus_of_lone_rows(problem);
   fill(d, 1);
   for (int round = 0; round < kRounds; ++round) {
-    find_load(problem, diagonal, d, load);
+    find_load(problem, diagonal, surplus, d, load);
     if (spread_of(load).even()) break;
     each(problem.n, [=](Index j) { d[j] = load[j] > 0 ? d[j] / load[j] : 0; });
   }
