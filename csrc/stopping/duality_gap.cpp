@@ -43,6 +43,11 @@ void add_parts_of_dual(const Evaluation& at, Index i, In y, bool with_count, Out
   });
 }
 
+// What it may cost at `a` to take a dual for the one that is kept in its domain.
+double price_of_keeping(In y, In kept, In a) {
+  return sum(length(y), [=](Index j) { return std::abs((kept[j] - y[j]) * a[j]); });
+}
+
 class Closing {
  public:
   Closing(const Evaluation& at, const Duals& duals, std::span<const Index> takers)
@@ -56,7 +61,7 @@ class Closing {
     return shrink < 1 ? gap_of_scaled(shrink, shrink) : plain;
   }
 
-  double left() const { return left_; }
+  double left() const { return left_ + forgiven_; }
 
   // From now on, entries of v that are no more than rounding are not put anywhere: beside a column
   // of huge numbers even that can swamp a penalty. False if there can be none.
@@ -121,7 +126,10 @@ class Closing {
     }
     if (!(own_[i].in_domain = !beyond)) return;
     term.op->as<Conjugable>()->to_dual_domain(y);
-    if (!was_outside(*term.op, wanted, y)) return;
+    if (!was_outside(*term.op, wanted, y)) {
+      left_ += price_of_keeping(wanted, y, at_.terms[i].a);
+      return;
+    }
     for (Index k = 0; k < m; ++k) left[at ? (*at)[k] : k] += y[k] - wanted[k];
   }
 
@@ -163,8 +171,8 @@ class Closing {
 
   // The gap of the duals times `factor`. Where one is outside its domain, lowers `shrink` to the
   // factor that would bring it in.
-  double gap_of_scaled(double factor, double& shrink) const {
-    double total = 0;
+  double gap_of_scaled(double factor, double& shrink) {
+    double total = forgiven_ = 0;
     for (Index i = 0; i < length(at_.terms); ++i) {
       const Operator& op = *at_.problem.terms[i].op;
       const Duals::PerTerm& given = duals_.terms[i];
@@ -178,7 +186,10 @@ class Closing {
       const Scratch scaled(factor < 1 ? length(y) : 0), kept(length(y));
       if (factor < 1) copy(y, scaled), scale(factor, scaled), y = scaled;
       copy(y, kept);
-      if (!own_[i].in_domain || factor < 1) op.as<Conjugable>()->to_dual_domain(kept);
+      if (!own_[i].in_domain || factor < 1) {
+        op.as<Conjugable>()->to_dual_domain(kept);
+        forgiven_ += price_of_keeping(y, kept, here.a);
+      }
       if (was_outside(op, y, kept)) {
         total = kInf;
         const auto overshoot = [y, kept = kept.view()](Index j) {
@@ -205,7 +216,7 @@ class Closing {
   ScratchOf<Own> own_;
   Scratch memory_;
   Vec parts_;
-  double left_ = 0;
+  double left_ = 0, forgiven_ = 0;  // what was taken for rounding in the sum, and in the domains
 };
 
 }  // namespace
