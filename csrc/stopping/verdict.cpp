@@ -26,7 +26,7 @@ constexpr double kNearby = 1e-3;     // of x: where a penalty that is zero at th
 // Duals are let into their domains by rounding, so a bound stays this many roundings further down.
 constexpr double kBoundMargin = 64;
 // Where that is over this share of the objective, fewer do.
-constexpr double kMostMargin = 1e-6, kLeastMargin = 2;
+constexpr double kMostMargin = 1e-6, kLeastMargin = 16;
 // Times tol: the share of the objective that is left for rounding inside the terms' own functions.
 constexpr double kUnseenMargin = 1e-4;
 // Beyond this share of the objective in rounding, x may have run along a ray that looks flat.
