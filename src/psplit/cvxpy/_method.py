@@ -40,6 +40,9 @@ _IGNORED = (
 _SAME_VALUE = 1e-5
 _DEFAULT_TOL, _ROW = 1e-6, 10  # a constraint is promised to hold to this many times tol
 _CLOSER = 1e-3  # times tol, for a second solve where it does not
+# CVXPY's values raise these for a perspective at zero or at a bound, for a singular matrix, and for
+# some atoms of one that is at the edge of its domain.
+_NO_VALUE = (AssertionError, AttributeError, ValueError)
 _REFUSED = ("requires_grad", "nlp")
 _POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
@@ -108,7 +111,7 @@ def _store(problem: Any, solution: Any) -> None:
     try:
         with np.errstate(all="ignore"):
             problem.unpack(solution)
-    except (AssertionError, ValueError):  # a perspective at zero or at a bound, a singular matrix
+    except _NO_VALUE:
         for variable in problem.variables():  # a perspective that fails leaves them divided
             variable.save_value(solution.primal_vars.get(variable.id))
         vars(problem).update(_value=math.nan, _status=solution.status, _solution=solution)
@@ -123,7 +126,7 @@ def _is_broken(constraints: list[Any], share: float) -> bool:
         with np.errstate(all="ignore"):
             try:
                 values = [value_of(arg, known) for arg in constraint.args]
-            except (AssertionError, np.linalg.LinAlgError):
+            except (AssertionError, AttributeError, np.linalg.LinAlgError):
                 continue
             except ValueError:  # a perspective at a bound, after which the values must be set again
                 return True
