@@ -12,7 +12,7 @@ from tests.dcp_models import at
 
 _DECIDED = ("optimal", "infeasible", "unbounded")
 _LINEAR = ("Inequality", "Equality", "Zero")
-_NO_VALUE = AssertionError, ValueError  # of a perspective at zero or a bound; a singular matrix
+_NO_VALUE = AssertionError, AttributeError, ValueError  # of CVXPY's atoms, at a domain's edge
 _MEASURED = (*_LINEAR, "NonNeg", "SOC", "PSD")
 
 
@@ -47,6 +47,13 @@ def clarabel(problem, tol=1e-9):
     return problem.status
 
 
+def _excess(constraint):
+    """CVXPY's own can broadcast a side whose value has another shape than the side has."""
+    if _name(constraint) != "Inequality":
+        return constraint.violation()
+    return at(constraint.args[0]) - at(constraint.args[1])
+
+
 def violation(constraints):
     """Return the largest, beside the size of its constraint's sides."""
     worst = 0.0
@@ -55,7 +62,7 @@ def violation(constraints):
             continue
         with contextlib.suppress(*_NO_VALUE):
             size = max(1.0, *(np.abs(at(arg)).max() for arg in c.args))
-            worst = np.fmax(worst, np.max(c.violation()) / size)
+            worst = np.fmax(worst, np.max(_excess(c)) / size)
     return float(worst)
 
 
@@ -136,6 +143,18 @@ def _refutes(problem, known):
     return (known.status == "infeasible" or gain > 0) and max(others, default=0) <= 1e-8
 
 
+def _reads_other_values(problem):
+    """Whether CVXPY's reduction gives an affine side another value than its own, at this point."""
+    held = [v == at(v) for v in problem.variables()]
+    for side in (arg for c in problem.constraints for arg in c.args):
+        if side.is_affine() and side.is_real() and side.variables():
+            own, read = at(side), cp.Variable(side.shape)
+            status = clarabel(cp.Problem(cp.Minimize(0), [read == side, *held]), 1e-7)
+            if status == "optimal" and abs(read.value - own).max() > 1e-2 * (1 + abs(own).max()):
+                return True
+    return False
+
+
 def _falls_far_below(problem, known):
     """Clarabel can stop on the way down a logarithm, which has no ray."""
     boxed = [cp.abs(v) <= 1e6 for v in problem.variables()]
@@ -202,7 +221,8 @@ def grade(problem, known, **options):
     if is_better and known.status == "infeasible":  # only a point with more digits refutes that
         with contextlib.suppress(cp.SolverError):
             problem.solve(method="psplit", warn=False, **options | {"tol": 1e-10})
-    if is_better and problem.status == "optimal" and _refutes(problem, known):
+    is_better &= problem.status == "optimal"
+    if is_better and (_refutes(problem, known) or _reads_other_values(problem)):
         return "unknown"
     if (problem.status, known.status) == ("unbounded", "optimal") and _falls_far_below(
         problem, known

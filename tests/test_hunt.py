@@ -139,6 +139,9 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("planted", 9007435),  # an estimate below the bound
         ("cvxpy", 10016068),  # a ray whose fall is lost in the rounding of its cone
         ("cvxpy", 10003731),  # a perspective of a variable at its bound
+        ("cvxpy", 11002177),  # an atom that has no value at the edge of its domain
+        ("cvxpy", 11011642),  # a slope that passed for rounding beside a vast dual on another bound
+        ("planted", 11009580),  # rounding in the basis of an affine set
         ("cvxpy", 7001296),  # a ball that seems to hold beside an x that has run away
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],
