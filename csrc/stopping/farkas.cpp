@@ -2,6 +2,7 @@
 // than zero. The test is the same in any units of the rows and of x.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "operators/conic.hpp"
 #include "stopping/certificates.hpp"
 
 namespace psplit {
@@ -22,8 +23,12 @@ constexpr double kNoisyDuals[] = {0, 1e-15, 1e-12, 1e-9};
 
 // Gives what the duals leave to the sets on x itself. Returns the rest.
 Vec absorb_remainder(std::span<const Term> sets, Index n, std::vector<Vec>& duals) {
-  Vec left(n);
-  for (Index i = 0; i < length(duals); ++i) add_adjoint(sets[i].map, duals[i], left);
+  const auto remainder = [&] {
+    Vec total(n);
+    for (Index i = 0; i < length(duals); ++i) add_adjoint(sets[i].map, duals[i], total);
+    return total;
+  };
+  Vec left = remainder();
   for (Index i = 0; i < length(duals); ++i) {
     const Term& set = sets[i];
     if (!is_direct(set)) continue;
@@ -34,7 +39,8 @@ Vec absorb_remainder(std::span<const Term> sets, Index n, std::vector<Vec>& dual
     scale(-1, change), add_scaled(1, duals[i], change);
     add_adjoint(set.map, change, left);
   }
-  return left;
+  // What is kept up to date has the rounding of duals that may be gone.
+  return remainder();
 }
 
 // The norm of what the duals may leave, or infinity if an entry of it is more than rounding.
@@ -85,6 +91,13 @@ bool clash(std::span<const Term> sets, std::span<const Param> rows, const std::v
       project_domain(set, from, limits);
       apart += level - greater(tolerance, set.as<Polyhedral>() ? 0 : kLeastCurvedClash) *
                            greater(std::abs(level), norm(y) * max_abs(limits));
+      // The level is rounded beside the offsets, even where the origin is inside.
+      if (const Conic* conic = set.as<Conic>()) {
+        for (const ConicPart& part : conic->conic_parts(length(y))) {
+          const double offset = greater(part.center.max(), -part.center.min());
+          apart -= kRoundedProjection * norm(y) * offset;
+        }
+      }
     }
     const auto way = [=, b = limits.view()](Index j, double d) {
       return y[j] != 0 ? square(b[j]) / d : 0;
