@@ -16,7 +16,7 @@ constexpr double kShareOfSlopes = 0.1;
 // With no point strictly inside a curved set, a violation gains its root: twice what the duals say.
 constexpr double kCurvedPrice = 2.5;
 
-constexpr double kMissedSet = 1e-7;  // of its size: more than any sound projection leaves
+constexpr double kMissedSet = 1e-13;  // of its size: more than any sound projection leaves
 
 class RowScales {
  public:

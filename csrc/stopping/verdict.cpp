@@ -175,7 +175,7 @@ class Trial {
     const Infeasibility infeasibility = measure_infeasibility(at_, evidence_.tol / 1e3);
     verdict_.violation = infeasibility.worst;
     // With no objective to draw it there, an x that has run away must not widen its rows' scales.
-    if (verdict_.violation > 0 && at_.objective_slope == 0 && is_level() && at_.scales.reach() > 0)
+    if (verdict_.violation > 0 && at_.objective_slope == 0 && at_.scales.reach() > 0)
       verdict_.violation *= greater(at_.x_size / (kFarFromData * at_.scales.reach()), 1);
     verdict_.primal = std::max(at_.primal, infeasibility.worst);
     if (at_.point.is_moved)
