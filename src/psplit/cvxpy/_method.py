@@ -40,9 +40,9 @@ _IGNORED = (
 _SAME_VALUE = 1e-5
 _DEFAULT_TOL, _ROW = 1e-6, 10  # a constraint is promised to hold to this many times tol
 _CLOSER = 1e-3  # times tol, for a second solve where it does not
-# CVXPY's values raise these for a perspective at zero or at a bound, for a singular matrix, and for
-# some atoms of one that is at the edge of its domain.
-_NO_VALUE = (AssertionError, AttributeError, ValueError)
+# CVXPY's values raise these for a perspective at zero or at a bound, and for some atoms of a
+# singular or a sparse matrix, or of an atom that is at the edge of its domain.
+_NO_VALUE = (AssertionError, AttributeError, TypeError, ValueError)
 _REFUSED = ("requires_grad", "nlp")
 _POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
@@ -126,7 +126,7 @@ def _is_broken(constraints: list[Any], share: float) -> bool:
         with np.errstate(all="ignore"):
             try:
                 values = [value_of(arg, known) for arg in constraint.args]
-            except (AssertionError, AttributeError, np.linalg.LinAlgError):
+            except (AssertionError, AttributeError, TypeError, np.linalg.LinAlgError):
                 continue
             except ValueError:  # a perspective at a bound, after which the values must be set again
                 return True
