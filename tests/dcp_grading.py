@@ -12,7 +12,7 @@ from tests.dcp_models import at
 
 _DECIDED = ("optimal", "infeasible", "unbounded")
 _LINEAR = ("Inequality", "Equality", "Zero")
-_NO_VALUE = AssertionError, AttributeError, ValueError  # of CVXPY's atoms, at a domain's edge
+_NO_VALUE = AssertionError, AttributeError, TypeError, ValueError  # where CVXPY's values fail
 _MEASURED = (*_LINEAR, "NonNeg", "SOC", "PSD")
 
 
@@ -88,7 +88,12 @@ def _is_misread(problem):
     """Whether CVXPY's reduction to cones says something else than its own values and shapes do."""
     too_many = (atom.k * atom.size > atom.args[0].size for atom in _atoms(problem, cp.sum_largest))
     linear = (c for c in problem.constraints if _name(c) in _LINEAR and c.dual_value is not None)
-    return any(too_many) or any(np.size(c.dual_value) != c.size for c in linear)
+    cones = (c for c in problem.constraints if _name(c) not in _MEASURED)
+    return (
+        any(too_many)
+        or any(np.size(c.dual_value) != c.size for c in linear)
+        or any(violation_of(c) > 1e-3 for c in cones)
+    )
 
 
 def reference(problem):
@@ -102,10 +107,12 @@ def reference(problem):
     agrees = abs(optimum - problem.solution.opt_val) < 1e-5 * (1 + abs(optimum))
     if not agrees or violation(problem.constraints) > 1e-6 or _is_misread(problem):
         return Reference("unknown")
-    optimum, duals, blur = problem.solution.opt_val, _duals(problem), 0.0
+    # A high power magnifies what Clarabel's cones are off by, which the value at its point shows.
+    blur = abs(optimum - problem.solution.opt_val)
+    optimum, duals = problem.solution.opt_val, _duals(problem)
     # Where the least value is only approached, Clarabel's moves with its tolerance.
     if max(np.abs(at(v)).max() for v in problem.variables()) > 1e8:
-        blur = abs(problem.value - optimum) if clarabel(problem, 1e-7) == "optimal" else 0.0
+        blur += abs(problem.value - optimum) if clarabel(problem, 1e-7) == "optimal" else 0.0
     return Reference(status, optimum, duals, blur)
 
 
@@ -157,11 +164,13 @@ def _reads_other_values(problem):
 
 def _falls_far_below(problem, known):
     """Clarabel can stop on the way down a logarithm, which has no ray."""
-    boxed = [cp.abs(v) <= 1e6 for v in problem.variables()]
-    with contextlib.suppress(cp.SolverError):
-        cp.Problem(problem.objective, problem.constraints + boxed).solve(method="psplit")
-        lower = known.optimum - _sign(problem) * 0.1 * (1 + abs(known.optimum))
-        return _refutes(problem, Reference("optimal", lower))
+    lower = known.optimum - _sign(problem) * 0.1 * (1 + abs(known.optimum))
+    for width in (1e6, 1e3):  # an exponential has no value in the wider box
+        boxed = [cp.abs(v) <= width for v in problem.variables()]
+        with contextlib.suppress(cp.SolverError):
+            cp.Problem(problem.objective, problem.constraints + boxed).solve(method="psplit")
+            if _refutes(problem, Reference("optimal", lower)):
+                return True
     return False
 
 

@@ -21,15 +21,15 @@ def _by_clarabel(P, q, A, b, equalities):
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(b) - equalities)]
     P, A = scipy.sparse.csc_matrix(np.triu(P)), scipy.sparse.csc_matrix(A)
     found = clarabel.DefaultSolver(P, q, A, b, cones, settings).solve()
-    return _STATUSES.get(str(found.status), "unknown"), found.obj_val
+    return _STATUSES.get(str(found.status), "unknown"), np.array(found.x)
 
 
 def _has_ray(P, q, A, equalities):
     unit = np.eye(len(q))
     rows = np.vstack([P, A, unit, -unit])
     limits = np.r_[np.zeros(len(P) + len(A)), np.ones(2 * len(q))]
-    status, slope = _by_clarabel(0 * P, q, rows, limits, len(P) + equalities)
-    return status == "optimal" and slope < -1e-6
+    status, ray = _by_clarabel(0 * P, q, rows, limits, len(P) + equalities)
+    return status == "optimal" and q @ ray < -1e-6
 
 
 class Member(grading.Known):
@@ -47,7 +47,8 @@ class Member(grading.Known):
             unit = np.eye(n)
             A = np.block([[A, np.zeros_like(A)], [unit, -unit], [-unit, -unit]])
             P, q, b = np.pad(P, (0, n)), np.r_[q, np.full(n, weight)], np.r_[b, np.zeros(2 * n)]
-        status, optimum = _by_clarabel(P, q, A, b, equal.sum())
+        status, x = _by_clarabel(P, q, A, b, equal.sum())
+        optimum = self.measure(x[:n])[0]  # its own value can be off along a flat ray
         # Where there is a ray, its status cannot be trusted, so each question is asked by itself.
         if _has_ray(P, q, A, equal.sum()):
             alone = _by_clarabel(np.eye(len(q)), 0 * q, A, b, equal.sum())[0]

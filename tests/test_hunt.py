@@ -142,9 +142,14 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("cvxpy", 11002177),  # an atom that has no value at the edge of its domain
         ("cvxpy", 11011642),  # a slope that passed for rounding beside a vast dual on another bound
         ("planted", 11009580),  # rounding in the basis of an affine set
+        ("cvxpy", 12009884),  # a certificate that is only the rounding of duals that are gone
+        ("cvxpy", 12010199),  # and one that is the rounding of a cone's offset
+        ("rewritten", 12002083),  # a clash that is small beside a far start, where a loss is flat
         ("cvxpy", 7001296),  # a ball that seems to hold beside an x that has run away
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],
 )
 def test_statuses_that_were_false(family, seed):
-    assert {trial.verdict for trial in hunt.trials(family, seed, 1)} <= {"solved", "unsolved"}
+    graded = {trial.verdict for trial in hunt.trials(family, seed, 1)} - {"unknown"}
+    assert graded
+    assert graded <= {"solved", "unsolved"}
