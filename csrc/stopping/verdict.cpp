@@ -93,6 +93,17 @@ double share_of_loss(const Operator& op, const Evaluation::PerTerm& here, In unf
   return kZeroOfSquares * std::pow(degree > 2 ? kZeroOfWay : kZeroOfLosses, degree - 2);
 }
 
+// The value at which a loss with this slope stops curving. Beyond it, a loss such as the logistic
+// only measures how far the data are from the origin.
+double curved_part(const Operator& op, In v) {
+  const Scratch slope(length(v)), curvature(length(v));
+  if (!curvature_bound(op, curvature)) return kInf;
+  op.gradient(v, slope);
+  return sum(length(v), [g = slope.view(), h = curvature.view()](Index j) {
+    return ratio(square(g[j]), h[j]);
+  });
+}
+
 // What a nonnegative term counts as nothing, from its value where nothing is fitted: at the origin
 // or, if that is less, at the mean of its argument, so that a level in the data plays no part.
 double nothing_of(const Evaluation& at, Index i) {
@@ -105,7 +116,10 @@ double nothing_of(const Evaluation& at, Index i) {
   if (!std::isfinite(value) && op.traits().has_gradient) return 0;
   if (op.traits().affine) return kZeroOfSquares * value;
   if (value == at_origin) fill(unfitted, 0);
-  if (op.traits().has_gradient) return share_of_loss(op, at.terms[i], unfitted, value) * value;
+  if (op.traits().has_gradient) {
+    return share_of_loss(op, at.terms[i], unfitted, value) *
+           lesser(value, curved_part(op, unfitted));
+  }
   if (value == 0) {
     fill_noise(unfitted);
     scale(kNearby * at.x_size / primal_norm(unfitted, at.scales.rows(i)), unfitted);
