@@ -145,6 +145,8 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("cvxpy", 12009884),  # a certificate that is only the rounding of duals that are gone
         ("cvxpy", 12010199),  # and one that is the rounding of a cone's offset
         ("rewritten", 12002083),  # a clash that is small beside a far start, where a loss is flat
+        ("planted", 13007769),  # a logistic loss that passed for zero, far from the origin
+        ("planted", 13004634),  # an estimate of a second solve, above a point of the first
         ("cvxpy", 7001296),  # a ball that seems to hold beside an x that has run away
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
     ],

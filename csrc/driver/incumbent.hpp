@@ -27,6 +27,8 @@ class Incumbent {
   bool has_point() const { return !x.empty(); }
   bool is_solved() const { return solved_; }
   double lower_bound() const { return bound_; }
+  // No estimate is believed of an objective above this.
+  double lowest() const { return lowest_; }
 
   Vec x;
   // Empty beside a long x, to save memory. The proof rests on the bound, so later duals will serve.

@@ -59,6 +59,9 @@ void Solve::solve_instead(const Problem& other, const Start& start, bool may_bal
   last.verdict.primal = greater(last.verdict.primal, violation);
   if (last.status == Status::solved && !(violation <= kPromisedViolation * settings_.tol))
     last.status = Status::stalled, last.verdict.violation = violation;
+  if (last.status == Status::solved && last.verdict.objective > incumbent_.lowest() &&
+      last.verdict.gap > kObjectiveTolerance * settings_.tol)
+    last.status = Status::stalled, last.verdict.estimate = kInf;
   last.iterations += k_, last.forward_evals += context_.forward_evals;
   last.ran.insert(last.ran.begin(), outcome_.ran.begin(), outcome_.ran.end());
   last.history.insert(last.history.begin(), outcome_.history.begin(), outcome_.history.end());
