@@ -12,7 +12,8 @@ from tests.dcp_models import at
 
 _DECIDED = ("optimal", "infeasible", "unbounded")
 _LINEAR = ("Inequality", "Equality", "Zero")
-_NO_VALUE = AssertionError, AttributeError, TypeError, ValueError  # where CVXPY's values fail
+# CVXPY's values raise these at the edge of a domain, and on singular or sparse matrices.
+_NO_VALUE = AssertionError, AttributeError, IndexError, TypeError, ValueError
 _MEASURED = (*_LINEAR, "NonNeg", "SOC", "PSD")
 
 

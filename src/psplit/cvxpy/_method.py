@@ -40,9 +40,6 @@ _IGNORED = (
 _SAME_VALUE = 1e-5
 _DEFAULT_TOL, _ROW = 1e-6, 10  # a constraint is promised to hold to this many times tol
 _CLOSER = 1e-3  # times tol, for a second solve where it does not
-# CVXPY's values raise these for a perspective at zero or at a bound, and for some atoms of a
-# singular or a sparse matrix, or of an atom that is at the edge of its domain.
-_NO_VALUE = (AssertionError, AttributeError, TypeError, ValueError)
 _REFUSED = ("requires_grad", "nlp")
 _POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
@@ -111,7 +108,7 @@ def _store(problem: Any, solution: Any) -> None:
     try:
         with np.errstate(all="ignore"):
             problem.unpack(solution)
-    except _NO_VALUE:
+    except Exception:  # its atoms fail in many ways at an edge, and on singular or sparse matrices
         for variable in problem.variables():  # a perspective that fails leaves them divided
             variable.save_value(solution.primal_vars.get(variable.id))
         vars(problem).update(_value=math.nan, _status=solution.status, _solution=solution)
@@ -126,10 +123,10 @@ def _is_broken(constraints: list[Any], share: float) -> bool:
         with np.errstate(all="ignore"):
             try:
                 values = [value_of(arg, known) for arg in constraint.args]
-            except (AssertionError, AttributeError, TypeError, np.linalg.LinAlgError):
+            except Exception as error:
+                if type(error) is ValueError:  # a perspective at a bound, which spoils the values
+                    return True
                 continue
-            except ValueError:  # a perspective at a bound, after which the values must be set again
-                return True
             left, right = (v.toarray() if scipy.sparse.issparse(v) else v for v in values)
             excess = left - right if kind(constraint) == "Inequality" else np.abs(left - right)
             if np.any(excess > share * np.maximum(1, np.abs(right))):
