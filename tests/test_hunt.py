@@ -149,6 +149,7 @@ def test_a_clash_is_not_solved_by_an_x_so_large_that_rounding_hides_it():
         ("planted", 13004634),  # an estimate of a second solve, above a point of the first
         ("cvxpy", 7001296),  # a ball that seems to hold beside an x that has run away
         ("cvxpy", 2002533),  # parts that cancel only since x has run away
+        ("cvxpy", 14016576),  # the same, with no better point on the way
     ],
 )
 def test_statuses_that_were_false(family, seed):

@@ -133,6 +133,20 @@ double nothing_of(const Evaluation& at, Index i) {
   return std::isfinite(change) ? change * kZeroOfLosses / kZeroOfWay : 0;
 }
 
+// The objective's parts, as far as the data accounts for them. Along a flat ray they grow without
+// end and cancel, and that must not excuse an error.
+double parts_owed_to_data(const Evaluation& at) {
+  const double constant = std::abs(at.problem.constant), parts = at.parts + constant;
+  if (parts <= kLargestLevel || kZeroOfSlopes * parts <= std::abs(at.objective())) return parts;
+  double data = constant + at.objective_slope * at.scales.reach();
+  for (Index i = 0; i < length(at.terms); ++i) {
+    const Traits& traits = at.problem.terms[i].op->traits();
+    if (traits.has_value && !traits.constraint && at.scales.value_at_origin(i) < kInf)
+      data += std::abs(at.scales.value_at_origin(i));
+  }
+  return clip(kFarFromData * data, kLargestLevel, parts);
+}
+
 // The size beside which an objective counts as zero.
 double size_of_nothing(const Evaluation& at, double curved_size, double blurred) {
   if (!at.problem.all(&Traits::nonnegative)) {
@@ -147,7 +161,7 @@ double size_of_nothing(const Evaluation& at, double curved_size, double blurred)
     double linear = at.linear_size * length;
     if (linear > kLargestLevel)
       linear = clip(at.linear_size * kFarFromData * at.scales.reach(), kLargestLevel, linear);
-    return std::max(kZeroOfSlopes * std::max(linear, at.parts),
+    return std::max(kZeroOfSlopes * std::max(linear, lesser(at.parts, parts_owed_to_data(at))),
                     kZeroOfOpaque * square(seen) * curved_size);
   }
   double total = kZeroOfRounding * curved_size + blurred, at_origin = 0;
@@ -175,7 +189,7 @@ class Trial {
         provable_(valued_ && !problem_.any(&Traits::opaque)),
         curvature_(curvature_at(at_, evidence.tol > 0)),
         curved_size_(curvature_ * square(at_.x_size)) {
-    const double parts = at_.parts + std::abs(problem_.constant);
+    const double parts = parts_owed_to_data(at_);
     own_size_ = valued_ ? std::max(std::abs(at_.objective()), kFullyCancelled * parts)
                         : std::max(at_.y_size * at_.x_size, kZeroOfSquares * curved_size_);
     size_ = std::max(own_size_, kCancelled * (valued_ ? parts : curved_size_));
