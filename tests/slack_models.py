@@ -98,6 +98,19 @@ class SlackModel:
             warnings.simplefilter("ignore", ps.ConvergenceWarning)
             return ps.solve(self.terms, **options)
 
+    def violation(self, x):
+        """Return the largest, each beside the most that the promise allows as its scale."""
+        shares = [0.0]
+        for line, low, high in self.rows:
+            parts = np.array([entry * x[j] for j, entry in line.items()])
+            near = np.clip(parts.sum(), low, high)
+            shares.append(abs(parts.sum() - near) / max(1, abs(near), np.abs(parts).sum()))
+        for lines, offset in self.cones:
+            v = self._matrix(lines) @ x + offset
+            distance = (np.linalg.norm(v[1:]) - v[0]) / np.sqrt(2)
+            shares.append(distance / max(1, np.abs(v).max()))
+        return np.max(shares)
+
     def dual_error(self, result):
         """The duals must cancel, and each must be a subgradient of its term."""
         pulls, worst = [], 0
@@ -122,9 +135,8 @@ class SlackModel:
         for value in (self.twin.objective.value, result.objective):
             if not abs(value - truth.optimum) <= 1e-4 * abs(truth.optimum) + truth.blur:
                 return f"false: the objective is {value:.9g}, not {truth.optimum:.9g}"
-        worst = max(np.max(c.violation()) for c in self.twin.constraints)
-        if worst > 1e-5 * max(1, np.abs(result.x).max()):
-            return f"false: a constraint is off by {worst:.1e}"
+        if not (worst := self.violation(result.x)) <= 1e-5:
+            return f"false: a constraint is off by {worst:.1e} of its scale"
         error = self.dual_error(result)
         return "solved" if error < 1e-2 else f"false: the duals are off by {error:.1e}"
 

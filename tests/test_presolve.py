@@ -158,3 +158,10 @@ def test_each_problem_of_a_stack_is_presolved(rng):
         assert sizes_of(result)[2] == 200
         plain = ps.solve_qp(P, weight * q, A, low, high, disable="presolve")
         assert result.objective == pytest.approx(plain.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("habit", ["slices", "epigraphs"])
+def test_the_grader_sees_a_broken_row(habit):
+    model = SlackModel(0, [habit])
+    x = model.solve().x
+    assert model.violation(x) < 1e-5 < model.violation(x + 10)
