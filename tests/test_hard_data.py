@@ -81,6 +81,18 @@ def test_a_large_level_in_the_target(rng):
     assert_allclose(result.x[1:], x.value[1:], atol=1e-2)
 
 
+@pytest.mark.parametrize("level", [100, 700, 1e5])
+def test_an_origin_far_up_an_exponential(level, rng):
+    cp = pytest.importorskip("cvxpy")
+    falling = ps.Shifted(ps.Poisson(np.zeros(3)), -level) @ -np.eye(3)
+    assert_solves(falling + ps.Linear(np.ones(3)), 3 * (level + 1))
+    X = np.c_[np.ones(200), rng.standard_normal((200, 5))]
+    y, x = rng.poisson(np.exp(X @ rng.normal(0, 0.3, 6))), cp.Variable(6)
+    optimum = optimum_of(cp.sum(cp.exp(X @ x)) - y @ X @ x, [cp.abs(x[1:]) <= 0.1])
+    limit = np.r_[np.inf, np.full(5, 0.1)]
+    assert_solves(ps.Shifted(ps.Poisson(y), -level) @ X + ps.Box(-limit, limit), optimum)
+
+
 @pytest.mark.parametrize("level", [1e4, 1e5, 1e6])
 def test_isotonic_regression_at_a_level(level, rng):
     cp = pytest.importorskip("cvxpy")

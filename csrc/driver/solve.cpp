@@ -1,5 +1,6 @@
 #include "driver/solve.hpp"
 
+#include "driver/cold_start.hpp"
 #include "driver/routes.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -56,10 +57,13 @@ Solve::Solve(const Problem& problem, const Start& start, const Settings& setting
     scales_.emplace(problem, *context_.scaling);
     if (solve_presolved() || solve_balanced({})) return;
     check_convexity(0);
-    method_ = make_method(problem, start, context_, [this]() -> std::optional<Start> {
-      if (!incumbent_.has_point()) return std::nullopt;
-      return start_at(problem_, incumbent_.x, incumbent_.y.empty() ? point_->y : incumbent_.y);
-    });
+    if (settings.method == "auto" && count_nonzero(start.x) == 0)
+      cold_start_ = cold_start(problem, settings);
+    method_ = make_method(
+        problem, cold_start_ ? *cold_start_ : start, context_, [this]() -> std::optional<Start> {
+          if (!incumbent_.has_point()) return std::nullopt;
+          return start_at(problem_, incumbent_.x, incumbent_.y.empty() ? point_->y : incumbent_.y);
+        });
   });
 }
 

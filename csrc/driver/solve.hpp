@@ -100,6 +100,7 @@ class Solve {
   Goal goal_;
   CheckSchedule schedule_;
   std::optional<CertificateSearch> search_;
+  std::optional<Start> cold_start_;  // in place of the origin
   MethodPtr method_;
   Outcome outcome_;
   std::optional<Outcome> instead_;  // of a problem that has stood in for this one

@@ -66,6 +66,11 @@ inline bool may_be_convex(const Operator& op, Index products) {
   return !op.as<Curved>() || op.as<Curved>()->may_be_convex(products);
 }
 
+// A loss that grows as exp(v), and so overflows not far above its fit.
+struct Exponential {
+  virtual void typical_argument(Out v) const = 0;
+};
+
 // A quadratic whose Hessian is a factor times a matrix.
 struct MatrixForm {
   virtual MapPtr matrix() const = 0;

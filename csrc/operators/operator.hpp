@@ -46,6 +46,7 @@ struct Domain;
 struct Measurable;
 struct Sparsifying;
 struct Curved;
+struct Exponential;
 struct MatrixForm;
 struct Hessian;
 struct ProxJacobian;
@@ -54,8 +55,8 @@ struct Polyhedral;
 struct Congruent;
 
 class Operator
-    : public Offering<Conjugable, Conic, Domain, Measurable, Sparsifying, Curved, MatrixForm,
-                      Hessian, ProxJacobian, Restrictable, Polyhedral, Congruent> {
+    : public Offering<Conjugable, Conic, Domain, Measurable, Sparsifying, Curved, Exponential,
+                      MatrixForm, Hessian, ProxJacobian, Restrictable, Polyhedral, Congruent> {
  public:
   virtual ~Operator() = default;
 

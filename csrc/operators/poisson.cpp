@@ -5,7 +5,7 @@
 namespace psplit {
 namespace {
 
-class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
+class Poisson final : public OperatorWith<Curved, Exponential, Hessian, Conjugable> {
  public:
   Poisson(Param y, Param weight)
       : OperatorWith({.has_gradient = true, .separable = true, .diagonal_steps = true}),
@@ -37,11 +37,14 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
 
   // There is no bound. The curvature of a fair fit serves to equilibrate and to take a first step.
   bool curvature_bound(Out h) const override {
-    const double total = sum(length(h), [](Index, double y) { return y; }, y_);
-    const double typical = total > 0 ? total / static_cast<double>(h.size()) : 1;
-    each(
-        length(h), [=](Index j, double y, double w) { h[j] = w * (y + typical) / 2; }, y_, weight_);
+    typical_means(h);
+    each(length(h), [=](Index j, double w) { h[j] *= w; }, weight_);
     return true;
+  }
+
+  void typical_argument(Out v) const override {
+    typical_means(v);
+    each(length(v), [=](Index j) { v[j] = logarithm(v[j]); });
   }
 
   void hessian(In v, Curvature& W) const override {
@@ -64,6 +67,12 @@ class Poisson final : public OperatorWith<Curved, Hessian, Conjugable> {
   }
 
  private:
+  void typical_means(Out means) const {
+    const double total = sum(length(means), [](Index, double y) { return y; }, y_);
+    const double typical = total > 0 ? total / static_cast<double>(means.size()) : 1;
+    each(length(means), [=](Index j, double y) { means[j] = (y + typical) / 2; }, y_);
+  }
+
   static double mean(double w, double v) {
     const double grown = w * exponential(v);
     return w > 0 ? grown : 0;

@@ -7,14 +7,14 @@ namespace psplit {
 namespace {
 
 class Scaled final
-    : public OperatorWith<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian,
+    : public OperatorWith<Domain, Measurable, Sparsifying, Curved, Exponential, MatrixForm, Hessian,
                           ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic, Congruent> {
  public:
   Scaled(double c, OperatorPtr f) : OperatorWith(f->traits()), c_(c), f_(std::move(f)) {
     require(c > 0, "the factor is not positive");
     adopt_size(*f_);
-    offer_as_does<Domain, Measurable, Sparsifying, Curved, MatrixForm, Hessian, ProxJacobian,
-                  Restrictable, Polyhedral, Conjugable, Conic, Congruent>(*f_);
+    offer_as_does<Domain, Measurable, Sparsifying, Curved, Exponential, MatrixForm, Hessian,
+                  ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic, Congruent>(*f_);
   }
 
   double value(In v) const override { return c_ * f_->value(v); }
@@ -28,6 +28,7 @@ class Scaled final
   MapPtr matrix() const override { return matrix_of(*f_); }
   double matrix_factor() const override { return c_ * psplit::matrix_factor(*f_); }
   void remove_offset(Out v) const override { f_->as<MatrixForm>()->remove_offset(v); }
+  void typical_argument(Out v) const override { f_->as<Exponential>()->typical_argument(v); }
   void share_scores(Out score) const override { f_->as<Restrictable>()->share_scores(score); }
   void mark_needed(Out marks) const override { f_->as<Restrictable>()->mark_needed(marks); }
 

@@ -7,13 +7,13 @@ namespace psplit {
 namespace {
 
 class Shifted final
-    : public OperatorWith<Domain, Measurable, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable,
-                          Conic, Congruent, Polyhedral, Restrictable> {
+    : public OperatorWith<Domain, Measurable, Curved, Exponential, MatrixForm, Hessian,
+                          ProxJacobian, Conjugable, Conic, Congruent, Polyhedral, Restrictable> {
  public:
   Shifted(Param c, OperatorPtr f) : OperatorWith(f->traits()), c_(std::move(c)), f_(std::move(f)) {
     adopt_size(*f_);
-    offer_as_does<Domain, Curved, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic, Congruent,
-                  Restrictable>(*f_);
+    offer_as_does<Domain, Curved, Exponential, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic,
+                  Congruent, Restrictable>(*f_);
     offer_only_if<Measurable>(!has_full_domain(*f_));
     offer_only_if<Polyhedral>(f_->as<Polyhedral>() && !c_.uniform());
     fix_sizes(c_);
@@ -38,6 +38,11 @@ class Shifted final
   void remove_offset(Out v) const override {
     copy(Moved(v, c_), v);
     f_->as<MatrixForm>()->remove_offset(v);
+  }
+
+  void typical_argument(Out v) const override {
+    f_->as<Exponential>()->typical_argument(v);
+    move_back(v);
   }
 
   void prox(In t, Step step, Out x) const override {
