@@ -63,7 +63,8 @@ def dense_value(constant: Any, shape: tuple[int, ...] | None = None) -> Vector:
     value = value.toarray() if scipy.sparse.issparse(value) else value
     if value.shape == (constant.shape if shape is None else shape):
         return value.ravel()  # type: ignore[no-any-return]
-    value = value.reshape(constant.shape) if value.size == constant.size else value
+    if value.size == constant.size:  # a scalar may be divided by a vector of one entry
+        value = value.reshape(() if value.size == 1 else constant.shape)
     return np.broadcast_to(value, constant.shape if shape is None else shape).ravel()
 
 
