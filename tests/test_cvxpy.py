@@ -120,7 +120,24 @@ CONSTRAINTS = {
         True,
     ),
     "convex": ([cp.norm(x) <= t, cp.sum(cp.exp(X)) <= 8, cp.log_det(S) >= 0], False),
+    "products": ([cp.PowConeND(x[:3], t + 1, c[:3] / c[:3].sum())], False),
 }
+if hasattr(cp, "RSOC"):  # CVXPY 1.10 added all of these
+    y, Y = cp.Variable(3), cp.Variable((3, 3))
+    SETS = (
+        [cp.PowCone3D(1 - y[0], 1 + y[0], y[1], 0.37), cp.abs(y[2]) <= 1],
+        [Y >> 0, cp.norm(Y) <= 1],
+    )
+    OBJECTIVES |= {
+        "scaled huber": (cp.sum(cp.huber(A @ x - b, 1.3, t)) + t, False),
+        "supports": (cp.suppfunc(y, SETS[0])(x[:3] - 1) + cp.suppfunc(Y, SETS[1])(S), False),
+        "norms of slices": (cp.sum(cp.norm(cp.stack([X, X - M]), "fro", axis=(1, 2))), True),
+    }
+    CONSTRAINTS |= {
+        "rotated": ([cp.RSOC(t, x[0], x[1:])], False),
+        "rotated rows": ([cp.RSOC(x[3:] + 1, x[:3], X, axis=1)], False),
+        "rotated columns": ([cp.RSOC(x[:4], x[2:] + 1, X)], False),
+    }
 PULL = (
     cp.sum_squares(x - b[:6]) + cp.sum_squares(X - M) + cp.sum_squares(S - M[:, :3]) + (t - 1) ** 2
 )
@@ -146,6 +163,7 @@ def assert_like_clarabel(problem, direct=False, duals=True):
     found = [own.value for con in problem.constraints for own in con.dual_variables]
     for own, value in zip(found, multipliers, strict=True) if duals else ():
         assert_allclose(np.ravel(own), np.ravel(value), atol=5e-3)
+    return found, multipliers
 
 
 ignoring_cvxpy = pytest.mark.filterwarnings(
@@ -164,7 +182,9 @@ def test_objectives(name):
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_constraints_and_their_duals(name):
     constraints, direct = CONSTRAINTS[name]
-    assert_like_clarabel(cp.Problem(cp.Maximize(-PULL), constraints), direct)
+    ours, theirs = assert_like_clarabel(cp.Problem(cp.Maximize(-PULL), constraints), direct)
+    if "balls" not in name:  # CVXPY adds an axis to the dual of a limit on a square
+        assert [*map(np.shape, ours)] == [*map(np.shape, theirs)]
 
 
 @ignoring_cvxpy

@@ -29,6 +29,8 @@ from ._trees import kind
 Built = tuple[Sequence[ps.Term | Piece], Callable[[list[Vector]], list[Any]]]
 Match = tuple[list[Any], Callable[..., Built]] | None
 
+# Before 1.10, CVXPY gives the duals of some cones an axis more than their arguments have.
+_HAS_PADDED_DUALS = tuple(map(int, cp.__version__.split(".")[:2])) < (1, 10)
 _MOST_FUSED_ROW = 1 << 22  # coordinates of a row that is made dense, so that it fuses with bounds
 _SAME_CONSTANTS = 1e-6
 _MOST_DENSE_ROOT = 100  # in order: the root of a larger sparse matrix is sparse too
@@ -225,10 +227,8 @@ def _second_order(constraint: Any) -> Match:
         def split(duals: list[Vector]) -> list[Any]:
             y = np.empty(rows.size)
             y[rows] = -duals[0]
-            return [
-                y[:count],
-                y[count:].reshape(X.shape if X.ndim > 1 else (-1, 1) if X.ndim else ()),
-            ]
+            shape = (-1, 1) if X.ndim == 1 and _HAS_PADDED_DUALS else X.shape
+            return [y[:count], y[count:].reshape(shape)]
 
         size = float(rows.size // count)
         return [Piece(_cones, Affine.joined([t, u]).rearranged(rows), (size,), size)], split
@@ -289,7 +289,8 @@ def ties(constraint: Any, copies: list[Any]) -> tuple[list[Any], Callable[..., B
 
     def build(*gaps: Affine) -> Built:
         return [Piece(_between, gap, (0.0, 0.0)) for gap in gaps], lambda duals: [
-            y.reshape(copy.shape or (1,)) for y, copy in zip(duals, copies, strict=True)
+            y.reshape(copy.shape or (1,) * _HAS_PADDED_DUALS)
+            for y, copy in zip(duals, copies, strict=True)
         ]
 
     return [copy - arg for copy, arg in zip(copies, constraint.args, strict=True)], build
@@ -315,7 +316,7 @@ def simpler(constraint: Any) -> list[Any]:
 
     if kind(constraint) == "SvecPSD":
         return _unpacked(constraint)
-    reduction = ExactCone2Cone if kind(constraint) == "PowConeND" else ApproxCone2Cone
+    reduction = ExactCone2Cone if kind(constraint) in ("PowConeND", "RSOC") else ApproxCone2Cone
     alone = cp.Problem(cp.Minimize(0), [constraint])
     found = reduction(target_cones={type(constraint)}).apply(alone)[0].constraints
     if any(type(own) is type(constraint) for own in found):

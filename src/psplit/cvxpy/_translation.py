@@ -27,6 +27,7 @@ from ._variables import Variables, is_symmetric
 
 Weights = Callable[[], Vector]  # of each entry of an expression, at the parameters' present values
 _STEEP_CONES = {"PSD", "ExpCone", "PowCone3D", "PowConeND"}
+_SET_CONES = frozenset({cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND})
 _LONGEST_LISTED_SUM = 16  # a longer running sum gets a variable, as its matrix is a full triangle
 
 
@@ -42,10 +43,10 @@ class _Item:
 class _ToCones(Dcp2Cone):  # type: ignore[misc]
     """CVXPY's reduction, but that each bound keeps the shape of its atom."""
 
-    def __init__(self) -> None:
-        super().__init__(solver_context=SolverInfo(cp.CLARABEL, ()))
-
     def canonicalize_expr(self, expr: Any, *others: Any, **keywords: Any) -> tuple[Any, list[Any]]:
+        # Only a support function needs the list. Other atoms read it to warn of power cones.
+        cones = _SET_CONES if kind(expr) == "SuppFuncAtom" else frozenset()
+        self.solver_context = SolverInfo(cp.CLARABEL, cones)
         bound, constraints = super().canonicalize_expr(expr, *others, **keywords)
         return shaped_as(expr, bound) if isinstance(expr, cp.Expression) else bound, constraints
 
