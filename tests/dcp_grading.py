@@ -8,13 +8,13 @@ import numpy as np
 
 import psplit.cvxpy  # noqa: F401  (registers the method)
 from tests.cone_violation import violation_of
-from tests.dcp_models import at
+from tests.dcp_models import IS_NEW_CVXPY, at
 
 _DECIDED = ("optimal", "infeasible", "unbounded")
 _LINEAR = ("Inequality", "Equality", "Zero")
 # CVXPY's values raise these at the edge of a domain, and on singular or sparse matrices.
 _NO_VALUE = AssertionError, AttributeError, IndexError, TypeError, ValueError
-_MEASURED = (*_LINEAR, "NonNeg", "SOC", "PSD")
+_MEASURED = (*_LINEAR, "NonNeg", "SOC", "RSOC", "PSD")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +37,13 @@ def _duals(problem):
     return tuple([y.value for y in c.dual_variables] for c in problem.constraints)
 
 
+def _make_dense(problem):
+    """Many of CVXPY's atoms cannot evaluate the sparse value of a diagonal variable."""
+    for variable in problem.variables():
+        if variable.attributes["diag"] and variable.value is not None:
+            variable.save_value(at(variable))
+
+
 def clarabel(problem, tol=1e-9):
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
     try:
@@ -45,11 +52,16 @@ def clarabel(problem, tol=1e-9):
         raise
     except BaseException:  # CVXPY fails on some of these, and Clarabel's panic is no Exception
         return "unknown"
+    _make_dense(problem)
     return problem.status
 
 
 def _excess(constraint):
     """CVXPY's own can broadcast a side whose value has another shape than the side has."""
+    if _name(constraint) == "RSOC":  # its own is in squares
+        t, u, X = map(at, constraint.args)
+        squares = (X**2).sum(constraint.axis if X.ndim == 2 else None)
+        return np.sqrt(2 * squares + (t - u) ** 2) - (t + u)
     if _name(constraint) != "Inequality":
         return constraint.violation()
     return at(constraint.args[0]) - at(constraint.args[1])
@@ -75,6 +87,13 @@ def _atoms(problem, *kinds):
     return found
 
 
+def _edges(problem):
+    """CVXPY's own domain leaves out that the scale of a Huber loss is positive."""
+    kinds = [cp.atoms.HuberPerspectiveAtom] if IS_NEW_CVXPY else []
+    scaled = _atoms(cp.Problem(problem.objective), *kinds)
+    return problem.objective.expr.domain + [atom.args[1] >= 0 for atom in scaled]
+
+
 def _domain(problem):
     """CVXPY's own lets `x log(x / y)` have any x where y is zero."""
     zeros = [
@@ -82,12 +101,13 @@ def _domain(problem):
         for x, y in (atom.args for atom in _atoms(problem, cp.rel_entr, cp.kl_div))
         if y.is_constant()
     ]
-    return problem.objective.expr.domain + zeros
+    return _edges(problem) + zeros
 
 
 def _is_misread(problem):
     """Whether CVXPY's reduction to cones says something else than its own values and shapes do."""
-    too_many = (atom.k * atom.size > atom.args[0].size for atom in _atoms(problem, cp.sum_largest))
+    sums = [] if IS_NEW_CVXPY else _atoms(problem, cp.sum_largest)
+    too_many = (atom.k * atom.size > atom.args[0].size for atom in sums)
     linear = (c for c in problem.constraints if _name(c) in _LINEAR and c.dual_value is not None)
     cones = (c for c in problem.constraints if _name(c) not in _MEASURED)
     return (
@@ -126,7 +146,7 @@ def _dual_loss(problem, optimum):
             total += cp.sum(
                 cp.multiply(np.maximum(y, 0) if _name(c) == "Inequality" else y, c.expr)
             )
-        elif _name(c) in ("NonNeg", "SOC", "PSD", "ExpCone", "PowCone3D", "PowConeND"):
+        elif _name(c) in ("NonNeg", "SOC", "RSOC", "PSD", "ExpCone", "PowCone3D", "PowConeND"):
             for y, arg in zip(own, c.args, strict=True):
                 total -= cp.sum(cp.multiply(np.reshape(y, arg.shape), arg))
         else:
@@ -179,12 +199,12 @@ def _fault_at_optimum(problem, known):
     result, optimum = problem.solver_stats.extra_stats, known.optimum
     if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
         return f"the value is {problem.value}, not {optimum}"
-    has_edge = any(own.variables() for own in problem.objective.expr.domain)
+    has_edge = any(own.variables() for own in _edges(problem))
     share = 1e-2 if has_edge else 1e-4  # at the edge of a domain it has few digits
     with contextlib.suppress(*_NO_VALUE):
         value = problem.objective.value
         if has_edge and np.isinf(value):  # CVXPY's value, even a rounding beyond the edge
-            if (worst := violation(problem.objective.expr.domain)) > 5e-5:
+            if (worst := violation(_edges(problem))) > 5e-5:
                 return f"x is {worst:.1e} outside the objective's domain"
         elif abs(value - optimum) > share * abs(optimum) + 1e-6 + known.blur:
             return f"the value at x is {value}, not {optimum}"
@@ -214,6 +234,7 @@ def grade(problem, known, **options):
         problem.solve(method="psplit", warn=False, **options)
     except cp.SolverError as error:
         return f"unsolved: failed ({error})"
+    _make_dense(problem)
     result = problem.solver_stats.extra_stats
     bound = -np.inf if result.lower_bound is None else result.lower_bound
     least = {"unbounded": -np.inf, "infeasible": np.inf}.get(known.status)

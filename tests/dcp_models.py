@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+IS_NEW_CVXPY = hasattr(cp, "RSOC")  # 1.10 or later
 KINDS = ["free"] * 6 + ["nonneg", "nonpos", "pos", "neg", "bounds", "bounds"]
 KINDS += ["symmetric", "PSD", "NSD", "diag", "sparsity"]
 SHAPES = [(), (1,), (3,), (4,), (6,), (2, 3), (3, 3), (3, 1), (1, 4), (4, 2), (2, 2, 3), (2, 1, 3)]
@@ -412,6 +413,36 @@ class Draw:
             }
         )
 
+    # What CVXPY 1.10 added
+
+    def new_convex(self):
+        a, axes = self.affine, self.pick([(0, 1), (2, 0), (1, 2), (1,)])
+
+        def support():
+            y = cp.Variable(3)
+            cone = cp.PowCone3D(1 - y[0], 1 + y[0], y[1], self.rng.uniform(0.1, 0.9))
+            return cp.suppfunc(y, [cone, cp.exp(y[2]) <= 2, y[2] >= -1])(a((3,)))
+
+        return self.one_of(
+            {
+                "huber_scaled": lambda: cp.huber(a(), self.data((), True), self.positive(())),
+                "cvar_axis": lambda: self.reduced(cp.cvar, a(), self.pick([0.3, 0.5, 0.9])),
+                "norm_axes": lambda: cp.norm(
+                    a((2, 2, 3)), self.pick([1, 2, "inf", "fro", "nuc"]), axes, self.chance(0.4)
+                ),
+                "block": lambda: cp.abs(cp.block([[e := a(), self.data(e.shape)], [-e, e]])),
+                "suppfunc_power": support,
+            }
+        )
+
+    def rotated_cone(self):
+        self.tags.add("RSOC")
+        X = self.pick([self.matrix(), self.affine((3,))])
+        axis = self.pick([0, 1]) if X.ndim == 2 else 0
+        u = self.positive((squares := (at(X) ** 2).sum(axis)).shape)
+        t, least = self.affine(u.shape), squares / (2 * at(u))
+        return cp.RSOC(t + (least + self.rng.uniform(0.05, 1, u.shape) - at(t)), u, X, axis)
+
 
 def at(e):
     """The value of an expression, dense and of its shape."""
@@ -424,6 +455,9 @@ def model(seed, tags=None):
     d = Draw(seed)
     objective = sum(d.summand() for _ in range(d.pick([1, 1, 2, 3])))
     constraints = [d.constraint() for _ in range(d.pick([0, 1, 1, 2, 3]))]
+    if IS_NEW_CVXPY and seed % 7 == 2:  # the other seeds give the same model in every version
+        objective += cp.sum(d.attempt(d.new_convex))
+        constraints += [d.rotated_cone() for _ in range(d.pick([0, 1]))]
     if d.chance(0.5):
         objective += cp.sum(cp.multiply(d.normal(*(e := d.affine()).shape), e))
     for v in d.variables if d.chance(0.92) else []:  # what keeps it bounded
