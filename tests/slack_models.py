@@ -198,6 +198,26 @@ def _epigraph(own):
         own.row(scaled | {t: side}, -own.rng.exponential(0.5))
 
 
+def _budget(own):
+    """A limit on a sum of sizes, each an epigraph or two positive parts, with or without a cost."""
+    total = {}
+    for _ in range(own.rng.integers(4, 7)):
+        line = own.line() if own.rng.random() < 0.5 else {own.rng.choice(own.free): 1.0}
+        use, costs = own.entry(), own.rng.integers(2) * own.rng.uniform(0, 1, 2)
+        if own.rng.random() < 0.5:
+            t = own.column(own.rng.standard_normal(), use * costs[0])
+            for side in (1, -1):
+                own.row({j: side * a for j, a in line.items()} | {t: use}, -own.rng.random() / 9)
+            total[t] = use * own.rng.uniform(0.5, 2)
+            continue
+        for side, cost, scale in zip((1, -1), costs, (use, own.entry()), strict=True):
+            j = own.column(own.rng.random() / (9 * scale), scale * cost)
+            own.rows.append(({j: scale}, 0, np.inf))
+            line[j], total[j] = side * scale, scale
+        own.row(line, 0, 0)
+    own.row(total, above=own.rng.exponential())
+
+
 def _definition(own):
     """Its column is in a loss that cannot be minimised out, or in two more rows."""
     line = own.line()
@@ -269,6 +289,7 @@ HABITS = {
     "dominated columns": _dominated_column,
     "slacks": _slack,
     "epigraphs": _epigraph,
+    "budgets": _budget,
     "definitions": _definition,
     "copies": _copy,
     "parallel rows": _parallel_rows,

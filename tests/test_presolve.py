@@ -34,7 +34,7 @@ def test_a_rule_keeps_the_answer(habit, seed):
     assert_allclose(result.x[model.free], plain.x[model.free], atol=2e-3)
     assert model.dual_error(result) < 1e-4
     variables = sizes_of(result)[2]
-    if habit in (*ADDING_COLUMNS, "definitions", "copies", "cones"):
+    if habit in (*ADDING_COLUMNS, "budgets", "definitions", "copies", "cones"):
         assert variables <= len(model.free)
 
 

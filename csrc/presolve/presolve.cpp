@@ -10,9 +10,9 @@ namespace {
 using namespace presolving;
 
 // Slacks come before definitions, which would spread the rest of their rows.
-constexpr std::array kRules{make_short_rows,  make_idle_rows,     make_fixed_columns,
-                            make_epigraphs,   make_slacks,        make_norms,
-                            make_definitions, make_parallel_rows, make_parallel_columns};
+constexpr std::array kRules{
+    make_short_rows, make_idle_rows, make_fixed_columns, make_epigraphs,     make_budgets,
+    make_slacks,     make_norms,     make_definitions,   make_parallel_rows, make_parallel_columns};
 
 // Each pass reads every entry, so these keep the time in proportion to the entries.
 constexpr Index kMostRounds = 12;

@@ -29,6 +29,7 @@ RulePtr make_idle_rows();
 RulePtr make_fixed_columns();
 RulePtr make_slacks();
 RulePtr make_epigraphs();
+RulePtr make_budgets();
 RulePtr make_norms();
 RulePtr make_definitions();
 RulePtr make_parallel_rows();
