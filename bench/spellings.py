@@ -79,6 +79,18 @@ def logistic(rng: Any) -> Pair:
     return slack, _least(cp.sum(cp.logistic(cp.multiply(signs, A @ x))) + cp.norm1(x))
 
 
+def lasso_in_a_ball(rng: Any) -> Pair:
+    A, x, t = rng.standard_normal((200, 2000)), cp.Variable(2000), cp.Variable(2000)
+    fit = cp.sum_squares(A @ x - A[:, :20] @ rng.standard_normal(20) - rng.standard_normal(200))
+    return _least(fit, -t <= x, x <= t, cp.sum(t) <= 10), _least(fit, cp.norm1(x) <= 10)
+
+
+def minimax(rng: Any) -> Pair:
+    A, x, t = rng.standard_normal((2000, 100)), cp.Variable(100), cp.Variable()
+    r = A @ x - A @ rng.standard_normal(100) - rng.standard_normal(2000)
+    return _least(t, r <= t, -t <= r), _least(cp.norm_inf(r))
+
+
 def _timed(build: Callable[[], Any], **options: Any) -> tuple[float, float]:
     """Return the least of three times, and the value."""
     seconds = []
@@ -98,7 +110,8 @@ def _row(name: str, first: tuple[float, float], second: tuple[float, float], rat
 
 def race_slacks() -> None:
     print("| model | with slacks | without | times slower | difference |\n" + "| --- " * 5 + "|")
-    for model in (lasso, svm, huber, group_lasso, least_deviations, logistic):
+    models = lasso, svm, huber, group_lasso, least_deviations, logistic, lasso_in_a_ball, minimax
+    for model in models:
         slack, plain = (
             _timed(lambda k=k, model=model: model(np.random.default_rng(0))[k], method="psplit")  # type: ignore[misc]
             for k in range(2)
