@@ -155,7 +155,7 @@ void StackPivots::solve(Index first, std::span<const Problem> problems, std::spa
     if (!verdict) continue;
     for (Index i = 0; i < length(duals); ++i)
       duals[i] = table.duals_of(i, {first + k, first + k + 1});
-    qps_[k].share_duals(problems[k], z, w, duals);
+    qps_[k].parts.share_duals(problems[k], z.first(n), z.subspan(n), w, duals);
     table.write(first + k, Status::solved, *verdict, static_cast<Index>(steps[k]), time);
     fates[k] = Fate::solved;
   }

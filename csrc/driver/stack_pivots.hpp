@@ -49,7 +49,7 @@ class StackPivots {
   const Settings* settings_;
   bool path_;
   Index bundle_ = 1;
-  std::vector<PiecewiseQp::Change> changes_;
+  std::vector<Change> changes_;
   Indices smooth_;
   Vec shared_slope_;  // at the origin, of the terms that do not vary
   double shared_value_ = 0, most_work_ = 0;

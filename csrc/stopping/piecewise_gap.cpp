@@ -81,7 +81,7 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
   const Kkt& K = *qp.kkt;
   const In x = z.first(K.n), unit = K.unit, inverse = K.inverse;
   const Scratch left(K.n);
-  Totals totals{.value = here.value + qp.constant, .rounding = std::abs(qp.constant)};
+  Totals totals{.value = here.value + qp.parts.constant, .rounding = std::abs(qp.parts.constant)};
   each(K.n, [=](Index j) { w[j] = -here.gradient[j]; });
   add_rows(qp, z, w, totals);
   const auto [scaled, sloped] = sum(K.n, [=](Index j) {

@@ -109,7 +109,7 @@ class ActiveSet final : public Method {
       add_adjoint(term.map, duals[i], w);
     }
     scale(-1, w);
-    pivots_->qp.share_duals(problem_, z, w, duals);
+    pivots_->qp.parts.share_duals(problem_, point.x, z.subspan(K.n), w, duals);
     // Rows hold only to rounding, or on the way not at all.
     for (Index i = 0; i < length(duals); ++i) {
       const Operator& op = *problem_.terms[i].op;
@@ -151,7 +151,7 @@ double price_of_active_set(const Task& task) {
 Offer offer_active_set(const Task& task, const Handoff& handoff) {
   const Problem& problem = task.problem;
   auto pivots = task.context.workspace.take<Pivots>();
-  const std::vector<PiecewiseQp::Change> changes(problem.terms.size());
+  const std::vector<Change> changes(problem.terms.size());
   if (Indices sizes = sizes_of(problem);
       !pivots || pivots->layout != problem.layout || pivots->sizes != sizes)
     pivots = std::make_shared<Pivots>(Pivots{problem.layout, std::move(sizes)});

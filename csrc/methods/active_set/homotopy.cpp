@@ -325,12 +325,12 @@ void Homotopy::begin(const PiecewiseQp& qp, In slope, In x, bool resumes) {
       own->resize(K.size);
   }
   // A free unknown whose bounds have met has no piece left to lie on.
-  for (Index i = qp.first_varying; resumes && i < K.size; ++i)
+  for (Index i = qp.parts.first_varying; resumes && i < K.size; ++i)
     resumes = !is_free_[i] || subdiffs_[i].lower < subdiffs_[i].upper;
   vectorised([&](auto) {
     for (Index j = 0; j < K.n; ++j) slope_[j] = slope[j] * K.inverse[j];
     if (!resumes) begin_at(x);
-    for (Index i = qp.first_varying; resumes && i < K.size; ++i) reseat(i);
+    for (Index i = qp.parts.first_varying; resumes && i < K.size; ++i) reseat(i);
     find_residual();
   });
 }

@@ -1,0 +1,165 @@
+#include "systems/piecewise/parts.hpp"
+
+#include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
+
+namespace psplit {
+namespace {
+
+// A row that is only ever pulled back, and far quicker to make than a sparse matrix.
+class NormalRow final : public LinearMap {
+ public:
+  NormalRow(const Param& normal, Index n) : LinearMap(1, n), normal_(normal) {}
+
+  void apply(In x, Out y) const override {
+    y[0] = sum(cols(), [=](Index j, double a) { return a * x[j]; }, normal_);
+  }
+  void adjoint(In y, Out x) const override {
+    each(cols(), [=, mu = y[0]](Index j, double a) { x[j] = mu * a; }, normal_);
+  }
+  double cost() const override { return static_cast<double>(cols()); }
+
+ private:
+  Param normal_;
+};
+
+std::vector<ConicPart> parts_of(const Operator& op, Index size) {
+  if (!op.traits().separable) {
+    if (const Facets facets = facets_of(op); facets.normal && !facets.lower)
+      return {{ConicPart::Kind::bounds, facets.low, facets.high, 0.0,
+               std::make_shared<NormalRow>(*facets.normal, size)}};
+  }
+  return op.as<Conic>()->conic_parts(size);
+}
+
+bool is_piecewise_linear(const ConicPart& part) {
+  return part.kind == ConicPart::Kind::bounds ||
+         (part.kind == ConicPart::Kind::kinks && part.smoothing.max() == 0);
+}
+
+Subdifferential subdifferential_of_row(const ConicPart& part, Index k) {
+  const double center = part.center[k];
+  return part.is_set() ? Subdifferential::of_bounds(part.lower[k] + center, part.upper[k] + center)
+                       : Subdifferential{part.lower[k], 0, part.upper[k], center, center};
+}
+
+}  // namespace
+
+bool is_known_quadratic(const Operator& op) {
+  const Traits& traits = op.traits();
+  return traits.affine && traits.potential && !traits.opaque && (traits.separable || matrix_of(op));
+}
+
+// A coordinate takes one kink, so a second becomes a row.
+bool Parts::lay_out(const Problem& problem, std::span<const Change> changes, Index most) {
+  *this = {}, n_ = problem.n, first_varying = n_ + most;
+  std::vector<char> kinked(n_);
+  for (Index i = 0; i < length(problem.terms); ++i) {
+    const Term& term = problem.terms[i];
+    if (is_smooth(term)) continue;
+    const Index size = problem.size_of(term);
+    if (size > n_ + most) return false;
+    const Indices* picked = selection_of(term.map);
+    for (ConicPart& given : parts_of(*term.op, size)) {
+      if (!is_piecewise_linear(given)) return false;
+      Part& part = all.emplace_back(Part{std::move(given), i});
+      part.size = part.map ? part.map->rows() : size;
+      part.is_direct = !part.map && is_direct(term);
+      for (Index k = 0; part.is_direct && !part.is_set() && k < size; ++k)
+        part.is_direct = !std::exchange(kinked[picked ? (*picked)[k] : k], true);
+      if (changes[i].any()) first_varying = std::min(first_varying, part.is_direct ? 0 : n_ + rows);
+      if (!part.is_direct) part.multiplier = std::exchange(rows, rows + part.size);
+    }
+  }
+  subdiffs.resize(rows);
+  return rows <= most;
+}
+
+// False unless its parts are of the same kinds as before.
+bool Parts::read_term(const Problem& problem, std::span<Part> own) {
+  const Term& term = problem.terms[own[0].term];
+  std::vector<ConicPart> given = parts_of(*term.op, problem.size_of(term));
+  if (given.size() != own.size()) return false;
+  for (Index p = 0; p < length(own); ++p) {
+    const ConicPart& part = given[p];
+    if (part.kind != own[p].kind || !is_piecewise_linear(part) ||
+        (part.map && part.map->rows() != own[p].size))
+      return false;
+    static_cast<ConicPart&>(own[p]) = std::move(given[p]);
+  }
+  return true;
+}
+
+void Parts::read_rows(const Problem& problem, const Part& part, Out entries) const {
+  const Term& term = problem.terms[part.term];
+  const Scratch unit(part.size), buffer(problem.size_of(term));
+  fill(unit, 0);
+  for (Index k = 0; k < part.size; unit[k++] = 0) {
+    unit[k] = 1;
+    adjoint_map(term.map, adjoint_image(part.map, unit, buffer), entries.subspan(k * n_, n_));
+  }
+}
+
+// After a failure, the next problem is read afresh.
+bool Parts::read(const Problem& problem, std::span<const Change> changes, Index most) {
+  const bool is_first = !matrix;
+  if (is_first && !lay_out(problem, changes, most)) return false;
+  for (auto part = all.begin(); !is_first && part != all.end();) {
+    const auto end =
+        std::find_if(part, all.end(), [&](auto& own) { return own.term != part->term; });
+    if (changes[part->term].any() && !read_term(problem, {part, end})) return matrix.reset(), false;
+    part = end;
+  }
+  std::shared_ptr<Vec> changed = is_first ? std::make_shared<Vec>(rows * n_) : nullptr;
+  constant = 0;
+  for (const Part& part : all) {
+    constant += part.constant;
+    if (part.is_direct || !(is_first || changes[part.term].any())) continue;
+    for (Index k = 0; k < part.size; ++k)
+      subdiffs[part.multiplier + k] = subdifferential_of_row(part, k);
+    if (!is_first && !changes[part.term].map && !part.map) continue;
+    const Scratch entries(part.size * n_);
+    read_rows(problem, part, entries);
+    if (!changed &&
+        !std::ranges::equal(entries, In(*matrix).subspan(part.multiplier * n_, entries.size())))
+      changed = std::make_shared<Vec>(*matrix);
+    if (changed) std::ranges::copy(entries, changed->begin() + part.multiplier * n_);
+  }
+  if (changed) matrix = std::move(changed);
+  return true;
+}
+
+// Kinks take their share first, and the bounds that x is at the rest.
+void Parts::share_duals(const Problem& problem, In x, In multipliers, Out w,
+                        std::span<const Out> duals) const {
+  for (const Part& part : all) std::ranges::fill(duals[part.term], 0.0);
+  for (const bool sets : {false, true}) {
+    for (const Part& part : all) {
+      if (part.is_set() != sets) continue;
+      const Out y = duals[part.term];
+      if (!part.is_direct) {
+        add_adjoint(part.map, multipliers.subspan(part.multiplier, part.size), y);
+        continue;
+      }
+      const Indices* picked = selection_of(problem.terms[part.term].map);
+      const auto take = [&](const auto& position) {
+        const auto body = [=](Index k, double lower, double upper, double center) {
+          const Index j = position(k);
+          const double least = sets            ? (x[j] == lower + center ? -kInf : 0)
+                               : x[j] > center ? upper
+                                               : lower;
+          const double most = sets            ? (x[j] == upper + center ? kInf : 0)
+                              : x[j] < center ? lower
+                                              : upper;
+          const double share = clip(w[j], least, most);
+          y[k] += share, w[j] -= share;
+        };
+        if (!picked) return each(part.size, body, part.lower, part.upper, part.center);
+        for (Index k = 0; k < part.size; ++k) body(k, part.lower[k], part.upper[k], part.center[k]);
+      };
+      picked ? take([=](Index k) { return (*picked)[k]; }) : take(std::identity{});
+    }
+  }
+}
+
+}  // namespace psplit

@@ -1,0 +1,58 @@
+// The terms of a problem that are not smooth, as bounds and kinks on coordinates of x and on a few
+// dense rows. The problems of a stack are read into one such object in turn, which keeps whatever
+// has not changed.
+#pragma once
+
+#include "operators/conic.hpp"
+#include "problem/problem.hpp"
+#include "systems/piecewise/subdifferential.hpp"
+
+namespace psplit {
+
+// What may differ in a term from the problem that was read before.
+struct Change {
+  bool op = true, map = true;
+  bool any() const { return op || map; }
+};
+
+class Parts {
+ public:
+  // A part acts on coordinates of x, or else has rows.
+  struct Part : ConicPart {
+    Index term = 0, size = 0;
+    Index multiplier = -1;  // that of its first row, if it has any
+    bool is_direct = false;
+  };
+
+  static bool is_smooth(const Term& term) { return term.op->traits().has_gradient; }
+
+  // False if some part is of another kind, or if there are over `most` multipliers.
+  bool read(const Problem& problem, std::span<const Change> changes, Index most);
+
+  // Gives each term that is not smooth its dual, from the multipliers and the subgradient w at x.
+  // What they cannot take is left in w.
+  void share_duals(const Problem& problem, In x, In multipliers, Out w,
+                   std::span<const Out> duals) const;
+
+  In row(Index r) const { return In(*matrix).subspan(r * n_, n_); }
+
+  std::vector<Part> all;
+  Index rows = 0;
+  std::shared_ptr<const Vec> matrix;      // by rows; another object only if an entry has changed
+  std::vector<Subdifferential> subdiffs;  // of each multiplier
+  double constant = 0;                    // what the terms have beyond their parts
+  // The first of x and then the multipliers that is not the same for the whole stack.
+  Index first_varying = 0;
+
+ private:
+  bool lay_out(const Problem& problem, std::span<const Change> changes, Index most);
+  bool read_term(const Problem& problem, std::span<Part> own);
+  void read_rows(const Problem& problem, const Part& part, Out entries) const;
+
+  Index n_ = 0;
+};
+
+// Whether the term is a quadratic whose Hessian can be read.
+bool is_known_quadratic(const Operator& op);
+
+}  // namespace psplit
