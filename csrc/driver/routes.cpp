@@ -4,6 +4,7 @@
 #include "methods/baselines/baseline.hpp"
 #include "methods/chambolle_pock/chambolle_pock.hpp"
 #include "methods/douglas_rachford/graph_form.hpp"
+#include "methods/dual_newton/dual_newton.hpp"
 #include "methods/forward_backward/forward_backward.hpp"
 #include "methods/interior_point/interior_point.hpp"
 #include "methods/projective/projective.hpp"
@@ -52,6 +53,7 @@ std::vector<Route> make_table(Index depth) {
       rows.end(),
       {{"proximal Newton", price_of_proximal_newton, offer_proximal_newton, second_order},
        {"active set", price_of_active_set, offer_active_set, second_order},
+       {"dual Newton", price_of_dual_newton, offer_dual_newton, second_order},
        {"semismooth Newton", price_of_semismooth_newton, offer_semismooth_newton, second_order},
        {"interior point", price_of_interior_point, offer_interior_point, second_order}});
   // It has every other row inside it, so it needs none after it.

@@ -97,6 +97,12 @@ inline bool diagonal_of(const LinearMap& P, Out d) {
   return P.as<Square>();
 }
 
+// The map is R'R + diag(d).
+struct Factored {
+  virtual const MapPtr& factors() const = 0;
+  virtual const Param& specific() const = 0;
+};
+
 // One pass over the matrix serves `count` vectors, stored one after another.
 enum class Side { plain, adjoint, symmetric };
 struct Batched {

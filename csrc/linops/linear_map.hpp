@@ -20,6 +20,7 @@ struct Sliceable;
 struct Selecting;
 struct Composite;
 struct Square;
+struct Factored;
 struct Batched;
 struct DenseStorage;
 struct SparseStorage;
@@ -27,8 +28,9 @@ struct Gridded;
 struct Repeating;
 struct Tiled;
 
-class LinearMap : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Composite, Square,
-                                  Batched, DenseStorage, SparseStorage, Gridded, Repeating, Tiled> {
+class LinearMap
+    : public Offering<Entrywise, NormBounded, Sliceable, Selecting, Composite, Square, Factored,
+                      Batched, DenseStorage, SparseStorage, Gridded, Repeating, Tiled> {
  public:
   LinearMap(Index rows, Index cols) : rows_(rows), cols_(cols) {}
   virtual ~LinearMap() = default;

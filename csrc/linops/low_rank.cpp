@@ -7,7 +7,7 @@
 namespace psplit {
 namespace {
 
-class LowRank final : public MapWith<Square> {
+class LowRank final : public MapWith<Square, Factored> {
  public:
   LowRank(MapPtr R, Param d)
       : Implements(R->cols(), R->cols()), R_(std::move(R)), d_(std::move(d)) {
@@ -25,6 +25,9 @@ class LowRank final : public MapWith<Square> {
   void apply_skew(const LinearMap&, In, Out y) const override { fill(y, 0); }
   double cost() const override { return 2 * R_->cost() + static_cast<double>(cols()); }
   bool calls_python() const override { return R_->calls_python(); }
+
+  const MapPtr& factors() const override { return R_; }
+  const Param& specific() const override { return d_; }
 
   void diagonal(Out h) const override {
     const Scratch ones(R_->rows());

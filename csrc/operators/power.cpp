@@ -6,6 +6,14 @@ namespace psplit {
 namespace {
 
 class Power final : public OperatorWith<ProxJacobian, Conjugable> {
+  static constexpr double kImpact = 1.5;  // the power of market impact, which needs only roots
+
+  // Calls body with the function r^(p - 1).
+  auto with_slope(const auto& body) const {
+    if (p_ == kImpact) return body([](double r) { return std::sqrt(r); });
+    return body([q = p_ - 1](double r) { return std::pow(r, q); });
+  }
+
  public:
   Power(double p, Param b, Param weight)
       : OperatorWith({.nonnegative = true, .separable = true, .diagonal_steps = true}),
@@ -17,20 +25,34 @@ class Power final : public OperatorWith<ProxJacobian, Conjugable> {
   }
 
   double value(In v) const override {
-    const auto term = [=, p = p_](Index j, double b, double w) {
-      return w > 0 ? w * std::pow(std::abs(v[j] - b), p) : 0;
-    };
-    return sum(length(v), term, b_, weight_) / p_;
+    return with_slope([&](const auto& slope) {
+      const auto term = [=](Index j, double b, double w) {
+        const double r = std::abs(v[j] - b);
+        return w > 0 ? w * r * slope(r) : 0;
+      };
+      return sum(length(v), term, b_, weight_) / p_;
+    });
   }
 
   void gradient(In v, Out g) const override {
-    for (Index j = 0; j < length(v); ++j) {
-      g[j] = std::copysign(weight_[j] * std::pow(std::abs(v[j] - b_[j]), p_ - 1), v[j] - b_[j]);
-    }
+    with_slope([&](const auto& slope) {
+      const auto term = [=](Index j, double b, double w) {
+        g[j] = std::copysign(w * slope(std::abs(v[j] - b)), v[j] - b);
+      };
+      each(length(v), term, b_, weight_);
+    });
   }
 
   // The distance r from b solves r + k r^(p - 1) = |t - b|, where each part bounds it.
   void prox(In t, Step step, Out x) const override {
+    if (p_ == kImpact) {
+      const auto by_formula = [=, rho = step.rho](Index j, double d, double b, double w) {
+        const double half = rho * d * w / 2, start = std::abs(t[j] - b);
+        const double root = start / (half + std::sqrt(half * half + start));
+        x[j] = half > 0 ? b + std::copysign(root * root, t[j] - b) : t[j];
+      };
+      return each(length(t), by_formula, step.metric, b_, weight_);
+    }
     for (Index j = 0; j < length(t); ++j) {
       const double k = step[j] * weight_[j], start = std::abs(t[j] - b_[j]);
       const auto excess = [=, p = p_](double r) {
@@ -43,13 +65,19 @@ class Power final : public OperatorWith<ProxJacobian, Conjugable> {
     }
   }
 
-  double cost(Index n) const override { return 600 * static_cast<double>(n); }
+  double cost(Index n) const override {
+    return (p_ == kImpact ? 12 : 600) * static_cast<double>(n);
+  }
 
   void envelope_hessian(In, Step step, In x, Curvature& W) const override {
-    for (Index j = 0; j < length(x); ++j) {
-      const double h = (p_ - 1) * std::pow(std::abs(x[j] - b_[j]), p_ - 2);
-      W.diagonal[j] = weight_[j] > 0 ? envelope_curvature(step[j], weight_[j] * h) : 0;
-    }
+    with_slope([&, p = p_, rho = step.rho, out = Out(W.diagonal)](const auto& slope) {
+      const double at_center = std::pow(0.0, 2 - p);
+      const auto term = [=](Index j, double d, double b, double w) {
+        const double r = std::abs(x[j] - b), inverse = r > 0 ? r / slope(r) : at_center;
+        out[j] = w > 0 ? 1 / (rho * d + inverse / (w * (p - 1))) : 0;
+      };
+      each(length(x), term, step.metric, b_, weight_);
+    });
   }
 
   void to_dual_domain(Out y) const override {
@@ -58,7 +86,8 @@ class Power final : public OperatorWith<ProxJacobian, Conjugable> {
 
   double minorant(In y, In v) const override {
     const auto term = [=, q = p_ / (p_ - 1)](Index j, double b, double w) {
-      return y[j] * (v[j] - b) - w * std::pow(ratio(std::abs(y[j]), w), q) / q;
+      const double slope = ratio(std::abs(y[j]), w);
+      return y[j] * (v[j] - b) - w * (q == 3 ? slope * slope * slope : std::pow(slope, q)) / q;
     };
     return sum(length(y), term, b_, weight_);
   }

@@ -41,31 +41,12 @@ Index count_rows(const Problem& problem) {
   return rows;
 }
 
-double cost_of_hessian(const Problem& problem) {
-  double hessian = 0;
-  for (const Term& term : problem.terms) {
-    const MapPtr P = matrix_of(*term.op);
-    if (term.op->traits().has_gradient && !term.op->traits().linear)
-      hessian += static_cast<double>(problem.n) * (P && (term.map || !dense_view(*P))
-                                                       ? P->cost() + 2 * cost(term.map)
-                                                       : kDenseFlopCost * cost(term.map));
-  }
-  return hessian;
-}
-
 class ActiveSet final : public Method {
  public:
   ActiveSet(const Task& task, std::shared_ptr<Pivots> pivots, In x)
       : problem_(task.problem), context_(task.context), pivots_(std::move(pivots)) {
     const Scratch slope(problem_.n);
-    fill(slope, 0);
-    for (const Term& term : problem_.terms) {
-      if (!term.op->traits().has_gradient) continue;
-      const Scratch origin(problem_.size_of(term)), gradient(length(origin));
-      fill(origin, 0);
-      term.op->gradient(origin, gradient);
-      add_adjoint(term.map, gradient, slope);
-    }
+    slope_at_origin(problem_, slope);
     Homotopy& homotopy = pivots_->homotopy;
     homotopy.has_answer() ? homotopy.resume(pivots_->qp, slope)
                           : homotopy.start(pivots_->qp, slope, x);
@@ -93,32 +74,8 @@ class ActiveSet final : public Method {
   void current(Out x) override { copy(pivots_->homotopy.answer().first(problem_.n), x); }
 
   void report(Point& point) override {
-    const In z = pivots_->homotopy.answer();
-    const Kkt& K = *pivots_->qp.kkt;
-    const Scratch w(K.n);
     current(point.x);
-    fill(w, 0);
-    for (Index r = 0; r < K.rows; ++r) add_scaled(z[K.n + r], K.given_row(r), w);
-    const ScratchOf<Out> duals(length(point.y));
-    for (Index i = 0; i < length(duals); ++i) {
-      const Term& term = problem_.terms[i];
-      apply_map(term.map, point.x, point.p[i]);
-      duals[i] = point.y[i];
-      if (!term.op->traits().has_gradient) continue;
-      term.op->gradient(point.p[i], duals[i]);
-      add_adjoint(term.map, duals[i], w);
-    }
-    scale(-1, w);
-    pivots_->qp.parts.share_duals(problem_, point.x, z.subspan(K.n), w, duals);
-    // Rows hold only to rounding, or on the way not at all.
-    for (Index i = 0; i < length(duals); ++i) {
-      const Operator& op = *problem_.terms[i].op;
-      if (has_full_domain(op)) continue;
-      const Scratch a(length(duals[i]));
-      copy(point.p[i], a);
-      project_domain(op, a, point.p[i]);
-    }
-    point.penalty = 0;
+    pivots_->qp.parts.complete(problem_, pivots_->homotopy.answer().subspan(problem_.n), point);
     ++context_.forward_evals;
   }
 

@@ -3,6 +3,7 @@
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/dense/definite.hpp"
+#include "systems/factorisation.hpp"
 #include "systems/gram.hpp"
 
 namespace psplit {
@@ -10,6 +11,8 @@ namespace {
 
 // The floor that is tried under the scaled eigenvalues: well above the rounding of the test.
 constexpr double kTestedConvexity = 1e-10;
+
+constexpr Index kConvexityProbes = 30;
 
 double power_of_two_below(double positive) {
   return std::bit_cast<double>(std::bit_cast<std::uint64_t>(positive) >> 52 << 52);
@@ -48,6 +51,45 @@ bool HessianTerm::update(const Term& term, Index size) {
   map = term.map, matrix = own, factor = matrix_factor(*term.op);
   diagonal.assign(weights.begin(), weights.end());
   return true;
+}
+
+std::optional<bool> read_quadratics(const Problem& problem, std::span<const Change> changes,
+                                    std::vector<HessianTerm>& known) {
+  bool changed = false;
+  for (Index i = 0, k = 0; i < length(problem.terms); ++i) {
+    const Term& term = problem.terms[i];
+    if (!term.op->traits().affine || term.op->traits().linear) continue;
+    const bool is_new = k == length(known);
+    if (is_new) known.emplace_back();
+    HessianTerm& own = known[k++];
+    if ((!is_new && !changes[i].any()) || !own.update(term, problem.size_of(term))) continue;
+    if (!may_be_convex(*term.op, kConvexityProbes)) return {};
+    changed = true;
+  }
+  return changed;
+}
+
+void slope_at_origin(const Problem& problem, Out slope) {
+  fill(slope, 0);
+  for (const Term& term : problem.terms) {
+    if (!term.op->traits().affine) continue;
+    const Scratch origin(problem.size_of(term)), gradient(length(origin));
+    fill(origin, 0);
+    term.op->gradient(origin, gradient);
+    add_adjoint(term.map, gradient, slope);
+  }
+}
+
+double cost_of_hessian(const Problem& problem) {
+  double hessian = 0;
+  for (const Term& term : problem.terms) {
+    const MapPtr P = matrix_of(*term.op);
+    if (term.op->traits().has_gradient && !term.op->traits().linear)
+      hessian += static_cast<double>(problem.n) * (P && (term.map || !dense_view(*P))
+                                                       ? P->cost() + 2 * cost(term.map)
+                                                       : kDenseFlopCost * cost(term.map));
+  }
+  return hessian;
 }
 
 // One stored matrix is added as it is scaled, which is often the only pass.

@@ -4,7 +4,7 @@
 
 #include <mutex>
 
-#include "problem/problem.hpp"
+#include "systems/piecewise/parts.hpp"
 
 namespace psplit {
 
@@ -17,6 +17,17 @@ struct HessianTerm {
   // Reads a term whose argument has this size. True if anything has changed.
   bool update(const Term& term, Index size);
 };
+
+// Reads the quadratic terms, of which `known` has those of the problem before. Nothing if one is
+// not convex, and otherwise whether any has changed.
+std::optional<bool> read_quadratics(const Problem& problem, std::span<const Change> changes,
+                                    std::vector<HessianTerm>& known);
+
+// The gradient of the quadratic terms at the origin.
+void slope_at_origin(const Problem& problem, Out slope);
+
+// The work of forming their Hessian as a dense matrix.
+double cost_of_hessian(const Problem& problem);
 
 class ScaledHessian {
  public:

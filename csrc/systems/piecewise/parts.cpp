@@ -32,11 +32,6 @@ std::vector<ConicPart> parts_of(const Operator& op, Index size) {
   return op.as<Conic>()->conic_parts(size);
 }
 
-bool is_piecewise_linear(const ConicPart& part) {
-  return part.kind == ConicPart::Kind::bounds ||
-         (part.kind == ConicPart::Kind::kinks && part.smoothing.max() == 0);
-}
-
 Subdifferential subdifferential_of_row(const ConicPart& part, Index k) {
   const double center = part.center[k];
   return part.is_set() ? Subdifferential::of_bounds(part.lower[k] + center, part.upper[k] + center)
@@ -50,9 +45,14 @@ bool is_known_quadratic(const Operator& op) {
   return traits.affine && traits.potential && !traits.opaque && (traits.separable || matrix_of(op));
 }
 
-// A coordinate takes one kink, so a second becomes a row.
+bool Parts::is_known(const ConicPart& part) const {
+  using enum ConicPart::Kind;
+  return part.kind == bounds || (part.kind == kinks && part.smoothing.max() == 0) ||
+         (part.kind == l1_ball && kinks_ == Kinks::many);
+}
+
 bool Parts::lay_out(const Problem& problem, std::span<const Change> changes, Index most) {
-  *this = {}, n_ = problem.n, first_varying = n_ + most;
+  *this = Parts(kinks_), n_ = problem.n, first_varying = n_ + most;
   std::vector<char> kinked(n_);
   for (Index i = 0; i < length(problem.terms); ++i) {
     const Term& term = problem.terms[i];
@@ -61,17 +61,22 @@ bool Parts::lay_out(const Problem& problem, std::span<const Change> changes, Ind
     if (size > n_ + most) return false;
     const Indices* picked = selection_of(term.map);
     for (ConicPart& given : parts_of(*term.op, size)) {
-      if (!is_piecewise_linear(given)) return false;
+      if (!is_known(given)) return false;
       Part& part = all.emplace_back(Part{std::move(given), i});
       part.size = part.map ? part.map->rows() : size;
       part.is_direct = !part.map && is_direct(term);
-      for (Index k = 0; part.is_direct && !part.is_set() && k < size; ++k)
+      if (kinks_ == Kinks::many) std::ranges::fill(kinked, false);
+      for (Index k = 0; part.is_direct && part.kind != ConicPart::Kind::bounds && k < size; ++k)
         part.is_direct = !std::exchange(kinked[picked ? (*picked)[k] : k], true);
+      if (part.is_ball() && !part.is_direct) return false;
       if (changes[i].any()) first_varying = std::min(first_varying, part.is_direct ? 0 : n_ + rows);
       if (!part.is_direct) part.multiplier = std::exchange(rows, rows + part.size);
     }
   }
-  subdiffs.resize(rows);
+  subdiffs.resize(std::min(rows, most));
+  for (Part& part : all) {
+    if (part.is_ball()) part.multiplier = length(subdiffs), subdiffs.emplace_back();
+  }
   return rows <= most;
 }
 
@@ -82,7 +87,7 @@ bool Parts::read_term(const Problem& problem, std::span<Part> own) {
   if (given.size() != own.size()) return false;
   for (Index p = 0; p < length(own); ++p) {
     const ConicPart& part = given[p];
-    if (part.kind != own[p].kind || !is_piecewise_linear(part) ||
+    if (part.kind != own[p].kind || !is_known(part) ||
         (part.map && part.map->rows() != own[p].size))
       return false;
     static_cast<ConicPart&>(own[p]) = std::move(given[p]);
@@ -114,6 +119,8 @@ bool Parts::read(const Problem& problem, std::span<const Change> changes, Index 
   constant = 0;
   for (const Part& part : all) {
     constant += part.constant;
+    if (part.is_ball())
+      subdiffs[part.multiplier] = Subdifferential::of_bounds(-kInf, part.upper[0]);
     if (part.is_direct || !(is_first || changes[part.term].any())) continue;
     for (Index k = 0; k < part.size; ++k)
       subdiffs[part.multiplier + k] = subdifferential_of_row(part, k);
@@ -129,37 +136,78 @@ bool Parts::read(const Problem& problem, std::span<const Change> changes, Index 
   return true;
 }
 
-// Kinks take their share first, and the bounds that x is at the rest.
+// A part can take any subgradient that it has at x. `price` is the multiplier of a ball.
+void Parts::take_share(const Part& part, const Indices* picked, Turn turn, In x, double price,
+                       Out w, Out y) {
+  const auto take = [&](const auto& range) {
+    const auto body = [=](Index k, Index j, double lower, double upper, double center) {
+      const double share = range(x[j], w[j], lower, upper, center);
+      y[k] += share, w[j] -= share;
+    };
+    if (!picked) {
+      const auto in_place = [=](Index k, double l, double u, double c) { body(k, k, l, u, c); };
+      return each(part.size, in_place, part.lower, part.upper, part.center);
+    }
+    for (Index k = 0; k < part.size; ++k)
+      body(k, (*picked)[k], part.lower[k], part.upper[k], part.center[k]);
+  };
+  if (turn == Turn::bounds) {
+    return take([](double at, double wanted, double lower, double upper, double center) {
+      return clip(wanted, at == lower + center ? -kInf : 0, at == upper + center ? kInf : 0);
+    });
+  }
+  take([=, is_ball = part.is_ball()](double at, double wanted, double lower, double upper,
+                                     double center) {
+    const double left = is_ball ? -price : lower, right = is_ball ? price : upper;
+    const double least = at > center ? right : left, most = at < center ? left : right;
+    const double settled = clip(0, least, most);
+    return turn == Turn::settled ? settled : clip(wanted, least - settled, most - settled);
+  });
+}
+
+// Kinks first take what they must, then what they can, and the bounds that x is at take the rest.
 void Parts::share_duals(const Problem& problem, In x, In multipliers, Out w,
                         std::span<const Out> duals) const {
   for (const Part& part : all) std::ranges::fill(duals[part.term], 0.0);
-  for (const bool sets : {false, true}) {
+  for (const Turn turn : {Turn::settled, Turn::kinks, Turn::bounds}) {
     for (const Part& part : all) {
-      if (part.is_set() != sets) continue;
       const Out y = duals[part.term];
-      if (!part.is_direct) {
+      if (part.is_direct && (part.kind == ConicPart::Kind::bounds) == (turn == Turn::bounds)) {
+        take_share(part, selection_of(problem.terms[part.term].map), turn, x,
+                   part.is_ball() ? multipliers[part.multiplier] : 0, w, y);
+      } else if (!part.is_direct && turn == Turn::settled) {
         add_adjoint(part.map, multipliers.subspan(part.multiplier, part.size), y);
-        continue;
       }
-      const Indices* picked = selection_of(problem.terms[part.term].map);
-      const auto take = [&](const auto& position) {
-        const auto body = [=](Index k, double lower, double upper, double center) {
-          const Index j = position(k);
-          const double least = sets            ? (x[j] == lower + center ? -kInf : 0)
-                               : x[j] > center ? upper
-                                               : lower;
-          const double most = sets            ? (x[j] == upper + center ? kInf : 0)
-                              : x[j] < center ? lower
-                                              : upper;
-          const double share = clip(w[j], least, most);
-          y[k] += share, w[j] -= share;
-        };
-        if (!picked) return each(part.size, body, part.lower, part.upper, part.center);
-        for (Index k = 0; k < part.size; ++k) body(k, part.lower[k], part.upper[k], part.center[k]);
-      };
-      picked ? take([=](Index k) { return (*picked)[k]; }) : take(std::identity{});
     }
   }
+}
+
+void Parts::complete(const Problem& problem, In multipliers, Point& point) const {
+  const Scratch w(n_);
+  fill(w, 0);
+  for (Index r = 0; r < rows; ++r) {
+    if (multipliers[r] != 0) add_scaled(multipliers[r], row(r), w);
+  }
+  const ScratchOf<Out> duals(length(point.y));
+  for (Index i = 0; i < length(duals); ++i) {
+    const Term& term = problem.terms[i];
+    apply_map(term.map, point.x, point.p[i]);
+    duals[i] = point.y[i];
+    if (!is_smooth(term)) continue;
+    term.op->gradient(point.p[i], duals[i]);
+    add_adjoint(term.map, duals[i], w);
+  }
+  scale(-1, w);
+  share_duals(problem, point.x, multipliers, w, duals);
+  // Rows hold only to rounding, or on the way not at all.
+  for (Index i = 0; i < length(duals); ++i) {
+    const Operator& op = *problem.terms[i].op;
+    if (has_full_domain(op)) continue;
+    const Scratch a(length(duals[i]));
+    copy(point.p[i], a);
+    project_domain(op, a, point.p[i]);
+  }
+  point.penalty = 0;
 }
 
 }  // namespace psplit

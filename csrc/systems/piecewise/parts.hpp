@@ -4,7 +4,7 @@
 #pragma once
 
 #include "operators/conic.hpp"
-#include "problem/problem.hpp"
+#include "problem/point.hpp"
 #include "systems/piecewise/subdifferential.hpp"
 
 namespace psplit {
@@ -22,9 +22,21 @@ class Parts {
     Index term = 0, size = 0;
     Index multiplier = -1;  // that of its first row, if it has any
     bool is_direct = false;
+
+    bool is_ball() const { return kind == Kind::l1_ball; }
   };
 
-  static bool is_smooth(const Term& term) { return term.op->traits().has_gradient; }
+  // A coordinate takes one kink, and a second becomes a row. Or else it takes any number, and also
+  // those of L1 balls, whose multipliers come after those of the rows.
+  enum class Kinks { one, many };
+
+  Parts() = default;
+  explicit Parts(Kinks kinks) : kinks_(kinks) {}
+
+  static bool is_smooth(const Term& term) {
+    return term.op->traits().has_gradient ||
+           (term.role & Role::kSloped && has_full_domain(*term.op));
+  }
 
   // False if some part is of another kind, or if there are over `most` multipliers.
   bool read(const Problem& problem, std::span<const Change> changes, Index most);
@@ -33,6 +45,9 @@ class Parts {
   // What they cannot take is left in w.
   void share_duals(const Problem& problem, In x, In multipliers, Out w,
                    std::span<const Out> duals) const;
+
+  // Gives every term its point and its dual, at the point's x.
+  void complete(const Problem& problem, In multipliers, Point& point) const;
 
   In row(Index r) const { return In(*matrix).subspan(r * n_, n_); }
 
@@ -48,7 +63,13 @@ class Parts {
   bool lay_out(const Problem& problem, std::span<const Change> changes, Index most);
   bool read_term(const Problem& problem, std::span<Part> own);
   void read_rows(const Problem& problem, const Part& part, Out entries) const;
+  enum class Turn { settled, kinks, bounds };
+  static void take_share(const Part& part, const Indices* picked, Turn turn, In x, double price,
+                         Out w, Out y);
 
+  bool is_known(const ConicPart& part) const;
+
+  Kinks kinks_ = Kinks::one;
   Index n_ = 0;
 };
 

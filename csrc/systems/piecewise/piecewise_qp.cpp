@@ -4,32 +4,11 @@
 #include "kernels/vector.hpp"
 
 namespace psplit {
-namespace {
-
-constexpr Index kConvexityProbes = 30;
-
-}  // namespace
 
 bool PiecewiseQp::suits(const Problem& problem) {
   return !problem.calls_python() && std::ranges::all_of(problem.terms, [](const Term& term) {
     return Parts::is_smooth(term) ? is_known_quadratic(*term.op) : term.op->as<Conic>() != nullptr;
   });
-}
-
-bool PiecewiseQp::read_curvature(const Problem& problem, std::span<const Change> changes,
-                                 std::shared_ptr<const ScaledHessian>& H) {
-  bool changed = !kkt;
-  for (Index i = 0, k = 0; i < length(problem.terms); ++i) {
-    const Term& term = problem.terms[i];
-    if (!Parts::is_smooth(term) || term.op->traits().linear) continue;
-    if (k == length(hessian_terms_)) hessian_terms_.emplace_back();
-    HessianTerm& own = hessian_terms_[k++];
-    if ((kkt && !changes[i].any()) || !own.update(term, problem.size_of(term))) continue;
-    if (!may_be_convex(*term.op, kConvexityProbes)) return own = {}, false;
-    changed = true;
-  }
-  if (changed) H = std::make_shared<ScaledHessian>(hessian_terms_, problem.n);
-  return true;
 }
 
 // False if some bounds cross.
@@ -56,13 +35,15 @@ bool PiecewiseQp::read_coordinates(const Problem& problem) {
 
 // After a failure, the next problem is read afresh.
 bool PiecewiseQp::read(const Problem& problem, std::span<const Change> changes, Index most) {
-  const auto fail = [&] { return *this = {}, false; };
+  const auto fail = [&] { return *this = PiecewiseQp(), false; };
   const Index n = problem.n;
   const Vec* const before = parts.matrix.get();
-  std::shared_ptr<const ScaledHessian> H;
-  if ((!kkt && (n > most || !suits(problem))) || !parts.read(problem, changes, most - n) ||
-      !read_curvature(problem, changes, H))
+  if ((!kkt && (n > most || !suits(problem))) || !parts.read(problem, changes, most - n))
     return fail();
+  const std::optional<bool> has_changed = read_quadratics(problem, changes, hessian_terms_);
+  if (!has_changed) return fail();
+  const auto H =
+      *has_changed || !kkt ? std::make_shared<const ScaledHessian>(hessian_terms_, n) : nullptr;
   subdiffs.resize(n + parts.rows);
   if ((!kkt || parts.first_varying < n) && !read_coordinates(problem)) return fail();
   for (Index i = kkt ? std::max(parts.first_varying, n) : n; i < subdiffs.size(); ++i)

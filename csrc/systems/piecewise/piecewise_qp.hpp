@@ -25,8 +25,6 @@ class PiecewiseQp {
   Index hessian_uses = 0;  // the problems in a row that have had this one
 
  private:
-  bool read_curvature(const Problem& problem, std::span<const Change> changes,
-                      std::shared_ptr<const ScaledHessian>& H);
   bool read_coordinates(const Problem& problem);
 
   std::vector<HessianTerm> hessian_terms_;
