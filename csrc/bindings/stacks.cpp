@@ -56,18 +56,19 @@ Table to_table(const Stack& stack, py::handle x, py::handle numbers, const py::l
   return table;
 }
 
-py::tuple to_python(const Sheet& sheet) {
+py::tuple to_python(const Sheet& sheet, std::string_view short_cut) {
   py::list notes, errors;
   for (const Note& note : sheet.notes)
     notes.append(py::make_tuple(to_list(note.ran), list_parts(note.used, note.presolve),
                                 note.reason, to_list(note.culprits)));
   for (const auto& [k, error] : sheet.errors)
     errors.append(py::make_tuple(k, Outcome{.error = error}));
-  return py::make_tuple(to_array(sheet.records), notes, errors);
+  return py::make_tuple(to_array(sheet.records), notes, errors, short_cut);
 }
 
 // `starts` is (x, records, places), and `observers(k)` gives the observer of a problem. It appends
-// (records, notes, errors) to `sheet`, even if it then raises. Returns how many have finished.
+// (records, notes, errors, the short cut) to `sheet`, even if it then raises. Returns how many have
+// finished.
 Index solve_stack(const StackHandle& handle, const Settings& settings, bool path,
                   const std::array<Array, 3>& starts, const py::object& observers,
                   const py::object& progress, Table table, py::list sheet) {
@@ -95,7 +96,7 @@ Index solve_stack(const StackHandle& handle, const Settings& settings, bool path
   } catch (...) {
     failure = std::current_exception();
   }
-  sheet.append(to_python(batch.bind()));
+  sheet.append(to_python(batch.bind(), batch.short_cut()));
   if (failure) std::rethrow_exception(failure);
   return batch.finished();
 }

@@ -10,8 +10,8 @@ namespace {
 // path each begins with a cold start, so there they are fewer.
 constexpr Index kRuns = 1024, kPathRuns = 32, kLongestRun = 256, kShortestPathRun = 32;
 
-constexpr Index kFewestPivoted = 4;  // of the problems that could each occupy a team
-constexpr Index kMostJobs = 1024;    // of those, that are held at once
+constexpr Index kFewestShortCut = 4;  // of the problems that could each occupy a team
+constexpr Index kMostJobs = 1024;     // of those, that are held at once
 
 }  // namespace
 
@@ -34,16 +34,17 @@ bool StackBatch::make(Index k, Problem& problem) const {
   return false;
 }
 
-void StackBatch::solve_run(Range run, std::optional<StackPivots> pivots, Sheet& sheet) {
-  using Fate = StackPivots::Fate;
-  const Index n = stack_.n, bundle = pivots ? pivots->bundle() : 1;
+void StackBatch::solve_run(Range run, Sheet& sheet) {
+  using Fate = ShortCut::Fate;
+  const std::unique_ptr<ShortCut> short_cut = short_cut_ ? short_cut_->copy() : nullptr;
+  const Index n = stack_.n, bundle = short_cut ? short_cut->bundle() : 1;
   std::vector<Problem> problems(bundle);
   std::vector<In> points(bundle);
   std::vector<Fate> fates(bundle);
   PathPredictor predictor;
   Workspace workspace;
   Start start = starts_.of(run.begin, n);
-  Index pivoted = 0;
+  Index proven = 0;
   for (Index first = run.begin, count = 0; first < run.end; first += std::max<Index>(count, 1)) {
     if ((first - run.begin) % kShortestPathRun < bundle) poll_interrupt();
     for (count = 0;
@@ -52,11 +53,11 @@ void StackBatch::solve_run(Range run, std::optional<StackPivots> pivots, Sheet& 
       points[count] = path_ && first + count > run.begin ? In() : starts_.x_of(first + count, n);
       fates[count] = Fate::failed;
     }
-    if (count > 0 && pivots && !pivots->has_given_up())
-      pivots->solve(first, std::span(problems).first(count), points, table_, fates);
+    if (count > 0 && short_cut && !short_cut->has_given_up())
+      short_cut->solve(first, std::span(problems).first(count), points, table_, fates);
     for (Index j = 0; j < count; ++j) {
       const Index k = first + j;
-      pivoted += fates[j] == Fate::solved;
+      proven += fates[j] == Fate::solved;
       if (fates[j] == Fate::solved) continue;
       if (!path_) start = starts_.of(k, n);
       const In x = table_.x_of({k, k + 1});
@@ -68,7 +69,7 @@ void StackBatch::solve_run(Range run, std::optional<StackPivots> pivots, Sheet& 
       if (path_) predictor.advance(outcome, start);
     }
   }
-  finished_ += pivoted;
+  finished_ += proven;
 }
 
 void StackBatch::solve_as_jobs(Range group, Sheet& sheet) {
@@ -109,22 +110,21 @@ void StackBatch::solve() {
             "the table does not match the stack");
 
   const bool light = Batch::is_light(first);
-  std::optional<StackPivots> pivots;
-  if (!observers_ && (light || count >= kFewestPivoted))
-    pivots = StackPivots::tried_on(stack_, first, settings_, path_);
-  if (!pivots && !light) {
+  if (!observers_ && (light || count >= kFewestShortCut))
+    short_cut_ = ShortCut::tried_on(stack_, first, settings_, path_);
+  if (!short_cut_ && !light) {
     sheets_.resize(1);
     for (Index at = 0; at < count; at += kMostJobs)
       solve_as_jobs({at, std::min(count, at + kMostJobs)}, sheets_[0]);
     return;
   }
   const Index least =
-      path_ ? kShortestPathRun : std::min(pivots ? pivots->bundle() : 1, (count + 1) / 2);
-  const Index longest = path_ && !pivots ? least : kLongestRun;
+      path_ ? kShortestPathRun : std::min(short_cut_ ? short_cut_->bundle() : 1, (count + 1) / 2);
+  const Index longest = path_ && !short_cut_ ? least : kLongestRun;
   const Index size = std::clamp(count / (path_ ? kPathRuns : kRuns), least, longest),
               runs = (count + size - 1) / size;
   sheets_.resize(runs);
-  share_out(runs, [&](Index r) { solve_run(shard(count, runs, r), pivots, sheets_[r]); });
+  share_out(runs, [&](Index r) { solve_run(shard(count, runs, r), sheets_[r]); });
 }
 
 }  // namespace psplit

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "driver/batch.hpp"
-#include "driver/stack_pivots.hpp"
+#include "driver/short_cut.hpp"
 
 namespace psplit {
 
@@ -32,12 +32,13 @@ class StackBatch {
 
   void solve();
   Index finished() const { return finished_; }
+  std::string_view short_cut() const { return short_cut_ ? short_cut_->name() : ""; }
   Sheet bind() { return table_.bind(sheets_); }
 
  private:
   bool make(Index k, Problem& problem) const;
   Observer observer_of(Index k) const { return observers_ ? observers_(k) : Observer{}; }
-  void solve_run(Range run, std::optional<StackPivots> pivots, Sheet& sheet);
+  void solve_run(Range run, Sheet& sheet);
   void solve_as_jobs(Range group, Sheet& sheet);
 
   const Stack& stack_;
@@ -47,6 +48,7 @@ class StackBatch {
   bool path_;
   Table table_;
   Memo memo_;
+  std::unique_ptr<ShortCut> short_cut_;
   std::vector<Sheet> sheets_;
   alignas(64) std::atomic<Index> finished_ = 0;
 };

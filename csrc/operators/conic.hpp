@@ -42,6 +42,8 @@ struct ConicPart {
 
 struct Conic {
   virtual std::vector<ConicPart> conic_parts(Index n) const = 0;
+  // Of a separable function, without making them.
+  virtual Index count_parts() const { return 1; }
 };
 
 MapPtr first_differences(Index n);

@@ -66,6 +66,8 @@ class PiecewiseLinear final
         slopes_.front(), slopes_.back());
   }
 
+  Index count_parts() const override { return length(knots_); }
+
   // The first part has the tilt too.
   std::vector<ConicPart> conic_parts(Index n) const override {
     std::vector<ConicPart> parts;

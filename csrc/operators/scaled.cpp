@@ -93,6 +93,8 @@ class Scaled final
     return c_ * f_->as<Conjugable>()->minorant(own, v);
   }
 
+  Index count_parts() const override { return f_->as<Conic>()->count_parts(); }
+
   std::vector<ConicPart> conic_parts(Index n) const override {
     std::vector<ConicPart> parts = f_->as<Conic>()->conic_parts(n);
     for (ConicPart& part : parts) {

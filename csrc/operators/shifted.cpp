@@ -102,6 +102,8 @@ class Shifted final
     return own;
   }
 
+  Index count_parts() const override { return f_->as<Conic>()->count_parts(); }
+
   std::vector<ConicPart> conic_parts(Index n) const override {
     std::vector<ConicPart> parts = f_->as<Conic>()->conic_parts(n);
     Vec offset(n);

@@ -3,6 +3,7 @@
 #include "stopping/piecewise_gap.hpp"
 
 #include "kernels/scratch.hpp"
+#include "kernels/vector.hpp"
 
 namespace psplit {
 namespace {
@@ -19,42 +20,44 @@ struct Totals {
 
 double finite_or_zero(double a) { return std::abs(a) < kInf ? a : 0; }
 
+void add_row(Subdifferential subdiff, double multiplier, double level, double parts,
+             Totals& totals) {
+  const double near = clip(level, subdiff.left, subdiff.right),
+               price = level > near ? subdiff.upper : subdiff.lower;
+  if (std::isfinite(price)) {
+    totals.value += price * (level - near);
+  } else {
+    totals.violation = greater(totals.violation, ratio(std::abs(level - near),
+                                                       greater(std::abs(near), kRowParts * parts)));
+  }
+  const double reach =
+      std::abs(multiplier) + finite_or_zero(subdiff.upper) - finite_or_zero(subdiff.lower);
+  totals.gap += reach * std::abs(level - subdiff.nearest_slope(multiplier, level));
+  totals.rounding += reach * parts;
+}
+
 // Also takes the rows' share of sum G'y from `adjoint_dual`.
-void add_rows(const PiecewiseQp& qp, In z, Out adjoint_dual, Totals& totals) {
-  const Kkt& K = *qp.kkt;
-  for (Index r = 0; r < K.rows; ++r) {
-    const Subdifferential subdiff = qp.subdiffs[K.n + r];
-    const double multiplier = z[K.n + r];
-    const auto [level, parts] = sum(K.n, [=, a = K.given_row(r)](Index j) {
+void add_rows(const Parts& given, In z, Out adjoint_dual, Totals& totals) {
+  const Index n = length(adjoint_dual);
+  for (Index r = 0; r < given.rows; ++r) {
+    const double multiplier = z[n + r];
+    const auto [level, parts] = sum(n, [=, a = given.row(r)](Index j) {
       adjoint_dual[j] -= multiplier * a[j];
       return std::array{a[j] * z[j], std::abs(a[j] * z[j])};
     });
-    const double near = clip(level, subdiff.left, subdiff.right),
-                 price = level > near ? subdiff.upper : subdiff.lower;
-    if (std::isfinite(price)) {
-      totals.value += price * (level - near);
-    } else {
-      totals.violation =
-          greater(totals.violation,
-                  ratio(std::abs(level - near), greater(std::abs(near), kRowParts * parts)));
-    }
-    const double reach =
-        std::abs(multiplier) + finite_or_zero(subdiff.upper) - finite_or_zero(subdiff.lower);
-    totals.gap += reach * std::abs(level - subdiff.nearest_slope(multiplier, level));
-    totals.rounding += reach * parts;
+    add_row(given.subdiffs[r], multiplier, level, parts, totals);
   }
 }
 
 // Narrows `widths` by each capped row of positive entries over floored coordinates, like a budget.
-void narrow_by_budgets(const PiecewiseQp& qp, Out widths) {
-  const Kkt& K = *qp.kkt;
-  for (Index r = 0; r < K.rows; ++r) {
-    const Subdifferential row = qp.subdiffs[K.n + r];
-    const In a = K.given_row(r);
+void narrow_by_budgets(const Parts& parts, In lower, Out widths) {
+  for (Index r = 0; r < parts.rows; ++r) {
+    const Subdifferential row = parts.subdiffs[r];
+    const In a = parts.row(r);
     double spare = row.upper == kInf ? row.right : kInf;
-    for (Index j = 0; j < K.n && spare < kInf; ++j)
-      spare -= a[j] > 0 ? a[j] * qp.subdiffs[j].lower : a[j] < 0 ? -kInf : 0;
-    for (Index j = 0; j < K.n && spare < kInf; ++j) {
+    for (Index j = 0; j < length(a) && spare < kInf; ++j)
+      spare -= a[j] > 0 ? a[j] * lower[j] : a[j] < 0 ? -kInf : 0;
+    for (Index j = 0; j < length(a) && spare < kInf; ++j) {
       if (a[j] > 0) widths[j] = lesser(widths[j], greater(spare, 0) / a[j]);
     }
   }
@@ -69,9 +72,27 @@ double gain_within_widths(const PiecewiseQp& qp, In x, In left, double level) {
     widths[j] = subdiff.upper - subdiff.lower;
     if (slope > 0) widths[j] = lesser(widths[j], level / slope + std::abs(x[j] - subdiff.center));
   }
-  narrow_by_budgets(qp, widths);
+  narrow_by_budgets(qp.parts, In(qp.subdiffs.view().fields, length(x)), widths);
   return sum(length(x),
              [=, width = widths.view()](Index j) { return left[j] > 0 ? left[j] * width[j] : 0; });
+}
+
+// For the coordinates that have too little curvature to bound it.
+double gain_where_flat(const Problem& problem, const NearlySeparable& model, In left) {
+  const Scratch lower(problem.n), widths(problem.n);
+  model.parts.find_bounds(problem, lower, widths);
+  each(problem.n, [low = lower.view(), w = widths.view()](Index j) { w[j] -= low[j]; });
+  narrow_by_budgets(model.parts, lower, widths);
+  for (const Parts::Part& part : model.parts.all) {
+    const Indices* picked = selection_of(problem.terms[part.term].map);
+    for (Index k = 0; part.is_ball() && k < part.size; ++k) {
+      double& width = widths[picked ? (*picked)[k] : k];
+      width = lesser(width, 2 * part.upper[0]);
+    }
+  }
+  return sum(problem.n, [=, width = widths.view(), d = In(model.H->diagonal)](Index j) {
+    return left[j] > 0 ? lesser(left[j] * width[j], square(left[j]) / (2 * d[j])) : 0;
+  });
 }
 
 }  // namespace
@@ -83,7 +104,7 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
   const Scratch left(K.n);
   Totals totals{.value = here.value + qp.parts.constant, .rounding = std::abs(qp.parts.constant)};
   each(K.n, [=](Index j) { w[j] = -here.gradient[j]; });
-  add_rows(qp, z, w, totals);
+  add_rows(qp.parts, z, w, totals);
   const auto [scaled, sloped] = sum(K.n, [=](Index j) {
     return std::array{std::abs(x[j]) * unit[j], std::abs(x[j] * at_origin.gradient[j])};
   });
@@ -137,6 +158,60 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
       .violation = totals.violation,
       .gap = ratio(gap, size),
       .rounding = exact ? 0 : ratio(rounding, size)};
+}
+
+std::optional<Verdict> judge_nearly_separable(const Problem& problem, const NearlySeparable& model,
+                                              In z, SmoothSum here, SmoothSum at_origin, double tol,
+                                              std::span<const Out> duals) {
+  const Index n = problem.n;
+  const Parts& parts = model.parts;
+  const In x = z.first(n), whole = model.H->whole;
+  const Scratch left(n);
+  Totals totals{.value = here.value + parts.constant, .rounding = std::abs(parts.constant)};
+  each(n, [=, w = left.view()](Index j) { w[j] = -here.gradient[j]; });
+  add_rows(parts, z, left, totals);
+  const auto [scaled, sloped, pulled] = sum(n, [=, w = left.view()](Index j) {
+    return std::array{std::abs(x[j]) * std::sqrt(whole[j]), std::abs(x[j] * at_origin.gradient[j]),
+                      std::abs(w[j])};
+  });
+  for (const Parts::Part& part : parts.all) {
+    if (!part.is_direct || part.kind == ConicPart::Kind::bounds) continue;
+    const Scratch buffer(part.size);
+    const In v = image(problem.terms[part.term].map, x, buffer);
+    const auto kink = [=](Index j, double l, double u, double c) {
+      return std::array{std::abs(v[j] - c), greater(l * (v[j] - c), u * (v[j] - c)),
+                        std::abs(v[j]) + std::abs(c)};
+    };
+    const auto [distance, value, sizes] = sum(part.size, kink, part.lower, part.upper, part.center);
+    if (part.is_ball()) {
+      add_row(parts.subdiffs[part.multiplier], z[n + part.multiplier], distance, sizes, totals);
+    } else {
+      totals.value += value, totals.rounding += std::abs(value);
+    }
+  }
+  parts.share_duals(problem, x, z.subspan(n), left, duals);
+  const double gain_by_curvature =
+      sum(n, [=, e = left.view(), d = In(model.H->diagonal), scaled = scaled](Index j) {
+        e[j] = std::abs(e[j]) +
+               kSumsRounding * (scaled * std::sqrt(whole[j]) + std::abs(here.gradient[j]) +
+                                std::abs(at_origin.gradient[j]));
+        return ratio(square(e[j]), 2 * d[j]);
+      });
+  const double objective = totals.value + problem.constant, allowed = tol * std::abs(objective);
+  const double rounding = kSumsRounding * (square(scaled) + sloped + std::abs(at_origin.value) +
+                                           totals.rounding + std::abs(problem.constant));
+  const double gap =
+      totals.gap + rounding +
+      (gain_by_curvature <= kSharpShare * allowed ? gain_by_curvature
+                                                  : gain_where_flat(problem, model, left));
+  if (!(gap <= allowed && totals.violation <= tol && std::isfinite(objective))) return {};
+  return Verdict{.objective = objective,
+                 .lower_bound = objective - gap,
+                 .primal = totals.violation,
+                 .dual = ratio(l1_norm(left), pulled + l1_norm(at_origin.gradient)),
+                 .violation = totals.violation,
+                 .gap = ratio(gap, std::abs(objective)),
+                 .rounding = ratio(rounding, std::abs(objective))};
 }
 
 }  // namespace psplit

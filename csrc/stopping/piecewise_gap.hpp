@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "stopping/verdict.hpp"
+#include "systems/piecewise/nearly_separable.hpp"
 #include "systems/piecewise/piecewise_qp.hpp"
 
 namespace psplit {
@@ -19,5 +20,11 @@ struct SmoothSum {
 // subdifferentials at x that comes nearest to cancelling the rest.
 std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp& qp, In z,
                                        SmoothSum here, SmoothSum at_origin, double tol, Out w);
+
+// The same for a nearly separable problem, whose diagonal gives the curvature. The terms that are
+// not smooth get their duals.
+std::optional<Verdict> judge_nearly_separable(const Problem& problem, const NearlySeparable& model,
+                                              In z, SmoothSum here, SmoothSum at_origin, double tol,
+                                              std::span<const Out> duals);
 
 }  // namespace psplit

@@ -28,19 +28,6 @@ Indices sizes_of(const Problem& problem) {
   return sizes;
 }
 
-Index count_rows(const Problem& problem) {
-  Index rows = 0;
-  for (const Term& term : problem.terms) {
-    const Traits& traits = term.op->traits();
-    if (!traits.has_gradient)
-      rows += !is_direct(term)    ? problem.size_of(term)
-              : traits.separable  ? 0
-              : traits.constraint ? 1
-                                  : problem.n;
-  }
-  return rows;
-}
-
 class ActiveSet final : public Method {
  public:
   ActiveSet(const Task& task, std::shared_ptr<Pivots> pivots, In x)
@@ -98,7 +85,7 @@ double price_of_active_set(const Task& task) {
   if (!settings.uses("polish") || settings.tol == 0 || !PiecewiseQp::suits(problem)) return kInf;
   // Without curvature most pivots are singular, and each of those costs a new inverse.
   if (!(task.scaling.diagonal.min() > 0)) return kInf;
-  const Index rows = count_rows(problem), unknowns = problem.n + rows;
+  const Index rows = PiecewiseQp::rows_of(problem), unknowns = problem.n + rows;
   if (unknowns > kLargestActiveSet || kIterationsPerUnknown * unknowns > settings.max_iter)
     return kInf;
   return kActiveSetSetup + 4 * pass_cost(problem) + cost_of_hessian(problem) +
@@ -115,7 +102,7 @@ Offer offer_active_set(const Task& task, const Handoff& handoff) {
   // A method that has not converged leaves too many variables loose, and a cold start is cheaper.
   const In x = handoff.residual == 1 || handoff.is_good_guess() ? In(handoff.start.x) : In();
   const Index nonzeros = pivots->homotopy.has_answer() ? 0 : count_nonzero(handoff.start.x);
-  const double price = Homotopy::expected_work(problem.n, count_rows(problem), nonzeros);
+  const double price = Homotopy::expected_work(problem.n, PiecewiseQp::rows_of(problem), nonzeros);
   if (price > kOfferSlack * handoff.worth) return {price};
   if (!pivots->qp.read(problem, changes, kLargestActiveSet)) return {kInf};
   return {.accept = [=, &task] { return std::make_unique<ActiveSet>(task, pivots, x); }};

@@ -4,16 +4,6 @@
 #include "kernels/vector.hpp"
 
 namespace psplit {
-namespace {
-
-// Calls body(j, lower, upper, center) for each coordinate of a part.
-void each_of(const Parts::Part& part, const Indices* picked, const auto& body) {
-  if (!picked) return each(part.size, body, part.lower, part.upper, part.center);
-  for (Index k = 0; k < part.size; ++k)
-    body((*picked)[k], part.lower[k], part.upper[k], part.center[k]);
-}
-
-}  // namespace
 
 // Until they are sorted, the slopes after the first are the rises at the knots.
 bool Coordinates::read(const Problem& problem, const NearlySeparable& model, In squares) {
@@ -23,27 +13,19 @@ bool Coordinates::read(const Problem& problem, const NearlySeparable& model, In 
     return part.is_direct && part.kind != ConicPart::Kind::bounds;
   });
   const Index balls = length(model.parts.subdiffs) - model.parts.rows;
-  lower_.assign(n_, -kInf), upper_.assign(n_, kInf);
+  lower_.resize(n_), upper_.resize(n_);
   knots_.assign(count * n_, 0), slopes_.assign((count + 1) * n_, 0), levels_.resize(count * n_);
   centers_.assign(balls * n_, 0), members_.assign(balls * n_, 0);
   for (Index k = 0; const Parts::Part& part : model.parts.all) {
-    if (!part.is_direct) continue;
-    const Indices* picked = selection_of(problem.terms[part.term].map);
-    if (part.kind == ConicPart::Kind::bounds) {
-      each_of(part, picked,
-              [low = Out(lower_), high = Out(upper_)](Index j, double l, double u, double c) {
-                low[j] = greater(low[j], l + c), high[j] = lesser(high[j], u + c);
-              });
-      continue;
-    }
+    if (!part.is_direct || part.kind == ConicPart::Kind::bounds) continue;
     const Out knot = row(knots_, k), first = row(slopes_, 0), rise = row(slopes_, k + 1);
     if (part.is_ball()) {
       const Out members = row(members_, part.multiplier - model.parts.rows);
-      each_of(part, picked,
-              [=](Index j, double, double, double c) { knot[j] = c, members[j] = 1; });
+      part.each_entry(
+          problem, [=](Index, Index j, double, double, double c) { knot[j] = c, members[j] = 1; });
       copy(knot, row(centers_, part.multiplier - model.parts.rows));
     } else {
-      each_of(part, picked, [=](Index j, double l, double u, double c) {
+      part.each_entry(problem, [=](Index, Index j, double l, double u, double c) {
         knot[j] = c, first[j] += l, rise[j] = u - l;
       });
     }
@@ -58,8 +40,7 @@ bool Coordinates::read(const Problem& problem, const NearlySeparable& model, In 
   }
   if (steps_.size() != n_) steps_ = Param(Vec(n_));
   each(n_, [=, steps = steps_.storage()](Index j) { steps[j] = 1 / squares[j]; });
-  return largest(n_, [low = In(lower_), high = In(upper_)](Index j) { return low[j] - high[j]; }) ==
-         0;
+  return model.parts.find_bounds(problem, lower_, upper_);
 }
 
 // The knots before the last are in order, so one round of exchanges finds its place.

@@ -25,7 +25,7 @@ std::optional<NearlySeparable::Outline> NearlySeparable::outline_of(const Proble
     } else if (!op.as<Conic>()) {
       return {};
     } else if (op.traits().separable && is_direct(term)) {
-      ++outline.kinks;
+      outline.kinks += op.as<Conic>()->count_parts();
     } else {
       outline.rows += is_direct(term) && op.traits().constraint ? 1 : problem.size_of(term);
     }

@@ -136,20 +136,25 @@ bool Parts::read(const Problem& problem, std::span<const Change> changes, Index 
   return true;
 }
 
+bool Parts::find_bounds(const Problem& problem, Out lower, Out upper) const {
+  fill(lower, -kInf), fill(upper, kInf);
+  for (const Part& part : all) {
+    if (!part.is_direct || part.kind != ConicPart::Kind::bounds) continue;
+    part.each_entry(problem, [=](Index, Index j, double l, double u, double c) {
+      lower[j] = greater(lower[j], l + c), upper[j] = lesser(upper[j], u + c);
+    });
+  }
+  return largest(n_, [=](Index j) { return lower[j] > upper[j] ? 1.0 : 0.0; }) == 0;
+}
+
 // A part can take any subgradient that it has at x. `price` is the multiplier of a ball.
-void Parts::take_share(const Part& part, const Indices* picked, Turn turn, In x, double price,
+void Parts::take_share(const Problem& problem, const Part& part, Turn turn, In x, double price,
                        Out w, Out y) {
   const auto take = [&](const auto& range) {
-    const auto body = [=](Index k, Index j, double lower, double upper, double center) {
+    part.each_entry(problem, [=](Index k, Index j, double lower, double upper, double center) {
       const double share = range(x[j], w[j], lower, upper, center);
       y[k] += share, w[j] -= share;
-    };
-    if (!picked) {
-      const auto in_place = [=](Index k, double l, double u, double c) { body(k, k, l, u, c); };
-      return each(part.size, in_place, part.lower, part.upper, part.center);
-    }
-    for (Index k = 0; k < part.size; ++k)
-      body(k, (*picked)[k], part.lower[k], part.upper[k], part.center[k]);
+    });
   };
   if (turn == Turn::bounds) {
     return take([](double at, double wanted, double lower, double upper, double center) {
@@ -173,8 +178,7 @@ void Parts::share_duals(const Problem& problem, In x, In multipliers, Out w,
     for (const Part& part : all) {
       const Out y = duals[part.term];
       if (part.is_direct && (part.kind == ConicPart::Kind::bounds) == (turn == Turn::bounds)) {
-        take_share(part, selection_of(problem.terms[part.term].map), turn, x,
-                   part.is_ball() ? multipliers[part.multiplier] : 0, w, y);
+        take_share(problem, part, turn, x, part.is_ball() ? multipliers[part.multiplier] : 0, w, y);
       } else if (!part.is_direct && turn == Turn::settled) {
         add_adjoint(part.map, multipliers.subspan(part.multiplier, part.size), y);
       }

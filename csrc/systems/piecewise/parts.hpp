@@ -24,6 +24,16 @@ class Parts {
     bool is_direct = false;
 
     bool is_ball() const { return kind == Kind::l1_ball; }
+
+    // Calls body(k, j, lower, upper, center) for its entry k, which is on coordinate j.
+    void each_entry(const Problem& problem, const auto& body) const {
+      if (const Indices* picked = selection_of(problem.terms[term].map)) {
+        for (Index k = 0; k < size; ++k) body(k, (*picked)[k], lower[k], upper[k], center[k]);
+      } else {
+        const auto in_place = [=](Index k, double l, double u, double c) { body(k, k, l, u, c); };
+        each(size, in_place, lower, upper, center);
+      }
+    }
   };
 
   // A coordinate takes one kink, and a second becomes a row. Or else it takes any number, and also
@@ -46,6 +56,9 @@ class Parts {
   void share_duals(const Problem& problem, In x, In multipliers, Out w,
                    std::span<const Out> duals) const;
 
+  // Of each coordinate. False if some cross.
+  bool find_bounds(const Problem& problem, Out lower, Out upper) const;
+
   // Gives every term its point and its dual, at the point's x.
   void complete(const Problem& problem, In multipliers, Point& point) const;
 
@@ -64,7 +77,7 @@ class Parts {
   bool read_term(const Problem& problem, std::span<Part> own);
   void read_rows(const Problem& problem, const Part& part, Out entries) const;
   enum class Turn { settled, kinks, bounds };
-  static void take_share(const Part& part, const Indices* picked, Turn turn, In x, double price,
+  static void take_share(const Problem& problem, const Part& part, Turn turn, In x, double price,
                          Out w, Out y);
 
   bool is_known(const ConicPart& part) const;

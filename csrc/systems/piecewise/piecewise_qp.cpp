@@ -11,26 +11,32 @@ bool PiecewiseQp::suits(const Problem& problem) {
   });
 }
 
-// False if some bounds cross.
-bool PiecewiseQp::read_coordinates(const Problem& problem) {
-  const ScratchOf<Subdifferential> all(problem.n);
-  std::ranges::fill(all, Subdifferential{});
-  bool crossed = false;
-  for (const Parts::Part& part : parts.all) {
-    const Indices* picked = selection_of(problem.terms[part.term].map);
-    for (Index k = 0; part.is_direct && k < part.size; ++k) {
-      Subdifferential& own = all[picked ? (*picked)[k] : k];
-      if (part.is_set()) {
-        own.lower = greater(own.lower, part.lower[k] + part.center[k]);
-        own.upper = lesser(own.upper, part.upper[k] + part.center[k]);
-        crossed |= own.lower > own.upper;
-      } else {
-        own.left = part.lower[k], own.center = part.center[k], own.right = part.upper[k];
-      }
+Index PiecewiseQp::rows_of(const Problem& problem) {
+  Index rows = 0, kinks = 0;
+  for (const Term& term : problem.terms) {
+    const Traits& traits = term.op->traits();
+    if (Parts::is_smooth(term)) continue;
+    if (!is_direct(term) || !traits.separable) {
+      rows += is_direct(term) && traits.constraint ? 1 : problem.size_of(term);
+    } else if (!traits.constraint) {
+      kinks += problem.size_of(term) * term.op->as<Conic>()->count_parts();
     }
   }
-  for (Index j = 0; j < problem.n; ++j) subdiffs.set(j, all[j]);
-  return !crossed;
+  return rows + std::max<Index>(kinks - problem.n, 0);
+}
+
+// False if some bounds cross.
+bool PiecewiseQp::read_coordinates(const Problem& problem) {
+  const Out lower = subdiffs.field(0), center = subdiffs.field(1), upper = subdiffs.field(2);
+  const Out left = subdiffs.field(3), right = subdiffs.field(4);
+  for (const Out field : {center, left, right}) std::ranges::fill(field.first(problem.n), 0.0);
+  for (const Parts::Part& part : parts.all) {
+    if (!part.is_direct || part.is_set()) continue;
+    part.each_entry(problem, [=](Index, Index j, double l, double u, double c) {
+      left[j] = l, center[j] = c, right[j] = u;
+    });
+  }
+  return parts.find_bounds(problem, lower.first(problem.n), upper.first(problem.n));
 }
 
 // After a failure, the next problem is read afresh.

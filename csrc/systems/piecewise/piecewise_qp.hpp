@@ -16,6 +16,9 @@ class PiecewiseQp {
   // Whether the terms are of kinds that may be read.
   static bool suits(const Problem& problem);
 
+  // About how many rows it will have.
+  static Index rows_of(const Problem& problem);
+
   // False if the problem has another form, has over `most` unknowns, or is not convex.
   bool read(const Problem& problem, std::span<const Change> changes, Index most);
 

@@ -50,6 +50,9 @@ class Subdifferentials {
   View view() const { return {fields_.data(), size_}; }
   Subdifferential operator[](Index i) const { return view()[i]; }
 
+  // In the order of those of a Subdifferential.
+  Out field(Index k) { return Out(fields_).subspan(k * size_, size_); }
+
   void set(Index i, const Subdifferential& own) {
     for (const double field : {own.lower, own.center, own.upper, own.left, own.right})
       fields_[std::exchange(i, i + size_)] = field;

@@ -11,7 +11,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from psplit._batch.table import CODE, Table
+from psplit._batch.table import CODE, Table, has_record
 from psplit._inputs.arrays import Vector
 from psplit._inputs.labels import Labels
 from psplit._options import Options
@@ -140,12 +140,8 @@ class Tally:
 
     def add(self, results: BatchResult) -> None:
         table = results._results
-        if (
-            isinstance(table, Table)
-            and not table.others
-            and all(note[2] is None for note in table.notes)
-        ):
-            self._seen += len(results)  # pivots solved them all
+        if isinstance(table, Table) and not table.others and not any(map(has_record, table.notes)):
+            self._seen += len(results)  # the short cut solved them all
             return
         codes = results._codes()
         deserving = np.array([deserves_warning(status, self._options) for status in STATUSES])

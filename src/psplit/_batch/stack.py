@@ -233,8 +233,9 @@ class Stack:
                 )
             finally:
                 layout = form.describe(), len(form.blocks)
-                table.notes = [(*layout, None, ["polish"], "")]
-                for table.records, notes, failures in sheets:
+                table.notes = [(*layout, None, [], "")]
+                for table.records, notes, failures, short_cut in sheets:
+                    table.notes = [(*layout, short_cut, ["polish"], "")]
                     table.notes += [
                         (*layout, ran, used, reason.replace("{}", form.name(culprits)))
                         for ran, used, reason, culprits in notes

@@ -23,8 +23,13 @@ CODE, NOTE, RECORD = map(COLUMNS.index, ("code", "note", "record"))
 IRREGULAR = -1  # a code; 0 is unfinished, and the rest are the statuses plus one
 
 # What many results have in common: the layout in words, its number of blocks, the names of the
-# iterations (None for pivots, which leave no record), the parts used, and any breakdown's reason.
-Note = tuple[str, int, list[str] | None, list[str], str]
+# iterations, the parts used, and any breakdown's reason. A short cut leaves no record, and has
+# its name in place of the list. In a stored table that may be None, for pivots.
+Note = tuple[str, int, list[str] | str | None, list[str], str]
+
+
+def has_record(note: Note) -> bool:
+    return isinstance(note[2], list)
 
 
 def record_of(state: State) -> Vector:
@@ -91,7 +96,7 @@ class Table(Stored, Sequence[Any]):
 
     def places(self) -> Vector:
         """Return where the state of each problem is recorded, or -1."""
-        recorded = np.array([note[2] is not None for note in self.notes] or [False])
+        recorded = np.array([has_record(note) for note in self.notes] or [False])
         return np.where(recorded[self.numbers[:, NOTE].astype(int)], self.numbers[:, RECORD], -1.0)
 
 
@@ -105,7 +110,7 @@ class _Row(NamedTuple):
     def _record(self) -> tuple[float, int, list[Vector]]:
         """Return gamma, the number of w, and the vectors."""
         table = self.table
-        if self._note()[2] is None:
+        if not has_record(self._note()):
             steps = table.numbers[self.k, [COLUMNS.index("iterations")]]
             return math.nan, 0, [np.array(table.x[self.k]), np.zeros(0), steps, np.zeros(0)]
         at = int(table.numbers[self.k, RECORD])
@@ -142,4 +147,5 @@ class _Row(NamedTuple):
     def methods(self) -> tuple[list[tuple[str, int]], list[str]]:
         _, _, names, used, _ = self._note()
         counts = map(int, self._record()[2][-2])
-        return list(zip(["active set"] if names is None else names, counts, strict=True)), used
+        ran = names if isinstance(names, list) else [names or "active set"]
+        return list(zip(ran, counts, strict=True)), used
