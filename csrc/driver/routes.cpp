@@ -11,9 +11,12 @@
 #include "methods/proximal_newton/proximal_newton.hpp"
 #include "methods/semismooth_newton/semismooth_newton.hpp"
 #include "reductions/reductions.hpp"
+#include "systems/piecewise/nearly_separable.hpp"
 
 namespace psplit {
 namespace {
+
+constexpr Index kColumnsPerRow = 4;  // With fewer, rows may be bounds or slacks in disguise.
 
 std::span<const Route> table(Index depth);
 
@@ -38,6 +41,11 @@ Offer offer_lifted(const Task& task, const Handoff& handoff) {
   return is_same ? Offer{kInf} : offer_douglas_rachford(task, handoff);
 }
 
+double price_of_leaving_out(const Task& task) {
+  const double price = price_of_idle_terms(task);
+  return price < kInf && is_quick_as_given(task) ? kInf : price;
+}
+
 // From the cheapest to set up to the surest to finish.
 std::vector<Route> make_table(Index depth) {
   using enum Route::Kind;
@@ -58,7 +66,7 @@ std::vector<Route> make_table(Index depth) {
        {"interior point", price_of_interior_point, offer_interior_point, second_order}});
   // It has every other row inside it, so it needs none after it.
   if (depth == 0)
-    rows.push_back(reduced("idle terms", 0, price_of_idle_terms, make_without_idle_terms));
+    rows.push_back(reduced("idle terms", 0, price_of_leaving_out, make_without_idle_terms));
   return rows;
 }
 
@@ -69,6 +77,13 @@ std::span<const Route> table(Index depth) {
 }
 
 }  // namespace
+
+bool is_quick_as_given(const Task& task) {
+  const double price = price_of_dual_newton(task);
+  if (price == kInf || !(task.scaling.diagonal.min() > 0)) return false;
+  return kColumnsPerRow * NearlySeparable::outline_of(task.problem)->rows <= task.problem.n &&
+         std::ranges::all_of(table(1), [&](const Route& row) { return row.price(task) >= price; });
+}
 
 MethodPtr make_method(const Problem& problem, const Start& start, Context& context,
                       Scheduler::Best best) {

@@ -1,4 +1,5 @@
 // The problems that a solve may hand over to another, whose outcome then stands for its own.
+#include "driver/routes.hpp"
 #include "driver/solve.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
@@ -70,6 +71,8 @@ void Solve::solve_instead(const Problem& other, const Start& start, bool may_bal
 
 // Whatever is not an answer to the problem as it was given, such as a certificate, is sought there.
 bool Solve::solve_presolved() {
+  if (settings_.uses("presolve") && is_quick_as_given({problem_, *context_.scaling, context_}))
+    return false;
   const std::unique_ptr<Presolved> presolved = Presolved::of(problem_, settings_);
   if (!presolved) return false;
   Start start = start_;
