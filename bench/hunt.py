@@ -7,6 +7,7 @@ raw: regressions on raw columns, held to the same fit on tidy ones.
 tall: piecewise linear losses on ties, dummies and rare classes, held to HiGHS.
 slacks: flat models with slacks, epigraphs and repeats for presolve to find, held to Clarabel.
 stacks: 40 small QPs for each seed, many of them degenerate or with no solution.
+accounts: 6 portfolios for each seed, with lots, limits and impact, in any units.
 cvxpy: models over all of CVXPY's atoms, and again after their parameters have moved.
 
 python -m bench.hunt [FAMILY ...] [--count 1000] [--first 0] [--processes 1]
@@ -36,6 +37,7 @@ from tests import (
     dcp_models,
     grading,
     planted,
+    random_accounts,
     random_problems,
     random_stacks,
     raw_regressions,
@@ -44,13 +46,24 @@ from tests import (
     tall_data,
 )
 
-FAMILIES = ("random", "rewritten", "planted", "raw", "tall", "slacks", "stacks", "cvxpy")
+FAMILIES = (
+    "random",
+    "rewritten",
+    "planted",
+    "raw",
+    "tall",
+    "slacks",
+    "stacks",
+    "accounts",
+    "cvxpy",
+)
 _KNOWN = {
     "planted": planted.Planted,
     "raw": raw_regressions.RawRegression,
     "tall": tall_data.TallFit,
     "slacks": slack_models.SlackModel,
 }
+_STACKED = {"stacks": random_stacks.RandomStack, "accounts": random_accounts.RandomAccounts}
 _CUT_SHORT = 4  # one seed in this many is also solved with few iterations, for its bound
 _BANDS = (1e2, 1e4, 1e6, math.inf)  # the greatest condition number in each
 
@@ -106,18 +119,18 @@ def trial(family: str, seed: int, time_limit: float | None = None) -> Trial:
     return outcome(grade, tight, seconds, f"{case.recipe} | {result.message}")
 
 
-def _stack_trials(seed: int, time_limit: float | None) -> Iterator[Trial]:
-    stack = random_stacks.RandomStack(seed)
+def _stack_trials(family: str, seed: int, time_limit: float | None) -> Iterator[Trial]:
+    stack = _STACKED[family](seed)
     try:
         results = stack.solve(threads=1, time_limit=time_limit)
     except Exception as error:
-        yield Trial("stacks", seed, "unknown", 1, f"raised: {error!r}", False, 0, stack.recipe)
+        yield Trial(family, seed, "unknown", 1, f"raised: {error!r}", False, 0, stack.recipe)
         return
     for k, (member, result) in enumerate(zip(stack.members, results, strict=True)):
         grade = f"raised: {result.error!r}" if result.error else member.grade(result)
         tight, text = grading.bound_is_tight(member.truth, result), f"{stack.recipe}, member {k}"
         text += "" if grade == "solved" else f" | {result.message}"
-        yield Trial("stacks", seed, member.truth.status, 1, grade, tight, result.time, text)
+        yield Trial(family, seed, member.truth.status, 1, grade, tight, result.time, text)
 
 
 def _model_trials(seed: int, time_limit: float | None) -> Iterator[Trial]:
@@ -147,7 +160,8 @@ def _model_trials(seed: int, time_limit: float | None) -> Iterator[Trial]:
 
 def trials(family: str, seed: int, time_limit: float | None = None) -> list[Trial]:
     """Grade all the problems of this seed."""
-    several = {"stacks": _stack_trials, "cvxpy": _model_trials}.get(family)
+    stacked = {name: functools.partial(_stack_trials, name) for name in _STACKED}
+    several = (stacked | {"cvxpy": _model_trials}).get(family)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return list(several(seed, time_limit)) if several else [trial(family, seed, time_limit)]

@@ -44,6 +44,7 @@ SAMPLES = {  # the seeds, the trials that must be solved, and those that may be 
     "tall": (25, 25, 0),
     "slacks": (100, 98, 0),
     "stacks": (50, 1950, 0),
+    "accounts": (18, 100, 0),
     "cvxpy": (160, 130, 1),
 }
 
