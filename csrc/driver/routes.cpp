@@ -80,8 +80,11 @@ std::span<const Route> table(Index depth) {
 
 bool is_quick_as_given(const Task& task) {
   const double price = price_of_dual_newton(task);
-  if (price == kInf || !(task.scaling.diagonal.min() > 0)) return false;
-  return kColumnsPerRow * NearlySeparable::outline_of(task.problem)->rows <= task.problem.n &&
+  if (price == kInf) return false;
+  const Index n = task.problem.n, rows = NearlySeparable::outline_of(task.problem)->rows;
+  const double flat =
+      sum(n, [](Index, double h) { return h > 0 ? 0.0 : 1.0; }, task.scaling.diagonal);
+  return kColumnsPerRow * rows <= n && flat <= static_cast<double>(rows) &&
          std::ranges::all_of(table(1), [&](const Route& row) { return row.price(task) >= price; });
 }
 

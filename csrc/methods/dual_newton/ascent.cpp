@@ -15,8 +15,12 @@ constexpr double kShareOfSlopes = 1e-2;        // x is rounded beside t, even wh
 // The dual is flat where too few coordinates are free. As in Levenberg and Marquardt's method, its
 // Hessian gets the square of the residual times that with all of them free, within these limits.
 constexpr double kLeastDamping = 1e-13, kMostDamping = 1e-3;
+constexpr double kBolder = 20;  // by which it falls after a step that ended too soon
 
-constexpr double kFlatEnough = 0.2;  // of the slope at the start of a line
+// Of the squared slopes, beside their first size and that of x: the rows then seem to clash.
+constexpr double kRunawaySlopes = 1e12;
+
+constexpr double kFlatEnough = 0.02;  // of the slope at the start of a line
 constexpr int kMostLineTrials = 30;
 constexpr double kBacktrack = 8;
 
@@ -41,7 +45,7 @@ Subdifferential DualAscent::subdiff_of(Index r) const {
 
 bool DualAscent::start(const Problem& problem, const NearlySeparable& model, In slope, In x,
                        In multipliers) {
-  model_ = &model, steps_ = 0, work_ = hessian_.work = 0;
+  model_ = &model, steps_ = 0, caution_ = 1, work_ = hessian_.work = 0;
   if (!dualised_ || !dualised_->is_of(model)) dualised_ = std::make_shared<Dualised>(model);
   const Dualised& C = *dualised_;
   if (!coordinates_.read(problem, model, C.squares)) return false;
@@ -96,10 +100,15 @@ void DualAscent::measure() {
     multiply_symmetric(C.dense(), dz_, misfit_);
     worst = greater(dot(dz_, misfit_), worst);
   }
-  const double size = sum(C.n, [x = In(x_), t = In(t_), d = In(C.metric)](Index j) {
-    return d[j] * square(x[j]) + square(kShareOfSlopes * t[j]) / d[j];
+  const auto [size, slopes] = sum(C.n, [x = In(x_), t = In(t_), d = In(C.metric),
+                                        w = In(weights_)](Index j) {
+    const double slope = square(t[j]) / d[j];
+    return std::array{d[j] * square(x[j]) + (w[j] > 0 ? square(kShareOfSlopes) * slope : 0), slope};
   });
-  residual_ = std::isfinite(size) ? std::sqrt(lesser(ratio(worst, size), 1)) : std::nan("");
+  if (steps_ == 0) first_slopes_ = slopes;
+  residual_ = slopes <= kRunawaySlopes * (first_slopes_ + size + worst) && size < kInf
+                  ? std::sqrt(lesser(ratio(worst, size), 1))
+                  : kInf;
   work_ += static_cast<double>(2 * (C.size + length(z_)) * C.n) + 4 * overhead(C.n);
 }
 
@@ -107,7 +116,7 @@ void DualAscent::measure() {
 // there, and the others go on.
 bool DualAscent::solve_on_pieces() {
   const Dualised& C = *dualised_;
-  const double damping = clip(square(residual_), kLeastDamping, kMostDamping);
+  const double damping = greater(caution_ * lesser(square(residual_), kMostDamping), kLeastDamping);
   while (!pieces_.empty()) {
     const Index count = length(pieces_), order = small::padded(count), width = order + small::kRows;
     const Scratch K(order * width), move(count);
@@ -190,7 +199,7 @@ double DualAscent::search_line() {
     sizes[b] = coordinates_.size_in_ball(b, x_);
     add_scaled(dy_[C.lines + b], In(signs_).subspan(b * C.n, C.n), pull);
   }
-  double step = 1, low = 0, high = 1, low_slope = rise_, high_slope = 0;
+  double step = 1, slope = 0, low = 0, high = 1, low_slope = rise_, high_slope = 0;
   for (int trial = 1;; ++trial) {
     each(C.n,
          [=, out = t.view(), t = In(t_), dt = In(dt_)](Index j) { out[j] = t[j] + step * dt[j]; });
@@ -200,7 +209,7 @@ double DualAscent::search_line() {
     const auto [fall, curvature] = sum(
         C.n, [x = In(x_), w = In(weights_), dt = In(dt_), from = from.view(), pull = pull.view()](
                  Index j) { return std::array{dt[j] * (x[j] - from[j]), w[j] * square(pull[j])}; });
-    double slope = rise_ + fall - step * bend_;
+    slope = rise_ + fall - step * bend_;
     for (Index b = 0; b < length(sizes); ++b)
       slope += dy_[C.lines + b] * (coordinates_.size_in_ball(b, x_) - sizes[b]);
     if (!(slope < -kFlatEnough * rise_ || (step < 1 && slope > kFlatEnough * rise_)) ||
@@ -214,6 +223,7 @@ double DualAscent::search_line() {
       if (low == 0 && trial > 2) step = lesser(step, high / kBacktrack);
     }
   }
+  if (step == 1 && slope > kFlatEnough * rise_) caution_ /= kBolder;
   copy(t, t_), copy(y, y_), add_scaled(step, dz_, z_);
   return step;
 }
@@ -225,7 +235,7 @@ DualAscent::End DualAscent::step() {
     if (search_line() == 1 && !dualised_->flat.empty()) recenter();
     measure();
   }
-  if (std::isnan(residual_)) return End::lost;
+  if (residual_ == kInf) return End::lost;
   if (residual_ > kExactResidual && (residual_ > kRoundedDualResidual || residual_ < before / 2))
     return End::moved;
   kept_x_ = x_, kept_y_.assign(multipliers().begin(), multipliers().end());

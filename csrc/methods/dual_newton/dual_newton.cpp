@@ -61,7 +61,7 @@ class DualNewton final : public Method {
     const double before = ascent.work();
     const DualAscent::End end = ascent.step();
     context_.work += ascent.work() - before;
-    return {.primal = end == arrived ? 0 : ascent.residual(),
+    return {.primal = end == arrived ? 0 : lesser(ascent.residual(), 1),
             .provisional = end == moved,
             .superlinear = true,
             .stuck = end != moved};
