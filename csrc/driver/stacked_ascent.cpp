@@ -6,8 +6,14 @@
 namespace psplit {
 namespace {
 
-// A problem that has a solve to itself pays this much for it, in passes over its terms.
-constexpr double kPassesOfSolve = 300;
+// What a problem is expected to pay for a solve of its own.
+constexpr double kPassesOfSolve = 60, kSetupOfSolve = 1e6;
+
+double price_if_worth_it(const Problem& problem, double share) {
+  const std::optional<NearlySeparable::Outline> outline = NearlySeparable::outline_of(problem);
+  const double price = outline ? DualAscent::expected_work(problem, *outline, share) : kInf;
+  return price <= kPassesOfSolve * pass_cost(problem) + kSetupOfSolve ? price : kInf;
+}
 
 class StackedAscent final : public ShortCut {
  public:
@@ -20,7 +26,9 @@ class StackedAscent final : public ShortCut {
  private:
   // One that does not arrive may merely have no solution, so the others still get their turn.
   bool try_first(const Problem& first, In slope) override {
-    if (!model_.read(first, changes_)) return false;
+    if (!model_.read(first, changes_) ||
+        price_if_worth_it(first, model_.H->separable_share()) == kInf)
+      return false;
     Vec z(unknowns_ = first.n + length(model_.parts.subdiffs));
     find(0, first, slope, {}, z);
     return true;
@@ -52,11 +60,7 @@ class StackedAscent final : public ShortCut {
 
 }  // namespace
 
-double price_of_stacked_ascent(const Problem& first) {
-  const std::optional<NearlySeparable::Outline> outline = NearlySeparable::outline_of(first);
-  const double price = outline ? DualAscent::expected_work(first, *outline) : kInf;
-  return price <= kPassesOfSolve * pass_cost(first) ? price : kInf;
-}
+double price_of_stacked_ascent(const Problem& first) { return price_if_worth_it(first, 1); }
 
 std::unique_ptr<ShortCut> make_stacked_ascent(const Stack& stack, const Settings& settings,
                                               bool path) {

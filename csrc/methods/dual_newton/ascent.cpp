@@ -24,18 +24,20 @@ constexpr double kFlatEnough = 0.02;  // of the slope at the start of a line
 constexpr int kMostLineTrials = 30;
 constexpr double kBacktrack = 8;
 
-constexpr Index kExpectedAscents = 8, kMostAscents = 100;
+constexpr double kExpectedAscents = 8, kAscentsByShare = -0.3;  // a fit to the benchmarks
+constexpr Index kMostAscents = 100;
 
 }  // namespace
 
-double DualAscent::expected_work(const Problem& problem, const NearlySeparable::Outline& outline) {
+double DualAscent::expected_work(const Problem& problem, const NearlySeparable::Outline& outline,
+                                 double share) {
   const auto n = static_cast<double>(problem.n);
   const auto m = static_cast<double>(std::max<Index>(outline.factors, 0) + outline.rows);
   double step = 4 * overhead(problem.n) + 12 * n * static_cast<double>(outline.kinks) + 2 * m * n +
                 kDenseFlopCost * m * m * (m + n / 4);
-  if (outline.factors < 0) step += 2 * n * n + kDenseFlopCost * n * square(n / 2 + m) / 2;
+  if (outline.factors < 0) step += 4 * n * n + kDenseFlopCost * n * square(n / 2 + m);
   if (outline.curve >= 0) step += 4 * problem.terms[outline.curve].op->cost(problem.n);
-  return kExpectedAscents * step;
+  return kExpectedAscents * std::pow(share, kAscentsByShare) * step;
 }
 
 Subdifferential DualAscent::subdiff_of(Index r) const {

@@ -14,8 +14,9 @@ class DualAscent {
  public:
   enum class End { moved, arrived, lost };
 
-  // The work from a cold start, and that of reading the matrices.
-  static double expected_work(const Problem& problem, const NearlySeparable::Outline& outline);
+  // From a cold start. The less of the Hessian's diagonal is separable, the more steps it takes.
+  static double expected_work(const Problem& problem, const NearlySeparable::Outline& outline,
+                              double share);
 
   // `slope` is that of the quadratic terms at the origin. A guess of x, or of the multipliers of
   // the rows and balls, may be empty. Those of the last problem that arrived then stand in for it.

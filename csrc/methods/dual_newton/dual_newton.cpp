@@ -95,13 +95,15 @@ double price_of_dual_newton(const Task& task) {
   if (!settings.uses("polish") || settings.tol == 0) return kInf;
   const Problem& problem = task.problem;
   const std::optional<NearlySeparable::Outline> outline = NearlySeparable::outline_of(problem);
-  if (!outline) return kInf;
+  // A block with no factors has a joint prox, which is the solution.
+  if (!outline || (outline->factors == 0 && problem.layout->size() == 1)) return kInf;
   const auto n = static_cast<double>(problem.n);
   const double reading = outline->factors < 0
                              ? cost_of_hessian(problem) + 20 * n * n + 3 * cholesky_cost(problem.n)
                              : 10 * n * static_cast<double>(outline->factors + outline->rows);
   return kDualNewtonSetup + 4 * pass_cost(problem) + reading +
-         DualAscent::expected_work(problem, *outline);
+         DualAscent::expected_work(problem, *outline,
+                                   SplitHessian::separable_share(problem, task.scaling.diagonal));
 }
 
 Offer offer_dual_newton(const Task& task, const Handoff& handoff) {
@@ -110,6 +112,9 @@ Offer offer_dual_newton(const Task& task, const Handoff& handoff) {
   const bool resumes = own && own->layout == problem.layout && own->n == problem.n;
   if (!resumes) own = std::make_shared<Ascending>(Ascending{problem.layout, problem.n});
   if (!own->model.read(problem, std::vector<Change>(problem.terms.size()))) return {kInf};
+  const double price = DualAscent::expected_work(problem, *NearlySeparable::outline_of(problem),
+                                                 own->model.H->separable_share());
+  if (price > kOfferSlack * handoff.worth) return task.context.workspace.keep(own), Offer{price};
   const Start& start = handoff.start;
   Vec multipliers, slope(problem.n);
   if (!resumes && !start.x.empty() && !start.state.w.empty()) {

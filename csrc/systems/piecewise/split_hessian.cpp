@@ -39,10 +39,37 @@ double least_eigenvalue(const Vec& C, Index n) {
   return 0;
 }
 
+double mean_share(In part, const Param& whole) {
+  const auto share = [=](Index j, double h) { return h > 0 ? lesser(part[j] / h, 1) : 0; };
+  return sum(length(part), share, whole) / static_cast<double>(part.size());
+}
+
 }  // namespace
 
 Index SplitHessian::factors_of(const Term& term) {
   return term.op->traits().linear ? 0 : count_factors(term.map, matrix_of(*term.op));
+}
+
+double SplitHessian::separable_share() const {
+  return mean_share(diagonal, Param(Borrowed{whole, nullptr}));
+}
+
+double SplitHessian::separable_share(const Problem& problem, const Param& whole) {
+  const Scratch diagonal(problem.n);
+  fill(diagonal, 0);
+  for (const Term& term : problem.terms) {
+    if (!term.op->traits().affine || term.op->traits().linear || !is_direct(term)) continue;
+    const Scratch own(problem.size_of(term));
+    const MapPtr P = matrix_of(*term.op);
+    if (P && !P->as<Factored>()) return kUsualShare;
+    const auto scaled = [out = own.view(), c = matrix_factor(*term.op)](Index j, double d) {
+      out[j] = c * d;
+    };
+    P ? each(length(own), scaled, P->as<Factored>()->specific())
+      : void(curvature_bound(*term.op, own));
+    add_adjoint(term.map, own, diagonal);
+  }
+  return mean_share(diagonal, whole);
 }
 
 SplitHessian::SplitHessian(std::span<const HessianTerm> parts, Index n) : diagonal(n), whole(n) {

@@ -6,11 +6,17 @@
 
 namespace psplit {
 
+inline constexpr double kUsualShare = 0.1;  // of a dense matrix, that is separable
+
 struct SplitHessian {
   SplitHessian(std::span<const HessianTerm> parts, Index n);
 
   // The rows that this term adds, or -1 if it makes the matrix dense.
   static Index factors_of(const Term& term);
+
+  // The mean share of the whole diagonal that is separable, and the same before any rows are read.
+  double separable_share() const;
+  static double separable_share(const Problem& problem, const Param& whole);
 
   Index factors() const { return length(rows) / length(diagonal); }
 
