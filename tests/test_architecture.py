@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     *("kernels", "linalg", "linops", "operators", "problem", "presolve", "systems"),
-    *("methods", "reductions", "stopping", "driver", "bindings"),
+    *("methods", "reductions", "stopping", "derivatives", "driver", "bindings"),
 ]
 
 

@@ -75,6 +75,19 @@ struct LayoutHandle {
   std::shared_ptr<const Layout> layout;
 };
 
+struct StackHandle {
+  Stack stack;
+  Array constants;
+};
+
+inline Out writable(py::handle object, Index count) {
+  using Writable = py::array_t<double, py::array::c_style>;
+  require(py::isinstance<Writable>(object), "expected an array to write into");
+  auto array = py::reinterpret_borrow<Writable>(object);
+  require(array.ndim() == 2 && array.shape(0) == count, "expected a row for each problem");
+  return {array.mutable_data(), static_cast<std::size_t>(array.size())};
+}
+
 Observer to_observer(py::handle function, bool every_iteration);
 
 // Runs user code with the GIL. Ctrl-C may land inside it, and must still end a whole batch.
@@ -124,6 +137,7 @@ void bind_operators(py::module_& module);
 void bind_layouts(py::module_& module);
 void bind_solver(py::module_& module);
 void bind_stacks(py::module_& module);
+void bind_derivatives(py::module_& module);
 void bind_scripted(py::module_& module);
 
 // What presolve did comes last, as a line of the plan.

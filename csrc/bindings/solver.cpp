@@ -61,16 +61,23 @@ Start to_start(py::handle object) {
           py::cast<std::string>(parts[6])};
 }
 
+// What one solve leaves for the next. The caller lets only one at a time use it.
+struct WorkspaceHandle {
+  Workspace workspace;
+  Memo memo;
+};
+
 Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle start,
-              py::handle observer, bool every_iteration) {
+              py::handle observer, bool every_iteration, WorkspaceHandle* kept) {
   const Start from = to_start(start);
   const Observer watcher = to_observer(observer, every_iteration);
   Outcome outcome;
   run_released(settings.threads, [&] {
     Workspace workspace;
     Memo memo("order");  // several methods may plan the same system
-    const Memo::Scope scope(memo);
-    outcome = Solve(*handle.problem, from, settings, watcher, workspace).run();
+    const Memo::Scope scope(kept ? kept->memo : memo);
+    outcome =
+        Solve(*handle.problem, from, settings, watcher, kept ? kept->workspace : workspace).run();
   });
   return outcome;
 }
@@ -203,6 +210,7 @@ void bind_solver(py::module_& module) {
       .def("raise_error", [](const Outcome& o) {
         if (o.error) std::rethrow_exception(o.error);
       });
+  py::class_<WorkspaceHandle>(module, "Workspace").def(py::init());
   module.def("solve", solve);
   module.def("solve_many", solve_many);
 }

@@ -5,13 +5,6 @@
 namespace psplit::bindings {
 namespace {
 
-using Writable = py::array_t<double, py::array::c_style>;
-
-struct StackHandle {
-  Stack stack;
-  Array constants;
-};
-
 // The pieces are as for a problem.
 StackHandle to_stack(Index count, Index n, const py::list& pieces, const LayoutHandle& layout,
                      const Array& constants, bool verbatim) {
@@ -35,13 +28,6 @@ double objective_of(const StackHandle& handle, Index k, const Array& x) {
   double value = 0;
   run_released(1, [&] { value = objective_at(problem, view(x)); });
   return value;
-}
-
-Out writable(py::handle object, Index count) {
-  require(py::isinstance<Writable>(object), "expected an array to write into");
-  auto array = py::reinterpret_borrow<Writable>(object);
-  require(array.ndim() == 2 && array.shape(0) == count, "expected a row for each problem");
-  return {array.mutable_data(), static_cast<std::size_t>(array.size())};
 }
 
 Table to_table(const Stack& stack, py::handle x, py::handle numbers, const py::list& duals) {

@@ -8,7 +8,7 @@ namespace {
 
 constexpr double kMostListed = 1e6;  // entries of Q, beyond which a Newton step cannot copy them
 
-class AffineSet final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
+class AffineSet final : public OperatorWith<ProxJacobian, Linearisable, Conjugable, Conic> {
  public:
   AffineSet(MapPtr Q, Vec c)
       : OperatorWith({.constraint = true, .nonnegative = true}),
@@ -33,6 +33,12 @@ class AffineSet final : public OperatorWith<ProxJacobian, Conjugable, Conic> {
     fill(W.diagonal, 0);
     W.updates = entries_of(*Q_);
     scale(1 / std::sqrt(step[0]), W.updates.value);
+  }
+
+  Product linearised(In, double step, bool) const override {
+    return [this, step](In v, Out product) {
+      copy(v, product), to_dual_domain(product), scale(1 / step, product);
+    };
   }
 
   void to_dual_domain(Out y) const override {

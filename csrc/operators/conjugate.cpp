@@ -1,6 +1,7 @@
 // f*(v) = sup_x <v, x> - f(x), from the prox of f alone.
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
+#include "linops/symmetric.hpp"
 #include "operators/interfaces.hpp"
 
 namespace psplit {
@@ -11,7 +12,7 @@ constexpr double kFirstAscent = 1e-20, kLastAscent = 1e40, kAscentGrowth = 10;
 constexpr double kSlopeMatch = 1e-10;  // of |v|
 constexpr double kOriginSize = 1e-30;  // of the largest miss, which stands in for |v| = 0
 
-class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
+class Conjugate final : public OperatorWith<Domain, ProxJacobian, Linearisable, Conjugable> {
  public:
   Conjugate(OperatorPtr f, bool nonnegative)
       : OperatorWith({.has_value = f->traits().has_value,
@@ -23,6 +24,8 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
     adopt_size(*f_);
     offer_only_if<Conjugable>(!f_->traits().opaque);
     offer_only_if<ProxJacobian>(is_second_order(*f_) && f_->traits().separable);
+    offer_only_if<Linearisable>(f_->traits().has_gradient ? matrix_of(*f_) != nullptr
+                                                          : is_differentiable(*f_));
   }
 
   double value(In v) const override {
@@ -85,6 +88,21 @@ class Conjugate final : public OperatorWith<Domain, ProxJacobian, Conjugable> {
     smooth ? psplit::hessian(*f_, x, W)
            : f_->as<ProxJacobian>()->envelope_hessian(scaled, {1 / rho}, x, W);
     for (double& h : W.diagonal) h = smooth ? 1 / (rho + h) : greater(1 - h / rho, 0) / rho;
+  }
+
+  Product linearised(In t, double rho, bool) const override {
+    if (const MapPtr P = matrix_of(*f_)) {
+      const double c = matrix_factor(*f_);
+      return [=, shift = Vec(t.size(), rho / c)](In v, Out product) {
+        solve_shifted(*P, shift, v, product), scale(1 / c, product);
+      };
+    }
+    Vec scaled(t.begin(), t.end());
+    scale(1 / rho, scaled);
+    return [rho, inner = psplit::linearised(*f_, scaled, 1 / rho, false)](In v, Out product) {
+      inner(v, product);
+      each(length(v), [=](Index j) { product[j] = (v[j] - product[j] / rho) / rho; });
+    };
   }
 
   void to_dual_domain(Out y) const override {

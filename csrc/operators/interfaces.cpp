@@ -65,4 +65,13 @@ void mark_nonzeros(const Param& center, Out marks) {
   each(length(marks), [=](Index j, double c) { marks[j] = c != 0 ? 1 : marks[j]; }, center);
 }
 
+Product linearised(const Operator& op, In t, double step, bool transposed) {
+  if (!is_second_order(op)) return op.as<Linearisable>()->linearised(t, step, transposed);
+  Curvature W{Vec(t.size())};
+  const Scratch x(length(t));
+  op.prox(t, {step}, x);
+  op.as<ProxJacobian>()->envelope_hessian(t, {step}, x, W);
+  return [W = std::move(W)](In v, Out product) { W.apply(v, product); };
+}
+
 }  // namespace psplit

@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "linalg/spectrum.hpp"
 #include "linops/interfaces.hpp"
 #include "operators/curvature.hpp"
 #include "operators/operator.hpp"
@@ -106,6 +107,18 @@ inline Index dense_updates(const Operator& op) {
 inline bool is_second_order(const Operator& op) {
   return op.traits().has_gradient ? op.traits().affine || op.as<Hessian>()
                                   : op.as<ProxJacobian>() != nullptr;
+}
+
+// For derivatives, where a Curvature would be too large or is not symmetric: a product with the
+// same matrix, at t. For a smooth operator that is its Jacobian or the transpose. It keeps a copy
+// of what it needs of t.
+struct Linearisable {
+  virtual Product linearised(In t, double step, bool transposed) const = 0;
+};
+// For any differentiable operator that is not smooth.
+Product linearised(const Operator& op, In t, double step, bool transposed);
+inline bool is_differentiable(const Operator& op) {
+  return is_second_order(op) || op.as<Linearisable>();
 }
 
 // A function of a square matrix whose prox and envelope_hessian also accept a metric of the form

@@ -10,7 +10,7 @@ namespace {
 // Eigenvalues down to minus this share of the largest curvature are put down to rounding.
 constexpr double kMonotoneSlack = 1e-6;
 
-class MonotoneMatrix final : public OperatorWith<Curved> {
+class MonotoneMatrix final : public OperatorWith<Curved, Linearisable> {
  public:
   MonotoneMatrix(MapPtr M, Param q, bool cocoercive)
       : OperatorWith({.has_value = false,
@@ -32,6 +32,12 @@ class MonotoneMatrix final : public OperatorWith<Curved> {
   }
 
   double cost(Index) const override { return M_->cost(); }
+
+  Product linearised(In, double, bool transposed) const override {
+    return [=, M = M_](In v, Out product) {
+      transposed ? M->adjoint(v, product) : M->apply(v, product);
+    };
+  }
 
   // The norms of the columns, each of which is at most the Lipschitz constant.
   bool curvature_bound(Out h) const override {

@@ -19,9 +19,7 @@ class NuclearBall final : public Implements<OfSingularValues, Measurable> {
 
   void prox(In t, Step, Out x) const override { shrink_singular_values(matrix(t), project_, x); }
 
-  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
-    shrinking_hessian(t, step[0], project_, true, W);
-  }
+  ShrinkRule rule(double) const override { return project_; }
 
   Violation violation(In v) const override {
     if (!all_finite(v)) return {kInf, 0};

@@ -24,9 +24,7 @@ class NuclearNorm final : public OfSingularValues {
     shrink_singular_values(matrix(t), step[0] * weight_, x);
   }
 
-  void envelope_hessian(In t, Step step, In, Curvature& W) const override {
-    shrinking_hessian(t, step[0], shrink_by(step[0] * weight_), false, W);
-  }
+  ShrinkRule rule(double step) const override { return shrink_by(step * weight_); }
 
   void to_dual_domain(Out y) const override {
     const double size = spectral_norm(matrix(y));

@@ -50,13 +50,14 @@ struct Exponential;
 struct MatrixForm;
 struct Hessian;
 struct ProxJacobian;
+struct Linearisable;
 struct Restrictable;
 struct Polyhedral;
 struct Congruent;
 
-class Operator
-    : public Offering<Conjugable, Conic, Domain, Measurable, Sparsifying, Curved, Exponential,
-                      MatrixForm, Hessian, ProxJacobian, Restrictable, Polyhedral, Congruent> {
+class Operator : public Offering<Conjugable, Conic, Domain, Measurable, Sparsifying, Curved,
+                                 Exponential, MatrixForm, Hessian, ProxJacobian, Linearisable,
+                                 Restrictable, Polyhedral, Congruent> {
  public:
   virtual ~Operator() = default;
 

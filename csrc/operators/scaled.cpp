@@ -6,15 +6,16 @@
 namespace psplit {
 namespace {
 
-class Scaled final
-    : public OperatorWith<Domain, Measurable, Sparsifying, Curved, Exponential, MatrixForm, Hessian,
-                          ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic, Congruent> {
+class Scaled final : public OperatorWith<Domain, Measurable, Sparsifying, Curved, Exponential,
+                                         MatrixForm, Hessian, ProxJacobian, Linearisable,
+                                         Restrictable, Polyhedral, Conjugable, Conic, Congruent> {
  public:
   Scaled(double c, OperatorPtr f) : OperatorWith(f->traits()), c_(c), f_(std::move(f)) {
     require(c > 0, "the factor is not positive");
     adopt_size(*f_);
     offer_as_does<Domain, Measurable, Sparsifying, Curved, Exponential, MatrixForm, Hessian,
-                  ProxJacobian, Restrictable, Polyhedral, Conjugable, Conic, Congruent>(*f_);
+                  ProxJacobian, Linearisable, Restrictable, Polyhedral, Conjugable, Conic,
+                  Congruent>(*f_);
   }
 
   double value(In v) const override { return c_ * f_->value(v); }
@@ -58,6 +59,11 @@ class Scaled final
   void hessian(In v, Curvature& W) const override {
     psplit::hessian(*f_, v, W);
     stiffen(W);
+  }
+
+  Product linearised(In t, double step, bool transposed) const override {
+    return [c = c_, own = f_->as<Linearisable>()->linearised(t, c_ * step, transposed)](
+               In v, Out product) { own(v, product), scale(c, product); };
   }
 
   Index dense_updates() const override { return psplit::dense_updates(*f_); }

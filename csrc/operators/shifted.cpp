@@ -6,14 +6,14 @@
 namespace psplit {
 namespace {
 
-class Shifted final
-    : public OperatorWith<Domain, Measurable, Curved, Exponential, MatrixForm, Hessian,
-                          ProxJacobian, Conjugable, Conic, Congruent, Polyhedral, Restrictable> {
+class Shifted final : public OperatorWith<Domain, Measurable, Curved, Exponential, MatrixForm,
+                                          Hessian, ProxJacobian, Linearisable, Conjugable, Conic,
+                                          Congruent, Polyhedral, Restrictable> {
  public:
   Shifted(Param c, OperatorPtr f) : OperatorWith(f->traits()), c_(std::move(c)), f_(std::move(f)) {
     adopt_size(*f_);
-    offer_as_does<Domain, Curved, Exponential, MatrixForm, Hessian, ProxJacobian, Conjugable, Conic,
-                  Congruent, Restrictable>(*f_);
+    offer_as_does<Domain, Curved, Exponential, MatrixForm, Hessian, ProxJacobian, Linearisable,
+                  Conjugable, Conic, Congruent, Restrictable>(*f_);
     offer_only_if<Measurable>(!has_full_domain(*f_));
     offer_only_if<Polyhedral>(f_->as<Polyhedral>() && !c_.uniform());
     fix_sizes(c_);
@@ -61,6 +61,10 @@ class Shifted final
   }
 
   Violation violation(In v) const override { return psplit::violation(*f_, Moved(v, c_)); }
+
+  Product linearised(In t, double step, bool transposed) const override {
+    return f_->as<Linearisable>()->linearised(Moved(t, c_), step, transposed);
+  }
 
   Index dense_updates() const override { return psplit::dense_updates(*f_); }
 

@@ -7,8 +7,10 @@
 
 namespace psplit {
 
-class OfSingularValues : public OperatorWith<ProxJacobian, Conjugable> {
+class OfSingularValues : public OperatorWith<ProxJacobian, Linearisable, Conjugable> {
  public:
+  void envelope_hessian(In t, Step step, In x, Curvature& W) const final;
+  Product linearised(In t, double step, bool) const final;
   Index dense_updates() const final { return rows_ * cols_ / 2; }
   double cost(Index) const final { return shrinking_cost(rank(), std::max(rows_, cols_)); }
 
@@ -20,9 +22,8 @@ class OfSingularValues : public OperatorWith<ProxJacobian, Conjugable> {
   // LAPACK sees the transpose, which has the same singular values.
   Oblong matrix(In v) const { return Oblong::of(v, cols_, rows_); }
 
-  // The envelope's Hessian for a prox that follows `rule`, which may hold the sum of the values.
-  void shrinking_hessian(In t, double step, const ShrinkRule& rule, bool holds_sum,
-                         Curvature& W) const;
+  // How the prox lowers the singular values. That of a ball holds their sum.
+  virtual ShrinkRule rule(double step) const = 0;
 
  private:
   Index rows_, cols_;

@@ -1,5 +1,6 @@
 #include "operators/spectral_symmetric.hpp"
 
+#include "kernels/blas.hpp"
 #include "kernels/vector.hpp"
 #include "linalg/dense/lapack.hpp"
 #include "linalg/dense/oblong.hpp"
@@ -53,6 +54,12 @@ void rebuild(const SymmetricEigen& eigen, Index n, Range places, const auto& siz
   for (Index c = 0; c < rank; ++c)
     scale(std::sqrt(greater(0, size(values[c]))), V.subspan(c * n, n));
   short_gram({V.data(), n, rank, false}, x);
+}
+
+// The eigenvalue of the derivative of t - prox(t) along v_i v_j' + v_j v_i', where an eigenvalue e
+// is raised to f = e + g, and f g = step * weight.
+double share_of_pair(In f, In g, Index i, Index j) {
+  return f[i] + f[j] == 0 ? 1 : (g[i] + g[j]) / (f[i] + f[j] + g[i] + g[j]);
 }
 
 }  // namespace
@@ -116,9 +123,8 @@ void OfEigenvalues::project_symmetric(Out Y, Out x) const {
   add_scaled(1, missing, x);
 }
 
-// An eigenvalue e is raised to f = e + g, where f g = step * weight. The derivative of t - prox(t)
-// has the eigenvalue (g_i + g_j) / (f_i + f_j + g_i + g_j) along v_i v_j' + v_j v_i', and one along
-// skew matrices. The least goes on the diagonal, and each that is greater makes a update.
+// Along skew matrices the eigenvalue is one. The least goes on the diagonal, and each that is
+// greater makes an update.
 void OfEigenvalues::envelope_hessian(In t, Step step, In, Curvature& W) const {
   const Index n = order_;
   const Congruence units(n, step);
@@ -133,9 +139,7 @@ void OfEigenvalues::envelope_hessian(In t, Step step, In, Curvature& W) const {
     f[c] = positive_root(f[c], rho * weight_);
     units.divide_vector(v(c));
   }
-  const auto share = [&](Index i, Index j) {
-    return f[i] + f[j] == 0 ? 1 : (g[i] + g[j]) / (f[i] + f[j] + g[i] + g[j]);
-  };
+  const auto share = [&](Index i, Index j) { return share_of_pair(f, g, i, j); };
   const double least = share(n - 1, n - 1);
   for (Index i = 0; i < n; ++i) {
     for (Index j = 0; j < n; ++j) W.diagonal[i * n + j] = least / (rho * square(units.unit(i, j)));
@@ -157,6 +161,26 @@ void OfEigenvalues::envelope_hessian(In t, Step step, In, Curvature& W) const {
       W.updates.end_row();
     }
   }
+}
+
+Product OfEigenvalues::linearised(In t, double step, bool) const {
+  const Index n = order_;
+  Vec V(n * n), f(n), g(n);
+  symmetric_part(t, 1, V);
+  lapack::eigen(n, V.data(), f);
+  for (Index c = 0; c < n; ++c)
+    g[c] = positive_root(-f[c], step * weight_), f[c] = positive_root(f[c], step * weight_);
+  return [=](In v, Out product) {
+    blas::congruence(true, n, V.data(), v.data(), product.data());
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = 0; j < n; ++j) product[i * n + j] *= share_of_pair(f, g, i, j);
+    }
+    blas::congruence(false, n, V.data(), product.data(), product.data());
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = 0; j < n; ++j)
+        product[i * n + j] = (product[i * n + j] + (v[i * n + j] - v[j * n + i]) / 2) / step;
+    }
+  };
 }
 
 }  // namespace psplit

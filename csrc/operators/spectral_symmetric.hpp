@@ -7,10 +7,12 @@
 
 namespace psplit {
 
-class OfEigenvalues : public OperatorWith<ProxJacobian, Conjugable, Congruent, Conic> {
+class OfEigenvalues
+    : public OperatorWith<ProxJacobian, Linearisable, Conjugable, Congruent, Conic> {
  public:
   void prox(In t, Step step, Out x) const final;
   void envelope_hessian(In t, Step step, In x, Curvature& W) const final;
+  Product linearised(In t, double step, bool) const final;
   Index dense_updates() const final { return order_ * (order_ + 1) / 2; }
   std::vector<ConicPart> conic_parts(Index) const final;
   double cost(Index) const final;

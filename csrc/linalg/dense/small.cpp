@@ -4,6 +4,7 @@
 
 #include "kernels/isa.hpp"
 #include "kernels/pack.hpp"
+#include "kernels/short_rows.hpp"
 
 namespace psplit::small {
 namespace {
@@ -62,6 +63,15 @@ void add_product_by(Index order, Index count, const double* left, const double* 
 
 bool factor(Index order, Index width, double* matrix) {
   return vectorised([=](auto lanes) { return factor_by<lanes()>(order, width, matrix); });
+}
+
+void solve_lower(const double* U, Index width, Out x) {
+  vectorised([=](auto) {
+    for (Index i = 0; i < length(x); ++i) {
+      const double* row = U + i * width;
+      add_multiple(-(x[i] /= row[i]), row + i + 1, x.data() + i + 1, length(x) - i - 1);
+    }
+  });
 }
 
 void solve_upper(const double* U, Index width, Out x) {

@@ -13,7 +13,8 @@ constexpr Index padded(Index n) { return (n + kRows - 1) / kRows * kRows; }
 // Overwrites [A, B] by [U, U^-T B], where A = U'U. False unless A is positive definite.
 bool factor(Index order, Index width, double* matrix);
 
-// x = U^-1 x, for the leading rows and columns of U.
+// x = U^-T x, and x = U^-1 x, for the leading rows and columns of U.
+void solve_lower(const double* U, Index width, Out x);
 void solve_upper(const double* U, Index width, Out x);
 
 // K += left' right, where those have `count` rows that are `stride` apart.
