@@ -7,6 +7,7 @@ from psplit import _storage, linops
 from psplit._batch.result import BatchResult
 from psplit._batch.solve import solve_batch, solve_iter, solve_path
 from psplit._inputs.each import Each
+from psplit._parametric.model import Parametric
 from psplit._planning.blocks import Block
 from psplit._solving.observer import Info
 from psplit._solving.qp import QPResult, solve_qp
@@ -14,6 +15,7 @@ from psplit._solving.result import History, Result, State
 from psplit._solving.solve import solve
 from psplit._solving.solve import solve_prox as _solve_prox
 from psplit._solving.status import ConvergenceWarning, Status
+from psplit._solving.workspace import Workspace
 from psplit._terms.calculus import Conjugate, SeparableSum, Shifted
 from psplit._terms.check_operator import check_operator
 from psplit._terms.cones import ExponentialCone, PowerCone, SecondOrderCone
@@ -86,6 +88,7 @@ __all__ = [
     "NuclearBall",
     "NuclearNorm",
     "PSDCone",
+    "Parametric",
     "PiecewiseLinear",
     "Poisson",
     "Power",
@@ -108,6 +111,7 @@ __all__ = [
     "Status",
     "Term",
     "TotalVariation",
+    "Workspace",
     "check_operator",
     "get_include",
     "linops",
@@ -126,6 +130,15 @@ _storage.alias_former_modules()
 
 def __getattr__(name: str) -> _types.ModuleType:
     """Import a public module when it is first used, as it may need an extra."""
-    if name not in ("cvxpy", "estimators", "inputs", "plot", "portfolio", "storage"):
+    if name not in (
+        "cvxpy",
+        "estimators",
+        "inputs",
+        "jax",
+        "plot",
+        "portfolio",
+        "storage",
+        "torch",
+    ):
         raise AttributeError(f"module 'psplit' has no attribute {name!r}")
     return _importlib.import_module(f"psplit.{name}")

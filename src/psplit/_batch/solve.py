@@ -131,9 +131,17 @@ def _solve_in_chunks(
         keep(assembly.close())
 
 
-def _collect_stack(
-    stack: Stack, options: Options, progress: bool, executor: Any = None, path: bool = False
+def solve_stack(
+    problem: Any,
+    options: Options,
+    progress: bool,
+    executor: Any,
+    x0: Any,
+    warm_start: Any,
+    path: bool = False,
 ) -> BatchResult:
+    check_executor(executor)
+    stack = Stack.read(problem, x0, warm_start)
     tables: list[Table] = []
     with _bar(progress, stack.count) as report:
         try:
@@ -174,9 +182,9 @@ def solve_batch(
         warm_start: one earlier `Result` for all, or one (or None) for each problem.
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS)
-    check_executor(executor)
     if is_stack(problems):
-        return _collect_stack(Stack.read(problems, x0, warm_start), chosen, progress, executor)
+        return solve_stack(problems, chosen, progress, executor, x0, warm_start)
+    check_executor(executor)
     own_x0, own_start = not is_one_vector(x0), isinstance(warm_start, Iterable)
     if own_x0 or own_start or progress or executor is not None:
         problems = list(_iterate(problems))
@@ -213,7 +221,7 @@ def solve_path(
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS[1:])
     if is_stack(problems):
-        return _collect_stack(Stack.read(problems, x0, warm_start), chosen, progress, path=True)
+        return solve_stack(problems, chosen, progress, None, x0, warm_start, path=True)
     problems = list(_iterate(problems)) if progress else problems
     jobs = ((k, p, x0, None if k else warm_start) for k, p in enumerate(_iterate(problems)))
     return _collect(jobs, _length(problems), chosen, progress, path=True)

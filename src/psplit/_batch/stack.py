@@ -242,6 +242,7 @@ class Stack:
                     ]
                     table.errors = {k: error for k, own in failures if (error := error_of(own))}
                 table.duals = legend.duals_of_each(duals, count)
+                table.by_piece = form.owners, duals
 
     def _solve_apart(self, load: Callable[[Each], Any], table: Table, options: Options) -> None:
         """Build and solve each irregular problem by itself, as in a list."""

@@ -52,6 +52,8 @@ class Table(Stored, Sequence[Any]):
     notes: list[Note] = dataclasses.field(default_factory=list)
     errors: dict[int, BaseException] = dataclasses.field(default_factory=dict)
     others: dict[int, Result] = dataclasses.field(default_factory=dict)  # solved by themselves
+    # For derivatives, and never stored: the term of each piece, and its duals.
+    by_piece: tuple[list[int], list[Vector]] | None = dataclasses.field(default=None, init=False)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -92,7 +94,7 @@ class Table(Stored, Sequence[Any]):
         return self
 
     def _data(self) -> dict[str, Any]:
-        return dict(vars(self.blanked()))
+        return {name: value for name, value in vars(self.blanked()).items() if name != "by_piece"}
 
     def places(self) -> Vector:
         """Return where the state of each problem is recorded, or -1."""

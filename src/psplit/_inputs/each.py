@@ -128,6 +128,10 @@ class Each(Stored):
         other._own_labels = labels_taken(self._own_labels, order, axis)
         return other
 
+    def _flattened(self) -> Each:
+        rows = self.array.reshape(len(self), math.prod(self.shape[1:]))
+        return self._holding(rows, self._index)
+
     def _load(self) -> PerProblem:
         return deferred.read(self.array).view(PerProblem)
 
@@ -181,21 +185,29 @@ class Each(Stored):
         return self
 
 
+_VARYING = (Each, PerProblem)
+
+
 def varies(value: Any) -> bool:
-    return type(value) is Each or type(value) is PerProblem
+    return isinstance(value, _VARYING)
+
+
+def own_shape(value: Any) -> tuple[int, ...]:
+    """Return the shape of an array, or of each problem's."""
+    return tuple((value.array if isinstance(value, Each) else value).shape[varies(value) :])
 
 
 def loaded(value: Each | PerProblem) -> PerProblem:
     """Return the values that are at hand: of an `Each`, those of no problem."""
     if isinstance(value, PerProblem):
         return value
-    return np.zeros((0, *value.shape[1:]), value.array.dtype).view(PerProblem)
+    return np.zeros((0, *own_shape(value)), value.array.dtype).view(PerProblem)
 
 
 def taken(value: Any, order: IndexArray, axis: int = 0) -> Any:
     """Return a vector, matrix or map, or each problem's, with one axis in another order."""
     if hasattr(type(value), "_taken"):
-        return value._taken(order, axis) if len(value.shape) > 1 else value
+        return value._taken(order, axis) if own_shape(value) else value
     if isinstance(value, PerProblem):
         return value.take(order, axis + 1) if value.shape[axis + 1] == order.size else value
     return np.asarray(value).take(order, axis) if np.ndim(value) else value
@@ -281,7 +293,7 @@ def width(values: Values) -> int:
 def is_vector(given: Any) -> bool:
     """Return whether a value, as it was given, has an entry for each coordinate."""
     return (
-        len(given.shape) > 1
+        bool(own_shape(given))
         if isinstance(given, Each)
         else isinstance(given, np.ndarray) and not is_uniform(given)
     )

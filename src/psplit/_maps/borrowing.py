@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from psplit import _core
 from psplit._inputs import arrays
-from psplit._inputs.each import Each, PerProblem, kept, loaded
+from psplit._inputs.each import Each, PerProblem, kept, loaded, own_shape
 
 
 def _as_floats(array: NDArray[Any]) -> NDArray[Any]:
@@ -28,9 +28,9 @@ def borrow_dense(matrix: Any, what: str) -> tuple[NDArray[Any], _core.Map]:
 
 
 def borrow_each(matrices: Each | PerProblem, what: str) -> tuple[Any, _core.Map]:
-    if len(matrices.shape) != 3:
+    if len(own_shape(matrices)) != 2:
         raise ValueError(
-            f"{what} must be a matrix for each problem, not of shape {matrices.shape[1:]}"
+            f"{what} must be a matrix for each problem, not of shape {own_shape(matrices)}"
         )
     array = _as_floats(loaded(matrices))
     native = _core.dense_map(array) or _core.dense_map(array := array.copy())

@@ -48,6 +48,7 @@ class Convolution(LinearMap):
         extents = [extent + sum(width) for extent, width in zip(shape, widths, strict=True)]
         if 0 in sizes or any(np.greater(sizes, extents)):
             raise ValueError(f"Convolution: a kernel of shape {sizes} does not fit in {shape}")
+        self._widths = widths
         before, after = np.array(widths).T.copy()
         native = _core.make_map(
             "convolution",

@@ -18,6 +18,7 @@ from psplit._inputs.each import (
     PerProblem,
     aligned,
     labels_taken,
+    own_shape,
     taken,
     varies,
     varying_in,
@@ -186,7 +187,7 @@ class Matrix(LinearMap):
             self._stored, native = borrow_each(matrix, what)
             self._define(
                 native if checked else native.checked_on_use(0),
-                *matrix.shape[1:],
+                *own_shape(matrix),
                 matrix=self._stored,
             )
             return

@@ -74,6 +74,12 @@ class _OfOutcome:
     def __init__(self, outcome: _core.Outcome, legend: Legend) -> None:
         self._outcome, self._legend = outcome, legend
 
+    def summary(self) -> tuple[Any, ...]:
+        return self._outcome.summary()
+
+    def by_piece(self) -> tuple[list[int], list[Vector]]:
+        return self._legend.form.owners, self._outcome.duals()
+
     def layout(self) -> tuple[str, int]:
         return self._legend.form.describe(), len(self._legend.form.blocks)
 
@@ -224,6 +230,16 @@ class Result(Stored):
         if unused := unread(self._tunings, [name for name, _ in iterations]):
             lines.append(f"options not used: {', '.join(unused)}")
         return "\n".join(lines)
+
+    def _as_start(self) -> Result:
+        """Return a copy that the user cannot change."""
+        assert isinstance(self._details, _OfOutcome)
+        return Result._from_summary(self._details.summary(), self._details)
+
+    def _duals_by_piece(self) -> tuple[list[int], list[Vector]]:
+        """Return the term of each piece that was not merged, and the duals of the pieces."""
+        assert isinstance(self._details, _OfOutcome)
+        return self._details.by_piece()
 
     def _last_method(self) -> str:
         """Return the name of the iteration that finished, which a stored result has in its plan."""

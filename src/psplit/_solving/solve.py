@@ -12,10 +12,10 @@ from psplit._blas import BlasLimit
 from psplit._inputs.arrays import Vector
 from psplit._maps.linear_map import forget_shared
 from psplit._options import Options, read_options, takes_options
-from psplit._planning.plan import Solvable
+from psplit._planning.plan import Plan, Solvable
 from psplit._solving.observer import observer, print_header
 from psplit._solving.result import Result
-from psplit._solving.start import prepare
+from psplit._solving.start import Start, prepare
 from psplit._solving.status import ConvergenceWarning, deserves_warning
 from psplit._terms.losses import SquaredError
 from psplit._terms.term import Term
@@ -45,7 +45,14 @@ def solve(
 
 
 def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> _R:
-    plan, start = prepare(problem, chosen, x0, warm_start)
+    result = run(kind, *prepare(problem, chosen, x0, warm_start), chosen)
+    warn_if_unsolved(result, chosen, stacklevel=3)
+    return result
+
+
+def run(
+    kind: type[_R], plan: Plan, start: Start, chosen: Options, kept: _core.Workspace | None = None
+) -> _R:
     threads = chosen.team()
     forget_shared()
     if chosen.verbose:
@@ -58,13 +65,17 @@ def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm
             start,
             observer(plan.native.objective, chosen),
             chosen.callback is not None,
+            kept,
         )
     result = kind._from_outcome(outcome, plan.legend, chosen.tunings())
     if chosen.verbose:
         print(f"{result.message}, {result.time:.3g} s")
-    if deserves_warning(result.status, chosen):
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
+
+
+def warn_if_unsolved(result: Result, chosen: Options, stacklevel: int) -> None:
+    if deserves_warning(result.status, chosen):
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
 def solve_prox(term: Term, t: Vector, rho: float) -> Vector:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
-from psplit._inputs.each import Each, aligned, is_uniform, is_vector, kept, varies, width
+from psplit._inputs.each import Each, aligned, is_uniform, is_vector, kept, own_shape, varies, width
 from psplit._inputs.labels import vector_index
 from psplit._maps.linear_map import LinearMap, Selection
 from psplit._maps.structured import Gradient
@@ -147,7 +147,8 @@ class GroupL2(Term):
         self._overlap = listed and np.unique(self._members).size < self._members.size
         # Overlapping groups act on a vector that repeats the shared coordinates.
         positions = np.arange(self._members.size) if self._overlap else self._members
-        self._define(Role.GROUPS, "group_l2", np.append(0, np.cumsum(sizes)), positions, w)
+        self._starts = np.append(0, np.cumsum(sizes))
+        self._define(Role.GROUPS, "group_l2", self._starts, positions, w)
 
     def _from_labels(self, groups: Any) -> tuple[IndexArray, IndexArray]:
         self._arguments["groups"] = labels = arrays.integers(groups, "GroupL2: groups", least=-1)
@@ -199,8 +200,8 @@ class TotalVariation(Term):
         super().__init__()
         extents = self._shape(shape)
         channels = arrays.channel_axis(channel_axis, "TotalVariation: channel_axis", extents)
-        if isinstance(weight, Each) and weight.shape[1:] == extents and len(extents) > 1:
-            weight = weight._holding(weight.array.reshape(len(weight), self._size), weight._index)
+        if isinstance(weight, Each) and own_shape(weight) == extents and len(extents) > 1:
+            weight = weight._flattened()
         elif len(extents) > 1 and not varies(weight) and np.shape(weight) == extents:
             weight = np.ravel(weight)
         w: Any = self._weights(weight)

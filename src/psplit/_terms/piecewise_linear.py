@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray
-from psplit._inputs.each import PerProblem, aligned, kept, loaded, taken, varies
+from psplit._inputs.each import PerProblem, aligned, kept, loaded, own_shape, taken, varies
 from psplit._inputs.labels import index_of, leading
 from psplit._terms.pieces import Role
 from psplit._terms.term import Term
@@ -17,7 +17,7 @@ from psplit._terms.term import Term
 
 def _has_rows(given: Any) -> bool:
     """Return whether an argument has a row for each coordinate."""
-    shape = given.shape[varies(given) :]
+    shape = own_shape(given)
     return len(shape) == 2 and shape[0] != 1
 
 
@@ -71,12 +71,12 @@ class PiecewiseLinear(Term):
         what = f"PiecewiseLinear: {name}"
         if not varies(given) and not hasattr(given, "columns"):
             given = arrays.real_array(given, what)
-        if len(given.shape) - varies(given) > 2:
+        if len(own_shape(given)) > 2:
             raise ValueError(f"{what} must be a list or have a row for each coordinate, not 3 axes")
         if _has_rows(given):
             self._labels = leading([self._labels, index_of(given)])
             given = aligned(given, self._labels, what, 0)
-            self._fix_size(given.shape[-2], name)
+            self._fix_size(own_shape(given)[0], name)
         self._varies |= varies(given)
         table = np.array(loaded(given) if varies(given) else arrays.real_array(given, what), float)
         table.setflags(write=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._inputs.each import aligned, is_vector, kept, taken, width
 from psplit._inputs.labels import index_of
-from psplit._maps.linear_map import Matrix, as_map
+from psplit._maps.linear_map import LinearMap, Matrix, as_map
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.polyhedra import Box
 from psplit._terms.term import Term
@@ -21,6 +22,11 @@ from psplit._terms.term import Term
 _MOST_FACTOR_FLOPS = 1e10
 _LONG_ROWS = 50  # columns for each row
 _LEAST_SQUARED_SPREAD = 1e-8
+
+# For sets that differ only in their levels.
+_row_spaces: weakref.WeakKeyDictionary[LinearMap, tuple[Vector, Vector, Vector, Matrix]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class L1Ball(Term):
@@ -73,36 +79,51 @@ class AffineSet(Term):
         self._as_rows = Box(levels, levels) @ G
         dense = isinstance(G, Matrix) and isinstance(G._stored, np.ndarray) and not G._varies
         cheap = dense and 0 < rows * cols * min(rows, cols) <= _MOST_FACTOR_FLOPS
-        self._pieces = self._projection(G.toarray(), levels * np.ones(rows)) if cheap else ()
+        self._pieces = self._projection(G, levels * np.ones(rows)) if cheap else ()
 
-    def _projection(self, A: Vector, b: Vector) -> tuple[Piece, ...]:
+    def _projection(self, A: LinearMap, b: Vector) -> tuple[Piece, ...]:
         """Return nothing if the equations disagree, which the solver then finds and reports."""
-        norms = np.linalg.norm(A, axis=1)
-        norms[norms == 0] = 1
-        U, s, Vt = _decomposition(A / norms[:, None])
-        firm = s > max(A.shape) * np.finfo(float).eps * s[0]
-        levels = (b / norms) @ U[:, firm]
+        norms, U, s, basis = _row_space(A)
+        levels = (b / norms) @ U
         misfit, size = (
-            np.linalg.norm(v, axis=-1, keepdims=True)
-            for v in (levels @ U[:, firm].T - b / norms, levels)
+            np.linalg.norm(v, axis=-1, keepdims=True) for v in (levels @ U.T - b / norms, levels)
         )
         disagree = misfit > 1e-9 * size
-        if not firm.any() or (not self._varies and disagree):
+        if not s.size or (not self._varies and disagree):
             return ()
         if self._varies:
             self._set_aside(disagree)
-        basis = Matrix(Vt[firm], checked=True)
-        return (
-            Piece(_core.make_operator("affine_set", basis._native, levels / s[firm]), Role.SET),
-        )
+        return (Piece(_core.make_operator("affine_set", basis._native, levels / s), Role.SET),)
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         if self._pieces and not (rewrite and self.A.shape[0] <= 2):
             return self._pieces
         return tuple(piece.converted(self.A._pull) for piece in self._as_rows._expand(n, rewrite))
 
+    def _least_solution(self, b: Vector, adjoint: bool = False) -> Vector:
+        """Apply the pseudoinverse of a factored `A`, or its transpose, to each row."""
+        norms, U, s, basis = _row_space(self.A)
+        found: Vector = (
+            (b @ basis._stored.T / s) @ U.T / norms
+            if adjoint
+            else (b / norms) @ U / s @ basis._stored
+        )
+        return found
+
     def _reordered(self, order: IndexArray) -> Term:
         return AffineSet(taken(self.A, order, 1), self.b)
+
+
+def _row_space(G: LinearMap) -> tuple[Vector, Vector, Vector, Matrix]:
+    """Return the norms of the rows, and the SVD of the rows over those, cut to its rank."""
+    if G not in _row_spaces:
+        A = G.toarray()
+        norms = np.linalg.norm(A, axis=1)
+        norms[norms == 0] = 1
+        U, s, Vt = _decomposition(A / norms[:, None])
+        firm = s > max(A.shape) * np.finfo(float).eps * s[0]
+        _row_spaces[G] = norms, U[:, firm], s[firm], Matrix(Vt[firm], checked=True)
+    return _row_spaces[G]
 
 
 def _decomposition(A: Vector) -> tuple[Vector, Vector, Vector]:

@@ -1,0 +1,1 @@
+"""Problems that are functions of arrays, and the derivatives of their solutions."""
