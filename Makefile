@@ -7,13 +7,20 @@ CPP := $(shell find csrc src -name '*.cpp' -o -name '*.hpp' -o -name '*.h')
 # Further options for the build, such as BUILD=-Ccmake.define.PSPLIT_OPENMP=OFF.
 BUILD ?=
 
-.PHONY: run test lint format bench sanitize portable oldest clang aarch64 wheel clean
+.PHONY: run test test-layers lint format bench sanitize portable oldest clang aarch64 wheel clean
 
 run: $(VENV)/.built
 	$(BIN)/python -m psplit
 
 test: $(VENV)/.built $(VENV)/.extra-test
 	$(BIN)/python -m pytest $(TESTS)
+
+# The checks of the layers, which `test` skips without PyTorch and JAX. For PyTorch's CPU build, set
+# PIP_EXTRA_INDEX_URL to its index.
+TORCH ?= torch==2.13.0
+test-layers: $(VENV)/.built $(VENV)/.extra-test
+	$(BIN)/pip install -q "$(TORCH)" jax
+	$(BIN)/python -m pytest tests/test_layers.py
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .

@@ -123,4 +123,6 @@ def test_applications_use_no_internals(layer):
 def test_extras_are_imported_only_when_used():
     code = "import sys, psplit.portfolio; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"sklearn", "pandas", "matplotlib", "dask", "tqdm", "cvxpy"} & set(loaded)
+    assert not {"sklearn", "pandas", "matplotlib", "dask", "tqdm", "cvxpy", "torch", "jax"} & set(
+        loaded
+    )

@@ -44,6 +44,36 @@ def combined(combine: Callable[[Any, Any], Any], first: Any, second: Any) -> Any
     return Deferred(combine, (first, second), tuple(first.shape))
 
 
+def unread(array: Any) -> Any:
+    """Return it as an array of the library that it came from, which can follow the arithmetic."""
+    if isinstance(array, Deferred):
+        return array._combine(*map(unread, array.operands))
+    return array.tensor if isinstance(array, Tensor) else array
+
+
+class Tensor:
+    """A tensor of PyTorch, which is left unread so that a layer can still differentiate it."""
+
+    def __init__(self, tensor: Any) -> None:
+        self.tensor, self.shape = tensor, tuple(tensor.shape)
+        self.dtype = np.dtype("f" if tensor.element_size() <= 4 else "d")
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def __getitem__(self, key: Any) -> Tensor:
+        return Tensor(self.tensor[key])
+
+    def reshape(self, *shape: int) -> Tensor:
+        return Tensor(self.tensor.reshape(*shape))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
+        return np.asarray(self.tensor.detach().cpu(), dtype)
+
+    def __reduce__(self) -> Any:
+        return np.asarray, (np.asarray(self),)
+
+
 class Deferred:
     """`combine(*operands)`, worked out for the part that is read."""
 

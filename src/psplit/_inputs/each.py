@@ -82,6 +82,8 @@ class Each(Stored):
             array, self._own_labels = _joined(array)
         elif hasattr(array, "columns"):
             self._own_labels = (index_of(array, 1),)
+        if hasattr(array, "requires_grad") and array.is_floating_point():
+            array = deferred.Tensor(array)
         self._lazy = deferred.is_stored_elsewhere(array)
         self.array = array if self._lazy else arrays.real_array(array, "Each: array")
         arrays.check_real(np.dtype(self.array.dtype), "Each: array")

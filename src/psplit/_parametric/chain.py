@@ -18,7 +18,7 @@ import numpy as np
 from psplit._inputs.arrays import Vector
 from psplit._inputs.each import varies
 from psplit._maps.linear_map import LinearMap
-from psplit._parametric.arguments import Argument, added_at, summed_to
+from psplit._parametric.arguments import Argument, added_at
 from psplit._parametric.effects import EFFECTS, Effect, site_of
 from psplit._parametric.maps import Change, Tape, products
 from psplit._terms.calculus import Conjugate, SeparableSum, Shifted
@@ -123,6 +123,8 @@ class _Leaf(Node):
 
     def reverse(self, tape: Tape, a: Vector) -> None:
         for argument, effect in self._effects:
+            if not tape.wants(argument):
+                continue
             rows: Any = 0 if effect.dual is None else -effect.dual * products(effect.through, a)
             if effect.primal is not None:
                 rows = rows + effect.primal * self.multiplier()
@@ -133,7 +135,7 @@ class _Leaf(Node):
             if effect.entries is not None and argument.size > 1:
                 rows = added_at(effect.entries, rows, argument.size)
             if np.ndim(rows):
-                tape.add(argument, summed_to(rows, (len(rows), argument.size)))
+                tape.add_by_entry(argument, rows)
 
 
 class _WithMatrix(_Leaf):
@@ -173,8 +175,8 @@ class _Factored(_Leaf):
             self.term._least_solution(own, adjoint=True) for own in (self.multiplier(), self.dual())
         )
         Change(self.form.A, self.term.A).reverse(tape, -_pairs(mu, prices), _pairs(self.v, a))
-        if isinstance(b := self.form.b, Argument):
-            tape.add(b, summed_to(mu, (len(mu), b.size)))
+        if tape.wants(self.form.b):
+            tape.add_by_entry(self.form.b, mu)
 
 
 class _Wrapper(Node):
@@ -209,8 +211,8 @@ class _Shifted(_Wrapper):
 
     def reverse(self, tape: Tape, a: Vector) -> None:
         self.inner.reverse(tape, a)
-        if isinstance(offset := self.form.offset, Argument):
-            tape.add(offset, summed_to(self.multiplier(), (len(a), offset.size)))
+        if tape.wants(self.form.offset):
+            tape.add_by_entry(self.form.offset, self.multiplier())
 
 
 class _Scaled(_Wrapper):
@@ -260,7 +262,7 @@ class _Scaled(_Wrapper):
 
     def reverse(self, tape: Tape, a: Vector) -> None:
         self.inner.reverse(tape, self._factor * a)
-        if isinstance(self.form.factor, Argument):
+        if tape.wants(self.form.factor):
             tape.add(self.form.factor, -(a * self._slope).sum(1))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import threading
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from psplit import _core
 from psplit._blas import BlasLimit
 from psplit._inputs.arrays import Vector
 from psplit._options import Options
-from psplit._parametric.chain import Node, node_of
+from psplit._parametric.chain import Node, Port, node_of
 from psplit._parametric.maps import Tape
 from psplit._parametric.template import Call, Template
 from psplit._terms.pieces import Piece
@@ -56,7 +56,9 @@ class Derivatives:
         self._call, self._x, self._lock = call, np.array(answers.x, order="C"), threading.Lock()
         count, n = self._x.shape
         self._nodes: list[Node] = []
-        self._ports, pieces, names = [], [], []
+        self._ports: list[Port] = []
+        pieces: list[Piece] = []
+        names = []
         for k, (form, term) in enumerate(zip(template.problem, filled, strict=True)):
             node = node_of(form, term, n)
             own = node.term._expand(n, False)
@@ -97,9 +99,13 @@ class Derivatives:
             node.settle(self._x, 1.0)
         self._is_settled = True
 
-    def vjp(self, g: Vector) -> list[Any]:
-        """Return the gradient in each argument, or None for zero."""
-        tape = Tape(self._call.values, [None] * len(self._call.values))
+    def vjp(self, g: Vector, wanted: Collection[int], apart: Collection[int]) -> list[Any]:
+        """Return the gradient in each argument, or None for zero. Some have a row for each."""
+        values = [
+            np.broadcast_to(own, (len(g), *own.shape[1:])) if k in apart else own
+            for k, own in enumerate(self._call.values)
+        ]
+        tape = Tape(values, [None] * len(values), wanted)
         with self._lock, BlasLimit(), np.errstate(all="ignore"):
             u = self._solve(True, g, [])
             self._settle()

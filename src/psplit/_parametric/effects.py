@@ -176,7 +176,7 @@ def _slopes(s: Site) -> Effect:
     return Effect(dual=1.0, entries=_in_table(s.slopes, (s.knots < s.v[..., None]).sum(2)))
 
 
-_ROW = {"a": _normal, "b": _level}
+_ROW: dict[str, Callable[[Site], Effect]] = {"a": _normal, "b": _level}
 
 # Labels and constants have no effect. Matrices and the terms that wrap others are in the chain.
 EFFECTS: dict[type, dict[str, Callable[[Site], Effect]]] = {

@@ -6,6 +6,7 @@ Vectors come as an array of problems by vectors by entries.
 from __future__ import annotations
 
 import functools
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +26,22 @@ class Tape(NamedTuple):
 
     values: Values
     moves: list[Any]
+    wanted: Collection[int] | None = None  # the arguments whose gradients are, unless all
+
+    def wants(self, argument: Any) -> bool:
+        if not isinstance(argument, Argument):
+            return False
+        return self.wanted is None or not argument.uses.isdisjoint(self.wanted)
 
     def change_of(self, argument: Any) -> Vector | None:
         return argument.push(self.values, self.moves) if isinstance(argument, Argument) else None
 
-    def add(self, argument: Argument, gradient: Vector) -> None:
+    def add(self, argument: Any, gradient: Vector) -> None:
         argument.pull(self.values, gradient.reshape(len(gradient), *argument.shape), self.moves)
+
+    def add_by_entry(self, argument: Any, rows: Vector) -> None:
+        """The argument may be one number for all the entries."""
+        self.add(argument, summed_to(rows, (len(rows), argument.size)))
 
     def is_shared(self, argument: Argument) -> bool:
         return all(len(self.values[k]) == 1 for k in argument.uses)
@@ -115,9 +126,8 @@ class Change(NamedTuple):
             if (change := tape.change_of(form._arguments["kernel"])) is None:
                 return np.zeros(shape)
             kernels = np.broadcast_to(change, (len(X), *change.shape[1:])).view(PerProblem)
-            return products(
-                Convolution(**(form._arguments | {"kernel": kernels})), X, self.is_adjoint
-            )
+            dG = Convolution._restore(form._arguments | {"kernel": kernels})
+            return products(dG, X, self.is_adjoint)
         if isinstance(form, Kronecker):
             A, B, grid = self.part("A"), self.part("B"), self._grid(X)
             dA, dB = (functools.partial(own.forward, tape) for own in (A, B))
@@ -142,6 +152,8 @@ class Change(NamedTuple):
         if self.is_adjoint:
             self.T.reverse(tape, X, W)
         elif isinstance(form, Matrix):
+            if not tape.wants(form._stored):
+                return
             if tape.is_shared(form._stored):
                 W, X = (own.reshape(1, -1, own.shape[2]) for own in (W, X))
             tape.add(form._stored, W.swapaxes(1, 2) @ X)
@@ -159,8 +171,8 @@ class Change(NamedTuple):
                 outer.reverse(tape, W, inner.times(X))
             if inner.form._varies:
                 inner.reverse(tape, outer.T.times(W), X)
-            if isinstance(d := form._arguments.get("d"), Argument):
-                tape.add(d, summed_to((W * X).sum(1), (len(W), d.size)))
+            if tape.wants(d := form._arguments.get("d")):
+                tape.add_by_entry(d, (W * X).sum(1))
         else:
             for tile, outputs, inputs in self._tiles():
                 tile.reverse(tape, W[..., outputs], X[..., inputs])
@@ -186,5 +198,5 @@ def _correlations(G: Convolution, W: Vector, X: Vector) -> Vector:
     images = X.reshape(*X.shape[:2], *given["shape"])
     padded = np.pad(images, [(0, 0), (0, 0), *G._widths], _PADDINGS[given["boundary"]])
     outputs = W.reshape(*W.shape[:2], *(np.subtract(padded.shape[2:], given["kernel"].shape) + 1))
-    found: Vector = scipy.signal.fftconvolve(np.flip(padded, axes), outputs, "valid", axes)
-    return found.sum(1)
+    found: Vector = scipy.signal.fftconvolve(np.flip(padded, axes), outputs, "valid", axes).sum(1)
+    return found

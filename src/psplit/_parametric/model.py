@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,15 +87,7 @@ class Parametric:
             x0: a starting point, in place of the last answer.
             warm_start: a result to start from, in place of the last.
         """
-        last = self._last
-        is_known = last is not None and len(last[0].names) == len(arguments)
-        names = last[0].names if last and is_known else names_of(self._function, len(arguments))
-        call = Call.read(names, arguments, last[0] if last and is_known else None)
-        if last and call.is_like(last[0]):
-            template, workspace = last[1:]
-        else:
-            template, workspace = Template(self._function, call), Workspace()
-        self._last = call, template, workspace
+        call, template, workspace = self._prepare(arguments)
         filled = template.fill(call)
         result: Result | BatchResult
         if call.stacked:
@@ -112,6 +104,18 @@ class Parametric:
             warn_if_unsolved(result, chosen, stacklevel=2)
         vars(result)["_solution"] = self._function, Solution(template, call, filled, result, chosen)
         return result
+
+    def _prepare(self, arguments: Sequence[Any]) -> tuple[Call, Template, Workspace]:
+        last = self._last
+        is_known = last is not None and len(last[0].names) == len(arguments)
+        names = last[0].names if last and is_known else names_of(self._function, len(arguments))
+        call = Call.read(names, arguments, last[0] if last and is_known else None)
+        if last and call.is_like(last[0]):
+            template, workspace = last[1:]
+        else:
+            template, workspace = Template(self._function, call), Workspace()
+        self._last = call, template, workspace
+        return call, template, workspace
 
     def _solution_of(self, result: Any) -> Solution:
         function, solution = getattr(result, "_solution", (None, None))
@@ -136,13 +140,15 @@ class Parametric:
         call, labels = solution.call, (solution.template.variables,)
         rows = _read_rows(g, "g", solution.shape[1:], labels, call, bool(call.stacked))
         problems = None if is_default(call.problems) else call.problems
+        wanted = [k for k, is_array in enumerate(call.is_array) if is_array]
+        gradients = solution.vjp(np.broadcast_to(rows, solution.shape), wanted, call.stacked)
         return tuple(
             None
             if own is None
             else _labelled(own, (problems, *call.labels[k]))
             if k in call.stacked
             else _labelled(own[0], call.labels[k])
-            for k, own in enumerate(solution.vjp(np.broadcast_to(rows, solution.shape)))
+            for k, own in enumerate(gradients)
         )
 
     def jvp(self, result: Result | BatchResult, *changes: Any) -> Any:

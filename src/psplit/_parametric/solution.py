@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ class Solution:
         self.template, self.call, self._filled, self._options = template, call, filled, options
         # The result itself holds this, and its user may change its arrays.
         self._found: Any = result._as_start() if isinstance(result, Result) else result._results
-        self.shape = (call.count, self._found.x.shape[-1])
+        found: Any = self._found
+        self.shape = (call.count, found.x.shape[-1])
         self._solved = np.flatnonzero(result.success)
 
     @functools.cached_property
@@ -92,17 +94,21 @@ class Solution:
             x[rows] = derivatives.finished()
         return x
 
-    def vjp(self, g: Vector) -> list[Any]:
+    def vjp(self, g: Vector, wanted: Collection[int], apart: Collection[int]) -> list[Any]:
+        """Return the wanted gradients. Those that are `apart` have a row for each problem."""
         call = self.call
         gradients: list[Any] = [None] * len(call.values)
-        for k in np.flatnonzero(call.is_array):
-            gradients[k] = np.full(call.values[k].shape, np.nan if k in call.stacked else 0.0)
+        for k in wanted:
+            shape = (call.count if k in apart else 1, *call.values[k].shape[1:])
+            gradients[k] = np.full(shape, np.nan if k in apart else 0.0)
         for rows, derivatives in self._groups:
             where = slice(None) if rows.size == call.count else rows
-            for k, own in enumerate(derivatives.vjp(g[where])):
-                if k in call.stacked:
-                    gradients[k][where] = 0 if own is None else own
-                elif own is not None:
+            found = derivatives.vjp(g[where], wanted, apart)
+            for k in wanted:
+                own = 0 if found[k] is None else found[k]
+                if k in apart:
+                    gradients[k][where] = own
+                else:
                     gradients[k] += own
         self._warn(stacklevel=3)
         return gradients

@@ -21,7 +21,7 @@ from psplit._planning.plan import read_problem
 from psplit._terms.problem import Problem
 
 
-def _is_array(value: Any) -> bool:
+def is_array(value: Any) -> bool:
     if isinstance(value, numbers.Real | list | tuple | Each):
         return not isinstance(value, bool)
     return hasattr(value, "__array__") and not scipy.sparse.issparse(value)
@@ -59,7 +59,7 @@ class Call:
         call = cls(
             names,
             list(given),
-            [*map(_is_array, given)],
+            [*map(is_array, given)],
             [()] * len(given),
             frozenset(eaches),
             problems,
@@ -95,8 +95,8 @@ class Call:
         if self.is_array != other.is_array or not all(map(_same_labels, self.labels, other.labels)):
             return False
         return all(
-            (a.shape[1:], a.dtype) == (b.shape[1:], b.dtype) if is_array else a is b
-            for a, b, is_array in zip(self.values, other.values, self.is_array, strict=True)
+            (a.shape[1:], a.dtype) == (b.shape[1:], b.dtype) if is_numeric else a is b
+            for a, b, is_numeric in zip(self.values, other.values, self.is_array, strict=True)
         )
 
     def taken(self, rows: Any) -> Call:
