@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from bench import batches, cores, defaults, extensions, growth, method, parts, paths
+from bench import accounts, again, batches, cores, defaults, derivatives, extensions, growth, method, parts, paths
 from bench.cvxpy_race import cvxpy_models
 from bench.field import FIRST, MORE, qps, race
 from bench.portfolio_models import portfolio_models
@@ -34,6 +34,8 @@ SUITES = {
     ),
     "auto": (parts.units, parts.parts),
     "batches": (batches.independent, batches.unmixing, batches.shared_matrix),
+    "accounts": (accounts.books, accounts.back_test),
+    "parametric": (again.again, derivatives.layers, derivatives.backward),
     "paths": (paths.frontier, paths.group_path),
     "cores": (cores.projections,),
     "extensions": (extensions.cython, extensions.factor_model),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -140,8 +141,9 @@ class _Layer(torch.nn.Module):
         return _Solve.apply(_Run(call, dtype), depth, *tensors)
 
     def forward(self, *arguments: Any) -> Any:
-        is_compiling = torch.compiler.is_compiling()  # which cannot follow a call into C++
-        return (torch.compiler.disable(self._solve) if is_compiling else self._solve)(*arguments)
+        # The compiler cannot follow a solve. It is slow to load, and until then cannot be running.
+        may_compile = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(self._solve) if may_compile else self._solve)(*arguments)
 
 
 def layer(function: Callable[..., Any], **options: Any) -> Any:
