@@ -4,7 +4,19 @@ from __future__ import annotations
 
 import argparse
 
-from bench import accounts, again, batches, cores, defaults, derivatives, extensions, growth, method, parts, paths
+from bench import (
+    accounts,
+    again,
+    batches,
+    cores,
+    defaults,
+    derivatives,
+    extensions,
+    growth,
+    method,
+    parts,
+    paths,
+)
 from bench.cvxpy_race import cvxpy_models
 from bench.field import FIRST, MORE, qps, race
 from bench.portfolio_models import portfolio_models

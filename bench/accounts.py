@@ -19,7 +19,9 @@ _AVERSION, _SPREAD, _ROOM, _LOTS, _SECTORS = 100.0, 5e-4, 0.04, 3, 11
 class Book:
     """Each account tracks one index, and pays tax on what it sells, the cheapest lot first."""
 
-    def __init__(self, rng: Any, assets: int, accounts: int, factors: int, dense: bool = False) -> None:
+    def __init__(
+        self, rng: Any, assets: int, accounts: int, factors: int, dense: bool = False
+    ) -> None:
         shape, self.dense, self.sectors = (accounts, assets), dense, sectors(assets, _SECTORS)
         self.F = rng.standard_normal((assets, factors)) * np.r_[0.16, np.full(factors - 1, 0.04)]
         self.d = rng.uniform(0.16, 0.48, assets) ** 2
@@ -44,7 +46,10 @@ class Book:
             [
                 _AVERSION * ps.Shifted(risk, self.index),
                 ps.AbsoluteError(own(self.held), _SPREAD),
-                *(ps.Quantile(own(at), 1.0, own(rise)) for at, rise in zip(self.knots, self.rises, strict=True)),
+                *(
+                    ps.Quantile(own(at), 1.0, own(rise))
+                    for at, rise in zip(self.knots, self.rises, strict=True)
+                ),
                 ps.Box(own(self.lower), own(self.upper)),
                 ps.Hyperplane(np.ones(self.d.size), 1),
                 ps.Box(weights - _ROOM, weights + _ROOM) @ self.sectors,
@@ -74,10 +79,14 @@ class Book:
         room, solver, answers = np.full(_SECTORS, _ROOM), piqp.SparseSolver(), []
         for i in range(count):
             data = {
-                "c": np.r_[np.zeros(n + k), np.full(n, _SPREAD), (_SPREAD + self.rates[:, i]).ravel()],
+                "c": np.r_[
+                    np.zeros(n + k), np.full(n, _SPREAD), (_SPREAD + self.rates[:, i]).ravel()
+                ],
                 "b": np.r_[self.held[i] - self.index, np.zeros(1 + k)],
                 "x_l": np.r_[self.lower[i] - self.index, np.full(k, -np.inf), np.zeros(trades)],
-                "x_u": np.r_[self.upper[i] - self.index, np.full(k + n, np.inf), self.lots[:, i].ravel()],
+                "x_u": np.r_[
+                    self.upper[i] - self.index, np.full(k + n, np.inf), self.lots[:, i].ravel()
+                ],
             }
             if i == 0:
                 solver.setup(P=P, A=A, G=padded(self.sectors), h_l=-room, h_u=room, **data)
@@ -91,7 +100,11 @@ class Book:
 def books() -> None:
     """PIQP is set up once, timed on a sample, and credited with both cores."""
     table = Table(("book", "an account", "PIQP", "ratio", "two threads beside one"))
-    for assets, count, factors, sample in ((64, 10_000, 10, 200), (500, 4000, 30, 60), (3000, 400, 60, 10)):
+    for assets, count, factors, sample in (
+        (64, 10_000, 10, 200),
+        (500, 4000, 30, 60),
+        (3000, 400, 60, 10),
+    ):
         book = Book(np.random.default_rng(0), assets, count, factors, dense=assets == 64)
         theirs, answers = timed(functools.partial(book.by_piqp, sample))
         results = ps.solve_batch(book.problem())
@@ -99,7 +112,10 @@ def books() -> None:
         if not (results.success.all() and np.abs(errors).max() < 1e-5):
             raise RuntimeError("an answer missed the accuracy")
         del results
-        runs = (lambda threads=threads, book=book: ps.solve_batch(book.problem(), threads) for threads in (1, 2))
+        runs = (
+            lambda threads=threads, book=book: ps.solve_batch(book.problem(), threads)
+            for threads in (1, 2)
+        )
         one, two = in_turns(*runs, rounds=5)
         ours, theirs = two / count, theirs / sample / 2
         name = f"{count:,} of {assets:,} assets, {'dense' if book.dense else f'{factors} factors'}"
@@ -107,7 +123,7 @@ def books() -> None:
 
 
 class BackTest:
-    """A 130/30 fund with a factor model, borrow fees, impact, and limits on exposures and turnover."""
+    """A 130/30 fund with a factor model, fees, impact, and limits on exposures and turnover."""
 
     def __init__(self, rng: Any, n: int) -> None:
         self.rng, industries = rng, sectors(n, _SECTORS)

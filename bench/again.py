@@ -34,7 +34,9 @@ def _opened(term: Any) -> tuple[Array, Callable[[Any], Any]] | None:
         return target, functools.partial(make, term)
     if not (hasattr(term, "G") or hasattr(term, "factor")) or not (found := _opened(term.term)):
         return None
-    return found[0], lambda own: found[1](own) @ term.G if hasattr(term, "G") else term.factor * found[1](own)
+    return found[
+        0
+    ], lambda own: found[1](own) @ term.G if hasattr(term, "G") else term.factor * found[1](own)
 
 
 def as_function(problem: Any) -> tuple[Callable[[Any], Any], Callable[[Array], Array], int]:
@@ -43,15 +45,13 @@ def as_function(problem: Any) -> tuple[Callable[[Any], Any], Callable[[Array], A
     One with no target gets a linear term, which moves the duals of its first term by as little.
     """
     terms = list(ps.Problem([problem]))
-    for k, term in enumerate(terms):
-        if found := _opened(term):
-            target, make = found
-            others = terms[:k], terms[k + 1 :]
-            return (
-                lambda own: ps.Problem([*others[0], make(own), *others[1]]) + getattr(problem, "constant", 0),  # noqa: B023
-                lambda noise: target * (1 + _CHANGE * noise),  # noqa: B023
-                target.size,
-            )
+    if opened := [(k, found) for k, term in enumerate(terms) if (found := _opened(term))]:
+        (k, (target, make)), constant = opened[0], getattr(problem, "constant", 0)
+        return (
+            lambda own: ps.Problem([*terms[:k], make(own), *terms[k + 1 :]], constant),
+            lambda noise: target * (1 + _CHANGE * noise),
+            target.size,
+        )
     y, term, maps = ps.solve(problem).duals[0], terms[0], list[Any]()
     while hasattr(term, "term"):
         maps, term = [term.G, *maps] if hasattr(term, "G") else maps, term.term

@@ -44,7 +44,9 @@ def _cvxpylayers(S: Array, **options: Any) -> Layer:
 
     w, mean = cp.Variable(len(S)), cp.Parameter(len(S))
     cost = cp.sum_squares(np.linalg.cholesky(S).T @ w) / 2 - mean @ w
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w >= 0, w <= _CAP]), [mean], [w])
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w >= 0, w <= _CAP]), [mean], [w]
+    )
     return lambda means: layer(means, solver_args=options)[0]
 
 
@@ -88,7 +90,10 @@ def layers(count: int = 1024, n: int = 64) -> None:
 
 def _workloads(rng: Any) -> dict[str, tuple[Callable[..., Any], Any]]:
     F, A = rng.standard_normal((64, 128)), rng.standard_normal((200, 2000))
-    S, fits = F @ F.T / 128, A[:, :20] @ rng.standard_normal((20, 64)) + rng.standard_normal((200, 64))
+    S, fits = (
+        F @ F.T / 128,
+        A[:, :20] @ rng.standard_normal((20, 64)) + rng.standard_normal((200, 64)),
+    )
     X, book = rng.standard_normal((20_000, 100)), accounts.Book(rng, 500, 500, 30)
     labels = np.sign(X @ rng.standard_normal(100) + 5 * rng.standard_normal(20_000))
     signal = np.repeat(rng.standard_normal(200), 500) + rng.standard_normal(100_000)
@@ -97,10 +102,19 @@ def _workloads(rng: Any) -> dict[str, tuple[Callable[..., Any], Any]]:
             lambda mean: ps.Quadratic(S, -mean) + ps.Simplex() + ps.Box(0, _CAP),
             ps.Each(0.1 * rng.standard_normal((1024, 64))),
         ),
-        "500 accounts of 500 assets": (lambda mean: book.problem(0) - ps.Linear(mean), ps.Each(0.01 * rng.standard_normal((500, 500)))),
+        "500 accounts of 500 assets": (
+            lambda mean: book.problem(0) - ps.Linear(mean),
+            ps.Each(0.01 * rng.standard_normal((500, 500))),
+        ),
         "64 lassos of 200 x 2,000": (lambda b: ps.SquaredError(b) @ A + ps.L1(60), ps.Each(fits.T)),
-        "logistic fit of 20,000 x 100": (lambda w: ps.Logistic(labels) @ X + ps.L1(w), np.full(100, 100.0)),
-        "total variation of 100,000 points": (lambda b: ps.SquaredError(b) + ps.TotalVariation(100_000, 20), signal),
+        "logistic fit of 20,000 x 100": (
+            lambda w: ps.Logistic(labels) @ X + ps.L1(w),
+            np.full(100, 100.0),
+        ),
+        "total variation of 100,000 points": (
+            lambda b: ps.SquaredError(b) + ps.TotalVariation(100_000, 20),
+            signal,
+        ),
     }
 
 

@@ -1,5 +1,6 @@
 #include "bindings/common.hpp"
 #include "kernels/vector.hpp"
+#include "linops/recent_products.hpp"
 
 namespace psplit::bindings {
 namespace {
@@ -65,6 +66,7 @@ Start to_start(py::handle object) {
 struct WorkspaceHandle {
   Workspace workspace;
   Memo memo;
+  RecentProducts products;
 };
 
 Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle start,
@@ -76,6 +78,10 @@ Outcome solve(const ProblemHandle& handle, const Settings& settings, py::handle 
     Workspace workspace;
     Memo memo("order");  // several methods may plan the same system
     const Memo::Scope scope(kept ? kept->memo : memo);
+    RecentProducts products;
+    // A user's own code may change a matrix that it also uses.
+    const bool is_sealed = !handle.problem->calls_python() && !every_iteration;
+    const RecentProducts::Scope recent(!is_sealed ? nullptr : kept ? &kept->products : &products);
     outcome =
         Solve(*handle.problem, from, settings, watcher, kept ? kept->workspace : workspace).run();
   });

@@ -4,6 +4,7 @@
 #include "kernels/loops.hpp"
 #include "kernels/pages.hpp"
 #include "linops/interfaces.hpp"
+#include "linops/recent_products.hpp"
 
 namespace psplit {
 namespace {
@@ -103,6 +104,10 @@ class DenseMap final : public MapWith<Entrywise, Sliceable, Square, Batched, Den
   }
 
   void product(bool adjoint, In x, Out y, Entries entries) const {
+    RecentProducts::recall(*this, adjoint, entries, x, y, [&] { pass(adjoint, x, y, entries); });
+  }
+
+  void pass(bool adjoint, In x, Out y, Entries entries) const {
     if (adjoint != storage_.transposed) return multiply_transposed(storage_.matrix, x, y, entries);
     multiply(storage_.matrix, x, y, entries);
   }

@@ -5,6 +5,15 @@
 
 namespace psplit {
 
+// Threads take them in runs, so that they do not fight over the count.
+Index LinearMap::next_identity() {
+  constexpr Index kRun = 1 << 16;
+  static std::atomic<Index> runs = 0;
+  static thread_local Index next = 0;
+  if (next % kRun == 0) next = kRun * runs++;
+  return next++;
+}
+
 void apply_map(const MapPtr& G, In x, Out y) { G ? G->apply(x, y) : copy(x, y); }
 void adjoint_map(const MapPtr& G, In y, Out x) { G ? G->adjoint(y, x) : copy(y, x); }
 

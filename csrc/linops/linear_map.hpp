@@ -38,6 +38,9 @@ class LinearMap
   Index rows() const { return rows_; }
   Index cols() const { return cols_; }
 
+  // No other map ever has the same, as one may have the same address.
+  Index identity() const { return identity_; }
+
   virtual void apply(In x, Out y) const = 0;
   virtual void adjoint(In y, Out x) const = 0;
 
@@ -48,7 +51,9 @@ class LinearMap
  private:
   friend bool may_be_semidefinite(const LinearMap&, Index);
 
-  Index rows_, cols_;
+  static Index next_identity();
+
+  Index rows_, cols_, identity_ = next_identity();
   mutable std::atomic<Index> products_passed_ = 0;  // spares later solves the test of convexity
 };
 

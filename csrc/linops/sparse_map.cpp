@@ -7,6 +7,7 @@
 #include "kernels/vector.hpp"
 #include "linalg/sparse/stretches.hpp"
 #include "linops/interfaces.hpp"
+#include "linops/recent_products.hpp"
 
 namespace psplit {
 namespace {
@@ -95,6 +96,10 @@ class SparseMap final : public MapWith<Entrywise, Sliceable, Square, SparseStora
 
  private:
   void product(bool adjoint, In x, Out y, Entries entries) const {
+    RecentProducts::recall(*this, adjoint, entries, x, y, [&] { pass(adjoint, x, y, entries); });
+  }
+
+  void pass(bool adjoint, In x, Out y, Entries entries) const {
     const bool across = adjoint != transposed_;
     if (!stretches_.empty() && entries == Entries::plain) return by_diagonals(across, x, y);
     if (!across) return multiply(matrix_, x, y, entries);

@@ -1,6 +1,7 @@
 #include "problem/geometric_scaling.hpp"
 
 #include "kernels/interrupt.hpp"
+#include "kernels/memo.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 
@@ -10,6 +11,7 @@ namespace {
 // More rounds would let a chain of rows, such as a control problem's, build up a drift.
 constexpr int kMostLogarithmicRounds = 10;
 constexpr int kRuizRounds = 3;
+constexpr double kPassesOfFit = 30;
 constexpr double kSettledLogarithm = 0.1;
 
 // The steps that bring the entries nearest to one in the logarithm, as Curtis and Reid do. The
@@ -73,9 +75,19 @@ Scaling geometric_scaling(const Problem& problem, const Scaling& given) {
     is_sparse |= !dense_view(*term.map);
   }
   if (!is_sparse || !given.curvature_known || given.congruent) return given;
-  const Scratch steps(problem.n);
-  fit_logarithms(problem, given.diagonal, steps);
-  Scaling scaling{tidy_metric(steps), given.diagonal};
+  const auto describe = [&](MemoKey& key) {
+    key.add(In(given.diagonal.tile(0), given.diagonal.uniform() ? 1 : problem.n));
+    for (const Term& term : problem.terms) {
+      if (is_loading(term)) key.objects.push_back(term.map);
+    }
+  };
+  const auto fit = [&] {
+    const Scratch steps(problem.n);
+    fit_logarithms(problem, given.diagonal, steps);
+    return tidy_metric(steps);
+  };
+  Scaling scaling{*Memo::recall("logarithms", kPassesOfFit * problem.cost(), describe, fit),
+                  given.diagonal};
   scaling.curvature = mean_product(problem.n, scaling.diagonal, scaling.metric);
   return scaling;
 }

@@ -15,6 +15,7 @@ constexpr Index kFewestRows = 4000, kFewestRowsPerColumn = 200;
 constexpr double kFirstRowsPerColumn = 16, kSampleGrowth = 4;
 // A fit to s / 4 rows leaves the side of about this many times sqrt(s n) of s rows in doubt.
 constexpr double kDoubtful = 4;
+constexpr double kWarmDoubtful = 0.5;
 constexpr double kSampleTarget = 1e-2;  // a sample's own error is larger
 
 // All rows take over beyond this share of them, or after so many rounds.
@@ -83,10 +84,15 @@ class RowsNearKinks final : public Reduction {
         sides_(G_.rows(), Side::unseen) {
     if (!dense_view(G_)) listed_ = entries_of(G_);
     scaling = whole.scaling, start.x = given.x;
-    while (share_ * static_cast<double>(G_.rows()) >
-           kSampleGrowth * kFirstRowsPerColumn * static_cast<double>(whole_.n))
-      share_ /= kSampleGrowth;
-    for (Index r = 0; r < G_.rows(); ++r) sides_[r] = is_sampled(r) ? Side::kept : Side::unseen;
+    if (given.method.empty() || given.x.empty()) {
+      begin_sampling();
+      return;
+    }
+    // The answer to a problem like this tells the sides better than a sample would.
+    const Scratch off(G_.rows());
+    find_distances(given.x, off);
+    keep_nearest(off, kWarmDoubtful * std::sqrt(static_cast<double>(G_.rows() * whole_.n)));
+    start.method = given.method;
   }
 
   void reduce() override {
@@ -144,6 +150,8 @@ class RowsNearKinks final : public Reduction {
       // A few misplaced rows hardly moved a sample's fit.
       share_ *= kSampleGrowth, sorted_by_ = next_x_;
       keep_nearest(off, std::sqrt(share_ * static_cast<double>(G_.rows() * whole_.n)) * kDoubtful);
+    } else if (2 * misplaced > kept && share_ == 1 && sorted_by_.empty()) {
+      begin_sampling(), start.method.clear();
     } else if (2 * misplaced > kept && !sorted_by_.empty()) {
       // The band was too narrow to hold the fit, which then says less than the one before.
       find_distances(next_x_ = sorted_by_, off);
@@ -190,6 +198,13 @@ class RowsNearKinks final : public Reduction {
   }
 
   bool is_sampled(Index r) const { return evenly_spread(r) < share_; }
+
+  void begin_sampling() {
+    while (share_ * static_cast<double>(G_.rows()) >
+           kSampleGrowth * kFirstRowsPerColumn * static_cast<double>(whole_.n))
+      share_ /= kSampleGrowth;
+    for (Index r = 0; r < G_.rows(); ++r) sides_[r] = is_sampled(r) ? Side::kept : Side::unseen;
+  }
 
   void find_distances(In x, Out off) const {
     G_.apply(x, off);

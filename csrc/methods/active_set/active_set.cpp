@@ -15,18 +15,10 @@ constexpr Index kIterationsPerUnknown = 4;
 
 // Along a path, the next problem starts from the last one's matrix and its inverse.
 struct Pivots {
-  std::shared_ptr<const Layout> layout;
-  Indices sizes;  // of each term, and of x
+  std::vector<TermForm> form;
   PiecewiseQp qp;
   Homotopy homotopy;
 };
-
-Indices sizes_of(const Problem& problem) {
-  Indices sizes;
-  for (const Term& term : problem.terms) sizes.push_back(problem.size_of(term));
-  sizes.push_back(problem.n);
-  return sizes;
-}
 
 class ActiveSet final : public Method {
  public:
@@ -96,9 +88,8 @@ Offer offer_active_set(const Task& task, const Handoff& handoff) {
   const Problem& problem = task.problem;
   auto pivots = task.context.workspace.take<Pivots>();
   const std::vector<Change> changes(problem.terms.size());
-  if (Indices sizes = sizes_of(problem);
-      !pivots || pivots->layout != problem.layout || pivots->sizes != sizes)
-    pivots = std::make_shared<Pivots>(Pivots{problem.layout, std::move(sizes)});
+  if (auto form = form_of(problem); !pivots || pivots->form != form)
+    pivots = std::make_shared<Pivots>(Pivots{std::move(form)});
   // A method that has not converged leaves too many variables loose, and a cold start is cheaper.
   const In x = handoff.residual == 1 || handoff.is_good_guess() ? In(handoff.start.x) : In();
   const Index nonzeros = pivots->homotopy.has_answer() ? 0 : count_nonzero(handoff.start.x);

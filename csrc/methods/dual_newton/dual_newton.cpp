@@ -13,8 +13,7 @@ constexpr double kDualNewtonSetup = 2e4;
 
 // The next problem like this one starts from its matrices and its multipliers.
 struct Ascending {
-  std::shared_ptr<const Layout> layout;
-  Index n;
+  std::vector<TermForm> form;
   NearlySeparable model;
   DualAscent ascent;
 };
@@ -109,8 +108,9 @@ double price_of_dual_newton(const Task& task) {
 Offer offer_dual_newton(const Task& task, const Handoff& handoff) {
   const Problem& problem = task.problem;
   auto own = task.context.workspace.take<Ascending>();
-  const bool resumes = own && own->layout == problem.layout && own->n == problem.n;
-  if (!resumes) own = std::make_shared<Ascending>(Ascending{problem.layout, problem.n});
+  auto form = form_of(problem);
+  const bool resumes = own && own->form == form;
+  if (!resumes) own = std::make_shared<Ascending>(Ascending{std::move(form)});
   if (!own->model.read(problem, std::vector<Change>(problem.terms.size()))) return {kInf};
   const double price = DualAscent::expected_work(problem, *NearlySeparable::outline_of(problem),
                                                  own->model.H->separable_share());

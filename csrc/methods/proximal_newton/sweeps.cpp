@@ -4,6 +4,7 @@
 #include <random>
 
 #include "kernels/interrupt.hpp"
+#include "kernels/memo.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 #include "methods/proximal_newton/model.hpp"
@@ -202,8 +203,11 @@ bool suits_sweeps(std::span<const SystemBlock> blocks) {
 
 std::unique_ptr<Model> make_sweeps(std::span<const SystemBlock> blocks) {
   const auto mapped = std::ranges::find_if_not(blocks, &SystemBlock::is_diagonal);
-  return std::make_unique<Sweeps>(mapped - blocks.begin(),
-                                  mapped->map->as<SparseStorage>()->by_columns());
+  const MapPtr& G = mapped->map;
+  const auto by_columns = Memo::recall(
+      "columns", G->cost(), [&](MemoKey& key) { key.objects.push_back(G); },
+      [&] { return G->as<SparseStorage>()->by_columns(); });
+  return std::make_unique<Sweeps>(mapped - blocks.begin(), *by_columns);
 }
 
 }  // namespace psplit

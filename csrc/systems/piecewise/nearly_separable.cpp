@@ -37,11 +37,9 @@ std::optional<NearlySeparable::Outline> NearlySeparable::outline_of(const Proble
 // Only as many coordinates as there are rows can be flat and still have one best value.
 bool NearlySeparable::read(const Problem& problem, std::span<const Change> changes) {
   const auto fail = [&] { return *this = NearlySeparable(), false; };
-  if (!H) {
-    const std::optional<Outline> outline = outline_of(problem);
-    if (!outline) return false;
-    curve = outline->curve;
-  }
+  const std::optional<Outline> outline = outline_of(problem);
+  if (!outline) return fail();
+  curve = outline->curve;
   if (!parts.read(problem, changes, kMostMultipliers)) return fail();
   const std::optional<bool> has_changed = read_quadratics(problem, changes, hessian_terms_);
   if (!has_changed) return fail();

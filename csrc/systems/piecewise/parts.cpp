@@ -40,6 +40,18 @@ Subdifferential subdifferential_of_row(const ConicPart& part, Index k) {
 
 }  // namespace
 
+// The last stands for x.
+std::vector<TermForm> form_of(const Problem& problem) {
+  std::vector<TermForm> form;
+  for (const Term& term : problem.terms) {
+    const Indices* picked = selection_of(term.map);
+    form.push_back({problem.size_of(term), Parts::is_smooth(term), term.op->traits().affine,
+                    term.op->traits().linear, term.map != nullptr, picked ? *picked : Indices()});
+  }
+  form.push_back({problem.n});
+  return form;
+}
+
 bool is_known_quadratic(const Operator& op) {
   const Traits& traits = op.traits();
   return traits.affine && traits.potential && !traits.opaque && (traits.separable || matrix_of(op));

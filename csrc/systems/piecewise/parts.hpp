@@ -15,6 +15,16 @@ struct Change {
   bool any() const { return op || map; }
 };
 
+// What two problems must share for one to be read in place of the other.
+struct TermForm {
+  Index size;
+  bool is_smooth, is_affine, is_linear, is_mapped;
+  Indices picked;
+
+  bool operator==(const TermForm&) const = default;
+};
+std::vector<TermForm> form_of(const Problem& problem);
+
 class Parts {
  public:
   // A part acts on coordinates of x, or else has rows.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -84,6 +85,48 @@ def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list
     return flat, form
 
 
+class Memory:
+    """The last plan, which serves again while the terms that are new keep their form."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Any, Sequence[Term], list[Piece], Form] | None = None
+
+    def expand(self, terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
+        key = n, len(terms), options.method == "auto", "fusion" in options.disable
+        last, found = self._last, None
+        if last and last[0] == key:
+            found = self._renewed(terms, *last[1:], n, key[2] and not key[3])
+        pieces, form = found or _expand_terms(terms, n, options)
+        self._last = key, terms, pieces, form
+        return list(pieces), form
+
+    @staticmethod
+    def _renewed(
+        terms: Sequence[Term],
+        before: Sequence[Term],
+        pieces: list[Piece],
+        form: Form,
+        n: int,
+        fusing: bool,
+    ) -> tuple[list[Piece], Form] | None:
+        pieces = list(pieces)
+        for k in (k for k, term in enumerate(terms) if term is not before[k]):
+            own, first = terms[k]._expand(n, fusing), bisect.bisect_left(form.owners, k)
+            old = pieces[first : bisect.bisect_right(form.owners, k)]
+            if terms[k]._name != form.names[k] or [*map(_outline, own)] != [*map(_outline, old)]:
+                return None
+            if any(k in merged.owners for merged in form.merges.values()):
+                return None
+            pieces[first : first + len(own)] = own
+        return pieces, form
+
+
+def _outline(piece: Piece) -> tuple[Any, ...]:
+    """Return all that a layout depends on."""
+    picked = None if piece.map is None else piece.map._picked
+    return piece.role, piece.map is None, piece.unfused is None, picked is None or picked.tobytes()
+
+
 def _refuse_two_steps(pieces: Sequence[Piece], form: Form) -> None:
     for _, forward, _ in form.blocks:
         for i in forward:
@@ -105,13 +148,17 @@ class Draft(NamedTuple):
 
 
 def make_plan(
-    problem: Solvable, options: Options, start: int | None = None, start_name: str = "x0"
+    problem: Solvable,
+    options: Options,
+    start: int | None = None,
+    start_name: str = "x0",
+    memory: Memory | None = None,
 ) -> Plan:
     """Plan a solve. `start` is the length of the starting point, if there is one."""
     total, blocks = read_problem(problem)
     total._refuse_stack()
     pieces, constant, verbatim, legend, labels = make_draft(
-        total, blocks, options, start, start_name
+        total, blocks, options, start, start_name, memory
     )
     return Plan(
         _core.Problem(legend.n, pieces, legend.form.layout, constant, verbatim), legend, labels
@@ -124,6 +171,7 @@ def make_draft(
     options: Options,
     start: int | None,
     start_name: str = "x0",
+    memory: Memory | None = None,
 ) -> Draft:
     terms: Sequence[Term]
     terms, constant = total._flatten() if isinstance(total, Problem) else ((total,), 0.0)
@@ -139,7 +187,7 @@ def make_draft(
         layout, expansions = lay_out_blocks(blocks, n, options.method)
         pieces, form = [p for own in expansions for p in own], Form(terms, expansions, layout)
     else:
-        pieces, form = _expand_terms(terms, n, options)
+        pieces, form = (memory.expand if memory else _expand_terms)(terms, n, options)
     for i in form.unfused:
         if unfused := pieces[i].unfused:
             pieces[i] = unfused()

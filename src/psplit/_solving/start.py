@@ -9,7 +9,7 @@ import numpy as np
 from psplit._inputs import arrays
 from psplit._inputs.each import aligned
 from psplit._options import Options
-from psplit._planning.plan import Plan, Solvable, make_plan
+from psplit._planning.plan import Memory, Plan, Solvable, make_plan
 from psplit._solving.result import Result
 from psplit._solving.status import Status
 
@@ -19,12 +19,14 @@ Start = tuple[Any, ...] | None  # as csrc/bindings/solver.cpp reads it
 RUNAWAY = (Status.infeasible, Status.unbounded, Status.numerical_error)
 
 
-def prepare(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> tuple[Plan, Start]:
+def prepare(
+    problem: Solvable, options: Options, x0: Any, warm_start: Any, memory: Memory | None = None
+) -> tuple[Plan, Start]:
     """Plan a problem, and check its start against it."""
     if warm_start is None and x0 is None:
-        return make_plan(problem, options), None
+        return make_plan(problem, options, memory=memory), None
     size, start = read_start(x0, warm_start)
-    plan = make_plan(problem, options, size, "x0" if warm_start is None else "warm_start")
+    plan = make_plan(problem, options, size, "x0" if warm_start is None else "warm_start", memory)
     if plan.labels is not None and warm_start is None:
         start = read_start(aligned(x0, plan.labels, "x0"), None)[1]
     return plan, start

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._options import Options, read_options, takes_options
-from psplit._planning.plan import Solvable
+from psplit._planning.plan import Memory, Solvable
 from psplit._solving.result import Result
 from psplit._solving.solve import run, warn_if_unsolved
 from psplit._solving.start import RUNAWAY, prepare
@@ -31,6 +31,7 @@ class Workspace:
 
     def __init__(self) -> None:
         self._native, self._lock = _core.Workspace(), threading.Lock()
+        self._plans = Memory()
         self._last: Result | None = None
 
     @takes_options
@@ -58,8 +59,8 @@ class Workspace:
         planned = None
         if x0 is None and warm_start is None and self._last is not None:
             with contextlib.suppress(ValueError):  # it is of another length
-                planned = prepare(problem, chosen, None, self._last)
-        planned = planned or prepare(problem, chosen, x0, warm_start)
+                planned = prepare(problem, chosen, None, self._last, self._plans)
+        planned = planned or prepare(problem, chosen, x0, warm_start, self._plans)
         if not self._lock.acquire(blocking=False):  # another thread has it, or a callback
             return run(Result, *planned, chosen)
         try:
