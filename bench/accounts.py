@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import psplit as ps
-from bench.timing import Table, in_turns, show, timed
+from bench.timing import Table, in_turns, loosest, show, timed
 from bench.workloads import Array, sectors
 
 _AVERSION, _SPREAD, _ROOM, _LOTS, _SECTORS = 100.0, 5e-4, 0.04, 3, 11
@@ -150,7 +150,7 @@ class BackTest:
             ]
         )
 
-    def by_clarabel(self, alpha: Array, held: Array, **options: Any) -> Array:
+    def by_clarabel(self, alpha: Array, held: Array, tol: float) -> Array:
         """In units of a typical weight, and with the cost scaled up, which Clarabel needs."""
         import cvxpy as cp
 
@@ -164,7 +164,10 @@ class BackTest:
         limits += [cp.norm1(w) <= 1.6 * n, cp.norm1(trade) <= 0.1 * n]
         limits += [exposures <= self.room, exposures >= -self.room]
         cost = 1e3 * (risk + fees + impact - alpha @ w)
-        cp.Problem(cp.Minimize(cost), limits).solve(solver="CLARABEL", **options)
+        options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+        cp.Problem(cp.Minimize(cost), limits).solve(
+            "CLARABEL", direct_solve_method="faer", **options
+        )
         return np.asarray(w.value / n)
 
     def next_day(self, alpha: Array, w: Array) -> tuple[Array, Array]:
@@ -174,20 +177,29 @@ class BackTest:
         return 0.95 * alpha + news, w * (1 + returns) / (1 + w @ returns)
 
 
-def back_test(n: int = 3000, days: int = 12) -> None:
-    """The trades are held to those of Clarabel at 1e-11, as a share of the volume."""
+def _one_day(fund: BackTest, model: ps.Parametric, alpha: Array, held: Array) -> tuple[Any, ...]:
+    time.sleep(0.2)  # the peer's threads stop spinning
+    cold = timed(lambda: ps.solve(fund.problem(alpha, held)))[0]
+    again, w = timed(lambda: model.solve(alpha, held).x)
+    peer = functools.partial(fund.by_clarabel, alpha, held)
+    known = peer(1e-9)
+
+    def error(own: Array) -> float:
+        return float(abs(own - known).sum() / abs(known - held).sum())
+
+    run = loosest(peer, lambda own: error(own) < 0.005)
+    return w, again, cold, timed(run)[0] if run else np.nan, error(w)
+
+
+def back_test(n: int = 3000, days: int = 8) -> None:
+    """The trades are held to those of Clarabel at 1e-9, to 0.5% of the volume."""
     fund = BackTest(np.random.default_rng(0), n)
     model, alpha = ps.Parametric(fund.problem), 0.001 * fund.rng.standard_normal(n)
     w, rows = model.solve(alpha, fund.index).x, []
-    tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
     for _ in range(days):
         alpha, held = fund.next_day(alpha, w)
-        time.sleep(0.2)  # the peer's threads stop spinning
-        cold = timed(lambda: ps.solve(fund.problem(alpha, held)))[0]  # noqa: B023
-        again, w = timed(lambda: model.solve(alpha, held).x)  # noqa: B023
-        theirs = timed(functools.partial(fund.by_clarabel, alpha, held))[0]
-        error = abs(w - fund.by_clarabel(alpha, held, **tight)).sum() / abs(w - held).sum()
-        rows.append((again, cold, theirs, error))
+        w, *row = _one_day(fund, model, alpha, held)
+        rows.append(row)
     (again, cold, theirs, _), table = np.mean(rows, axis=0), Table()
     table.versus(f"a day at {n:,} assets, by `Parametric`", again, "Clarabel through CVXPY", theirs)
     table.versus("the same, by `solve`", cold, "Clarabel through CVXPY", theirs)

@@ -111,6 +111,22 @@ py::array_t<Index> rows_outside(const Array& rows, double least, double most, in
   return py::array_t<Index>(length(found[0]), found[0].data());
 }
 
+// A copy in C's order, made on all the threads.
+Array by_rows(const py::array_t<double>& given, int threads) {
+  const auto from = given.unchecked<2>();
+  const Index count = from.shape(0), width = from.shape(1),
+              shards = shard_count(from.size(), kVectorGrain);
+  Array rows({count, width});
+  const auto copy_shard = [&, to = mutable_view(rows)](Index s) {
+    const Range own = shard(count, shards, s);
+    for (Index k = own.begin; k < own.end; ++k) {
+      for (Index j = 0; j < width; ++j) to[k * width + j] = from(k, j);
+    }
+  };
+  run_released(threads, [&] { run_tasks(shards, copy_shard); });
+  return rows;
+}
+
 }  // namespace
 
 void bind_stacks(py::module_& module) {
@@ -128,6 +144,7 @@ void bind_stacks(py::module_& module) {
       });
   module.attr("objective_promise") = kObjectiveTolerance;
   module.attr("constraint_promise") = kConstraintTolerance;
+  module.def("by_rows", by_rows);
   module.def("rows_outside", rows_outside);
 }
 

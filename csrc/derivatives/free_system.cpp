@@ -10,6 +10,7 @@ namespace {
 
 constexpr Index kLargestOrder = 256;      // beyond which LAPACK is the faster
 constexpr Index kMostGathered = 1 << 21;  // entries of the rows
+constexpr double kFlatPool = 1e-12;       // the share of its diagonal that a downdate may leave
 constexpr double kMostProbing = 1e7;      // the work of a product for each free coordinate
 
 const DenseStorage::View* factors_of(const SystemBlock& block) {
@@ -21,7 +22,9 @@ const DenseStorage::View* factors_of(const SystemBlock& block) {
 
 void FreeSystem::list(const SystemBlock& block, const Indices& free) {
   const Curvature& W = block.W;
-  const bool is_listed = !block.matrix && !block.product && W.downdates.rows() == 0;
+  const bool is_listed =
+      !block.matrix && !block.product &&
+      (W.downdates.rows() == 0 || (!block.map && !pooling_ && (pooling_ = &block)));
   if (const DenseStorage::View* R = factors_of(block)) {
     const Factored& model = *block.matrix->as<Factored>();
     for (Index p = 0; p < length(free); ++p)
@@ -40,6 +43,44 @@ void FreeSystem::list(const SystemBlock& block, const Indices& free) {
     }
   } else {
     others_.push_back(&block);
+  }
+}
+
+void FreeSystem::list_pools() {
+  pools_.clear();
+  for (Index k = 0; pooling_ && k < pooling_->W.downdates.rows(); ++k) {
+    const Curvature& W = pooling_->W;
+    const double root = std::sqrt(W.weight_of(k) + W.damping_of(k));
+    W.downdates.along(k, [&](Index j, double s) {
+      if (slots_[j] >= 0) pools_.add(slots_[j], ratio(W.diagonal[j] * s, root));
+    });
+    pools_.end_row();
+  }
+}
+
+void FreeSystem::subtract_pool(Index k) {
+  pools_.along(k, [&](Index p, double u) {
+    pools_.along(k, [&](Index q, double v) { factor_[p * order_ + q] -= u * v; });
+  });
+}
+
+// With v = u over the root of the diagonal, (I - v v')^(-1/2) = I + q q'.
+void FreeSystem::invert_pool(Index k) {
+  const Out v = Out(pools_.value).subspan(pools_.start[k], pools_.row_length(k));
+  double squares = 0;
+  for (Index p = 0; p < length(v); ++p)
+    squares += square(v[p] *= diagonal_[pools_.column[pools_.start[k] + p]]);
+  const double factor =
+      std::sqrt(ratio(1 / std::sqrt(greater(1 - squares, kFlatPool)) - 1, squares));
+  for (double& entry : v) entry *= factor;
+}
+
+// Applies I + q q' for each pool, to a vector whose entries are `step` apart.
+void FreeSystem::turn(double* entries, Index step) const {
+  for (Index k = 0; k < pools_.rows(); ++k) {
+    double along = 0;
+    pools_.along(k, [&](Index p, double q) { along += q * entries[p * step]; });
+    pools_.along(k, [&](Index p, double q) { entries[p * step] += along * q; });
   }
 }
 
@@ -88,7 +129,8 @@ void FreeSystem::add_whole(const SystemBlock& block, const Indices& free) {
 bool FreeSystem::factor(std::span<const SystemBlock> blocks, const Indices& free, In shift,
                         In floor) {
   const Index count = length(free);
-  slots_.assign(shift.size(), -1), diagonal_.resize(count), rows_.clear(), others_.clear();
+  slots_.assign(shift.size(), -1), diagonal_.resize(count), rows_.clear(), others_.clear(),
+      pooling_ = nullptr;
   for (Index p = 0; p < count; ++p) slots_[free[p]] = p, diagonal_[p] = shift[free[p]];
   double probing = 0;
   for (const SystemBlock& block : blocks) {
@@ -98,9 +140,15 @@ bool FreeSystem::factor(std::span<const SystemBlock> blocks, const Indices& free
     if (!block->matrix || block->map || !dense_view(*block->matrix))
       probing += 2 * cost(block->map) + cost(block->matrix) + overhead(block->rows);
   }
+  list_pools();
   const Index m = length(rows_);
   Index flat = 0;
   for (Index p = 0; p < count; ++p) flat += diagonal_[p] < floor[free[p]];
+  for (Index k = 0; k < pools_.rows(); ++k) {
+    double left = 1;
+    pools_.along(k, [&](Index p, double u) { left -= u * u / diagonal_[p]; });
+    flat += left < kFlatPool;
+  }
   is_by_rows_ = others_.empty() && 2 * m < count && flat <= m;
   const Index size = is_by_rows_ ? m : count;
   if (size > kLargestOrder || m * count > kMostGathered ||
@@ -116,6 +164,8 @@ bool FreeSystem::factor(std::span<const SystemBlock> blocks, const Indices& free
   for (Index p = 0; p < order_; ++p)
     factor_[p * (order_ + 1)] = is_by_rows_ || p >= count ? 1 : diagonal_[p];
   for (const SystemBlock* block : others_) add_whole(*block, free);
+  for (Index k = 0; k < pools_.rows(); ++k) is_by_rows_ ? invert_pool(k) : subtract_pool(k);
+  for (Index r = 0; is_by_rows_ && r < m; ++r) turn(&entries_[r], order_);
   constexpr Index kAtOnce = 64;  // rows, which stay in the first cache
   for (Index first = 0; first * order_ < length(entries_); first += kAtOnce) {
     const double* rows = &entries_[first * order_];
@@ -132,13 +182,15 @@ void FreeSystem::solve(Out r) const {
   if (!is_by_rows_) return divide(r);
   const Dense B{entries_.data(), false, length(r), order_, order_};
   const Scratch multipliers(order_), taken(length(r));
-  each(length(r), [=, root = In(diagonal_)](Index p) { r[p] *= root[p]; });
-  fill(taken, 0);
+  const auto divide_by_root = [&] {
+    each(length(r), [=, root = In(diagonal_)](Index p) { r[p] *= root[p]; });
+  };
+  divide_by_root();
+  turn(r.data(), 1), fill(taken, 0);
   if (order_ > 0)
     multiply_transposed(B, r, multipliers), divide(multipliers), multiply(B, multipliers, taken);
-  each(length(r), [=, root = In(diagonal_), taken = taken.view()](Index p) {
-    r[p] = root[p] * (r[p] - taken[p]);
-  });
+  add_scaled(-1, taken, r), turn(r.data(), 1);
+  divide_by_root();
 }
 
 }  // namespace psplit

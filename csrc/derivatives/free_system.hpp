@@ -24,12 +24,20 @@ class FreeSystem {
   };
 
   void list(const SystemBlock& block, const Indices& free);
+  void list_pools();
+  void subtract_pool(Index k);
+  void invert_pool(Index k);
+  void turn(double* entries, Index step) const;
   void gather_rows(const Indices& free, Index across, Index along);
   void add_whole(const SystemBlock& block, const Indices& free);
 
   Indices slots_;
   std::vector<Row> rows_;
   std::vector<const SystemBlock*> others_;  // that are neither diagonal nor rows
+  // The one block on x that has downdates, and each as a vector over the free coordinates: first
+  // the u for which it takes away u u', and then the q of a root I + q q' of the inverse.
+  const SystemBlock* pooling_ = nullptr;
+  SparseRows pools_;
   Vec diagonal_, entries_, factor_;
   Index order_ = 0;
   bool is_by_rows_ = false;  // the factor is that of Woodbury's formula

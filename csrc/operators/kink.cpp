@@ -59,5 +59,24 @@ const bool kink_registered = Operators::add("kink", [](const Arguments& a) -> Op
   return std::make_shared<Kink>(a.param(0), a.param(1), a.param(2));
 });
 
+// The arguments are the center, the level tau and the weight.
+const bool pinball_registered = Operators::add("pinball", [](const Arguments& a) -> OperatorPtr {
+  const Param tau = a.param(1), weight = a.param(2);
+  require(tau.uniform() || weight.uniform() || tau.size() == weight.size(), "the lengths differ");
+  const Index n = std::max({tau.size(), weight.size(), Index{1}});
+  Vec left(n), right(n);
+  each(
+      n,
+      [l = Out(left), r = Out(right)](Index j, double t, double w) {
+        l[j] = -w * t, r[j] = w * (1 - t);
+      },
+      tau, weight);
+  const bool is_uniform = tau.uniform() && weight.uniform();
+  const auto kept = [=](Vec& slopes) {
+    return is_uniform ? Param(slopes[0]) : Param(std::move(slopes));
+  };
+  return std::make_shared<Kink>(a.param(0), kept(left), kept(right));
+});
+
 }  // namespace
 }  // namespace psplit

@@ -267,7 +267,9 @@ class MayVary(Stored):
                 f"{what} must be a number or a vector for each problem, "
                 f"not of shape {tuple(shape)}: reshape the array to two axes"
             )
-        rows = np.ascontiguousarray(loaded(value), np.float64).reshape(count, math.prod(shape))
+        rows = np.asarray(loaded(value), np.float64).reshape(count, math.prod(shape))
+        if not rows.flags.c_contiguous:
+            rows = _core.by_rows(rows, threads_for(rows.size))
         most = math.inf if infinite else _LARGEST
         self._irregular += (
             _core.rows_outside(rows, max(least, -most), most, threads_for(rows.size)),

@@ -53,7 +53,10 @@ class Quantile(Term):
             self._weights(weight),
         )
         self._refuse(level > 1, "Quantile: tau must be between 0 and 1")
-        self._define(Role.PROX, "kink", center, -w * level, w * (1 - level))
+        if self._varies:  # each problem's own thread then finds the slopes
+            self._define(Role.PROX, "pinball", center, level, w)
+        else:
+            self._define(Role.PROX, "kink", center, -w * level, w * (1 - level))
 
 
 class Power(Term):

@@ -59,6 +59,12 @@ def _filled(bound: Any, absent: float) -> Any:
     return absent if bound is None else bound
 
 
+def _are_signs(bounds: Any, absent: float) -> bool:
+    """The first problem of a stack mostly settles it."""
+    parts = (bounds[:1], bounds) if varies(bounds) else (bounds,)
+    return all(np.all((own == 0) | (own == absent)) for own in parts)
+
+
 class Box(Term):
     """The constraint `lower <= v <= upper`. Bounds may be infinite, or None for none."""
 
@@ -73,8 +79,8 @@ class Box(Term):
             role = _BOX_ROLES[True, low in (0, -math.inf) and high in (0, math.inf)]
         else:
             empty = (low > high) | (low == math.inf) | (high == -math.inf)
-            signs = ((low == 0) | (low == -math.inf)) & ((high == 0) | (high == math.inf))
-            role = _BOX_ROLES[is_uniform(low) and is_uniform(high), bool(np.all(signs))]
+            signs = _are_signs(low, -math.inf) and _are_signs(high, math.inf)
+            role = _BOX_ROLES[is_uniform(low) and is_uniform(high), signs]
         self._refuse(empty, "Box: lower is above upper, or a bound is infinite on the wrong side")
         self._define(role, "box", low, high)
 
