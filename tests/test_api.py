@@ -17,6 +17,8 @@ MODULES = (
     "psplit.plot",
     "psplit.inputs",
     "psplit.storage",
+    "psplit.torch",
+    "psplit.jax",
 )
 
 
@@ -51,6 +53,8 @@ def test_public_names_and_signatures(name):
         "psplit.cvxpy": "cvxpy",
         "psplit.estimators": "sklearn",
         "psplit.plot": "matplotlib",
+        "psplit.torch": "torch",
+        "psplit.jax": "jax",
     }.get(name):
         pytest.importorskip(extra)
     sections = (Path(__file__).parent / "api.txt").read_text().split("\n\n")

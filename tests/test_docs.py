@@ -13,17 +13,19 @@ from psplit._options import Options
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXTRAS = ("sklearn", "matplotlib", "dask", "Cython", "cvxpy")
+EXTRAS = ("sklearn", "matplotlib", "dask", "Cython", "cvxpy", "torch", "jax")
 
 PRINTED = {
     "backtest": "200 solved",
     "cython_operator": "prox is firmly nonexpansive",
     "deblurring": r"blurred: 2\d dB\nrestored: 3\d dB",
     "frontier": r"(\n +0\.\d+ +0\.\d+ +\d+){8}",
+    "learn_forecast": r"in training: (\S+), and then (?!\1)",
     "matrix_game": r"\[0.25 +0.5 +0.25\]",
     "overlapping_groups": "15 nonzeros, from 40 to 54",
     "robust_pca": r"rank: 3\nrelative error: 0.000",
     "sparse_groups": r"\[4, 31\]",
+    "tune_weights": r"largest weights: \[2, 3, 4\]",
 }
 
 

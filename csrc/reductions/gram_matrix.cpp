@@ -1,5 +1,6 @@
 // A tall smooth loss stands in as its quadratic model, whose matrix is a Gram matrix. For least
 // squares that is exact. Any other loss is modelled again at each answer: a proximal Newton method.
+#include "kernels/memo.hpp"
 #include "kernels/vector.hpp"
 #include "methods/plateau.hpp"
 #include "reductions/reductions.hpp"
@@ -184,7 +185,10 @@ class GramMatrix final : public Reduction {
     const Columns columns(n);
     Assembly assembly(blocks, columns);
     context_.work += gram_price(blocks, 0, columns, assembly);
-    loss.matrix = dense_map({{P->data(), false, n, n, n}, false}, P);
+    // A factor is kept for as long as its map is the same object.
+    loss.matrix = *Memo::recall(
+        "gram map", is_square(loss) ? kInf : 0, [&](MemoKey& key) { key.objects.push_back(P); },
+        [&] { return dense_map({{P->data(), false, n, n, n}, false}, P); });
     if (loss.rows.copies > 1) loss.matrix = repeat(loss.matrix, loss.rows.copies);
   }
 

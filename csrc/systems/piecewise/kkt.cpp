@@ -18,17 +18,6 @@ double power_of_two_below(double positive) {
   return std::bit_cast<double>(std::bit_cast<std::uint64_t>(positive) >> 52 << 52);
 }
 
-// A Gram matrix that is remembered comes back as a new map of the same entries.
-bool is_same(const MapPtr& first, const MapPtr& second) {
-  if (first == second || !first || !second) return first == second;
-  const auto *a = dense_view(*first), *b = dense_view(*second);
-  const auto parts = [](const DenseStorage::View* view) {
-    const Dense& M = view->matrix;
-    return std::tuple(M.data, M.single, M.rows, M.cols, M.stride, view->transposed);
-  };
-  return a && b && parts(a) == parts(b);
-}
-
 bool is_stored(const HessianTerm& part) {
   return !part.map && part.matrix && dense_view(*part.matrix);
 }
@@ -56,7 +45,7 @@ bool HessianTerm::update(const Term& term, Index size) {
   const MapPtr own = matrix_of(*term.op);
   const Scratch weights(own ? 0 : size);
   if (!own) curvature_bound(*term.op, weights);
-  if (is_same(map, term.map) && is_same(matrix, own) && factor == matrix_factor(*term.op) &&
+  if (map == term.map && matrix == own && factor == matrix_factor(*term.op) &&
       std::ranges::equal(diagonal, weights))
     return false;
   map = term.map, matrix = own, factor = matrix_factor(*term.op);

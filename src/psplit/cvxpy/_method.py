@@ -44,7 +44,7 @@ _REFUSED = ("requires_grad", "nlp")
 _POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
 _translations: weakref.WeakKeyDictionary[Any, Translation] = weakref.WeakKeyDictionary()
-_last_results: weakref.WeakKeyDictionary[Any, ps.Result] = weakref.WeakKeyDictionary()
+_workspaces: weakref.WeakKeyDictionary[Any, ps.Workspace] = weakref.WeakKeyDictionary()
 
 
 def _status_of(result: ps.Result) -> str:
@@ -242,23 +242,16 @@ def _solve_directly(
     options: dict[str, Any],
 ) -> float:
     total, unpack = _translate(problem, parts, store)
-    last = _last_results.pop(problem, None)
-    if (
-        warm_start is not None
-        and inputs.flag(warm_start, "warm_start")
-        and options.get("x0") is None
-        and last is not None
-        and last.x.size == _translations[problem].variables.n
-    ):
-        options["warm_start"] = last
+    if warm_start is None or not inputs.flag(warm_start, "warm_start"):
+        _workspaces.pop(problem, None)
+    workspace = _workspaces.setdefault(problem, ps.Workspace())
     warns = options.pop("warn", True)
-    result = ps.solve(total, warn=False, **options)
+    result = workspace.solve(total, warn=False, **options)
     value = unpack(result)
     tol = options.get("tol", _DEFAULT_TOL)
     if (steep := _translations[problem].steep) and result.success and _is_broken(steep, _ROW * tol):
         closer = ps.solve(total, warn=False, **(options | {"tol": tol * _CLOSER}))
         value = unpack(result := closer if closer.success else result)
-    _last_results[problem] = result
     if warns and problem.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
         warnings.warn(
             f"Solution may be inaccurate: {result.message}", ps.ConvergenceWarning, stacklevel=5
