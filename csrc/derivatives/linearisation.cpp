@@ -18,8 +18,11 @@ constexpr double kSparseShift = 1e3;   // times that, for a factor with no pivot
 constexpr double kInflation = 1 + 1e-6;
 constexpr double kWhollyHeld = 1 - 1e-10;
 
-constexpr int kMostRefinements = 40;
-constexpr double kSlowRefinement = 0.9;
+constexpr double kSlowRefinement = 0.2;  // of the last change
+constexpr double kRoundedChange = 1e-8;
+constexpr int kMostAccelerations = 2;
+constexpr Index kAccelerationSteps = 40, kMostKeptEntries = 20'000'000;
+constexpr double kAccelerationGain = 1e-7;
 constexpr double kNewtonAccuracy = 1e-6;
 
 // A factor is worth this many passes over the terms, or this much work.
@@ -207,6 +210,44 @@ void Linearisation::find_duals(In load, std::span<const In> shifts, In dx, bool 
   }
 }
 
+// Constraints that meet at a narrow angle leave a few modes that the rounds hardly reduce. A round
+// is an affine map of dx and the anchors, so GMRES finds its fixed point.
+void Linearisation::accelerate(In load, std::span<const In> shifts, Out dx,
+                               std::span<const Out> dy) {
+  const Index n = length(dx);
+  Index size = n;
+  for (const PerTerm& own : terms_) size += length(own.anchor);
+  const auto each_entry = [&](const auto& body) {
+    for (Index j = 0; j < n; ++j) body(j, dx[j], omega_ / std::sqrt(metric_[j]));
+    for (Index at = n; PerTerm& own : terms_) {
+      for (Index k = 0; k < length(own.anchor); ++k)
+        body(at++, own.anchor[k], std::sqrt(own.rows[k]));
+    }
+  };
+  const auto pack = [&](Out v) {
+    each_entry([=](Index at, double entry, double unit) { v[at] = entry * unit; });
+  };
+  const auto unpack = [&](In v) {
+    each_entry([=](Index at, double& entry, double unit) { entry = v[at] / unit; });
+  };
+  Vec r(n), zeros(n), start(size), step(size), correction(size);
+  const auto round = [&](In own_load, std::span<const In> own_shifts, Out reached) {
+    find_duals(own_load, own_shifts, dx, false, dy, r);
+    solve_free(r), add_scaled(1, r, dx);
+    find_duals(own_load, own_shifts, dx, true, dy, r);
+    pack(reached);
+  };
+  pack(start), round(load, shifts, step), add_scaled(-1, start, step);
+  const auto fall = [&](In error, Out out) {
+    poll_interrupt();
+    unpack(error), round(zeros, {}, out), scale(-1, out), add_scaled(1, error, out);
+  };
+  gmres(fall, Vec(size, 1.0), step, correction,
+        {std::min(kAccelerationSteps, kMostKeptEntries / size + 1), kAccelerationGain});
+  if (all_finite(correction)) add_scaled(1, correction, start);
+  unpack(start);
+}
+
 // Each round is a step of the method of multipliers. It leaves an error of about its own change
 // times the rate at which those fall.
 bool Linearisation::solve(In load, std::span<const In> shifts, bool transposed, Out dx,
@@ -227,18 +268,23 @@ bool Linearisation::solve(In load, std::span<const In> shifts, bool transposed, 
   if (!shifts.empty()) find_duals(load, shifts, dx, false, dy, r);
   const double least = dual_norm(load, metric_) / omega_;
   double last = 1;
-  for (int round = 0;; ++round) {
+  for (int round = 0, accelerations = 0;; ++round) {
     poll_interrupt();
     solve_free(r);
     add_scaled(1, r, dx);
     const double change =
         round == 0 ? 1 : ratio(primal_norm(r, metric_), least + primal_norm(dx, metric_));
+    const bool is_slow = round > 0 && change > kSlowRefinement * last;
     const bool is_last =
-        round > 0 && (!(square(change) > accuracy * last) || change > kSlowRefinement * last ||
-                      round == kMostRefinements);
+        round > 0 &&
+        (!(square(change) > accuracy * last) ||
+         (is_slow && (change < kRoundedChange || accelerations == kMostAccelerations)));
     find_duals(load, shifts, dx, !is_last, dy, r);
     if (is_last) break;
     last = change;
+    if (!is_slow) continue;
+    accelerate(load, shifts, dx, dy), ++accelerations, last = 1;
+    find_duals(load, shifts, dx, false, dy, r);
   }
   for (Index j = 0; j < n; ++j) {
     if (held_[j].term >= 0) dy[held_[j].term][held_[j].entry] += r[j];

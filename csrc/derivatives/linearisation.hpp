@@ -43,6 +43,7 @@ class Linearisation {
   void hold_coordinates(Index i);
   bool factor(bool transposed, double penalty);
   void solve_free(Out r);
+  void accelerate(In load, std::span<const In> shifts, Out dx, std::span<const Out> dy);
   void find_duals(In load, std::span<const In> shifts, In dx, bool moves_on,
                   std::span<const Out> dy, Out r);
 
