@@ -263,10 +263,10 @@ def test_a_wrong_answer_to_a_cvxpy_model_fails(fault, monkeypatch):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x[0] + 2)), [x >= 1])
     known = dcp_grading.reference(problem)
     assert dcp_grading.grade(problem, known) == "solved"
-    right = ps.solve
+    right = ps.Workspace.solve
 
-    def wrong(total, **options):
-        result = right(total, **options)
+    def wrong(workspace, total, **options):
+        result = right(workspace, total, **options)
         changes = {
             "value": {"x": result.x + 0.01},
             "row": {"x": np.array([1, 0.9])},
@@ -286,5 +286,5 @@ def test_a_wrong_answer_to_a_cvxpy_model_fails(fault, monkeypatch):
         )
         return types.SimpleNamespace(**{name: getattr(result, name) for name in names} | changes)
 
-    monkeypatch.setattr(ps, "solve", wrong)
+    monkeypatch.setattr(ps.Workspace, "solve", wrong)
     assert dcp_grading.grade(problem, known, warm_start=False).startswith("false")
