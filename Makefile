@@ -20,7 +20,7 @@ test: $(VENV)/.built $(VENV)/.extra-test
 TORCH ?= torch==2.13.0
 test-layers: $(VENV)/.built $(VENV)/.extra-test
 	$(BIN)/pip install -q "$(TORCH)" jax
-	$(BIN)/python -m pytest -k "layers or torch or jax or learn_forecast"
+	$(BIN)/python -m pytest -k "layers or torch or jax or learn_forecast or derivatives.md"
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
