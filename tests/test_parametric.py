@@ -134,10 +134,16 @@ def test_what_a_function_may_not_do():
         (lambda b: ps.SquaredError(np.asarray(b)), "not known yet"),
         (lambda b: ps.SquaredError(b) + ps.L1(ps.Each([1, 2])), "make none in the function"),
         (lambda b: [ps.Block(smooth=ps.SquaredError(b))], "not Blocks"),
+        (lambda b: ps.SquaredError(np.exp(b)), "may only be indexed"),
+        (lambda b: ps.SquaredError(A @ b), "may only be indexed"),
+        (lambda b: ps.SquaredError(b**2), "may only be indexed"),
+        (lambda b: ps.L1(b > 0), "may only be indexed"),
         (lambda b: None, "must be a sum of terms"),
     ]:
         with pytest.raises(TypeError, match=message):
             ps.Parametric(function).solve(B[0])
+    with pytest.raises(TypeError, match="unknown option 'cap'"):
+        ps.Parametric(capped).solve(B[0], cap=0.3)
     with pytest.raises(ValueError, match="cap has 2 problems, but mean has 6"):
         ps.Parametric(capped).solve(ps.Each(B), ps.Each([0.3, 0.4]))
 

@@ -83,7 +83,15 @@ class Argument(Each):
             "combined by + - * /, and given to a term where an Each may stand"
         )
 
-    __bool__ = __float__ = __index__ = __array__
+    __bool__ = __float__ = __index__ = __abs__ = __pow__ = __rpow__ = __rmatmul__ = __array__
+    __lt__ = __le__ = __gt__ = __ge__ = __array__
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **keywords: Any) -> Any:  # type: ignore[override]
+        for sign, (compute, _) in _OPERATIONS.items():
+            if ufunc is compute and method == "__call__" and not keywords:
+                is_first = operands[0] is self
+                return self._with(sign, operands[is_first], is_first)
+        return self.__array__()
 
     def _places(self) -> IndexArray:
         return np.arange(self.size).reshape(self.shape)

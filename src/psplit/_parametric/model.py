@@ -83,23 +83,25 @@ class Parametric:
         returns a `BatchResult`.
 
         Args:
-            arguments: one for each of the function's. They are copied.
+            arguments: one for each of the function's, by position. They are copied.
             x0: a starting point, in place of the last answer.
             warm_start: a result to start from, in place of the last.
         """
+        others = ["x0", "warm_start"]
+        if is_stack := any(isinstance(own, Each) for own in arguments):
+            executor, progress = options.pop("executor", None), options.pop("progress", False)
+            others += ["executor", "progress"]
+        chosen = read_options(options, others)
         call, template, workspace = self._prepare(arguments)
         filled = template.fill(call)
         result: Result | BatchResult
-        if call.stacked:
-            executor, progress = options.pop("executor", None), options.pop("progress", False)
-            chosen = read_options(options, ("x0", "warm_start", "executor", "progress"))
+        if is_stack:
             # An argument that the function does not use still counts the problems.
             stack = (
                 filled if filled.is_stack else filled + Each(np.zeros(call.count), call.problems)
             )
             result = solve_stack(stack, chosen, progress, executor, x0, warm_start)
         else:
-            chosen = read_options(options, ("x0", "warm_start"))
             result = workspace._solve(filled, chosen, x0, warm_start)
             warn_if_unsolved(result, chosen, stacklevel=2)
         vars(result)["_solution"] = self._function, Solution(template, call, filled, result, chosen)
