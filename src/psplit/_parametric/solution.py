@@ -21,9 +21,9 @@ from psplit._terms.problem import Problem
 
 
 def _answer_of(result: Result) -> Answers:
-    own = result._as_start()
-    owners, by_piece = own._duals_by_piece()
-    return Answers(own.x[None], [y[None] for y in own.duals], owners, [y[None] for y in by_piece])
+    owners, by_piece = result._duals_by_piece()
+    duals = [y[None] for y in result.duals]
+    return Answers(result.x[None], duals, owners, [y[None] for y in by_piece])
 
 
 class Solution:
