@@ -26,12 +26,10 @@ class Tape(NamedTuple):
 
     values: Values
     moves: list[Any]
-    wanted: Collection[int] | None = None  # the arguments whose gradients are, unless all
+    wanted: Collection[int] = ()  # the arguments whose gradients are asked for
 
     def wants(self, argument: Any) -> bool:
-        if not isinstance(argument, Argument):
-            return False
-        return self.wanted is None or not argument.uses.isdisjoint(self.wanted)
+        return isinstance(argument, Argument) and not argument.uses.isdisjoint(self.wanted)
 
     def change_of(self, argument: Any) -> Vector | None:
         return argument.push(self.values, self.moves) if isinstance(argument, Argument) else None
