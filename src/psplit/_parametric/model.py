@@ -109,9 +109,9 @@ class Parametric:
 
     def _prepare(self, arguments: Sequence[Any]) -> tuple[Call, Template, Workspace]:
         last = self._last
-        is_known = last is not None and len(last[0].names) == len(arguments)
-        names = last[0].names if last and is_known else names_of(self._function, len(arguments))
-        call = Call.read(names, arguments, last[0] if last and is_known else None)
+        before = last[0] if last and len(last[0].names) == len(arguments) else None
+        names = before.names if before else names_of(self._function, len(arguments))
+        call = Call.read(names, arguments, before)
         if last and call.is_like(last[0]):
             template, workspace = last[1:]
         else:

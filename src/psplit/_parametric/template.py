@@ -77,9 +77,7 @@ class Call:
                 continue
             # A matrix of float32 stays so, as it does in a term.
             kind = np.float32 if rows.dtype.char in "ef" and rows.ndim == 3 else np.float64
-            before = (
-                last.values[k] if last and not eaches and len(last.values) == len(given) else None
-            )
+            before = last.values[k] if last and not eaches else None
             is_same = (
                 type(before) is np.ndarray and before.dtype == kind and np.array_equal(before, rows)
             )
