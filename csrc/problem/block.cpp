@@ -35,12 +35,15 @@ Block::Block(const Problem& problem, const BlockSpec& block_spec, Context& conte
 }
 
 void Block::complete() {
+  if (!smooth.empty()) smooth.evaluate(x, b);
+  complete_from_b();
+}
+
+void Block::complete_from_b() {
   const auto subgradient = [t = In(t), x = In(x), y = Out(y), penalty = 1 / rho_used](
                                Index j, double e) { y[j] = (t[j] - x[j]) * penalty * e; };
   each(size, subgradient, inverse);
-  if (smooth.empty()) return;
-  smooth.evaluate(x, b);
-  add_scaled(1, b, y);
+  if (!b.empty()) add_scaled(1, b, y);
 }
 
 void Block::report(Point& point) const {

@@ -39,6 +39,7 @@ struct Block {
 
   // Completes x = J(t) to a point of the graph, at the price of one forward evaluation.
   void complete();
+  void complete_from_b();  // where b = B x already
 
   void report(Point& point) const;
 };

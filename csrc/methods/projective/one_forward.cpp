@@ -44,7 +44,7 @@ class FixedStep final : public StepRule {
   }
 };
 
-class BacktrackedStep final : public StepRule {
+class BacktrackedStep final : public ForwardStep {
  public:
   BacktrackedStep(const Block& block, double growth, double delta, double rho_max)
       : growth_(growth),
@@ -55,22 +55,30 @@ class BacktrackedStep final : public StepRule {
         x_(block.size),
         b_(block.size) {}
 
-  Separation advance(Block& block, In Gz) override {
-    const Before before = measure_before(block, Gz);
+  Request begin(Block& block, In Gz) override {
+    before_ = measure_before(block, Gz);
     block.x.swap(x_);
     block.b.swap(b_);
     block.rho = std::min(std::min(growth_, 1 + block.alpha * eta_) * block.rho, rho_max_);
-    for (int trial = 0; trial < kMostTrials; block.rho *= shortening(trial++, delta_)) {
-      aim(block, x_, b_, Gz);
-      block.resolve();
-      block.smooth.evaluate(block.x, block.b);
-      if (const auto accepted = test(block, Gz, before)) return *accepted;
-      poll_interrupt();
-    }
-    fail_backtracking(block);
+    trial_ = 0;
+    return attempt(block, Gz);
+  }
+
+  std::optional<Request> resume(Block& block, In Gz) override {
+    if (const auto accepted = test(block, Gz, before_))
+      return separation_ = *accepted, std::nullopt;
+    block.rho *= shortening(trial_++, delta_);
+    if (trial_ == kMostTrials) fail_backtracking(block);
+    return attempt(block, Gz);
   }
 
  private:
+  Request attempt(Block& block, In Gz) const {
+    aim(block, x_, b_, Gz);
+    block.resolve();
+    return {block.x, block.b};
+  }
+
   // Squared norms, but for phi = <G z - x, y - w>.
   struct Before {
     double phi, y_w, x_theta, z_theta, w_w, points, duals;
@@ -130,9 +138,19 @@ class BacktrackedStep final : public StepRule {
   double growth_, delta_, rho_max_, eta_ = 0;
   Vec theta_hat_, w_hat_;
   Vec x_, b_;  // of the last iteration
+  Before before_{};
+  int trial_ = 0;
 };
 
 }  // namespace
+
+Separation ForwardStep::advance(Block& block, In Gz) {
+  for (std::optional<Request> next = begin(block, Gz); next;) {
+    block.smooth.evaluate(next->at, next->b);
+    if ((next = resume(block, Gz))) poll_interrupt();
+  }
+  return separation_;
+}
 
 Separation measure_separation(const Block& block, In Gz) {
   const In x = block.x, y = block.y, w = block.w;
@@ -144,8 +162,8 @@ Separation measure_separation(const Block& block, In Gz) {
 
 std::unique_ptr<StepRule> fixed_step() { return std::make_unique<FixedStep>(); }
 
-std::unique_ptr<StepRule> backtracked_step(const Block& block, double growth, double delta,
-                                           double rho_max) {
+std::unique_ptr<ForwardStep> backtracked_step(const Block& block, double growth, double delta,
+                                              double rho_max) {
   return std::make_unique<BacktrackedStep>(block, growth, delta, rho_max);
 }
 

@@ -30,18 +30,37 @@ class StepRule {
   virtual Separation advance(Block& block, In Gz) = 0;
 };
 
+// A step that is cut at each evaluation of B, so that another machine can make them. G z and the
+// block's w must stay as they are until it ends.
+class ForwardStep : public StepRule {
+ public:
+  struct Request {
+    In at;
+    Out b;  // takes B there
+  };
+
+  Separation advance(Block& block, In Gz) final;
+
+  virtual Request begin(Block& block, In Gz) = 0;
+  // Empty once the block has its new (x, y).
+  virtual std::optional<Request> resume(Block& block, In Gz) = 0;
+
+ protected:
+  Separation separation_{};  // of that point
+};
+
 // The paper's map F with the block's own alpha and rho: a plain backward step if it has no B.
 // Needs b = B x.
 std::unique_ptr<StepRule> fixed_step();
 
 // Algorithm 2. Needs (x, y) on the graph, which becomes its (theta hat, w hat). Each first trial
 // is `growth` times the last step, or the bound of the algorithm if that is less.
-std::unique_ptr<StepRule> backtracked_step(const Block& block, double growth, double delta,
-                                           double rho_max);
+std::unique_ptr<ForwardStep> backtracked_step(const Block& block, double growth, double delta,
+                                              double rho_max);
 
 // Two forward steps with backtracking, for a B that is only Lipschitz.
-std::unique_ptr<StepRule> two_forward_steps(const Block& block, double growth, double delta,
-                                            double rho_max);
+std::unique_ptr<ForwardStep> two_forward_steps(const Block& block, double growth, double delta,
+                                               double rho_max);
 
 // No search makes more trials than this: at the default delta, the step has by then shrunk by 1e60.
 inline constexpr int kMostTrials = 400;

@@ -1,6 +1,5 @@
 // The two-forward-step update of Johnstone and Eckstein, "Projective Splitting with Forward
 // Steps": x = J(G z - rho (B G z - w)), accepted once the block's part of the cut is deep enough.
-#include "kernels/interrupt.hpp"
 #include "methods/projective/step_rule.hpp"
 
 namespace psplit {
@@ -12,31 +11,36 @@ constexpr double kDepth = 0.1;
 
 constexpr double kMostTurn = 4;  // (rho L)^2, beyond which a cut is too shallow
 
-class TwoForwardSteps final : public StepRule {
+class TwoForwardSteps final : public ForwardStep {
  public:
   TwoForwardSteps(const Block& block, double growth, double delta, double rho_max)
       : growth_(growth), delta_(delta), rho_max_(rho_max), at_z_(block.size) {}
 
-  Separation advance(Block& block, In Gz) override {
-    block.smooth.evaluate(Gz, at_z_);
+  Request begin(Block& block, In Gz) override {
     if (may_grow_) block.rho = std::min(growth_ * block.rho, rho_max_);
-    for (int trial = 0; trial < kMostTrials; block.rho *= shortening(trial++, delta_)) {
-      if (attempt(block, Gz) || !block.spec.backtrack) return measure_separation(block, Gz);
-      poll_interrupt();
+    trial_ = -1;
+    return {Gz, at_z_};
+  }
+
+  std::optional<Request> resume(Block& block, In Gz) override {
+    if (trial_ >= 0) {
+      block.complete_from_b();
+      if (test(block, Gz) || !block.spec.backtrack)
+        return separation_ = measure_separation(block, Gz), std::nullopt;
+      block.rho *= shortening(trial_, delta_);
     }
-    fail_backtracking(block);
+    if (++trial_ == kMostTrials) fail_backtracking(block);
+    const auto aim = [=, t = Out(block.t), at_z = In(at_z_), w = In(block.w), rho = block.rho](
+                         Index j, double d) { t[j] = Gz[j] - rho * d * (at_z[j] - w[j]); };
+    each(block.size, aim, block.metric);
+    block.resolve();
+    return Request{block.x, block.b};
   }
 
  private:
-  bool attempt(Block& block, In Gz) {
-    const In w = block.w, at_z = at_z_, x = block.x, b = block.b;
+  bool test(Block& block, In Gz) {
+    const In at_z = at_z_, x = block.x, b = block.b;
     const double rho = block.rho;
-    each(
-        block.size,
-        [=, t = Out(block.t)](Index j, double d) { t[j] = Gz[j] - rho * d * (at_z[j] - w[j]); },
-        block.metric);
-    block.resolve();
-    block.complete();
     const auto terms = [=](Index j, double d) {
       return std::array{square(x[j] - Gz[j]) / d, (x[j] - Gz[j]) * (b[j] - at_z[j]),
                         square(b[j] - at_z[j]) * d, square(x[j]) / d + square(rho * b[j]) * d};
@@ -55,12 +59,13 @@ class TwoForwardSteps final : public StepRule {
   double growth_, delta_, rho_max_;
   bool may_grow_ = false;
   Vec at_z_;
+  int trial_ = -1;  // until B G z is known
 };
 
 }  // namespace
 
-std::unique_ptr<StepRule> two_forward_steps(const Block& block, double growth, double delta,
-                                            double rho_max) {
+std::unique_ptr<ForwardStep> two_forward_steps(const Block& block, double growth, double delta,
+                                               double rho_max) {
   return std::make_unique<TwoForwardSteps>(block, growth, delta, rho_max);
 }
 
