@@ -204,3 +204,53 @@ def test_a_delta_near_one_reaches_a_short_step(method):
     result = ps.solve([block], method=method, delta=0.99)
     assert result.success
     assert result.x == pytest.approx([0.5, 1], abs=1e-3)
+
+
+def shards_of_a_fit():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((800, 20)) / 10
+    y = np.sign(X @ rng.standard_normal(20) + 0.3 * rng.logistic(size=800))
+    order = np.argsort(y)
+    losses = [ps.Logistic(y[rows]) @ X[rows] for rows in np.split(order, 8)]
+    return sum(losses) + ps.L1(1.0) + ps.Box(-1, 1) @ np.eye(20)[:5]
+
+
+@pytest.mark.parametrize("method", ["ps1f", "ps2f"])
+@pytest.mark.parametrize("select", ["greedy", "cyclic", "random"])
+def test_selected_blocks_reach_the_answer(method, select):
+    problem = shards_of_a_fit()
+    result = ps.solve(problem, method=method, select=select, blocks_per_iteration=2)
+    assert result.success
+    assert result.objective == pytest.approx(ps.solve(problem).objective, rel=1e-6)
+    assert result.plan.count("block ") == 10
+    assert "not used" not in result.plan
+
+
+@pytest.mark.parametrize("select", ["greedy", "cyclic", "random"])
+def test_only_the_selected_blocks_step_and_none_waits_for_ever(select):
+    stepped = []
+
+    def block(k):
+        def prox(t, rho):
+            stepped[-1].append(k)
+            return (t + rho * 10.0**k) / (1 + rho)
+
+        return ps.Block(ps.Prox(prox))
+
+    stepped.append([])
+    blocks = [*map(block, range(6)), ps.Block(ps.L1())]
+    options = {"select": select, "blocks_per_iteration": 2, "tol": 0, "max_iter": 60}
+    ps.solve(blocks, x0=[0.0], method="ps1f", callback=lambda _: stepped.append([]), **options)
+    turns = stepped[1:59]
+    assert {len(turn) for turn in turns} == {2}
+    for first in range(len(turns) - 12):
+        assert {k for turn in turns[first : first + 12] for k in turn} == set(range(6))
+    assert (turns[:3] * 3 == turns[:9]) == (select == "cyclic")
+
+
+def test_selection_is_checked_and_auto_says_that_it_has_none():
+    with pytest.raises(ValueError, match="did you mean 'greedy'"):
+        ps.solve(shards_of_a_fit(), method="ps1f", select="gredy")
+    with pytest.raises(ValueError, match="blocks_per_iteration must be at least 1"):
+        ps.solve(shards_of_a_fit(), method="ps1f", blocks_per_iteration=0)
+    assert "options not used: select" in ps.solve(shards_of_a_fit(), select="greedy").plan

@@ -18,8 +18,12 @@ std::vector<Outline> to_outlines(const py::sequence& pieces) {
   return outlines;
 }
 
-py::tuple lay_out_pieces(const py::sequence& pieces, Index n, bool fusing, bool by_kind) {
-  Arrangement found = lay_out(to_outlines(pieces), n, fusing, by_kind);
+py::tuple lay_out_pieces(const py::sequence& pieces, Index n, bool fusing, bool by_kind,
+                         bool selecting) {
+  Arrangement found = lay_out(to_outlines(pieces), n, fusing,
+                              selecting ? Apart::mapped
+                              : by_kind ? Apart::two_steps
+                                        : Apart::none);
   return py::make_tuple(LayoutHandle{std::make_shared<Layout>(std::move(found.layout))},
                         to_list(found.unfused));
 }

@@ -35,6 +35,10 @@ Settings to_settings(const py::object& options, int threads) {
                     .delta = py::cast<double>(options.attr("delta")),
                     .rho_max = number_or_nan(options.attr("rho_max")),
                     .relaxation = number_or_nan(options.attr("relaxation"))};
+  if (const py::object rule = options.attr("select"); !rule.is_none())
+    settings.select = py::cast<std::string>(rule);
+  if (const py::object count = options.attr("blocks_per_iteration"); !count.is_none())
+    settings.blocks_per_iteration = py::cast<Index>(count);
   for (const py::handle part : options.attr("disable"))
     settings.disable.insert(py::cast<std::string>(part));
   return settings;

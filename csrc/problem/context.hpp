@@ -37,6 +37,8 @@ struct Settings {
   bool history;
   double gamma;  // NaN leaves it to the method
   double delta, rho_max, relaxation;
+  std::string select;          // empty if no rule was given
+  Index blocks_per_iteration;  // zero if it was not given
   std::set<std::string, std::less<>> disable;
 
   bool uses(std::string_view part) const { return !disable.contains(part); }

@@ -89,7 +89,7 @@ Recipe fuse(Outlines terms, const Indices& candidates, Index n) {
   });
 }
 
-Arrangement lay_out(Outlines terms, Index n, bool fusing, bool by_kind) {
+Arrangement lay_out(Outlines terms, Index n, bool fusing, Apart kind) {
   Indices forward, backward;
   for (Index i = 0; i < length(terms); ++i)
     (terms[i].role & Role::kForward ? forward : backward).push_back(i);
@@ -105,9 +105,12 @@ Arrangement lay_out(Outlines terms, Index n, bool fusing, bool by_kind) {
                              .backtrack = true});
   };
 
-  const Indices apart =
-      those(forward, [&](Index i) { return by_kind && terms[i].role & Role::kTwoSteps; });
-  for (const Index i : apart.size() < forward.size() ? apart : Indices()) place({}, {i});
+  const Indices apart = those(forward, [&](Index i) {
+    return kind == Apart::mapped ? terms[i].is_mapped
+                                 : kind == Apart::two_steps && terms[i].role & Role::kTwoSteps;
+  });
+  const bool is_split = kind == Apart::mapped || apart.size() < forward.size();
+  for (const Index i : is_split ? apart : Indices()) place({}, {i});
   const Recipe last = last_prox(terms, backward, n, fusing);
   for_each_term(last, [&](Index i) { is_placed[i] = true; });
   const auto is_mapped = [&](Index i) {
@@ -128,7 +131,8 @@ void lay_out(Problem& problem, bool fusing) {
   std::vector<Outline> outlines;
   for (const Term& term : problem.terms)
     outlines.push_back({term.role, term.map != nullptr, selection_of(term.map)});
-  problem.layout = std::make_shared<Layout>(lay_out(outlines, problem.n, fusing, true).layout);
+  problem.layout =
+      std::make_shared<Layout>(lay_out(outlines, problem.n, fusing, Apart::two_steps).layout);
 }
 
 }  // namespace psplit

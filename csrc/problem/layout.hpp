@@ -21,9 +21,10 @@ struct Arrangement {
   Indices unfused;  // the terms that are to take their other form
 };
 
-// Forward steps go in the last block. With `by_kind`, operators that need two of them get blocks of
-// their own, unless there are no others.
-Arrangement lay_out(std::span<const Outline> terms, Index n, bool fusing, bool by_kind);
+// Forward steps go in the last block, but for those that get blocks of their own: operators that
+// need two of them, unless there are no others; or those behind maps, so that they can be selected.
+enum class Apart { none, two_steps, mapped };
+Arrangement lay_out(std::span<const Outline> terms, Index n, bool fusing, Apart kind);
 
 // For terms that the solver has made itself.
 void lay_out(Problem& problem, bool fusing);

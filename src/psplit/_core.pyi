@@ -38,7 +38,7 @@ class Layout:
     def blocks(self) -> list[tuple[list[int], list[int], bool]]: ...  # backward, forward, mapped
 
 def lay_out(
-    pieces: Sequence[Any], n: int, fusing: bool, by_kind: bool, /
+    pieces: Sequence[Any], n: int, fusing: bool, by_kind: bool, selecting: bool, /
 ) -> tuple[Layout, list[int]]: ...
 def joint_prox(pieces: Sequence[Any], first: int, n: int, /) -> Recipe | None: ...
 

@@ -12,6 +12,7 @@ from psplit._inputs import arrays
 from psplit._threads import default_threads
 
 METHODS = ("auto", "ps1f", "ps2f", "ada3op", "cp-bt", "tseng-pd", "frb-pd")
+SELECTIONS = ("greedy", "cyclic", "random")
 PARTS = (
     "presolve",
     "fusion",
@@ -57,6 +58,9 @@ class Options:
     delta: the factor by which backtracking shortens a step.
     rho_max: the cap on backtracked steps. By default, a million times the first.
     relaxation: the over-relaxation of the projection, in (0, 2).
+    select: which blocks step in an iteration of projective splitting: "greedy", "cyclic" or
+        "random". By default all do.
+    blocks_per_iteration: how many are selected, beside the last. By default, a quarter.
     disable: parts of "auto" to switch off.
     warn: whether a solve that ends unsolved warns.
     """
@@ -73,6 +77,8 @@ class Options:
     delta: float = _option(0.7, arrays.positive, below=1)
     rho_max: float | None = _option(None, arrays.positive)
     relaxation: float | None = _option(None, arrays.positive, below=2)
+    select: str | None = _option(None, arrays.choice, known=SELECTIONS)
+    blocks_per_iteration: int | None = _option(None, arrays.count, least=1)
     disable: Collection[str] = _option((), _parts)
     warn: bool = _option(True, arrays.flag)
 
@@ -80,8 +86,12 @@ class Options:
         """Return those that were given of the options that only some iterations read."""
         if self is _DEFAULTS:
             return ()
-        names = ("gamma", "delta", "rho_max", "relaxation")
+        names = ("gamma", "delta", "rho_max", "relaxation", "select", "blocks_per_iteration")
         return (self.method, *(n for n in names if getattr(self, n) != getattr(_DEFAULTS, n)))
+
+    def selects(self) -> bool:
+        """Return whether a published method is to step in only some blocks at a time."""
+        return self.method in ("ps1f", "ps2f") and bool(self.select or self.blocks_per_iteration)
 
     def team(self) -> int:
         return min(self.threads or default_threads(), _MOST_THREADS)

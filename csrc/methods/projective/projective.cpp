@@ -1,5 +1,6 @@
 #include "methods/projective/projective.hpp"
 
+#include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 
 namespace psplit {
@@ -16,6 +17,7 @@ Projective::Projective(const Problem& problem, const Start& start, Context& cont
       z_(length(start.state.z) == problem.n ? start.state.z : start.x),
       gamma_(given_or(context.settings.gamma, 1)),
       relaxation_(given_or(context.settings.relaxation, 1)),
+      selection_(context.settings, length(blocks_) - 1),
       problem_(problem),
       shares_(blocks_.size()),
       v_(problem.n) {
@@ -50,10 +52,25 @@ void Projective::ready(Indices followers) {
 
 // Algorithm 1, lines 3 to 9.
 Progress Projective::step(double) {
+  if (std::exchange(has_points_, true) && !selection_.takes_all()) select_blocks();
   leaders_.run([&](Index i) { advance_block(i); });
   follow_leaders();
   followers_.run([&](Index i) { advance_block(i); });
+  return project();
+}
 
+// The others keep their points. The cut is valid whatever these are, and one that is too stale to
+// separate moves nothing.
+void Projective::select_blocks() {
+  mapped_.run([&](Index i) { measure_block(i); });
+  const Scratch phi(length(blocks_) - 1);
+  for (Index i = 0; i < length(phi); ++i) phi[i] = shares_[i].phi;
+  for (const Index i : selection_.choose(phi)) shares_[i].rests = false;
+  for (Index i = 0; i < length(phi); ++i) context_.work -= shares_[i].rests ? blocks_[i].cost() : 0;
+}
+
+// Algorithm 3.
+Progress Projective::project() {
   find_gaps();
   const double v = gather_v();
   Share total;
@@ -76,7 +93,13 @@ Progress Projective::step(double) {
           .exact = pi == 0};
 }
 
+void Projective::measure_block(Index i) {
+  const auto [phi, x_size, y_size] = measure_separation(blocks_[i], image_of_z(i));
+  shares_[i] = {phi, 0, x_size, y_size, true};
+}
+
 void Projective::advance_block(Index i) {
+  if (shares_[i].rests) return;
   const auto [phi, x_size, y_size] = rules_[i]->advance(blocks_[i], image_of_z(i));
   shares_[i] = {phi, 0, x_size, y_size};
 }

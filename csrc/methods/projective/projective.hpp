@@ -2,6 +2,7 @@
 #pragma once
 
 #include "methods/method.hpp"
+#include "methods/projective/selection.hpp"
 #include "methods/projective/step_rule.hpp"
 
 namespace psplit {
@@ -27,15 +28,20 @@ class Projective : public Method {
   std::vector<std::unique_ptr<StepRule>> rules_;
   Vec z_;
   double gamma_, relaxation_;
+  BlockSelection selection_;
 
  private:
   // A block's share of the sums of Algorithm 3. The sizes make the residuals relative.
   struct alignas(64) Share {
     double phi = 0, u = 0, x_size = 0, y_size = 0;
+    bool rests = false;  // it keeps its point in this iteration
   };
 
+  void select_blocks();
+  void measure_block(Index i);
   void advance_block(Index i);
   void follow_leaders();
+  Progress project();
   void find_gaps();
   double gather_v();
   void move(double tau);
@@ -50,6 +56,7 @@ class Projective : public Method {
   Indices follower_list_;
   BlockLoop leaders_, followers_, mapped_;
   double cost_ = 0;
+  bool has_points_ = false;  // every block has one on its graph
 };
 
 // The paper's method with the parameters as given, and one or two forward steps.

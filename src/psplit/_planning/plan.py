@@ -52,7 +52,7 @@ def _merge_terms(terms: Sequence[Term], n: int) -> tuple[list[Piece], Form] | No
     if not merges:
         return None
     flat = [piece for pieces in expansions for piece in pieces] + merged
-    return flat, Form(terms, expansions, *_core.lay_out(flat, n, True, True), merges)
+    return flat, Form(terms, expansions, *_core.lay_out(flat, n, True, True, False), merges)
 
 
 def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
@@ -60,7 +60,7 @@ def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list
     fusing = auto and "fusion" not in options.disable
     if fusing and len(terms) >= MANY and (found := _merge_terms(terms, n)):
         return found
-    key: list[Any] = [auto, fusing]
+    key: list[Any] = [auto, fusing, options.selects()]
     flat: list[Piece] = []
     expansions = []
     lasting = len(terms) <= _LONGEST_REMEMBERED
@@ -77,7 +77,7 @@ def _expand_terms(terms: Sequence[Term], n: int, options: Options) -> tuple[list
         return found
     form = _forms.get(tuple(key)) if lasting else None
     if form is None:
-        form = Form(terms, expansions, *_core.lay_out(flat, n, fusing, auto))
+        form = Form(terms, expansions, *_core.lay_out(flat, n, fusing, auto, options.selects()))
         if lasting:
             if len(_forms) >= _MOST_FORMS:
                 _forms.clear()
@@ -92,7 +92,13 @@ class Memory:
         self._last: tuple[Any, Sequence[Term], list[Piece], Form] | None = None
 
     def expand(self, terms: Sequence[Term], n: int, options: Options) -> tuple[list[Piece], Form]:
-        key = n, len(terms), options.method == "auto", "fusion" in options.disable
+        key = (
+            n,
+            len(terms),
+            options.method == "auto",
+            "fusion" in options.disable,
+            options.selects(),
+        )
         last, found = self._last, None
         if last and last[0] == key:
             found = self._renewed(terms, *last[1:], n, key[2] and not key[3])

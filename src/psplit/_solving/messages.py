@@ -55,8 +55,8 @@ def describe(
 
 # The options that each published method, and each iteration of "auto", reads.
 _READ = {
-    "ps1f": "gamma delta rho_max relaxation",
-    "ps2f": "gamma delta rho_max relaxation",
+    "ps1f": "gamma delta rho_max relaxation select blocks_per_iteration",
+    "ps2f": "gamma delta rho_max relaxation select blocks_per_iteration",
     "ada3op": "delta rho_max",
     "cp-bt": "gamma delta rho_max",
     "tseng-pd": "gamma delta rho_max",
