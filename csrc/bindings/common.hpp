@@ -137,6 +137,7 @@ void bind_operators(py::module_& module);
 void bind_layouts(py::module_& module);
 void bind_solver(py::module_& module);
 void bind_stacks(py::module_& module);
+void bind_shards(py::module_& module);
 void bind_derivatives(py::module_& module);
 void bind_scripted(py::module_& module);
 

@@ -81,6 +81,7 @@ PYBIND11_MODULE(_core, module) {
   bind_layouts(module);
   bind_solver(module);
   bind_stacks(module);
+  bind_shards(module);
   bind_derivatives(module);
   bind_scripted(module);
   module.def("census", take_census);

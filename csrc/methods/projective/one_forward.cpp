@@ -8,6 +8,9 @@ namespace {
 // Negative curvature within this share of the greatest curvature is put down to rounding.
 constexpr double kConcavitySlack = 1e-4;
 
+// The factors by which a damped step may change from one trial to the next.
+constexpr double kMostLengthening = 3, kMostShortening = 0.1;
+
 // t = (1 - alpha) x + alpha G z - rho (b - w).
 void aim(Block& block, In x, In b, In Gz) {
   const Out t = block.t;
@@ -44,22 +47,22 @@ class FixedStep final : public StepRule {
   }
 };
 
-class BacktrackedStep final : public ForwardStep {
+class BacktrackedStep : public ForwardStep {
  public:
   BacktrackedStep(const Block& block, double growth, double delta, double rho_max)
       : growth_(growth),
         delta_(delta),
         rho_max_(rho_max),
+        x_(block.x),
+        b_(block.b),
         theta_hat_(block.x),
-        w_hat_(block.y),
-        x_(block.size),
-        b_(block.size) {}
+        w_hat_(block.y) {}
 
   Request begin(Block& block, In Gz) override {
     before_ = measure_before(block, Gz);
+    lengthen(block);
     block.x.swap(x_);
     block.b.swap(b_);
-    block.rho = std::min(std::min(growth_, 1 + block.alpha * eta_) * block.rho, rho_max_);
     trial_ = 0;
     return attempt(block, Gz);
   }
@@ -67,10 +70,20 @@ class BacktrackedStep final : public ForwardStep {
   std::optional<Request> resume(Block& block, In Gz) override {
     if (const auto accepted = test(block, Gz, before_))
       return separation_ = *accepted, std::nullopt;
-    block.rho *= shortening(trial_++, delta_);
+    shorten(block, shortening(trial_++, delta_));
     if (trial_ == kMostTrials) fail_backtracking(block);
     return attempt(block, Gz);
   }
+
+ protected:
+  // Before the first trial, and after one that has failed.
+  virtual void lengthen(Block& block) const {
+    block.rho = std::min(std::min(growth_, 1 + block.alpha * eta_) * block.rho, rho_max_);
+  }
+  virtual void shorten(Block& block, double factor) const { block.rho *= factor; }
+
+  double growth_, delta_, rho_max_;
+  Vec x_, b_;  // of the last iteration
 
  private:
   Request attempt(Block& block, In Gz) const {
@@ -135,11 +148,37 @@ class BacktrackedStep final : public ForwardStep {
     return Separation{phi, xx, yy};
   }
 
-  double growth_, delta_, rho_max_, eta_ = 0;
+  double eta_ = 0;
   Vec theta_hat_, w_hat_;
-  Vec x_, b_;  // of the last iteration
   Before before_{};
   int trial_ = 0;
+};
+
+class DampedStep final : public BacktrackedStep {
+ public:
+  using BacktrackedStep::BacktrackedStep;
+
+ private:
+  void lengthen(Block& block) const override {
+    set(block, std::min({growth_ * block.rho, rho_max_, fitting_step(block)}));
+  }
+
+  // A trial is a pass over the data, so a failure must not take many.
+  void shorten(Block& block, double factor) const override {
+    set(block, clip(fitting_step(block), kMostShortening * block.rho, factor * block.rho));
+  }
+
+  static void set(Block& block, double step) { block.alpha = block.rho = step; }
+
+  // 1 / (1 + L), for the L of the last trial. Zero after an overflow.
+  double fitting_step(const Block& block) const {
+    const In x = block.x, b = block.b, x_old = x_, b_old = b_;
+    const auto terms = [=](Index j, double d) {
+      return std::array{(x[j] - x_old[j]) * (b[j] - b_old[j]), square(b[j] - b_old[j]) * d};
+    };
+    const auto [curving, turned] = sum(block.size, terms, block.metric);
+    return !std::isfinite(turned) ? 0 : curving > 0 ? curving / (curving + turned) : 1;
+  }
 };
 
 }  // namespace
@@ -165,6 +204,11 @@ std::unique_ptr<StepRule> fixed_step() { return std::make_unique<FixedStep>(); }
 std::unique_ptr<ForwardStep> backtracked_step(const Block& block, double growth, double delta,
                                               double rho_max) {
   return std::make_unique<BacktrackedStep>(block, growth, delta, rho_max);
+}
+
+std::unique_ptr<ForwardStep> damped_step(const Block& block, double delta, double rho_max) {
+  return std::make_unique<DampedStep>(block, kMostLengthening, delta,
+                                      std::min(rho_max, kLongestDampedStep));
 }
 
 void fail_backtracking(const Block& block) {

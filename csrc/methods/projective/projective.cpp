@@ -73,11 +73,7 @@ void Projective::select_blocks() {
 Progress Projective::project() {
   find_gaps();
   const double v = gather_v();
-  Share total;
-  for (const Share& share : shares_) {
-    total = {total.phi + share.phi, total.u + share.u, std::max(total.x_size, share.x_size),
-             std::max(total.y_size, share.y_size)};
-  }
+  const Share total = this->total();
   const double pi = total.u + v / gamma_;
   if (pi == 0) {
     take_solution();
@@ -91,6 +87,15 @@ Progress Projective::project() {
   return {.primal = std::sqrt(ratio(total.u, total.x_size + total.u)),
           .dual = std::sqrt(ratio(v, y_size + v)),
           .exact = pi == 0};
+}
+
+Projective::Share Projective::total() const {
+  Share total;
+  for (const Share& share : shares_) {
+    total = {total.phi + share.phi, total.u + share.u, std::max(total.x_size, share.x_size),
+             std::max(total.y_size, share.y_size)};
+  }
+  return total;
 }
 
 void Projective::measure_block(Index i) {

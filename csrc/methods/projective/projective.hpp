@@ -21,6 +21,14 @@ class Projective : public Method {
   Projective(const Problem& problem, const Start& start, Context& context);
   void ready(Indices followers);
 
+  // A block's share of the sums of Algorithm 3. The sizes make the residuals relative.
+  struct alignas(64) Share {
+    double phi = 0, u = 0, x_size = 0, y_size = 0;
+    bool rests = false;  // it keeps its point in this iteration
+  };
+
+  Share total() const;  // of the last iteration
+
   In image_of_z(Index i) { return image(blocks_[i].G, z_, buffers_[i]); }
 
   Context& context_;
@@ -31,12 +39,6 @@ class Projective : public Method {
   BlockSelection selection_;
 
  private:
-  // A block's share of the sums of Algorithm 3. The sizes make the residuals relative.
-  struct alignas(64) Share {
-    double phi = 0, u = 0, x_size = 0, y_size = 0;
-    bool rests = false;  // it keeps its point in this iteration
-  };
-
   void select_blocks();
   void measure_block(Index i);
   void advance_block(Index i);

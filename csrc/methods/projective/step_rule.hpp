@@ -58,6 +58,11 @@ std::unique_ptr<StepRule> fixed_step();
 std::unique_ptr<ForwardStep> backtracked_step(const Block& block, double growth, double delta,
                                               double rho_max);
 
+// Algorithm 2 with alpha = rho, for a metric near the curvature. Its fixed point is the backward
+// step of length one, however short it is, and the curvature that it meets sets its length.
+inline constexpr double kLongestDampedStep = 0.5;  // exact where the metric is the curvature
+std::unique_ptr<ForwardStep> damped_step(const Block& block, double delta, double rho_max);
+
 // Two forward steps with backtracking, for a B that is only Lipschitz.
 std::unique_ptr<ForwardStep> two_forward_steps(const Block& block, double growth, double delta,
                                                double rho_max);
