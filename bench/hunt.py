@@ -6,6 +6,7 @@ planted: built backwards from their optimality conditions, in any units and cond
 raw: regressions on raw columns, held to the same fit on tidy ones.
 tall: piecewise linear losses on ties, dummies and rare classes, held to HiGHS.
 slacks: flat models with slacks, epigraphs and repeats for presolve to find, held to Clarabel.
+sharded: fits of every kind, and some of those above, with their rows cut into Dask's chunks.
 stacks: 40 small QPs for each seed, many of them degenerate or with no solution.
 accounts: 6 portfolios for each seed, with lots, limits and impact, in any units.
 cvxpy: models over all of CVXPY's atoms, and again after their parameters have moved.
@@ -42,6 +43,7 @@ from tests import (
     random_stacks,
     raw_regressions,
     rewritings,
+    sharded_fits,
     slack_models,
     tall_data,
 )
@@ -53,6 +55,7 @@ FAMILIES = (
     "raw",
     "tall",
     "slacks",
+    "sharded",
     "stacks",
     "accounts",
     "cvxpy",
@@ -62,6 +65,7 @@ _KNOWN = {
     "raw": raw_regressions.RawRegression,
     "tall": tall_data.TallFit,
     "slacks": slack_models.SlackModel,
+    "sharded": sharded_fits.ShardedFit,
 }
 _STACKED = {"stacks": random_stacks.RandomStack, "accounts": random_accounts.RandomAccounts}
 _CUT_SHORT = 4  # one seed in this many is also solved with few iterations, for its bound

@@ -38,7 +38,17 @@ CORE = [
         "_options",
         "_maps",
     ),
-    *("linops", "_terms", "_planning", "_solving", "_batch", "_parametric", "torch", "jax"),
+    *(
+        "linops",
+        "_terms",
+        "_planning",
+        "_solving",
+        "_cluster",
+        "_batch",
+        "_parametric",
+        "torch",
+        "jax",
+    ),
 ]
 APPLICATIONS = ["portfolio", "estimators", "cvxpy", "plot"]
 PYTHON_LAYERS = [*CORE, "psplit", *APPLICATIONS, "__main__"]  # "psplit" is its __init__.py

@@ -80,7 +80,8 @@ struct RowsHandle {
 
 RowsHandle make_rows(const OperatorHandle& handle, Index size) {
   const Operator& op = *only(handle);
-  require(size > 0 && op.accepts(size) && op.traits().separable && op.as<Conjugable>(),
+  require(size > 0 && op.accepts(size) && op.traits().separable && op.traits().diagonal_steps &&
+              op.as<Conjugable>(),
           "this is no separable term of that length");
   return {handle.shared, size};
 }
@@ -93,20 +94,15 @@ Array curvature(const RowsHandle& rows, const Array& v) {
   });
 }
 
-// The prox at t, and the curvature of the Moreau envelope there.
-py::tuple envelope(const RowsHandle& rows, const Array& t, double step) {
-  const Operator& op = *rows.op;
-  require(is_second_order(op), "the curvature of this term is not known");
-  const Array x = rows.mapped(t, [&](In in, Out out) { op.prox(in, {step}, out); });
-  const Array curved = rows.mapped(t, [&, p = view(x)](In in, Out out) {
-    Curvature W{Vec(in.size())};
-    const bool is_smooth = op.traits().has_gradient;
-    is_smooth ? hessian(op, p, W) : op.as<ProxJacobian>()->envelope_hessian(in, {step}, p, W);
-    each(length(in), [=, h = In(W.diagonal), damping = is_smooth ? step : 0](Index j) {
-      out[j] = h[j] / (1 + damping * h[j]);
-    });
-  });
-  return py::make_tuple(x, curved);
+Array greatest_curvature(const RowsHandle& rows) {
+  Array result(rows.size);
+  if (!curvature_bound(*rows.op, mutable_view(result))) fill(mutable_view(result), 0);
+  return result;
+}
+
+Array prox_by_rows(const RowsHandle& rows, const Array& t, const Array& steps) {
+  const Param metric(Borrowed{sized(steps, rows.size)});
+  return rows.mapped(t, [&](In in, Out out) { rows.op->prox(in, {1, metric}, out); });
 }
 
 py::dict traits(const RowsHandle& rows) {
@@ -122,7 +118,8 @@ void bind_rows(py::module_& module) {
       .def(py::init(&make_rows))
       .def("traits", traits)
       .def("curvature", curvature)
-      .def("envelope", envelope)
+      .def("greatest_curvature", greatest_curvature)
+      .def("prox", prox_by_rows)
       .def("nearest",
            [](const RowsHandle& rows, const Array& v) {
              return rows.mapped(v, [&](In in, Out out) { project_domain(*rows.op, in, out); });

@@ -6,12 +6,14 @@ import types as _types
 from psplit import _storage, linops
 from psplit._batch.result import BatchResult
 from psplit._batch.solve import solve_batch, solve_iter, solve_path
+from psplit._cluster.solve import solve_in_place as _solve_in_place
 from psplit._inputs.each import Each
 from psplit._parametric.model import Parametric
 from psplit._planning.blocks import Block
 from psplit._solving.observer import Info
 from psplit._solving.qp import QPResult, solve_qp
 from psplit._solving.result import History, Result, State
+from psplit._solving.solve import Elsewhere as _Elsewhere
 from psplit._solving.solve import solve
 from psplit._solving.solve import solve_prox as _solve_prox
 from psplit._solving.status import ConvergenceWarning, Status
@@ -124,7 +126,7 @@ __all__ = [
     "solve_qp",
 ]
 
-Term._solve_prox = _solve_prox
+Term._solve_prox, _Elsewhere.solve = _solve_prox, _solve_in_place
 _storage.alias_former_modules()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import mmap
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+_MOST_GATHERED, _MOST_GATHERED_ROWS = 1 << 19, 1 << 10
+
 
 def is_stored_elsewhere(array: Any) -> bool:
     if isinstance(array, np.ndarray):
@@ -17,6 +20,18 @@ def is_stored_elsewhere(array: Any) -> bool:
     sliceable = hasattr(array, "shape") and hasattr(array, "__getitem__")
     has_dtype = isinstance(getattr(array, "dtype", None), np.dtype)
     return sliceable and has_dtype and not (hasattr(array, "iloc") or scipy.sparse.issparse(array))
+
+
+def is_large_dask_array(array: Any) -> bool:
+    """Return whether it is worth leaving where it is. A length that is unknown counts as large."""
+    if not (hasattr(array, "dask") and hasattr(array, "numblocks") and array.ndim):
+        return False
+    return not (array.size <= _MOST_GATHERED or array.shape[0] <= _MOST_GATHERED_ROWS)
+
+
+def with_known_shape(array: Any) -> Any:
+    """Return a Dask array whose chunks have known sizes, which may take a pass over it."""
+    return array.copy().compute_chunk_sizes() if math.isnan(array.size) else array
 
 
 def read(array: Any) -> NDArray[Any]:

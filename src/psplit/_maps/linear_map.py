@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +13,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from psplit import _core
-from psplit._inputs import arrays
+from psplit._inputs import arrays, deferred
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._inputs.each import (
     MayVary,
@@ -25,7 +27,7 @@ from psplit._inputs.each import (
 )
 from psplit._inputs.labels import Labels, index_of, is_default, vector_index
 from psplit._maps.adjoint_check import is_adjoint
-from psplit._maps.borrowing import borrow_dense, borrow_each, borrow_sparse
+from psplit._maps.borrowing import borrow_dense, borrow_each, borrow_sparse, from_chunk
 from psplit._threads import threads_for
 
 _DEEPEST = 2000
@@ -220,6 +222,31 @@ class Matrix(LinearMap):
         return weights if opposed and nonzeros == 2 * np.count_nonzero(weights) else None
 
 
+class DaskRows(Matrix):
+    """A large Dask array. A solve leaves it where it is, and any other use gathers it."""
+
+    def __init__(self, array: Any, what: str) -> None:
+        self.array, self.shape, self._what = array, array.shape, what
+
+    @functools.cached_property
+    def _gathered(self) -> Matrix:
+        warnings.warn(
+            f"{self._what}, a Dask array of {self.shape[0]} x {self.shape[1]}, is gathered into "
+            "this process. Rows stay where they are only for a separable term right behind them, "
+            'with method "auto", "ps1f" or "ps2f". To gather it with no warning, pass its compute()',
+            stacklevel=2,
+        )
+        return Matrix(from_chunk(self.array.compute()), self._what)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("_stored", "_native", "_arguments"):
+            raise AttributeError(f"a linear map has no attribute {name!r}")
+        return getattr(self._gathered, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._gathered.__reduce__()
+
+
 class Foreign(LinearMap):
     """A SciPy or PyLops LinearOperator, which is called with the GIL."""
 
@@ -289,6 +316,12 @@ def as_map(value: Any, what: str, *, symmetric: bool = False) -> LinearMap:
             return value
         if hasattr(value, "matvec") and hasattr(value, "shape"):
             return Foreign(value, what, symmetric=symmetric)
+        if hasattr(value, "numblocks") and value.ndim == 2:
+            value = deferred.with_known_shape(value)
+            if deferred.is_large_dask_array(value) and not symmetric:
+                arrays.check_real(value.dtype, what)
+                return DaskRows(value, what)
+            value = from_chunk(value.compute())
     return _shared_matrix(value, what, checked=symmetric)
 
 

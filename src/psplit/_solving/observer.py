@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 from psplit._inputs.arrays import Vector
 from psplit._options import Options
-from psplit._planning.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,14 +30,14 @@ class Info:
         return None if math.isnan(value) else value
 
 
-def print_header(plan: Plan, options: Options, threads: int) -> None:
+def print_header(n: int, blocks: str, options: Options, threads: int) -> None:
     settings = f"method {options.method}, tol {options.tol:g}, threads {threads}"
-    print(f"psplit: {plan.legend.n} variables, {settings}")
-    print(plan.legend.form.describe())
+    print(f"psplit: {n} variables, {settings}")
+    print(blocks)
     print("iteration        objective    primal      dual  forward   seconds")
 
 
-def _print_row(info: Info) -> None:
+def print_row(info: Info) -> None:
     value = info.objective
     objective = "-" if value is None else f"{value:.9e}"
     print(
@@ -61,7 +60,7 @@ def observer(
     ) -> bool:
         info = Info(iteration, x, primal, dual, evals, time, index, objective)
         if logged and iteration % 10 ** (len(str(iteration)) - 1) == 0:  # 1, 2, .. 10, 20, .. 100
-            _print_row(info)
+            print_row(info)
         return callback is not None and bool(callback(info))
 
     return notify

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -21,6 +22,15 @@ from psplit._terms.losses import SquaredError
 from psplit._terms.term import Term
 
 _R = TypeVar("_R", bound=Result)
+
+
+class Elsewhere:
+    """Solves a problem whose rows are in Dask arrays, and returns None for any other.
+
+    That builds on solves in this process, so `psplit` itself supplies it.
+    """
+
+    solve: ClassVar[Callable[[type[Result], Solvable, Options, Any, Any], Any]]
 
 
 @takes_options
@@ -45,7 +55,9 @@ def solve(
 
 
 def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> _R:
-    result = run(kind, *prepare(problem, chosen, x0, warm_start), chosen)
+    result = Elsewhere.solve(kind, problem, chosen, x0, warm_start) or run(
+        kind, *prepare(problem, chosen, x0, warm_start), chosen
+    )
     warn_if_unsolved(result, chosen, stacklevel=3)
     return result
 
@@ -56,7 +68,7 @@ def run(
     threads = chosen.team()
     forget_shared()
     if chosen.verbose:
-        print_header(plan, chosen, threads)
+        print_header(plan.legend.n, plan.legend.form.describe(), chosen, threads)
     # User code runs while OpenMP's threads are idle, so its BLAS may have them.
     with BlasLimit(threads if plan.native.calls_python() else 1):
         outcome = _core.solve(

@@ -49,6 +49,7 @@ class Shifted(_Derived):
     def __init__(self, term: Term, offset: ArrayLike) -> None:
         super().__init__()
         self._wrap(term)
+        self._separable = term._separable
         self._values("offset", offset)
         if self._size is not None:
             term._check_size(self._size, f"{self._name}: the length of offset")

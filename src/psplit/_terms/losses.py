@@ -18,6 +18,8 @@ from psplit._terms.term import Term
 class SquaredError(Term):
     """`sum w_j (v_j - b_j)^2 / 2`."""
 
+    _separable = True
+
     def __init__(self, b: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
         super().__init__()
         self._define(Role.FORWARD, "squared_error", self._values("b", b), self._weights(weight))
@@ -25,6 +27,8 @@ class SquaredError(Term):
 
 class Huber(Term):
     """Weighted, in `r = v - b`: `r^2 / 2` up to `delta`, then `delta (|r| - delta / 2)`."""
+
+    _separable = True
 
     def __init__(self, b: ArrayLike = 0.0, delta: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -36,6 +40,8 @@ class Huber(Term):
 class AbsoluteError(Term):
     """`sum w_j |v_j - b_j|`."""
 
+    _separable = True
+
     def __init__(self, b: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
         super().__init__()
         center = self._values("b", b)
@@ -44,6 +50,8 @@ class AbsoluteError(Term):
 
 class Quantile(Term):
     """The pinball loss `sum w_j max(tau r_j, (tau - 1) r_j)`, with `r = b - v`."""
+
+    _separable = True
 
     def __init__(self, b: ArrayLike = 0.0, tau: ArrayLike = 0.5, weight: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -61,6 +69,8 @@ class Quantile(Term):
 
 class Power(Term):
     """`sum w_j |v_j - b_j|^p / p`, for `p >= 1`."""
+
+    _separable = True
 
     def __init__(self, p: float, b: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -86,6 +96,8 @@ class Poisson(Term):
     With `link="log"` it is `sum w_j (exp(v_j) - y_j v_j)`, as in regression. With
     `link="identity"` it is `sum w_j (v_j - y_j log v_j)` on `v >= 0`, as in imaging.
     """
+
+    _separable = True
 
     def __init__(
         self, y: ArrayLike, weight: ArrayLike = 1.0, link: Literal["log", "identity"] = "log"
@@ -138,6 +150,8 @@ class Multinomial(Term):
 
 
 class _Classification(Term):
+    _separable = True
+
     def _signs(self, y: ArrayLike) -> Values:
         signs = self._values("y", y)
         advice = "for labels 0 and 1, pass 2 * y - 1"

@@ -25,6 +25,8 @@ _UNIFORM_L1 = _L1 | Role.UNIFORM
 class L1(Term):
     """`sum w_j |v_j|`. A zero weight leaves a coordinate free."""
 
+    _separable = True
+
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__()
         w = self._weights(weight)
@@ -48,6 +50,8 @@ class L1(Term):
 class ElasticNet(Term):
     """`sum l1_j |v_j| + l2_j v_j^2 / 2`."""
 
+    _separable = True
+
     def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
         super().__init__()
         a, b = self._weights(l1, "l1"), self._weights(l2, "l2")
@@ -56,7 +60,8 @@ class ElasticNet(Term):
         self._apart = (*L1(a)._pieces, ridge)
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
-        return self._apart if rewrite else self._pieces
+        pieces = self._pieces  # which reads the arguments, if they were left unread
+        return self._apart if rewrite else pieces
 
 
 class L2(Term):
@@ -97,6 +102,8 @@ class SortedL1(Term):
 class NegEntropy(Term):
     """`sum w_j v_j log v_j`, on `v >= 0`."""
 
+    _separable = True
+
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__()
         self._define(Role.SLOPED, "entropy", self._weights(weight))
@@ -104,6 +111,8 @@ class NegEntropy(Term):
 
 class Monomial(Term):
     """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`; for `p = 0`, `-sum w_j log v_j`."""
+
+    _separable = True
 
     def __init__(self, p: float, weight: ArrayLike = 1.0) -> None:
         super().__init__()

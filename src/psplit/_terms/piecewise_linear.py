@@ -44,6 +44,8 @@ class PiecewiseLinear(Term):
         2.0
     """
 
+    _separable = True
+
     def __init__(self, knots: ArrayLike, slopes: ArrayLike) -> None:
         super().__init__()
         at, rates = self._table("knots", knots), self._table("slopes", slopes)

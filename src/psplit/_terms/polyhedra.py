@@ -68,6 +68,8 @@ def _are_signs(bounds: Any, absent: float) -> bool:
 class Box(Term):
     """The constraint `lower <= v <= upper`. Bounds may be infinite, or None for none."""
 
+    _separable = True
+
     def __init__(
         self, lower: ArrayLike | None = -math.inf, upper: ArrayLike | None = math.inf
     ) -> None:

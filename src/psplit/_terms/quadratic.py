@@ -61,6 +61,8 @@ class Quadratic(Term):
 class Linear(Term):
     """`c'v`."""
 
+    _separable = True
+
     def __init__(self, c: ArrayLike) -> None:
         super().__init__()
         self._define(Role.FORWARD, "linear", self._values("c", c))

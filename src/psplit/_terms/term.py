@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable
@@ -11,9 +12,9 @@ import numpy as np
 
 from psplit import _core
 from psplit._blas import BlasLimit
-from psplit._inputs import arrays
+from psplit._inputs import arrays, deferred
 from psplit._inputs.arrays import IndexArray, Values, Vector
-from psplit._inputs.each import aligned, is_vector, kept, taken, varies, width
+from psplit._inputs.each import PerProblem, aligned, is_vector, kept, taken, varies, width
 from psplit._inputs.labels import Labels, index_of, leading, order_to_match, vector_index
 from psplit._maps.linear_map import LinearMap, as_map, compose
 from psplit._terms.pieces import Outline, Piece, Role, make_piece
@@ -24,7 +25,7 @@ _DEEPEST, _DEEPEST_STACK = 500, 100  # within Python's limit on recursion
 
 
 def _argument(name: str) -> property:
-    return property(lambda term: term._arguments.get(name))
+    return property(lambda term: (term._read() if term._unread else term)._arguments.get(name))
 
 
 class Term(Summand):
@@ -40,7 +41,8 @@ class Term(Summand):
 
     _name: str
     _arguments: dict[str, Any]
-    _pieces: tuple[Piece, ...]
+    _separable = False  # a sum over coordinates, which can be cut with the rows of a Dask array
+    _unread = False  # an argument is a Dask array, which only a use in this process gathers
     _size: int | None = None  # the length of the argument, if the term fixes it
     _least_size = 0
     _depth = 0  # of the terms inside it
@@ -60,12 +62,36 @@ class Term(Summand):
             return value
         what = f"{self._name}: {name}"
         if type(value) is not np.ndarray:
+            if self._separable and deferred.is_large_dask_array(value) and value.ndim == 1:
+                return self._leave_unread(name, value, what)
             value = self._in_own_order(value, what)
         result = self._checked(value, what, least, infinite)
         self._arguments[name] = own = kept(value, result)
         if is_vector(own):
             self._fix_size(width(result), name)
         return result
+
+    def _leave_unread(self, name: str, array: Any, what: str) -> Values:
+        """Return the values of no problem, which pass every check."""
+        arrays.check_real(array.dtype, what)
+        self._arguments[name] = array = deferred.with_known_shape(array)
+        self._fix_size(len(array), name)
+        self._unread = True
+        return np.zeros((0, len(array))).view(PerProblem)
+
+    def _read(self) -> Term:
+        """Gather the arguments that were left unread."""
+        gathered = {
+            name: deferred.read(value) if hasattr(value, "dask") else value
+            for name, value in self._arguments.items()
+        }
+        vars(self).update(vars(type(self)(**gathered)), _labels=self._labels, _unread=False)
+        return self
+
+    @functools.cached_property
+    def _pieces(self) -> tuple[Piece, ...]:
+        pieces: tuple[Piece, ...] = vars(self._read())["_pieces"]
+        return pieces
 
     def _weights(self, value: Any, name: str = "weight") -> Values:
         return self._values(name, value, least=0)
@@ -110,7 +136,8 @@ class Term(Summand):
         self.__dict__["_size"] = size
 
     def _define(self, role: int, operator: str, *arguments: Any) -> None:
-        self.__dict__["_pieces"] = (make_piece(role, operator, *arguments),)
+        if not self._unread:
+            self.__dict__["_pieces"] = (make_piece(role, operator, *arguments),)
 
     # The planner's view.
 
@@ -131,6 +158,8 @@ class Term(Summand):
 
     def _reordered(self, order: IndexArray) -> Term:
         """Return this term with its coordinates in another order."""
+        if self._unread:
+            self._read()
         names = self._arguments if self._per_coordinate is None else self._per_coordinate
         moved = {
             name: taken(value, order)
@@ -237,7 +266,10 @@ class Term(Summand):
         return f"{self._name}({', '.join(shown)})"
 
     def _data(self) -> dict[str, Any]:
-        return {"arguments": self._arguments, "labels": self._labels}
+        return {
+            "arguments": (self._read() if self._unread else self)._arguments,
+            "labels": self._labels,
+        }
 
     @classmethod
     def _restore(cls, data: dict[str, Any]) -> Term:
@@ -251,8 +283,8 @@ def _brief(value: Any) -> str:
         return f"{value:.6g}"
     if isinstance(value, np.ndarray) and value.size <= 4:
         return f"[{', '.join(f'{entry:.6g}' for entry in value)}]"
-    if isinstance(value, np.ndarray | list):
-        return f"<{len(value)} {'values' if isinstance(value, np.ndarray) else 'lists'}>"
+    if isinstance(value, np.ndarray | list) or hasattr(value, "dask"):
+        return f"<{len(value)} {'lists' if isinstance(value, list) else 'values'}>"
     return getattr(value, "__name__", None) or repr(value)
 
 
@@ -319,6 +351,7 @@ class Scaled(Term):
             _size=term._size,
             _least_size=term._least_size,
             _labels=term._labels,
+            _separable=term._separable,
             _varies=self._varies or term._varies,
             _expansions={},
         )

@@ -1,0 +1,1 @@
+"""One problem whose rows are in Dask arrays, and stay there."""

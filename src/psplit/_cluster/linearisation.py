@@ -1,0 +1,230 @@
+"""Duals for the rows of a separable loss, and the rates at which they can move with the rows.
+
+Any duals in the conjugate's domain give an affine function below the loss. Those of a smooth loss
+are its gradient, and move by its curvature. At a kink, or where the curvature jumps, both are
+averaged over a window around the row. A dual that stays between the slopes at the window's ends is
+in the domain, and costs the bound little.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from psplit import _core
+from psplit._inputs.arrays import Vector
+from psplit._terms.pieces import Piece, Role
+
+_FAR = 1e100  # beyond any bound on a row or on its dual
+_STEPS = 10.0 ** np.arange(-30, 31, 3)  # of a prox, in any likely units
+_ROUNDED = 1e-13  # of a row's value: a prox that moves it by less has not moved it
+_INSIDE = 1e-9  # of the usual way to the edge of the domain
+_PROBE = 1 / 16  # of a window: how far a prox may move its end, to find the slope there
+_REACH = 0.25  # of a window: how far any row can move before its dual leaves those slopes
+_COST = 1 / 12  # to the bound, on average, of the window's half-width times the rise over it
+_WIDENINGS, _BISECTIONS = 12, 3
+_FARTHEST, _MOST_WINDOWS = 1e12, 40  # of the windows in which kinks are sought
+
+
+class Linearisation(NamedTuple):
+    y: Vector
+    rates: Vector
+    width: float  # half of the window, or zero
+
+
+def _ends(nearest: Callable[[Vector], Vector], count: int) -> tuple[Vector, Vector]:
+    low, high = (nearest(np.full(count, end)) for end in (-_FAR, _FAR))
+    return np.where(low < -math.sqrt(_FAR), -np.inf, low), np.where(
+        high > math.sqrt(_FAR), np.inf, high
+    )
+
+
+def _largest(is_allowed: Callable[[float], bool], guess: float) -> float:
+    """Return about the largest number that is allowed, where all smaller ones are."""
+    rising, factor = is_allowed(guess), 2.0
+    for _ in range(_WIDENINGS):
+        other = guess * factor if rising else guess / factor
+        if is_allowed(other) != rising:
+            break
+        guess, factor = other, min(factor**2, 256)
+    else:
+        return guess
+    low, high = sorted((guess, other))
+    for _ in range(_BISECTIONS + round(math.log2(math.log2(factor)))):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if is_allowed(middle) else (low, middle)
+    return low
+
+
+class RowFunction:
+    """A separable function or constraint on `count` rows."""
+
+    def __init__(self, piece: Piece, count: int) -> None:
+        self._op, self._rows, self.count = piece.op, _core.Rows(piece.op, count), count
+        self.traits = self._rows.traits()
+        self.has_slopes = bool(piece.role & (Role.FORWARD | Role.SLOPED))
+        self.minorant, self.nearest_dual = self._rows.minorant, self._rows.nearest_dual
+        self.prox, self.curvature = self._rows.prox, self._rows.curvature
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        return _ends(self._rows.nearest, self.count)
+
+    def room(self, a: Vector) -> Vector:
+        """Return the way from each row down to the edge of the domain. No loss has one above."""
+        return a - self.bounds()[0]
+
+    def inside(self, a: Vector) -> Vector:
+        return self._rows.nearest(a) if self.traits["confined"] else a
+
+    def value(self, a: Vector) -> float:
+        """A row outside the domain counts at the nearest point of it."""
+        return 0.0 if self.traits["constraint"] else self._op.value(self.inside(a), 1)
+
+    def gradient(self, a: Vector) -> Vector:
+        return self._op.gradient(a, 1)
+
+    def greatest_curvature(self) -> Vector:
+        return self._rows.greatest_curvature()
+
+    def floor(self) -> float:
+        """Return the least value, which the zero dual proves."""
+        zeros = np.zeros(self.count)
+        return -math.inf if self.nearest_dual(zeros).any() else self.minorant(zeros, zeros)
+
+    def near(self, a: Vector, cold: bool, leverage: Callable[[], Vector]) -> Neighbourhood:
+        """Return the loss around `a`, or around a fairer point where it is too steep there."""
+        centre = self.inside(self._rows.typical(a) if cold else a)
+        if self.traits["confined"] and (is_out := self.room(centre) == 0).any():
+            # At the edge of the domain the slope may be infinite. If the loss is too, its minimiser
+            # is a fair guess, or else a point as far inside as the other rows are.
+            usual = float(np.mean(self.room(centre))) or 1.0
+            least = self._op.prox(centre, _FAR, 1)
+            is_fair = (np.abs(least) < _STEPS[-1]) & (self.room(least) > 0)
+            is_fair &= not math.isfinite(self.value(centre))
+            way = usual * (_INSIDE if math.isfinite(self.value(centre)) else 1.0)
+            centre = np.where(is_out, np.where(is_fair, least, centre + way), centre)
+        return Neighbourhood(self, a, centre, leverage)
+
+
+class Neighbourhood:
+    """A loss at the rows `a`, as it is seen from `centre`.
+
+    A row's window is in proportion to its `leverage`: how far it moves when the others move by one.
+    """
+
+    def __init__(
+        self, f: RowFunction, a: Vector, centre: Vector, leverage: Callable[[], Vector]
+    ) -> None:
+        self._f, self._a, self._centre = f, a, centre
+        self.leverage = functools.cache(leverage)
+        self.is_centred = centre is a or np.array_equal(centre, a)
+
+    @functools.cached_property
+    def _curvature(self) -> Vector:
+        f = self._f
+        return f.curvature(self._centre) if f.traits["smooth"] else np.zeros(f.count)
+
+    @functools.cached_property
+    def _steepness(self) -> Vector:
+        """The size of each row's slopes, which need not be exact."""
+        f, centre = self._f, self._centre
+        sizes = np.abs(_ends(f.nearest_dual, f.count)).max(axis=0)
+        if not np.isfinite(sizes).all():
+            way = np.abs(centre - f.prox(centre, np.full(f.count, _STEPS[-1])))
+            way = float(np.median(way)) if 0 < np.median(way) < _STEPS[-1] ** 0.25 else 1.0
+            sizes = np.zeros(f.count)
+            for t in (centre - way, centre + way):
+                for step in _STEPS:
+                    move = np.abs(t - f.prox(t, np.full(f.count, step)))
+                    sizes = np.maximum(
+                        sizes, move / step * (move > math.sqrt(_ROUNDED) * np.abs(t))
+                    )
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _window(self, scale: float) -> Vector:
+        width = scale * self.leverage()
+        return np.minimum(width, self._room / 2) if self._f.traits["confined"] else width
+
+    @functools.cached_property
+    def _room(self) -> Vector:
+        return self._f.room(self._centre)
+
+    def _slopes(self, width: Vector) -> tuple[Vector, Vector]:
+        """Return the slope at the window's lower end, and the rise from there to the upper."""
+        f, ends = self._f, (self._centre - width, self._centre + width)
+        if f.has_slopes:
+            low, high = map(f.gradient, ends)
+            return low, high - low
+        steps = _PROBE * width / self._steepness
+        low, high = (f.nearest_dual((t - f.prox(t, steps)) / steps) for t in ends)
+        rise = high - low
+        return low, rise * (rise * steps > _ROUNDED * (np.abs(self._centre) + width))
+
+    def subgradient(self) -> Vector:
+        f = self._f
+        if f.has_slopes or f.traits["constraint"]:
+            return f.gradient(self._centre) if f.has_slopes else np.zeros(f.count)
+        width = math.sqrt(_ROUNDED) * (float(np.abs(self._centre).mean()) or 1.0)
+        low, rise = self._slopes(np.full(f.count, width))
+        return low + rise / 2
+
+    def evenness(self) -> float:
+        """Return the curvature over the greatest that the loss can have."""
+        most = self._f.greatest_curvature().sum()
+        return float(self._curvature.sum() / most) if most else float(self._f.traits["smooth"])
+
+    def width(self, share: float, budget: float, guess: float) -> float:
+        """Return the widest window that costs the budget and this share of the value."""
+        f, curvature = self._f, self._curvature
+        if f.traits["smooth"] and (
+            curvature.all() or not f.greatest_curvature()[curvature == 0].any()
+        ):
+            return 0.0
+        budget += share * abs(f.value(self._centre))
+        narrowest = 1e3 * _ROUNDED * float(np.abs(self._centre).mean())
+
+        def is_allowed(scale: float) -> bool:
+            width = self._window(scale)
+            _, rise = self._slopes(width)
+            uneven = np.abs(rise - 2 * width * curvature) > math.sqrt(_ROUNDED) * rise
+            cost = _COST * np.sum(width * rise, where=uneven)
+            return bool(cost <= budget or scale < narrowest)
+
+        return _largest(is_allowed, guess or 1.0)
+
+    def linearised(self, scale: float) -> Linearisation:
+        f, centre = self._f, self._centre
+        if scale:
+            width = self._window(scale)
+            low, rise = self._slopes(width)
+            # The Moreau envelope about the middle slope goes from one end's to the other's.
+            middle, steps = low + rise / 2, 2 * width / np.where(rise > 0, rise, np.inf)
+            steps[rise <= 0] = 1.0
+            y = middle + (centre - f.prox(centre + steps * middle, steps)) / steps
+            y = np.clip(y, low, low + np.maximum(rise, 0))
+            room = np.minimum(y - low, low + rise - y)
+            rates = np.maximum(np.minimum(rise / 2, room / _REACH), 0) / width
+        else:
+            y, rates = f.gradient(centre), self._curvature.copy()
+        return Linearisation(y if self.is_centred else y + rates * (self._a - centre), rates, scale)
+
+    def secants(self, scale: float) -> Vector:
+        """Return each row's greatest mean curvature over wider windows. As in reweighted least
+        squares, it then knows of a kink that is far away."""
+        secants, factor = np.zeros(self._f.count), 2.0
+        left = self._slopes(self._window(scale * _FARTHEST))[1] > 0
+        for _ in range(_MOST_WINDOWS if left.any() else 0):
+            scale *= factor
+            width = self._window(scale)
+            rise = self._slopes(width)[1]
+            found = left & (rise > 0)
+            secants[found] = rise[found] / width[found]
+            left &= ~found
+            if not left.any():
+                break
+            factor = 2.0 if found.any() else 2 * factor
+        return secants

@@ -1,0 +1,117 @@
+"""A lower bound on the optimum, added up from the shards.
+
+The client minimises its own terms and the shards' models. Each shard then moves its duals as its
+model said they would, and returns the affine function that they put below its loss. With those in
+place of the losses, the client's problem is a relaxation, which the one stopping test bounds.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from psplit._cluster.local import LocalProblem
+from psplit._cluster.metric import Metric
+from psplit._cluster.shard import SUM_ROUNDING, Tangent
+from psplit._cluster.shards import Checked, Shards
+from psplit._inputs.arrays import Vector
+from psplit._solving.result import Result
+from psplit._solving.status import Status
+from psplit._terms.losses import AbsoluteError
+from psplit._terms.polyhedra import Box
+from psplit._terms.problem import Problem
+
+_FAR = 1e3  # times the size of x: where a relaxation with no minimiser is cut off
+_NEAR = 10  # the same for an estimate
+# Without a Gram matrix, shrinking the duals for this share of the tolerance lets penalties take them.
+_SPENT_ON_SHRINKING = 0.3
+# What is left to correct after the shards have verified their duals, as a share of the tolerance.
+_MOST_UNVERIFIED = 1e-2
+
+
+class Attempt(NamedTuple):
+    """The minimiser of the models, with what the shards have said of it."""
+
+    checked: Checked
+    solved: Result
+    is_cut_off: bool  # the models have none
+    move: Vector
+    factor: float
+    values: Vector
+    tangent: Tangent | None
+
+
+class Prover:
+    def __init__(self, shards: Shards, local: LocalProblem) -> None:
+        self._shards, self._local = shards, local
+
+    def _box(self, x: Vector, factor: float) -> Box:
+        sizes = np.sqrt(self._shards.total("squares") / self._shards.rows)
+        sizes[sizes == 0] = sizes.max() or 1
+        reach = max(own.reach for own in self._shards.surveys.values())
+        radius = factor * (max(math.sqrt(np.mean((sizes * x) ** 2)), reach) or 1) / sizes
+        return Box(x - radius, x + radius)
+
+    def minimise(self, added: Problem, x: Vector) -> tuple[Result, bool]:
+        """Solve the client's problem, within a large box if need be, and say whether it was."""
+        self._local.refuse(result := self._local.minimise(added, x))
+        if result.success:
+            return result, False
+        for factor in (_FAR, _FAR**2, _FAR**3):
+            confined = self._local.minimise(added + self._box(x, factor), x)
+            if confined.status is not Status.infeasible:
+                break
+        return confined if confined.success else result, result.status is Status.unbounded
+
+    def _relaxation(
+        self, checked: Checked, tangent: Tangent, metric: Metric, at: Vector
+    ) -> Problem:
+        level = tangent.level + float(tangent.slope @ (at - checked.x))
+        # Along collinear columns the slope is zero, but for this much rounding in each entry.
+        rounding = SUM_ROUNDING * tangent.size * np.sqrt(self._shards.total("squares"))
+        return Problem([*checked.kinks, AbsoluteError(at, rounding)], level) + metric.quadratic(
+            at, tangent.slope
+        )
+
+    def attempt(self, checked: Checked, allowed: float) -> Attempt | None:
+        """Return None if the models do not promise a point that is worth a pass."""
+        x, columns = checked.x, checked.curvature.columns
+        factor, diagonal = 1.0, np.zeros(x.size)
+        if columns.size < x.size and (whole := checked.metric(1.0)):
+            above = checked.values.sum() - self._shards.total("floor")
+            factor -= _SPENT_ON_SHRINKING * allowed / max(above, allowed)
+            diagonal = whole.diagonal
+        metric = Metric(columns, factor * checked.curvature.gram, diagonal)
+        tangent = Tangent(*(factor * part for part in checked.rest))
+        solved, is_cut_off = self.minimise(self._relaxation(checked, tangent, metric, x), x)
+        if not solved.success or (
+            is_cut_off and not self._shards.all_are("quadratic", "constraint")
+        ):
+            return None
+        move = np.zeros(x.size)
+        move[columns] = (solved.x - x)[columns]
+        verified = self._shards.verify(solved.x, checked, move, factor)
+        return Attempt(checked, solved, is_cut_off, move, factor, *verified)
+
+    def bound(self, attempt: Attempt, objective: float, allowed: float) -> tuple[float, bool]:
+        """Return a lower bound, and whether it is proven and not only an estimate."""
+        if attempt.tangent is None or attempt.is_cut_off:
+            return -math.inf, False
+        x, curvature = attempt.solved.x, attempt.checked.curvature
+        # The curvature stands for one more small move of the duals, which rounding needs.
+        metric = Metric(curvature.columns, attempt.factor * curvature.gram, np.zeros(x.size))
+        relaxation = self._relaxation(attempt.checked, attempt.tangent, metric, x)
+        result = self._local.minimise(relaxation, x)
+        is_proven = result.lower_bound is not None
+        if not (result.success or is_proven) and curvature.columns.size < x.size:
+            result = self._local.minimise(relaxation + self._box(x, _NEAR), x)
+        if result.objective is None or not (result.success or is_proven):
+            return -math.inf, False
+        bound = result.objective if result.lower_bound is None else result.lower_bound
+        left = (result.x - x) @ metric.times(result.x - x) / 2 + abs(result.objective - bound)
+        if not left <= _MOST_UNVERIFIED * allowed:
+            return -math.inf, False
+        # By Cauchy and Schwarz, that move cannot lower the bound by more than this.
+        return bound - 2 * left - 4 * math.sqrt(left * abs(objective - bound)), is_proven

@@ -1,0 +1,115 @@
+"""Finding the terms whose rows can stay where they are, and cutting them into shards."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from psplit._maps.borrowing import from_chunk
+from psplit._maps.linear_map import DaskRows, LinearMap
+from psplit._terms.term import Composed, Scaled, Term
+
+
+class _Hole(NamedTuple):
+    """Stands for an argument that has an entry for each row."""
+
+    place: int
+
+
+class Template(NamedTuple):
+    """A term without its rows' data, which is small enough to travel with every call."""
+
+    kind: type[Term]
+    arguments: dict[str, Any]
+
+    def filled(self, vectors: Sequence[Any]) -> Term:
+        def value(given: Any) -> Any:
+            if isinstance(given, Template):
+                return given.filled(vectors)
+            return vectors[given.place] if isinstance(given, _Hole) else given
+
+        return self.kind(**{name: value(given) for name, given in self.arguments.items()})
+
+
+def _template(term: Term, rows: int, vectors: list[tuple[str, Any]]) -> Template:
+    """Move the arguments with an entry for each row to `vectors`, with their names."""
+    arguments = dict(term._arguments)
+    for name, given in arguments.items():
+        if isinstance(given, Term):
+            arguments[name] = _template(given, rows, vectors)
+        elif np.shape(given)[:1] == (rows,):
+            arguments[name] = _Hole(len(vectors))
+            vectors.append((name, given))
+    return Template(type(term), arguments)
+
+
+class Place(NamedTuple):
+    """Which rows of which term a shard is."""
+
+    term: int
+    name: str
+    first: int
+    count: int
+    template: Template
+    arguments: tuple[str, ...]  # the names of its vectors
+
+
+def _product(inner: Any, chunk: Any) -> Any:
+    return from_chunk(chunk) @ inner
+
+
+def _as_matrix(G: LinearMap) -> Any:
+    if G._picked is None:
+        return G.toarray()
+    count = G.shape[0]
+    return scipy.sparse.csr_array((np.ones(count), G._picked, np.arange(count + 1)), G.shape)
+
+
+def _cut_by_rows(array: Any) -> Any:
+    return array if array.numblocks[1] == 1 else array.rechunk({0: "auto", 1: -1})
+
+
+class TallTerm(NamedTuple):
+    """`term @ matrix`, where the term is separable and the matrix a Dask array cut by rows."""
+
+    term: Term
+    matrix: Any
+
+    def shards(self, index: int, name: str) -> Iterator[tuple[Place, list[Any]]]:
+        """Yield each shard's place, and its chunk of the matrix and of each vector."""
+        heights = self.matrix.chunks[0]
+        edges = list(itertools.accumulate(heights, initial=0))
+        vectors: list[tuple[str, Any]] = []
+        template = _template(self.term, edges[-1], vectors)
+        columns = [self.matrix.to_delayed().ravel()] + [
+            own.rechunk((heights,)).to_delayed()
+            if hasattr(own, "dask")
+            else [own[first:end] for first, end in itertools.pairwise(edges)]
+            for _, own in vectors
+        ]
+        names = tuple(name for name, _ in vectors)
+        for first, count, *chunks in zip(edges, heights, *columns, strict=False):
+            if count:
+                yield Place(index, name, first, count, template, names), chunks
+
+
+def as_tall(term: Term) -> TallTerm | None:
+    """Return the term as a separable one behind a Dask array, if it is one."""
+    inner = term.term if isinstance(term, Scaled | Composed) else None
+    if isinstance(term, Composed) and isinstance(term.G, DaskRows):
+        return TallTerm(inner, _cut_by_rows(term.G.array)) if inner._separable else None
+    tall = None if inner is None else as_tall(inner)
+    if tall is None:
+        return None
+    if isinstance(term, Scaled):
+        return TallTerm(Scaled(term.factor, tall.term), tall.matrix)
+    product = functools.partial(_product, _as_matrix(term.G))
+    chunks = (tall.matrix.chunks[0], (term.G.shape[1],))
+    return TallTerm(
+        tall.term, tall.matrix.map_blocks(product, chunks=chunks, meta=np.zeros((0, 0)))
+    )
