@@ -8,14 +8,18 @@ import math
 import queue
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import uuid
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from psplit._blas import BlasLimit
 from psplit._cluster.reading import Place, TallTerm
-from psplit._cluster.shard import Call, Task
+from psplit._cluster.shard import Shard
+from psplit._maps.linear_map import Matrix
+from psplit._terms.term import Term
 
 Answers = Iterator[tuple[int, Any]]  # by the shard's number
 
@@ -29,12 +33,48 @@ class OutOfTimeError(Exception):
     pass
 
 
+class Call(NamedTuple):
+    """A method of `Shard`. What is `shared` comes before its arguments."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    shared: Any = None
+
+
 def _bytes(value: Any) -> int:
     if isinstance(value, tuple | list):
         return sum(map(_bytes, value))
+    if isinstance(value, Term | Matrix):
+        return _bytes(list(value._arguments.values()))
     if scipy.sparse.issparse(value):
         return int(value.data.nbytes + value.indices.nbytes)
     return int(getattr(value, "nbytes", 8))
+
+
+class _Loss:
+    """A shard's term, made once. Dask asks for its size, to know when to spill."""
+
+    def __init__(self, place: Place, *vectors: Any) -> None:
+        self.term = place.term_of(vectors)
+
+    def __sizeof__(self) -> int:
+        return 2 * _bytes(self.term)  # the core has a copy
+
+
+class _Task:
+    """Dask looks for its own objects inside tuples, but not in here."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+
+    def __call__(self, *chunks: Any) -> Any:
+        return self._function(*self._arguments, *chunks)
+
+
+def _run(place: Place, function: Any, arguments: Any, shared: Any, matrix: Any, loss: _Loss) -> Any:
+    with BlasLimit(), np.errstate(all="ignore"):
+        leading = () if shared is None else (shared,)
+        return function(Shard(place, matrix, loss.term), *leading, *arguments)
 
 
 def _same(value: Any) -> Any:
@@ -44,13 +84,14 @@ def _same(value: Any) -> Any:
 class Carrier:
     """Dask's threads, or whatever its configuration names, which read each chunk for each call."""
 
-    def __init__(self, terms: Mapping[int, tuple[str, TallTerm]], threads: int) -> None:
+    def __init__(self, terms: Sequence[TallTerm], threads: int) -> None:
         import dask
 
         self._dask, self._threads = dask, threads
-        shards = [own for k, (name, tall) in terms.items() for own in tall.shards(k, name)]
-        self.places: list[Place] = [place for place, _ in shards]
-        self._chunks = self._sources = [chunks for _, chunks in shards]
+        shards = [shard for term in terms for shard in term.shards()]
+        self.places = [place for place, *_ in shards]
+        self._sources = [(matrix, vectors) for _, matrix, vectors in shards]
+        self._chunks = [self._chunks_of(i, _same) for i in range(len(shards))]
         self._waiting: dict[int, Any] = {}
         self.deadline = math.inf
         self.rounds = self.calls = self.bytes = 0
@@ -60,130 +101,134 @@ class Carrier:
         return value
 
     def send(self, calls: Mapping[int, Call]) -> None:
-        self.rounds += bool(calls)
-        self.calls += len(calls)
-        self.bytes += _bytes([call.arguments for call in calls.values()])
+        self._count(calls.values())
         if calls:
-            self._start(
-                {
-                    i: (Task(self.places[i], call), call.shared, *self._chunks[i])
-                    for i, call in calls.items()
-                }
-            )
+            self._start({i: self._delayed(i, call, self._chunks[i]) for i, call in calls.items()})
 
-    def receive(self, needed: Sequence[int] | None = None) -> Answers:
-        """Yield answers: by default all, or else the `needed` and any others that come in time."""
-        for i, answer in self._answers(needed):
+    def receive(self, needed: Collection[int]) -> Answers:
+        """Yield the answers that are needed, and any others that come in time."""
+        for i, answer in self._answers(set(needed)):
             self.bytes += _bytes(answer)
             yield i, answer
 
-    def ask(self, calls: Mapping[int, Call]) -> Answers:
-        """Drop what is under way, and yield the answers to all these."""
-        self.drop()
-        self.send(calls)
-        return self.receive()
-
-    def drop(self) -> None:
+    def ask(self, calls: Sequence[Call]) -> Answers:
+        """Drop what is under way, and yield every shard's answer to its call."""
         self._waiting.clear()
+        self.send(dict(enumerate(calls)))
+        return self.receive(self._waiting)
+
+    def aside(self, call: Call) -> Sequence[Any]:
+        """Return every shard's answer to one call, and leave what is under way alone."""
+        self._count([call] * len(self.places))
+        tasks = (self._delayed(i, call, chunks) for i, chunks in enumerate(self._chunks))
+        answers: Sequence[Any] = self._dask.compute(*tasks, num_workers=self._threads)
+        return answers
+
+    def lazily(self, i: int, call: Call) -> Any:
+        """Return the answer as a `Delayed`, which reads the user's own arrays."""
+        return self._delayed(i, call, self._chunks_of(i, _same))
 
     def close(self) -> None:
-        self.drop()
-        self._chunks = self._sources = []
+        """An exception's frames may outlive the solve, and must keep nothing on the cluster."""
+        for held in (self._waiting, self._chunks, self._sources):
+            held.clear()
 
-    def lazily(self, i: int, call: Call, anew: bool = False) -> Any:
-        """With `anew`, it reads the user's arrays, and so holds nothing on the cluster."""
-        chunks = self._sources if anew else self._chunks
-        return self._delayed(Task(self.places[i], call), None, *chunks[i])
+    def _count(self, calls: Collection[Call]) -> None:
+        self.rounds, self.calls = self.rounds + bool(calls), self.calls + len(calls)
+        self.bytes += _bytes([call.arguments for call in calls])
 
-    def compute(self, lazy: Sequence[Any]) -> Sequence[Any]:
-        self.calls += len(lazy)
-        return self._dask.compute(*lazy, num_workers=self._threads)
+    def _later(self, task: _Task, *chunks: Any) -> Any:
+        return self._dask.delayed(task, name="psplit", pure=False, traverse=False)(*chunks)
 
-    def _delayed(self, task: Task, *arguments: Any) -> Any:
-        return self._dask.delayed(task, name="psplit", pure=False, traverse=False)(*arguments)
+    def _chunks_of(self, i: int, place: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """Return the matrix and the loss. A vector of the client's own is given to `place`."""
+        matrix, vectors = self._sources[i]
+        placed = (own if hasattr(own, "dask") else place(own) for own in vectors)
+        return matrix, self._later(_Task(_Loss, self.places[i]), *placed)
 
-    def _start(self, tasks: dict[int, tuple[Any, ...]]) -> None:
-        self._waiting.update({i: self._delayed(*task) for i, task in tasks.items()})
+    def _delayed(self, i: int, call: Call, chunks: tuple[Any, Any]) -> Any:
+        return self._later(_Task(_run, self.places[i], *call[:2]), call.shared, *chunks)
 
     def _check_time(self, *_: Any) -> None:
         if time.monotonic() > self.deadline:
             raise OutOfTimeError
 
-    def _answers(self, needed: Sequence[int] | None) -> Answers:
+    def _start(self, tasks: dict[int, Any]) -> None:
+        self._waiting.update(tasks)
+
+    def _answers(self, needed: set[int]) -> Answers:
         while batch := list(itertools.islice(self._waiting, max(_BATCH, 4 * self._threads))):
+            self._check_time()
             answers = self._dask.compute(
                 *map(self._waiting.pop, batch),
                 num_workers=self._threads,
-                callbacks=[(None, None, self._check_time, None, None)],
+                callbacks=[(None, None, self._check_time, None, None)],  # before each task
             )
             yield from zip(batch, answers, strict=True)
 
 
 class ClusterCarrier(Carrier):
-    """A `Client`. Data that fits is persisted; Dask remakes what a dead worker had."""
+    """A `Client`. Matrices that fit are persisted, and Dask makes again what a dead worker had."""
 
-    def __init__(self, terms: Mapping[int, tuple[str, TallTerm]], client: Any) -> None:
+    def __init__(self, terms: Sequence[TallTerm], client: Any) -> None:
         super().__init__(terms, 1)
         self._client = client
         self._finished: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._began = 0.0
-        flat = [chunk for chunks in self._chunks for chunk in chunks]
-        lazy = {chunk.key: chunk for chunk in flat if hasattr(chunk, "dask")}
-        if self._fits([tall.matrix for _, tall in terms.values()]):
-            lazy = dict(zip(lazy, client.compute(list(lazy.values())), strict=True))
-        self._chunks = [
-            [lazy[chunk.key] if hasattr(chunk, "dask") else self.share(chunk) for chunk in chunks]
-            for chunks in self._chunks
-        ]
-
-    def _fits(self, matrices: list[Any]) -> bool:
-        limits = [own["memory_limit"] or math.inf for own in _workers(self._client)]
-        room = _MOST_PERSISTED * sum(limits) if limits else math.inf
-        matrices = list({matrix.name: matrix for matrix in matrices}.values())
-        if sum(matrix.nbytes for matrix in matrices) <= room:
-            return True
-        return sum(map(self._estimated_bytes, matrices)) <= room
-
-    def _estimated_bytes(self, matrix: Any) -> float:
-        """The size of a sparse array shows only in its chunks, so the tallest is read."""
-        if isinstance(matrix._meta, np.ndarray):
-            return float(matrix.nbytes)
-        tallest = int(np.argmax(matrix.chunks[0]))
-        size = self._dask.delayed(self._dask.sizeof.sizeof)(matrix.to_delayed()[tallest, 0])
-        return float(
-            self._client.compute(size).result() * matrix.shape[0] / matrix.chunks[0][tallest]
+        matrices, losses = zip(
+            *(self._chunks_of(i, self.share) for i in range(len(self.places))), strict=True
         )
+        if self._fits([term.matrix for term in terms]):
+            matrices = self._persisted(matrices)
+        self._chunks = list(zip(matrices, self._persisted(losses), strict=True))
 
     def share(self, value: Any) -> Any:
         # Unlike scattered data, the result of a task can be made again.
-        return self._client.submit(_same, value, pure=False)
-
-    def _start(self, tasks: dict[int, tuple[Any, ...]]) -> None:
-        futures = self._client.compute(
-            [self._delayed(*task) for task in tasks.values()], optimize_graph=False
+        return self._client.submit(
+            _Task(_same, value), pure=False, key=f"psplit-{uuid.uuid4().hex}"
         )
-        self._began = time.monotonic()
-        for i, future in zip(tasks, futures, strict=True):
-            self._waiting[i] = future
-            future.add_done_callback(lambda done, put=self._finished.put: put(done.key))
 
-    def _answers(self, needed: Sequence[int] | None) -> Answers:
+    def _persisted(self, chunks: Sequence[Any]) -> Any:
+        distinct = {chunk.key: chunk for chunk in chunks}
+        futures = dict(zip(distinct, self._client.compute(list(distinct.values())), strict=True))
+        return [futures[chunk.key] for chunk in chunks]
+
+    def _fits(self, matrices: list[Any]) -> bool:
+        # An adaptive cluster may have no worker yet, and then grows to fit.
+        limits = [own["memory_limit"] or math.inf for own in _workers(self._client)] or [math.inf]
+        room, distinct = _MOST_PERSISTED * sum(limits), {own.name: own for own in matrices}.values()
+        return sum(own.nbytes for own in distinct) <= room or sum(map(self._size, distinct)) <= room
+
+    def _size(self, matrix: Any) -> float:
+        """That of a sparse array shows only in its chunks, so the tallest is read."""
+        heights = matrix.chunks[0]
+        tallest = matrix.to_delayed()[int(np.argmax(heights)), 0]
+        size = self._client.compute(self._dask.delayed(self._dask.sizeof.sizeof)(tallest)).result()
+        return float(size * sum(heights) / max(heights))
+
+    def _start(self, tasks: dict[int, Any]) -> None:
+        futures = self._client.compute(list(tasks.values()), optimize_graph=False)
+        self._waiting.update(zip(tasks, futures, strict=True))
+        self._began, put = time.monotonic(), self._finished.put
+        for future in futures:
+            future.add_done_callback(lambda done: put(done.key))
+
+    def _answers(self, needed: set[int]) -> Answers:
         numbers = {future.key: i for i, future in self._waiting.items()}
-        missing, count = set(self._waiting if needed is None else needed), len(numbers)
         ready: list[int] = []
-        patience = math.inf
-        while numbers and (missing or time.monotonic() < patience):
+        count, patience = len(numbers), math.inf
+        while numbers and (needed or time.monotonic() < patience or not self._finished.empty()):
             self._check_time()
-            until = self.deadline if missing else min(self.deadline, patience)
+            until = self.deadline if needed else min(self.deadline, patience)
             with contextlib.suppress(
                 queue.Empty, KeyError
-            ):  # the answer to a call that was dropped
+            ):  # the latter for a call that was dropped
                 key = self._finished.get(timeout=min(max(until - time.monotonic(), 0), 1))
                 ready.append(numbers.pop(key))
-                missing.discard(ready[-1])
+                needed.discard(ready[-1])
             if patience == math.inf and 2 * len(numbers) <= count:
                 patience = time.monotonic() + _GRACE * (time.monotonic() - self._began)
-            if len(ready) == _BATCH:
+            if len(ready) == _BATCH or (ready and self._waiting[ready[-1]].status != "finished"):
                 yield from self._fetched(ready)
         yield from self._fetched(ready)
 
@@ -198,12 +243,14 @@ class ClusterCarrier(Carrier):
 def _workers(client: Any) -> list[dict[str, Any]]:
     try:
         return list(client.scheduler_info(n_workers=-1)["workers"].values())
-    except TypeError:  # before 2025, it lists them all
+    except TypeError:  # an older Dask lists them all anyway
         return list(client.scheduler_info()["workers"].values())
 
 
-def carrier_for(terms: Mapping[int, tuple[str, TallTerm]], threads: int) -> Carrier:
-    with contextlib.suppress(KeyError, ValueError):
+def carrier_for(terms: Sequence[TallTerm], threads: int) -> Carrier:
+    """Return the current `Client`'s, if there is one."""
+    try:
         client = sys.modules["distributed"].Client.current()
-        return ClusterCarrier(terms, client)
-    return Carrier(terms, threads)
+    except (KeyError, ValueError):
+        return Carrier(terms, threads)
+    return ClusterCarrier(terms, client)

@@ -6,21 +6,21 @@ import math
 
 import numpy as np
 
+from psplit._cluster.checked import Checked
 from psplit._cluster.incumbent import Incumbent
 from psplit._cluster.local import LocalProblem
 from psplit._cluster.pace import Pace
 from psplit._cluster.proof import Attempt, Prover
-from psplit._cluster.shards import MOST_COLUMNS, Checked, Shards
+from psplit._cluster.shards import Shards
 from psplit._cluster.splitting import Splitting
 from psplit._cluster.watch import EndedError, Watch
-from psplit._inputs.arrays import IndexArray, Vector
+from psplit._inputs.arrays import Vector
 from psplit._options import Options
 from psplit._solving.result import Result
 from psplit._solving.status import Status
 from psplit._terms.problem import Problem
 
-# What smoothing may cost: of the losses at a cold start and a warm one, and later of the error.
-_COLD_SMOOTHING, _WARM_SMOOTHING, _SMOOTHING_PER_ERROR = 0.2, 3e-5, 0.3
+_SMOOTHING_PER_ERROR = 0.3  # what it may cost, of the error that is expected or allowed
 _RUNAWAYS = 4  # in a row, each a thousand times farther, show that there is no least value
 # An optimum of zero counts beside these shares of the losses at the origin, as on one machine.
 _ZERO_OF_SQUARES, _ZERO_OF_LOSSES = 1e-14, 1e-6
@@ -53,33 +53,31 @@ class Driver:
                 return
             if expected is None:
                 expected = self._split(allowed)
-            self._check(max(min(expected, incumbent.gap()), allowed), held)
+            self._check(min(expected, incumbent.gap()), allowed, held)
             has_gained = held < local.rows_held or self._value < before - allowed
             if self._pace.has_stalled(incumbent.gap(), has_gained) and allowed:
                 raise EndedError(Status.stalled)
 
     def _begin(self, start: Vector) -> None:
-        shards, n = self._shards, start.size
-        columns = np.arange(n if n <= MOST_COLUMNS else 0)
-        checked = shards.check(start, False, columns, _WARM_SMOOTHING) if start.any() else None
-        # A start that is worse than none may be where a loss is flat, or overflows.
-        if checked is None or not checked.values.sum() <= shards.total("at_origin"):
-            checked = shards.check(np.zeros(n), True, columns, _COLD_SMOOTHING)
+        shards = self._shards
+        checked = shards.first_check(start)
         self._checked, self._pace = checked, Pace(checked.cold)
+        if not self._local.rows_held:
+            self._value = float(checked.values.sum()) + self._local.value(checked.x)
         zero = _ZERO_OF_SQUARES if shards.all_are("quadratic", "constraint") else _ZERO_OF_LOSSES
         above = shards.total("at_origin") - shards.total("floor")
         self.incumbent.nothing = zero * above if math.isfinite(above) else 0.0
 
     def _minimise_models(self) -> float:
         """Take a proximal Newton step, and return the error that the solve is allowed."""
-        checked, metric = self._checked, self._checked.metric(self._pace.caution)
-        x, tangent = checked.x, checked.tangent
-        if not all(np.isfinite(own).all() for own in (*tangent, checked.grams, checked.least)):
+        checked, x, tangent = self._checked, self._checked.x, self._checked.tangent
+        if not checked.is_finite():
             raise EndedError(Status.numerical_error, "the iterates overflowed or became NaN")
+        metric = checked.metric(self._pace.caution)
         model = (metric or checked.curvature).quadratic(x, tangent.slope) + tangent.level
         self.last, _ = self._prover.minimise(model, x)
         step, smoothing = self.last.x - x, abs(float(checked.values.sum()) - tangent.level)
-        error = 0.0 if metric is None else float(step @ metric.times(step)) / 2
+        error = 0.0 if metric is None else abs(float(step @ metric.times(step))) / 2
         error += smoothing if math.isfinite(smoothing) else abs(tangent.level)
         self._pace.note_error(error, checked.cold)
         size = abs(self._value if math.isfinite(self._value) else self.last.objective or 0)
@@ -98,9 +96,9 @@ class Driver:
         """Try for a proof, if it is time to. If the solve is to go on from that attempt's point,
         return the error that is expected there."""
         pace, held, has_steps = self._pace, self._local.rows_held, self._has_steps()
-        is_due = pace.error <= allowed or not has_steps or (pace.is_slow() and self._checked.kinks)
+        is_due = pace.error <= allowed or not has_steps or (pace.is_slow() and self._checked.held)
         has_leapt, self._has_leapt = self._has_leapt, False
-        if self._is_tried or not is_due or not allowed:
+        if self._is_tried or not is_due or not allowed or self._checked.is_sampled():
             return None
         self._is_tried = True
         if (attempt := self._prover.attempt(self._checked, allowed)) is None:
@@ -136,13 +134,15 @@ class Driver:
             if error <= target or method.passes() >= pace.passes():
                 return max(error, pace.expected())
 
-    def _check(self, error: float, held: int) -> None:
+    def _check(self, expected: float, allowed: float, held: int) -> None:
         """Check the last point, and go on from there unless it is worse."""
-        budget, before = _SMOOTHING_PER_ERROR * error, self._checked
-        smoothing = before.budgets(budget, self._shards.heights)
-        checked = self._shards.check(
-            self.last.x, False, self._columns(), smoothing, self._pace.effort()
+        budget, before, pace = (
+            _SMOOTHING_PER_ERROR * max(expected, allowed),
+            self._checked,
+            self._pace,
         )
+        rough = pace.may_be_rough(expected, allowed)
+        checked = self._shards.check(self.last.x, before, budget, rough, pace.effort())
         objective, allowed = (
             self._offer(self.last, checked.values),
             self.incumbent.allowed(self._value),
@@ -150,20 +150,12 @@ class Driver:
         # With new rows, the checked point was not feasible after all, or this one is not.
         is_new = held < self._local.rows_held or self._value == math.inf
         decrease = math.inf if is_new else self._value - objective
-        if not math.isfinite(objective) and not self._shards.is_confined():
+        if not math.isfinite(objective) and math.isfinite(before.values.sum()):
             decrease, allowed = -math.inf, 0.0
         self._pace.note_decrease(decrease, allowed)
         if decrease >= -allowed:
             self._checked, self._is_tried = checked, False
             self._value = objective if self._local.is_feasible(self.last) else math.inf
-
-    def _columns(self) -> IndexArray:
-        """With too many for a Gram matrix, take those that do most to the rows."""
-        x = self.last.x
-        if x.size <= MOST_COLUMNS:
-            return self._checked.columns
-        effects = x * x * self._shards.total("squares")
-        return np.sort(np.argsort(-effects)[: min(MOST_COLUMNS, np.count_nonzero(effects))])
 
     def _offer(self, solved: Result, values: Vector) -> float:
         """Return the objective at the client's point, where the shards have these values."""

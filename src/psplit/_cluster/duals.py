@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from psplit._cluster.carrier import OutOfTimeError
+from psplit._cluster.carrier import Call, OutOfTimeError
 from psplit._cluster.local import LocalProblem
 from psplit._cluster.proof import Attempt
-from psplit._cluster.shard import Call, Shard
+from psplit._cluster.shard import Shard
 from psplit._cluster.shards import Shards
 from psplit._inputs.arrays import Vector
 from psplit._solving.result import Result
@@ -28,8 +28,8 @@ def _calls(
     source: Result | None,
     is_certificate: bool,
     first_kinks: int,
-) -> dict[int, Call]:
-    calls, kinks = {}, itertools.count(first_kinks)
+) -> list[Call]:
+    calls, kinks = [], itertools.count(first_kinks)
     for term, group in itertools.groupby(enumerate(shards.carrier.places), lambda own: own[1].term):
         held, prices = (
             (np.zeros(0, np.int64), np.zeros(0))
@@ -39,11 +39,11 @@ def _calls(
         for i, place in group:
             is_own = (place.first <= held) & (held < place.first + place.count)
             rows, added = held[is_own] - place.first, prices[is_own]
-            origin = attempt.checked.origin(i, attempt.move, attempt.factor) if attempt else None
-            if attempt and origin and origin.kinks.size:
-                rows = np.concatenate([rows, origin.kinks])
+            move = attempt.checked.move(i, attempt.step, attempt.factor) if attempt else None
+            if attempt and move and move.kinks.size:
+                rows = np.concatenate([rows, move.kinks])
                 added = np.concatenate([added, attempt.solved.duals[next(kinks)]])
-            calls[i] = Call(Shard.duals, (x, 0.0 if is_certificate else origin, rows, added))
+            calls.append(Call(Shard.duals, (x, 0.0 if is_certificate else move, rows, added)))
     return calls
 
 
@@ -68,7 +68,7 @@ def final_pass(
     lazy: dict[int, list[Any]] = {k: [] for k in tall - gathered.keys()}
     for i, place in enumerate(carrier.places):
         if place.term in lazy:
-            lazy[place.term].append((carrier.lazily(i, calls[i], anew=True)[1], place.count))
+            lazy[place.term].append((carrier.lazily(i, calls[i])[1], place.count))
             calls[i] = Call(Shard.value, (x,))
     value = 0.0
     try:

@@ -11,29 +11,27 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from psplit import _core
 from psplit._inputs.arrays import Vector
-from psplit._terms.pieces import Piece, Role
+from psplit._terms.pieces import Role
+from psplit._terms.quadratic import Linear
+from psplit._terms.term import Term
 
 _FAR = 1e100  # beyond any bound on a row or on its dual
 _STEPS = 10.0 ** np.arange(-30, 31, 3)  # of a prox, in any likely units
 _ROUNDED = 1e-13  # of a row's value: a prox that moves it by less has not moved it
 _INSIDE = 1e-9  # of the usual way to the edge of the domain
+_NEAR_EDGE = 1e-3  # of the way from there to the minimiser
 _PROBE = 1 / 16  # of a window: how far a prox may move its end, to find the slope there
 _REACH = 0.25  # of a window: how far any row can move before its dual leaves those slopes
 _COST = 1 / 12  # to the bound, on average, of the window's half-width times the rise over it
+_SLACK = 1.7  # by which the last window may miss the budget
+_NARROWEST = 1e-10  # of the rows' values
 _WIDENINGS, _BISECTIONS = 12, 3
 _FARTHEST, _MOST_WINDOWS = 1e12, 40  # of the windows in which kinks are sought
-
-
-class Linearisation(NamedTuple):
-    y: Vector
-    rates: Vector
-    width: float  # half of the window, or zero
 
 
 def _ends(nearest: Callable[[Vector], Vector], count: int) -> tuple[Vector, Vector]:
@@ -63,7 +61,8 @@ def _largest(is_allowed: Callable[[float], bool], guess: float) -> float:
 class RowFunction:
     """A separable function or constraint on `count` rows."""
 
-    def __init__(self, piece: Piece, count: int) -> None:
+    def __init__(self, term: Term, count: int) -> None:
+        (piece,) = term._expand(count, False) or Linear(0.0)._pieces  # scaled by zero, it has none
         self._op, self._rows, self.count = piece.op, _core.Rows(piece.op, count), count
         self.traits = self._rows.traits()
         self.has_slopes = bool(piece.role & (Role.FORWARD | Role.SLOPED))
@@ -98,16 +97,20 @@ class RowFunction:
     def near(self, a: Vector, cold: bool, leverage: Callable[[], Vector]) -> Neighbourhood:
         """Return the loss around `a`, or around a fairer point where it is too steep there."""
         centre = self.inside(self._rows.typical(a) if cold else a)
-        if self.traits["confined"] and (is_out := self.room(centre) == 0).any():
-            # At the edge of the domain the slope may be infinite. If the loss is too, its minimiser
-            # is a fair guess, or else a point as far inside as the other rows are.
-            usual = float(np.mean(self.room(centre))) or 1.0
-            least = self._op.prox(centre, _FAR, 1)
-            is_fair = (np.abs(least) < _STEPS[-1]) & (self.room(least) > 0)
-            is_fair &= not math.isfinite(self.value(centre))
-            way = usual * (_INSIDE if math.isfinite(self.value(centre)) else 1.0)
-            centre = np.where(is_out, np.where(is_fair, least, centre + way), centre)
+        if self.traits["confined"] and not self.traits["constraint"]:
+            centre = self._off_the_edge(centre)
         return Neighbourhood(self, a, centre, leverage)
+
+    def _off_the_edge(self, a: Vector) -> Vector:
+        """At the edge of the domain the slope may be infinite. Where the loss is too, its curvature
+        is far too great nearby, and its minimiser is a fairer guess."""
+        edge, room = self.bounds()[0], self.room(a)
+        usual = float(room.mean()) or 1.0
+        if math.isfinite(self.value(edge)):
+            return np.where(room > 0, a, edge + _INSIDE * usual)
+        best = self.room(self._op.prox(a, _FAR, 1))
+        fair = np.where(best < _STEPS[-1], np.maximum(best, _INSIDE * usual), usual)
+        return np.where(room > _NEAR_EDGE * fair * (best < _STEPS[-1]), a, edge + fair)
 
 
 class Neighbourhood:
@@ -119,19 +122,19 @@ class Neighbourhood:
     def __init__(
         self, f: RowFunction, a: Vector, centre: Vector, leverage: Callable[[], Vector]
     ) -> None:
-        self._f, self._a, self._centre = f, a, centre
+        self._f, self._a, self.centre = f, a, centre
         self.leverage = functools.cache(leverage)
         self.is_centred = centre is a or np.array_equal(centre, a)
 
     @functools.cached_property
     def _curvature(self) -> Vector:
         f = self._f
-        return f.curvature(self._centre) if f.traits["smooth"] else np.zeros(f.count)
+        return f.curvature(self.centre) if f.traits["smooth"] else np.zeros(f.count)
 
     @functools.cached_property
     def _steepness(self) -> Vector:
         """The size of each row's slopes, which need not be exact."""
-        f, centre = self._f, self._centre
+        f, centre = self._f, self.centre
         sizes = np.abs(_ends(f.nearest_dual, f.count)).max(axis=0)
         if not np.isfinite(sizes).all():
             way = np.abs(centre - f.prox(centre, np.full(f.count, _STEPS[-1])))
@@ -151,24 +154,24 @@ class Neighbourhood:
 
     @functools.cached_property
     def _room(self) -> Vector:
-        return self._f.room(self._centre)
+        return self._f.room(self.centre)
 
     def _slopes(self, width: Vector) -> tuple[Vector, Vector]:
         """Return the slope at the window's lower end, and the rise from there to the upper."""
-        f, ends = self._f, (self._centre - width, self._centre + width)
+        f, ends = self._f, (self.centre - width, self.centre + width)
         if f.has_slopes:
             low, high = map(f.gradient, ends)
             return low, high - low
         steps = _PROBE * width / self._steepness
         low, high = (f.nearest_dual((t - f.prox(t, steps)) / steps) for t in ends)
         rise = high - low
-        return low, rise * (rise * steps > _ROUNDED * (np.abs(self._centre) + width))
+        return low, rise * (rise * steps > _ROUNDED * (np.abs(self.centre) + width))
 
     def subgradient(self) -> Vector:
         f = self._f
         if f.has_slopes or f.traits["constraint"]:
-            return f.gradient(self._centre) if f.has_slopes else np.zeros(f.count)
-        width = math.sqrt(_ROUNDED) * (float(np.abs(self._centre).mean()) or 1.0)
+            return f.gradient(self.centre) if f.has_slopes else np.zeros(f.count)
+        width = math.sqrt(_ROUNDED) * (float(np.abs(self.centre).mean()) or 1.0)
         low, rise = self._slopes(np.full(f.count, width))
         return low + rise / 2
 
@@ -177,27 +180,31 @@ class Neighbourhood:
         most = self._f.greatest_curvature().sum()
         return float(self._curvature.sum() / most) if most else float(self._f.traits["smooth"])
 
-    def width(self, share: float, budget: float, guess: float) -> float:
-        """Return the widest window that costs the budget and this share of the value."""
-        f, curvature = self._f, self._curvature
-        if f.traits["smooth"] and (
-            curvature.all() or not f.greatest_curvature()[curvature == 0].any()
-        ):
-            return 0.0
-        budget += share * abs(f.value(self._centre))
-        narrowest = 1e3 * _ROUNDED * float(np.abs(self._centre).mean())
+    def needs_window(self) -> bool:
+        f, is_flat = self._f, self._curvature == 0
+        return not f.traits["smooth"] or bool(
+            is_flat.any() and f.greatest_curvature()[is_flat].any()
+        )
 
-        def is_allowed(scale: float) -> bool:
+    def width(self, budget: float, before: float) -> float:
+        """Return about the widest window that costs the bound no more than the budget."""
+        narrowest = _NARROWEST * float(np.abs(self.centre).mean())
+
+        @functools.cache
+        def cost(scale: float) -> float:
             width = self._window(scale)
             _, rise = self._slopes(width)
-            uneven = np.abs(rise - 2 * width * curvature) > math.sqrt(_ROUNDED) * rise
-            cost = _COST * np.sum(width * rise, where=uneven)
-            return bool(cost <= budget or scale < narrowest)
+            uneven = np.abs(rise - 2 * width * self._curvature) > math.sqrt(_ROUNDED) * rise
+            return _COST * float(np.sum(width * rise, where=uneven)) * (scale > narrowest)
 
-        return _largest(is_allowed, guess or 1.0)
+        # Newton steps converge only if the window stays as it is.
+        if before and budget / _SLACK**2 < cost(before) < _SLACK * budget:
+            return before
+        return _largest(lambda scale: cost(scale) <= budget, before or 1.0)
 
-    def linearised(self, scale: float) -> Linearisation:
-        f, centre = self._f, self._centre
+    def linearised(self, scale: float) -> tuple[Vector, Vector]:
+        """Return the duals and their rates, for windows of this scale, or none."""
+        f, centre = self._f, self.centre
         if scale:
             width = self._window(scale)
             low, rise = self._slopes(width)
@@ -207,10 +214,12 @@ class Neighbourhood:
             y = middle + (centre - f.prox(centre + steps * middle, steps)) / steps
             y = np.clip(y, low, low + np.maximum(rise, 0))
             room = np.minimum(y - low, low + rise - y)
-            rates = np.maximum(np.minimum(rise / 2, room / _REACH), 0) / width
+            # Near those slopes a dual moves more slowly, unless most are near, as ties can be.
+            reach = min(_REACH, room.sum() / (rise.sum() or 1)) or _REACH
+            rates = np.maximum(np.minimum(rise / 2, room / reach), 0) / width
         else:
             y, rates = f.gradient(centre), self._curvature.copy()
-        return Linearisation(y if self.is_centred else y + rates * (self._a - centre), rates, scale)
+        return y if self.is_centred else y + rates * (self._a - centre), rates
 
     def secants(self, scale: float) -> Vector:
         """Return each row's greatest mean curvature over wider windows. As in reweighted least

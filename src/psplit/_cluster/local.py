@@ -6,7 +6,6 @@ problem, so a bound or a proof of infeasibility from here holds for the whole.
 
 from __future__ import annotations
 
-import re
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,11 +13,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from psplit._cluster.messages import Query, Violated
 from psplit._cluster.reading import Place
-from psplit._cluster.shard import Query, Violated
 from psplit._cluster.watch import EndedError, Watch
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._options import Options
+from psplit._planning.legend import name_rows
 from psplit._planning.plan import make_plan
 from psplit._solving.result import Result
 from psplit._solving.status import Status
@@ -51,6 +51,7 @@ class LocalProblem:
         self._constant = problem.constant
         self.objective = make_plan(self.problem(), Options(), n).native.objective
         self._tol, self._threads = options.tol, options.threads
+        self.own_tol = max(_OWN_TOLERANCE * options.tol, _LEAST_TOLERANCE)
         self._held: dict[int, list[tuple[int, Violated]]] = {}  # by term, with their shards
         self._workspace = Workspace()
         self.rows_held = 0
@@ -62,6 +63,10 @@ class LocalProblem:
     def problem(self) -> Problem:
         return Problem(self._terms, self._constant)
 
+    def value(self, x: Vector) -> float:
+        """Unlike `objective`, this is infinite where a constraint fails."""
+        return self.problem()(x)
+
     def limits(self) -> dict[str, Any]:
         return {"max_iter": _MOST_ITERATIONS, "time_limit": self._watch.time_left()}
 
@@ -70,7 +75,7 @@ class LocalProblem:
         workspace = self._workspace if again else Workspace()
         options = self.limits() | {
             "threads": self._threads,
-            "tol": max(_OWN_TOLERANCE * self._tol, _LEAST_TOLERANCE),
+            "tol": self.own_tol,
         }
         result = workspace.solve(self.problem() + added, x0=start, warn=False, **options)
         if result.status is Status.time_limit:
@@ -85,16 +90,13 @@ class LocalProblem:
     def refuse(self, result: Result) -> None:
         """End the solve if this result of `minimise` shows that the whole has no solution."""
         if result.status is Status.infeasible or "not convex" in result.message:
-            reason = re.sub(
-                r"in term (\d+), (rows? )(\d+(?:, \d+)*)", self._renumbered, result.message
-            )
-            raise EndedError(result.status, reason.partition(": ")[2], result)
-
-    def _renumbered(self, found: re.Match[str]) -> str:
-        if int(found[1]) not in self._held:
-            return found[0]
-        rows = self._rows_of(int(found[1]))[[int(row) for row in found[3].split(", ")]]
-        return f"in term {found[1]}, {found[2]}{', '.join(map(str, np.sort(rows)))}"
+            reason, *clauses = result.message.partition(": ")[2].split("; in term ")
+            clauses = [
+                f"; in term {own}" for own in clauses if int(own.split(",")[0]) not in self._held
+            ]
+            for k in self._held if result.status is Status.infeasible else ():
+                clauses.append(name_rows(k, *self.held_duals(result, k)))
+            raise EndedError(result.status, reason + "".join(clauses), result)
 
     def _rows_of(self, term: int) -> IndexArray:
         return np.concatenate([self._places[i].first + own.rows for i, own in self._held[term]])

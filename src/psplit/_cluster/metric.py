@@ -15,6 +15,7 @@ from psplit._terms.losses import SquaredError
 from psplit._terms.problem import Problem
 from psplit._terms.quadratic import Linear, Quadratic
 
+_ROUNDING = 1e-15  # of an entry of a Gram matrix, beside its diagonal
 _DAMPING = 1e-12  # of the diagonal, so that collinear columns have a factor
 
 
@@ -30,6 +31,14 @@ class Metric:
         own = self.gram.diagonal()
         added = np.maximum(least[self.columns] - own, _DAMPING * own.size * own)
         return Metric(self.columns, self.gram + np.diag(added), np.maximum(self.diagonal, least))
+
+    def certain(self) -> Metric:
+        """Return it without as much as rounding may have added."""
+        sizes = np.sqrt(self.gram.diagonal())
+        sizes = np.outer(sizes, sizes)
+        values, vectors = np.linalg.eigh(self.gram / np.where(sizes > 0, sizes, 1))
+        root = vectors * np.sqrt(np.maximum(values - _ROUNDING * values.size, 0))
+        return Metric(self.columns, root @ root.T * sizes, self.diagonal)
 
     def shared(self, share: Vector) -> Metric:
         """The share must be the same on all the columns of the matrix."""

@@ -7,6 +7,7 @@ import math
 _GOOD_GAIN = 0.3  # in the error from one check to the next; any less is a setback
 _DEEPEST_GAIN = 1e-3  # after which a new metric is worth its pass
 _FEWEST_PASSES, _PASSES_PER_SETBACK = 3, 2  # of the splitting between checks
+_FAR_FROM_PROOF = 10  # times the error that is allowed
 _MOST_DOUBLINGS = 3  # of the rows near kinks that the client takes
 _USUAL_CAUTION, _LEAST_CAUTION = 0.1, 1e-3
 _LEAST_GAIN, _PATIENCE = 0.99, 10  # a solve stalls after so many checks without such a gain
@@ -40,6 +41,11 @@ class Pace:
 
     def expected(self) -> float:
         return self.error * max(self._gain, _DEEPEST_GAIN)
+
+    def may_be_rough(self, expected: float, allowed: float) -> bool:
+        """Return whether the next check is unlikely to lead to a proof, and needs no more than a
+        sample of the curvature."""
+        return not self._setbacks and expected > _FAR_FROM_PROOF * allowed
 
     def effort(self) -> int:
         return 1 << min(self._setbacks, _MOST_DOUBLINGS)

@@ -12,10 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psplit import _core
+from psplit._cluster.checked import Checked
 from psplit._cluster.local import LocalProblem
+from psplit._cluster.messages import Tangent
 from psplit._cluster.metric import Metric
-from psplit._cluster.shard import SUM_ROUNDING, Tangent
-from psplit._cluster.shards import Checked, Shards
+from psplit._cluster.shard import SUM_ROUNDING
+from psplit._cluster.shards import Shards
 from psplit._inputs.arrays import Vector
 from psplit._solving.result import Result
 from psplit._solving.status import Status
@@ -29,6 +32,7 @@ _NEAR = 10  # the same for an estimate
 _SPENT_ON_SHRINKING = 0.3
 # What is left to correct after the shards have verified their duals, as a share of the tolerance.
 _MOST_UNVERIFIED = 1e-2
+_SMALL_BUDGET = 10  # for smoothing: the tolerance over it, from which that share is of less
 
 
 class Attempt(NamedTuple):
@@ -37,7 +41,7 @@ class Attempt(NamedTuple):
     checked: Checked
     solved: Result
     is_cut_off: bool  # the models have none
-    move: Vector
+    step: Vector
     factor: float
     values: Vector
     tangent: Tangent | None
@@ -48,7 +52,7 @@ class Prover:
         self._shards, self._local = shards, local
 
     def _box(self, x: Vector, factor: float) -> Box:
-        sizes = np.sqrt(self._shards.total("squares") / self._shards.rows)
+        sizes = np.sqrt(self._shards.total("squares") / self._shards.heights.sum())
         sizes[sizes == 0] = sizes.max() or 1
         reach = max(own.reach for own in self._shards.surveys.values())
         radius = factor * (max(math.sqrt(np.mean((sizes * x) ** 2)), reach) or 1) / sizes
@@ -71,7 +75,7 @@ class Prover:
         level = tangent.level + float(tangent.slope @ (at - checked.x))
         # Along collinear columns the slope is zero, but for this much rounding in each entry.
         rounding = SUM_ROUNDING * tangent.size * np.sqrt(self._shards.total("squares"))
-        return Problem([*checked.kinks, AbsoluteError(at, rounding)], level) + metric.quadratic(
+        return Problem([*checked.held, AbsoluteError(at, rounding)], level) + metric.quadratic(
             at, tangent.slope
         )
 
@@ -84,16 +88,16 @@ class Prover:
             factor -= _SPENT_ON_SHRINKING * allowed / max(above, allowed)
             diagonal = whole.diagonal
         metric = Metric(columns, factor * checked.curvature.gram, diagonal)
-        tangent = Tangent(*(factor * part for part in checked.rest))
+        tangent = Tangent._make(factor * part for part in checked.rest)
         solved, is_cut_off = self.minimise(self._relaxation(checked, tangent, metric, x), x)
         if not solved.success or (
             is_cut_off and not self._shards.all_are("quadratic", "constraint")
         ):
             return None
-        move = np.zeros(x.size)
-        move[columns] = (solved.x - x)[columns]
-        verified = self._shards.verify(solved.x, checked, move, factor)
-        return Attempt(checked, solved, is_cut_off, move, factor, *verified)
+        step = np.zeros(x.size)
+        step[columns] = (solved.x - x)[columns]
+        verified = self._shards.verify(solved.x, checked, step, factor)
+        return Attempt(checked, solved, is_cut_off, step, factor, *verified)
 
     def bound(self, attempt: Attempt, objective: float, allowed: float) -> tuple[float, bool]:
         """Return a lower bound, and whether it is proven and not only an estimate."""
@@ -101,7 +105,9 @@ class Prover:
             return -math.inf, False
         x, curvature = attempt.solved.x, attempt.checked.curvature
         # The curvature stands for one more small move of the duals, which rounding needs.
-        metric = Metric(curvature.columns, attempt.factor * curvature.gram, np.zeros(x.size))
+        metric = Metric(
+            curvature.columns, attempt.factor * curvature.gram, np.zeros(x.size)
+        ).certain()
         relaxation = self._relaxation(attempt.checked, attempt.tangent, metric, x)
         result = self._local.minimise(relaxation, x)
         is_proven = result.lower_bound is not None
@@ -110,8 +116,11 @@ class Prover:
         if result.objective is None or not (result.success or is_proven):
             return -math.inf, False
         bound = result.objective if result.lower_bound is None else result.lower_bound
-        left = (result.x - x) @ metric.times(result.x - x) / 2 + abs(result.objective - bound)
-        if not left <= _MOST_UNVERIFIED * allowed:
+        left = abs((result.x - x) @ metric.times(result.x - x)) / 2 + abs(result.objective - bound)
+        left += self._local.own_tol * abs(objective) * (1 if is_proven else _core.objective_promise)
+        # In a window that is too narrow, a move that costs nothing may still leave the domain.
+        budget = attempt.checked.least_budget(self._shards.heights)
+        if not left <= _MOST_UNVERIFIED * min(allowed, _SMALL_BUDGET * budget):
             return -math.inf, False
         # By Cauchy and Schwarz, that move cannot lower the bound by more than this.
         return bound - 2 * left - 4 * math.sqrt(left * abs(objective - bound)), is_proven

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from psplit._maps.borrowing import from_chunk
 from psplit._maps.linear_map import DaskRows, LinearMap
+from psplit._planning.legend import MOST_NAMED, listed_rows
 from psplit._terms.term import Composed, Scaled, Term
 
 
@@ -58,6 +59,22 @@ class Place(NamedTuple):
     template: Template
     arguments: tuple[str, ...]  # the names of its vectors
 
+    def term_of(self, vectors: Sequence[Any]) -> Term:
+        try:
+            return self.template.filled(vectors)
+        except ValueError as error:
+            for name, vector in zip(self.arguments, vectors, strict=True):
+                self.refuse(np.isnan(vector), f"{name} must be finite, but holds NaN")
+            last = self.first + self.count - 1
+            raise ValueError(f"{error} (term {self.term}, rows {self.first} to {last})") from None
+
+    def refuse(self, faults: Any, message: str) -> None:
+        """Raise an error that names the rows with a fault, if there are any."""
+        rows = self.first + np.flatnonzero(faults)
+        if rows.size:
+            named = listed_rows(rows[:MOST_NAMED], rows.size)
+            raise ValueError(f"{self.name} (term {self.term}): {message} in {named}") from None
+
 
 def _product(inner: Any, chunk: Any) -> Any:
     return from_chunk(chunk) @ inner
@@ -79,8 +96,10 @@ class TallTerm(NamedTuple):
 
     term: Term
     matrix: Any
+    number: int = 0  # in the problem, as is its name
+    name: str = ""
 
-    def shards(self, index: int, name: str) -> Iterator[tuple[Place, list[Any]]]:
+    def shards(self) -> Iterator[tuple[Place, Any, list[Any]]]:
         """Yield each shard's place, and its chunk of the matrix and of each vector."""
         heights = self.matrix.chunks[0]
         edges = list(itertools.accumulate(heights, initial=0))
@@ -93,9 +112,9 @@ class TallTerm(NamedTuple):
             for _, own in vectors
         ]
         names = tuple(name for name, _ in vectors)
-        for first, count, *chunks in zip(edges, heights, *columns, strict=False):
+        for first, count, matrix, *chunks in zip(edges, heights, *columns, strict=False):
             if count:
-                yield Place(index, name, first, count, template, names), chunks
+                yield Place(self.number, self.name, first, count, template, names), matrix, chunks
 
 
 def as_tall(term: Term) -> TallTerm | None:

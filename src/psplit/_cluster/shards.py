@@ -1,108 +1,30 @@
-"""All the shards, as the client sees them: each method here is one pass over the data."""
+"""All the shards, as the client sees them: its passes over the data."""
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from psplit._cluster.carrier import Carrier
+from psplit._cluster.carrier import Call, Carrier
+from psplit._cluster.checked import Checked, total_of
 from psplit._cluster.local import LocalProblem
-from psplit._cluster.metric import Metric
-from psplit._cluster.shard import Call, Model, Origin, Search, Shard, Survey, Tangent, Violated
+from psplit._cluster.messages import Grams, Model, Order, Survey, Tangent, Violated
+from psplit._cluster.shard import Shard
 from psplit._inputs.arrays import IndexArray, Vector
-from psplit._terms.term import Term
 
 MOST_COLUMNS = 1024  # of a Gram matrix
 # The client takes this many rows near kinks for each column, but no more than this share of all.
 _KINKS_PER_COLUMN, _MOST_KINKS = 20, 0.1
-# A column whose few rows happen to be flat still gets this share of the usual curvature.
-_LEAST_CURVATURE = 0.05
-_UNSEEN_CURVATURE = 1e-10  # of the others', for a column that no loss has
-_SPREAD_EVENLY = 0.05  # of the metric, so that no shard's share is zero
+_SAMPLED_PER_COLUMN, _LONGEST_STRIDE = 2000, 17  # of the rows that give a rough Gram matrix
+# What smoothing may cost, as a share of the losses, at a cold start and at a warm one.
+_COLD_SMOOTHING, _WARM_SMOOTHING = 0.2, 3e-5
 
 
 def _first_check(shard: Shard, *arguments: Any) -> tuple[Survey, Any]:
     return shard.survey(), shard.check(*arguments)
-
-
-def _total(tangents: list[Tangent], n: int) -> Tangent:
-    return Tangent(
-        math.fsum(own.level for own in tangents),
-        sum((own.slope for own in tangents), np.zeros(n)),
-        math.hypot(*(own.size for own in tangents)),
-    )
-
-
-@dataclasses.dataclass
-class Checked:
-    """The losses near x, added up from the shards' models."""
-
-    x: Vector
-    cold: bool
-    values: Vector  # of each shard
-    models: dict[int, Model]  # without their Gram matrices
-    columns: IndexArray
-    grams: Vector  # of the rows that the client does not hold, of those that it does, and secant
-    least: Vector  # curvature of each column
-
-    @functools.cached_property
-    def curvature(self) -> Metric:
-        return Metric(self.columns, self.grams[0], np.zeros(self.x.size))
-
-    def _diagonals(self, caution: float) -> Vector:
-        return np.array(
-            [
-                own.curvature.diagonal
-                + (0 if own.secant is None else caution * own.secant.diagonal)
-                for own in self.models.values()
-            ]
-        )
-
-    def metric(self, caution: float) -> Metric | None:
-        """Return the curvature with this much of the secants', or None if the losses have none."""
-        if not self.models or not (self.least > 0).all():
-            return None
-        gram = self.grams[0] + self.grams[1] + caution * self.grams[2]
-        return Metric(self.columns, gram, self._diagonals(caution).sum(axis=0)).definite(self.least)
-
-    @functools.cached_property
-    def tangent(self) -> Tangent:
-        return _total([model.tangent for model in self.models.values()], self.x.size)
-
-    @functools.cached_property
-    def rest(self) -> Tangent:
-        return _total([model.rest for model in self.models.values()], self.x.size)
-
-    @property
-    def kinks(self) -> list[Term]:
-        return [model.kinks.term for model in self.models.values() if model.kinks]
-
-    def budgets(self, total: float, heights: Vector) -> Vector:
-        """Share a budget for smoothing among the losses, half by their rows and half by value."""
-        is_loss = np.isin(np.arange(heights.size), list(self.models))
-        parts = [own * is_loss for own in (heights, np.abs(np.nan_to_num(self.values, posinf=0)))]
-        return total * np.mean([own / (own.sum() or 1) for own in parts], axis=0)
-
-    def shares(self, caution: float) -> Vector:
-        """Return each loss's share of the metric, in each column."""
-        diagonals = self._diagonals(caution)
-        total, columns = diagonals.sum(axis=0), self.columns
-        shares = np.divide(diagonals, total, out=np.zeros_like(diagonals), where=total > 0)
-        if columns.size:
-            shares[:, columns] = shares[:, columns].mean(axis=1, keepdims=True)
-        shares += _SPREAD_EVENLY / len(shares)
-        normalised: Vector = shares / shares.sum(axis=0)
-        return normalised
-
-    def origin(self, i: int, move: Vector, factor: float) -> Origin | None:
-        if (model := self.models.get(i)) is None:
-            return None
-        kinks = np.zeros(0, np.int64) if model.kinks is None else model.kinks.rows
-        return Origin(self.x, self.cold, model.smoothing, kinks, move, factor)
 
 
 class Shards:
@@ -110,38 +32,97 @@ class Shards:
         self.carrier, self._local, self._n = carrier, local, n
         self.numbers = range(len(carrier.places))
         self.heights = np.array([place.count for place in carrier.places], float)
-        self.rows = float(self.heights.sum())
         self.surveys: dict[int, Survey] = {}
-        self._smoothing = dict.fromkeys(self.numbers, 0.0)  # of the last check, to search from
 
     def all_are(self, *traits: str) -> bool:
+        """Return whether every shard has one of these."""
         return all(any(own.traits[trait] for trait in traits) for own in self.surveys.values())
 
-    def is_confined(self) -> bool:
-        """Return whether a loss has a domain, at the edge of which it may be infinite."""
-        return any(
-            own.traits["confined"] > own.traits["constraint"] for own in self.surveys.values()
+    def total(self, field: str) -> Any:
+        return sum(getattr(self.surveys[i], field) for i in self.numbers)
+
+    def first_check(self, start: Vector) -> Checked:
+        """A start that is worse than none may be where a loss is flat, or overflows."""
+        columns = np.arange(self._n if self._n <= MOST_COLUMNS else 0)
+        if start.any():
+            order = self._order(False, columns, False, 1)._replace(share=_WARM_SMOOTHING)
+            checked = self._check(start, [order] * len(self.numbers))
+            if checked.values.sum() <= self.total("at_origin"):
+                return checked
+        order = self._order(True, columns, True, 1)._replace(share=_COLD_SMOOTHING)
+        return self._check(np.zeros(self._n), [order] * len(self.numbers))
+
+    def check(self, x: Vector, before: Checked, budget: float, rough: bool, effort: int) -> Checked:
+        """Model the losses at x. Smoothing may cost the budget, and `effort` multiplies the rows
+        near kinks that the client takes."""
+        order, budgets = (
+            self._order(False, self._columns(x), rough, effort),
+            before.budgets(budget, self.heights),
+        )
+        return self._check(
+            x, [order._replace(budget=budgets[i], width=before.width(i)) for i in self.numbers]
         )
 
-    def total(self, name: str) -> Any:
-        return sum(getattr(own, name) for own in self.surveys.values())
+    def verify(
+        self, x: Vector, checked: Checked, step: Vector, factor: float
+    ) -> tuple[Vector, Tangent | None]:
+        """Return the values at x, and the tangent of the moved duals if all are in their domain."""
+        queries = self._local.queries(self._most_rows())
+        tangents: dict[int, Any] = {}
+        calls = [
+            Call(Shard.verify, (x, queries[i], checked.move(i, step, factor))) for i in self.numbers
+        ]
+        values = self._pass(calls, tangents.__setitem__)
+        own = [tangents[i] for i in checked.models]
+        return values, None if None in own else total_of(own, self._n)
 
-    def _most_rows(self) -> int:
-        """Of violated rows in one pass. It doubles, in case very many bind."""
-        return 2 * min(self._n, MOST_COLUMNS) + self._local.rows_held
+    def objective(self, x: Vector) -> float:
+        """Steps that are under way go on meanwhile."""
+        values = self.carrier.aside(Call(Shard.value, (x,)))
+        return float(np.sum(values)) + self._local.objective(x)
 
-    def _worst(self, found: dict[int, Violated]) -> dict[int, Violated]:
-        distances = np.concatenate([own.distances for own in found.values()])
-        owners = np.repeat(list(found), [own.rows.size for own in found.values()])
-        counts = np.bincount(owners[np.argsort(-distances, kind="stable")[: self._most_rows()]])
-        return {
-            int(i): Violated(*(part[: counts[i]] for part in found[i]))
-            for i in np.flatnonzero(counts)
-        }
+    def _columns(self, x: Vector) -> IndexArray:
+        """With too many for a Gram matrix, take those that do most to the rows."""
+        if x.size <= MOST_COLUMNS:
+            return np.arange(x.size)
+        effects = x * x * self.total("squares")
+        return np.sort(np.argsort(-effects)[: min(MOST_COLUMNS, np.count_nonzero(effects))])
 
-    def _pass(self, calls: dict[int, Call], take: Any) -> Vector:
+    def _order(self, cold: bool, columns: IndexArray, rough: bool, effort: int) -> Order:
+        """Its count of kinks is for all the shards."""
+        rows = float(self.heights.sum())
+        # An odd stride is less likely to follow a period in the rows.
+        stride = min(int(rows / (_SAMPLED_PER_COLUMN * self._n)) | 1, _LONGEST_STRIDE)
+        kinks = effort * min(_KINKS_PER_COLUMN * self._n, math.ceil(_MOST_KINKS * rows))
+        return Order(cold, columns, stride if rough else 1, 0.0, 0.0, 0.0, kinks)
+
+    def _check(self, x: Vector, orders: list[Order]) -> Checked:
+        queries, columns = self._local.queries(self._most_rows()), orders[0].columns
+        grams = np.zeros((len(Grams._fields), columns.size, columns.size))
+        models: dict[int, Model] = {}
+
+        def take(i: int, answer: tuple[Model, Grams] | None) -> None:
+            if answer is not None:
+                models[i] = answer[0]
+                for total, own in zip(grams, answer[1], strict=True):
+                    total += own
+
+        function: Any = Shard.check if self.surveys else _first_check
+        quotas = np.ceil(orders[0].kinks * self.heights / self.heights.sum()).astype(int)
+        calls = [
+            Call(function, (x, queries[i], orders[i]._replace(kinks=quotas[i])))
+            for i in self.numbers
+        ]
+        values = self._pass(calls, take)
+        squares = [self.surveys[i].squares for i in self.numbers]
+        return Checked(
+            x, orders[0].cold, columns, values, dict(sorted(models.items())), grams, squares
+        )
+
+    def _pass(self, calls: list[Call], take: Callable[[int, Any], None]) -> Vector:
         """Return each shard's value. The client holds the most violated rows from then on."""
-        values, found = np.zeros(len(self.numbers)), {}
+        values = np.zeros(len(calls))
+        found: dict[int, Violated] = {}
         for i, answer in self.carrier.ask(calls):
             if i not in self.surveys:
                 self.surveys[i], answer = answer
@@ -152,64 +133,15 @@ class Shards:
         self._local.hold(found)
         return values
 
-    def check(
-        self, x: Vector, cold: bool, columns: IndexArray, smoothing: float | Vector, effort: int = 1
-    ) -> Checked:
-        """Model the losses at x. Smoothing may cost a share of their value, or an amount each."""
-        places, queries = self.carrier.places, self._local.queries(self._most_rows())
-        kinks_per_row = effort * min(_KINKS_PER_COLUMN * self._n / self.rows, _MOST_KINKS)
-        grams, models = np.zeros((3, columns.size, columns.size)), {}
+    def _most_rows(self) -> int:
+        """Of violated rows in one pass. It doubles, in case very many bind."""
+        return 2 * min(self._n, MOST_COLUMNS) + self._local.rows_held
 
-        def call(i: int) -> Call:
-            cost = (smoothing, 0.0) if isinstance(smoothing, float) else (0.0, smoothing[i])
-            search = Search(*cost, self._smoothing[i], math.ceil(kinks_per_row * places[i].count))
-            function: Any = Shard.check if self.surveys else _first_check
-            return Call(function, (x, queries[i], cold, columns, search))
-
-        def take(i: int, model: Model | None) -> None:
-            if model is not None:
-                curvature, secant, none = model.curvature, model.secant, np.zeros((0, 0))
-                grams[0] += curvature.gram
-                if kinks := model.kinks:
-                    grams[1] += kinks.curvature.gram
-                    curvature = curvature._replace(
-                        diagonal=curvature.diagonal + kinks.curvature.diagonal
-                    )
-                    model = model._replace(kinks=kinks._replace(curvature=None))
-                grams[2] += 0 if secant is None else secant.gram
-                self._smoothing[i] = model.smoothing
-                models[i] = model._replace(
-                    curvature=curvature._replace(gram=none),
-                    secant=secant and secant._replace(gram=none),
-                )
-
-        values = self._pass({i: call(i) for i in self.numbers}, take)
-        models = dict(sorted(models.items()))
-        usual = np.zeros(self._n)
-        for i, model in models.items():
-            own = model.mean_rate * self.surveys[i].squares
-            usual += (
-                _LEAST_CURVATURE * own
-                if model.secant is None
-                else _UNSEEN_CURVATURE * model.secant.diagonal
-            )
-        least = np.where(usual > 0, usual, _UNSEEN_CURVATURE * usual.mean())
-        return Checked(x, cold, values, models, columns, grams, least)
-
-    def verify(
-        self, x: Vector, checked: Checked, move: Vector, factor: float
-    ) -> tuple[Vector, Tangent | None]:
-        """Return the values at x, and the tangent of the moved duals unless one has left its domain."""
-        queries, tangents = self._local.queries(self._most_rows()), {}  # type: ignore[var-annotated]
-        calls = {
-            i: Call(Shard.verify, (x, queries[i], checked.origin(i, move, factor)))
-            for i in self.numbers
+    def _worst(self, found: dict[int, Violated]) -> dict[int, Violated]:
+        distances = np.concatenate([own.distances for own in found.values()])
+        owners = np.repeat(list(found), [own.rows.size for own in found.values()])
+        counts = np.bincount(owners[np.argsort(-distances, kind="stable")[: self._most_rows()]])
+        return {
+            i: Violated._make(part[: counts[i]] for part in found[i])
+            for i in np.flatnonzero(counts).tolist()
         }
-        values = self._pass(calls, tangents.__setitem__)
-        own = [tangents[i] for i in checked.models]
-        return values, None if None in own else _total(own, self._n)
-
-    def objective(self, x: Vector) -> float:
-        """Steps that are under way go on meanwhile."""
-        calls = [self.carrier.lazily(i, Call(Shard.value, (x,))) for i in self.numbers]
-        return math.fsum(self.carrier.compute(calls)) + self._local.objective(x)

@@ -70,7 +70,7 @@ class _Details:
         return self.ran, []
 
 
-def tall_terms(problem: Solvable, options: Options) -> tuple[Problem, dict[int, TallTerm]] | None:
+def tall_terms(problem: Solvable, options: Options) -> tuple[Problem, list[TallTerm]] | None:
     """Return the problem as a sum, and the terms whose rows stay where they are, if any do."""
     if "dask" not in sys.modules or options.method not in ("auto", "ps1f", "ps2f"):
         return None
@@ -81,7 +81,11 @@ def tall_terms(problem: Solvable, options: Options) -> tuple[Problem, dict[int, 
     if not any(map(as_tall, total)):
         return None
     total = total._aligned()
-    return total, {k: tall for k, term in enumerate(total) if (tall := as_tall(term))}
+    return total, [
+        tall._replace(number=k, name=term._name)
+        for k, term in enumerate(total)
+        if (tall := as_tall(term))
+    ]
 
 
 def solve_in_place(
@@ -95,8 +99,7 @@ def solve_in_place(
         size, start = read_start(x0 if x0 is None else aligned(x0, labels, "x0"), warm_start)
     n = length_of_variable(total.terms, size, "x0" if warm_start is None else "warm_start")
     x, watch = np.zeros(n) if start is None else start[0], Watch(options)
-    named = {k: (total.terms[k]._name, own) for k, own in tall.items()}
-    with contextlib.closing(carrier_for(named, options.team())) as carrier, BlasLimit():
+    with contextlib.closing(carrier_for(tall, options.team())) as carrier, BlasLimit():
         local = LocalProblem(total, carrier.places, n, options, watch)
         if math.isnan(local.objective(x)):
             return None  # a gap needs values

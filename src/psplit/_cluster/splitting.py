@@ -7,9 +7,11 @@ import math
 import numpy as np
 
 from psplit import _core
+from psplit._cluster.carrier import Call
+from psplit._cluster.checked import Checked
 from psplit._cluster.local import LocalProblem
-from psplit._cluster.shard import LEAST_EVENNESS, Call, Shard
-from psplit._cluster.shards import Checked, Shards
+from psplit._cluster.shard import LEAST_EVENNESS, Shard
+from psplit._cluster.shards import Shards
 from psplit._cluster.watch import Watch
 from psplit._inputs.arrays import Vector
 from psplit._options import Options
@@ -48,7 +50,8 @@ class Splitting:
         """A smooth loss that curves at hardly any row, as Huber's may, is as good as kinked."""
         terms = [self._shards.carrier.places[i].term for i in self._numbers]
         heights = self._shards.heights[self._numbers]
-        curved = heights * [model.evenness for model in self._checked.models.values()]
+        smoothings = (model.smoothing for model in self._checked.models.values())
+        curved = heights * [own.evenness if own else 1.0 for own in smoothings]
         is_even = np.bincount(terms, curved) >= LEAST_EVENNESS * np.bincount(terms, heights)
         return [bool(is_even[term]) for term in terms]
 

@@ -8,14 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psplit import _core
-from psplit._inputs.arrays import Vector
+from psplit._inputs.arrays import IndexArray, Vector
 from psplit._inputs.each import PerProblem
 from psplit._planning.merging import Conversion, Merged
 from psplit._terms.pieces import Piece
 from psplit._terms.term import Term
 
-_MOST_NAMED = 8
+MOST_NAMED = 8
 _LEAST_BLAME = 1e-4  # of the largest dual in a term, from which a row counts as at odds
+
+
+def listed_rows(named: IndexArray, count: int) -> str:
+    more = f" and {count - named.size} more" * (count > named.size)
+    return f"row{'s' * (count > 1)} {', '.join(map(str, named))}{more}"
+
+
+def name_rows(term: int, rows: IndexArray, dual: Vector) -> str:
+    """Return a clause that names the rows on which a certificate rests, if there are any."""
+    sizes = np.abs(dual)
+    count = int(np.count_nonzero(sizes > _LEAST_BLAME * sizes.max(initial=0)))
+    named = np.sort(rows[np.argsort(-sizes)[: min(count, MOST_NAMED)]])
+    return f"; in term {term}, {listed_rows(named, count)}" * (count > 0)
 
 
 class Form:
@@ -59,22 +72,17 @@ class Form:
         rest = len(others - owners)
         tail = f", with the {rest} other merged term{'s' * (rest > 1)}" if rest else ""
         apart = [i for i in pieces if i not in self.merges and i < len(duals)]
-        rows = [self._name_rows(self.owners[i], duals[i]) for i in apart[:_MOST_NAMED]]
+        rows = [self._name_rows(self.owners[i], duals[i]) for i in apart[:MOST_NAMED]]
         return " and ".join(self._name_terms(sorted(owners))) + tail + "".join(rows)
 
     def _name_rows(self, term: int, dual: Vector) -> str:
         """Only the rows of a Box are constraints of their own."""
-        sizes = np.abs(dual)
-        count = int(np.count_nonzero(sizes > _LEAST_BLAME * sizes.max(initial=0)))
-        if not self.names[term].startswith("Box") or count == 0 or sizes.size == 1:
-            return ""
-        rows = ", ".join(map(str, sorted(np.argsort(-sizes)[: min(count, _MOST_NAMED)])))
-        more = f" and {count - _MOST_NAMED} more" * (count > _MOST_NAMED)
-        return f"; in term {term}, row{'s' * (count > 1)} {rows}{more}"
+        has_rows = self.names[term].startswith("Box") and dual.size > 1
+        return name_rows(term, np.arange(dual.size), dual) if has_rows else ""
 
     def _name_terms(self, owners: Sequence[int]) -> list[str]:
-        names = [f"{self.names[k]} (term {k})" for k in owners[:_MOST_NAMED]]
-        return names + [f"{len(owners) - _MOST_NAMED} more"] * (len(owners) > _MOST_NAMED)
+        names = [f"{self.names[k]} (term {k})" for k in owners[:MOST_NAMED]]
+        return names + [f"{len(owners) - MOST_NAMED} more"] * (len(owners) > MOST_NAMED)
 
     def _name_merged(self, merged: Merged) -> str:
         owners = sorted(set(merged.owners))

@@ -1,0 +1,115 @@
+"""The losses near one point, added up from the shards' models."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from psplit._cluster.messages import Model, Move, Tangent
+from psplit._cluster.metric import Metric
+from psplit._inputs.arrays import IndexArray, Vector
+from psplit._terms.term import Term
+
+# A column whose few rows happen to be flat still gets this share of the usual curvature.
+_LEAST_CURVATURE = 0.05
+_UNSEEN_CURVATURE = 1e-10  # of the others', for a column that no loss has
+_SPREAD_EVENLY = 0.05  # of the metric, so that no shard's share is zero
+
+
+def total_of(tangents: Iterable[Tangent], n: int) -> Tangent:
+    levels, slopes, sizes = zip(Tangent(0.0, np.zeros(n), 0.0), *tangents, strict=True)
+    return Tangent(float(np.sum(levels)), np.sum(slopes, axis=0), math.hypot(*sizes))
+
+
+@dataclasses.dataclass
+class Checked:
+    x: Vector
+    cold: bool
+    columns: IndexArray  # of the Gram matrices
+    values: Vector  # of each shard
+    models: dict[int, Model]  # of the shards that are losses
+    grams: Vector  # the sum of each field of `Grams`
+    squares: list[Vector]  # of each shard's columns
+
+    @functools.cached_property
+    def tangent(self) -> Tangent:
+        return total_of((model.tangent for model in self.models.values()), self.x.size)
+
+    @functools.cached_property
+    def rest(self) -> Tangent:
+        return total_of((model.rest for model in self.models.values()), self.x.size)
+
+    @property
+    def curvature(self) -> Metric:
+        """That of the rest."""
+        return Metric(self.columns, self.grams[0], np.zeros(self.x.size))
+
+    @property
+    def held(self) -> list[Term]:
+        return [model.held for model in self.models.values() if model.held is not None]
+
+    def is_finite(self) -> bool:
+        return all(
+            np.isfinite(own).all() for own in (*self.tangent, self.grams, self._diagonals(1))
+        )
+
+    def is_sampled(self) -> bool:
+        return any(model.is_sampled for model in self.models.values())
+
+    def _diagonals(self, caution: float) -> Vector:
+        return np.array(
+            [
+                own.diagonal + (0 if own.smoothing is None else caution * own.smoothing.secants)
+                for own in self.models.values()
+            ]
+        )
+
+    def metric(self, caution: float) -> Metric | None:
+        """Return the curvature with this much of the secants', or None if the losses have none."""
+        least = np.zeros(self.x.size)
+        for i, model in self.models.items():
+            if model.smoothing is None:
+                least += _LEAST_CURVATURE * model.mean_rate * self.squares[i]
+            else:
+                least += _UNSEEN_CURVATURE * model.smoothing.secants
+        least[least == 0] = _UNSEEN_CURVATURE * least.mean()
+        if not least.all():
+            return None
+        gram = self.grams[0] + self.grams[1] + caution * self.grams[2]
+        return Metric(self.columns, gram, self._diagonals(caution).sum(axis=0)).definite(least)
+
+    def shares(self, caution: float) -> Vector:
+        """Return each loss's share of the metric, in each column."""
+        diagonals = self._diagonals(caution)
+        total, columns = diagonals.sum(axis=0), self.columns
+        shares = np.divide(diagonals, total, out=np.zeros_like(diagonals), where=total > 0)
+        if columns.size:
+            shares[:, columns] = shares[:, columns].mean(axis=1, keepdims=True)
+        shares += _SPREAD_EVENLY / len(shares)
+        normalised: Vector = shares / shares.sum(axis=0)
+        return normalised
+
+    def budgets(self, total: float, heights: Vector) -> Vector:
+        """Share a budget for smoothing among the losses, half by their rows and half by value."""
+        is_loss = np.isin(np.arange(heights.size), list(self.models))
+        parts = [own * is_loss for own in (heights, np.abs(np.nan_to_num(self.values, posinf=0)))]
+        budgets: Vector = total * np.mean([own / (own.sum() or 1) for own in parts], axis=0)
+        return budgets
+
+    def least_budget(self, heights: Vector) -> float:
+        """Return the least that any shard had, if all rows had as much."""
+        smoothed = {i: own.smoothing for i, own in self.models.items() if own.smoothing}
+        least = min((own.budget / heights[i] for i, own in smoothed.items()), default=math.inf)
+        return float(least * heights.sum())
+
+    def width(self, i: int) -> float:
+        model = self.models.get(i)
+        return model.smoothing.width if model and model.smoothing else 0.0
+
+    def move(self, i: int, step: Vector, factor: float) -> Move | None:
+        model = self.models.get(i)
+        return model and Move(self.x, self.cold, self.width(i), model.kinks, step, factor)
