@@ -86,6 +86,9 @@ class OrdinaryFit(grading.Known):
         local = ps.solve(self.problem, tol=1e-8, warn=False, threads=1, time_limit=20)
         is_known = local.success and local.lower_bound is not None
         blur = 1e-6 * abs(local.objective) if is_known else 0
+        # A perfect fit has an optimum of zero, which counts beside the loss with nothing fitted.
+        nothing = 1e-10 * abs(self.problem.terms[0](np.zeros(n)))
+        blur += nothing if is_known and abs(local.objective) < nothing < np.inf else 0
         self.truth = grading.Truth("optimal" if is_known else "unknown", local.objective, blur=blur)
         self._terms = self.problem.terms
 

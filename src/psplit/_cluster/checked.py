@@ -48,6 +48,11 @@ class Checked:
         """That of the rest."""
         return Metric(self.columns, self.grams[0], np.zeros(self.x.size))
 
+    @functools.cached_property
+    def whole(self) -> Metric:
+        """The curvature of all rows, which is flat only along collinear columns."""
+        return Metric(self.columns, self.grams.sum(axis=0), np.zeros(self.x.size))
+
     @property
     def held(self) -> list[Term]:
         return [model.held for model in self.models.values() if model.held is not None]
@@ -56,6 +61,11 @@ class Checked:
         return all(
             np.isfinite(own).all() for own in (*self.tangent, self.grams, self._diagonals(1))
         )
+
+    def smoothing_error(self) -> float:
+        """Return how far the tangent is below the losses, or its size where they are infinite."""
+        error = abs(float(self.values.sum()) - self.tangent.level)
+        return error if math.isfinite(error) else abs(self.tangent.level)
 
     def is_sampled(self) -> bool:
         return any(model.is_sampled for model in self.models.values())

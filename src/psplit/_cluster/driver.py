@@ -11,7 +11,7 @@ from psplit._cluster.incumbent import Incumbent
 from psplit._cluster.local import LocalProblem
 from psplit._cluster.pace import Pace
 from psplit._cluster.proof import Attempt, Prover
-from psplit._cluster.shards import Shards
+from psplit._cluster.shards import STARTING_ROWS, Shards
 from psplit._cluster.splitting import Splitting
 from psplit._cluster.watch import EndedError, Watch
 from psplit._inputs.arrays import Vector
@@ -45,6 +45,7 @@ class Driver:
         """Return once the incumbent is solved, or raise `EndedError`."""
         incumbent, local = self.incumbent, self._local
         self._begin(start)
+        self._start_from_sample()
         while not incumbent.is_solved():
             held, before = local.rows_held, self._value
             allowed = self._minimise_models()
@@ -68,6 +69,17 @@ class Driver:
         above = shards.total("at_origin") - shards.total("floor")
         self.incumbent.nothing = zero * above if math.isfinite(above) else 0.0
 
+    def _start_from_sample(self) -> None:
+        """A fit to a sample of the rows is nearer than several passes from the origin would come."""
+        samples = [self._shards.surveys[i].sample for i in self._checked.models]
+        if samples and None not in samples:
+            self.last = self._local.minimise(Problem(samples), self._checked.x, rough=True)
+            if self.last.success:
+                size = abs(self.last.objective or 0)
+                self._check(
+                    size / STARTING_ROWS, self.incumbent.allowed(size), self._local.rows_held
+                )
+
     def _minimise_models(self) -> float:
         """Take a proximal Newton step, and return the error that the solve is allowed."""
         checked, x, tangent = self._checked, self._checked.x, self._checked.tangent
@@ -76,10 +88,10 @@ class Driver:
         metric = checked.metric(self._pace.caution)
         model = (metric or checked.curvature).quadratic(x, tangent.slope) + tangent.level
         self.last, _ = self._prover.minimise(model, x)
-        step, smoothing = self.last.x - x, abs(float(checked.values.sum()) - tangent.level)
+        step = self.last.x - x
         error = 0.0 if metric is None else abs(float(step @ metric.times(step))) / 2
-        error += smoothing if math.isfinite(smoothing) else abs(tangent.level)
-        self._pace.note_error(error, checked.cold)
+        error += checked.smoothing_error()
+        self._pace.note_error(error)
         size = abs(self._value if math.isfinite(self._value) else self.last.objective or 0)
         self._watch.residuals = 0.0, math.sqrt(error / (error + size)) if error else 0.0
         self._watch.note("check", self.last.x, self._shards.objective, None, self._value)
@@ -109,7 +121,7 @@ class Driver:
         if self._runaways == _RUNAWAYS:
             raise EndedError(Status.unbounded, "the objective falls without limit along a ray")
         if not has_new_rows and self.incumbent.raise_bound(
-            *self._prover.bound(attempt, objective, allowed)
+            *self._prover.bound(attempt, objective, self.incumbent.size(objective))
         ):
             self.attempt = attempt
         # Rounding, or the edge of a dual's domain, may undo one attempt but not the next.
@@ -152,6 +164,7 @@ class Driver:
         decrease = math.inf if is_new else self._value - objective
         if not math.isfinite(objective) and math.isfinite(before.values.sum()):
             decrease, allowed = -math.inf, 0.0
+        allowed += before.smoothing_error()  # within which its models could not tell
         self._pace.note_decrease(decrease, allowed)
         if decrease >= -allowed:
             self._checked, self._is_tried = checked, False

@@ -36,8 +36,11 @@ class Incumbent:
             self.estimate = max(self.estimate, bound)
         return is_best
 
+    def size(self, objective: float) -> float:
+        return max(abs(objective), _CANCELLED * self._parts)
+
     def allowed(self, objective: float) -> float:
-        return self.goal * max(abs(objective), _CANCELLED * self._parts, self.nothing)
+        return self.goal * max(self.size(objective), self.nothing)
 
     def gap(self) -> float:
         return self.objective - max(self.bound, self.estimate)
@@ -47,7 +50,7 @@ class Incumbent:
         gap, value = abs(self.objective - bound), abs(self.objective)
         if not math.isfinite(gap) or not gap:
             return 0.0 if gap == 0 else math.inf
-        size = max(value, _CANCELLED * self._parts)
+        size = self.size(value)
         as_zero = max(gap, value) / self.nothing if self.nothing else math.inf
         return min(gap / size if size else math.inf, as_zero)
 

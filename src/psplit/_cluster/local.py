@@ -51,7 +51,7 @@ class LocalProblem:
         self._constant = problem.constant
         self.objective = make_plan(self.problem(), Options(), n).native.objective
         self._tol, self._threads = options.tol, options.threads
-        self.own_tol = max(_OWN_TOLERANCE * options.tol, _LEAST_TOLERANCE)
+        self.own_tol = max(_OWN_TOLERANCE * min(options.tol or 1, Options.tol), _LEAST_TOLERANCE)
         self._held: dict[int, list[tuple[int, Violated]]] = {}  # by term, with their shards
         self._workspace = Workspace()
         self.rows_held = 0
@@ -70,12 +70,14 @@ class LocalProblem:
     def limits(self) -> dict[str, Any]:
         return {"max_iter": _MOST_ITERATIONS, "time_limit": self._watch.time_left()}
 
-    def minimise(self, added: Problem, start: Vector, again: bool = False) -> Result:
+    def minimise(
+        self, added: Problem, start: Vector, again: bool = False, rough: bool = False
+    ) -> Result:
         """Solve it with more terms. `again` says that only their slope is new."""
         workspace = self._workspace if again else Workspace()
         options = self.limits() | {
             "threads": self._threads,
-            "tol": self.own_tol,
+            "tol": self.own_tol / _OWN_TOLERANCE if rough else self.own_tol,
         }
         result = workspace.solve(self.problem() + added, x0=start, warn=False, **options)
         if result.status is Status.time_limit:

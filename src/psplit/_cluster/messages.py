@@ -16,6 +16,7 @@ class Survey(NamedTuple):
     at_origin: float
     floor: float
     reach: float  # the largest bound
+    sample: Term | None  # some rows, weighted to stand for all
 
 
 class Query(NamedTuple):

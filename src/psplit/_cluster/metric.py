@@ -14,8 +14,10 @@ from psplit._terms.calculus import Shifted
 from psplit._terms.losses import SquaredError
 from psplit._terms.problem import Problem
 from psplit._terms.quadratic import Linear, Quadratic
+from psplit._terms.term import Term
 
 _ROUNDING = 1e-15  # of an entry of a Gram matrix, beside its diagonal
+_FAINT = 1e-10
 _DAMPING = 1e-12  # of the diagonal, so that collinear columns have a factor
 
 
@@ -32,13 +34,47 @@ class Metric:
         added = np.maximum(least[self.columns] - own, _DAMPING * own.size * own)
         return Metric(self.columns, self.gram + np.diag(added), np.maximum(self.diagonal, least))
 
-    def certain(self) -> Metric:
-        """Return it without as much as rounding may have added."""
+    @functools.cached_property
+    def _spectrum(self) -> tuple[Vector, Vector, Vector]:
+        """The columns' sizes, and with those at one the eigenvectors and their eigenvalues, less
+        what rounding may have added."""
         sizes = np.sqrt(self.gram.diagonal())
-        sizes = np.outer(sizes, sizes)
-        values, vectors = np.linalg.eigh(self.gram / np.where(sizes > 0, sizes, 1))
-        root = vectors * np.sqrt(np.maximum(values - _ROUNDING * values.size, 0))
-        return Metric(self.columns, root @ root.T * sizes, self.diagonal)
+        sizes = np.where(sizes > 0, sizes, 1)
+        values, vectors = np.linalg.eigh(self.gram / np.outer(sizes, sizes))
+        return sizes, vectors, np.maximum(values - _ROUNDING * values.size, 0)
+
+    def faint(self, slope: Vector, rounding: Vector) -> Vector:
+        """Return a Gram matrix that is nothing beside this one, but bounds what rounding in a slope
+        can do. That needs curvature along collinear columns too, unless their slope is real."""
+        sizes, vectors, values = self._spectrum
+        flat, own = vectors[:, values == 0], slope[self.columns] / sizes
+        most = (
+            rounding[self.columns] / sizes @ np.abs(flat) + _ROUNDING * own.size * np.abs(own).sum()
+        )
+        rows = flat.T[np.abs(own @ flat) <= most] * sizes
+        faint: Vector = _FAINT * (self.gram + rows.T @ rows)
+        return faint
+
+    def squares(self, centre: Vector, slope: Vector, level: float) -> Problem:
+        """Return `level + quadratic` as a sum of squares, which a duality gap serves best. It has
+        no more curvature than is sure."""
+        n, columns, (sizes, vectors, values) = centre.size, self.columns, self._spectrum
+        along = slope[columns] / sizes @ vectors
+        # Completing a square must not leave a constant that swamps the objective.
+        is_completed = (along**2 <= values * abs(level)) & (values > 0)
+        shift = np.divide(along, np.sqrt(values), out=np.zeros(values.size), where=is_completed)
+        left = slope.copy()
+        left[columns] = (
+            sizes * (vectors @ (along * ~is_completed)) if shift.any() else left[columns]
+        )
+        terms: list[Term] = [Shifted(Linear(left), centre)] if left.any() else []
+        if self.diagonal.any():
+            terms.append(SquaredError(centre, self.diagonal))
+        if values.any():
+            root = (vectors * np.sqrt(values)).T[values > 0] * sizes
+            fit = SquaredError(root @ centre[columns] - shift[values > 0]) @ root
+            terms.append(fit if columns.size == n else fit @ Selection(columns, n))
+        return Problem(terms, level - float(shift @ shift) / 2)
 
     def shared(self, share: Vector) -> Metric:
         """The share must be the same on all the columns of the matrix."""

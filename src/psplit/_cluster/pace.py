@@ -6,7 +6,7 @@ import math
 
 _GOOD_GAIN = 0.3  # in the error from one check to the next; any less is a setback
 _DEEPEST_GAIN = 1e-3  # after which a new metric is worth its pass
-_FEWEST_PASSES, _PASSES_PER_SETBACK = 3, 2  # of the splitting between checks
+_FEWEST_PASSES, _PASSES_PER_SETBACK = 2, 2  # of the splitting between checks
 _FAR_FROM_PROOF = 10  # times the error that is allowed
 _MOST_DOUBLINGS = 3  # of the rows near kinks that the client takes
 _USUAL_CAUTION, _LEAST_CAUTION = 0.1, 1e-3
@@ -22,8 +22,8 @@ class Pace:
         self._gain, self._setbacks, self._idle = 0.0, 0, 0
         self._least = math.inf, math.inf
 
-    def note_error(self, error: float, cold: bool) -> None:
-        self._gain = min(error / self.error, 1) if self.error and not cold else 0.0
+    def note_error(self, error: float) -> None:
+        self._gain = min(error / self.error, 1) if self.error else 0.0
         self._setbacks += self.is_slow()
         self.error = error
 

@@ -22,7 +22,6 @@ from psplit._cluster.shards import Shards
 from psplit._inputs.arrays import Vector
 from psplit._solving.result import Result
 from psplit._solving.status import Status
-from psplit._terms.losses import AbsoluteError
 from psplit._terms.polyhedra import Box
 from psplit._terms.problem import Problem
 
@@ -30,9 +29,9 @@ _FAR = 1e3  # times the size of x: where a relaxation with no minimiser is cut o
 _NEAR = 10  # the same for an estimate
 # Without a Gram matrix, shrinking the duals for this share of the tolerance lets penalties take them.
 _SPENT_ON_SHRINKING = 0.3
-# What is left to correct after the shards have verified their duals, as a share of the tolerance.
-_MOST_UNVERIFIED = 1e-2
-_SMALL_BUDGET = 10  # for smoothing: the tolerance over it, from which that share is of less
+# What may be left to correct once the shards have verified their duals: this many times the error
+# of the client's own solves, and this many times less than smoothing costs.
+_MOST_UNVERIFIED = 10
 
 
 class Attempt(NamedTuple):
@@ -72,11 +71,11 @@ class Prover:
     def _relaxation(
         self, checked: Checked, tangent: Tangent, metric: Metric, at: Vector
     ) -> Problem:
-        level = tangent.level + float(tangent.slope @ (at - checked.x))
-        # Along collinear columns the slope is zero, but for this much rounding in each entry.
         rounding = SUM_ROUNDING * tangent.size * np.sqrt(self._shards.total("squares"))
-        return Problem([*checked.held, AbsoluteError(at, rounding)], level) + metric.quadratic(
-            at, tangent.slope
+        gram = metric.gram + checked.whole.faint(tangent.slope, rounding)
+        level = tangent.level + float(tangent.slope @ (at - checked.x))
+        return Problem(checked.held) + Metric(metric.columns, gram, metric.diagonal).squares(
+            at, tangent.slope, level
         )
 
     def attempt(self, checked: Checked, allowed: float) -> Attempt | None:
@@ -94,20 +93,23 @@ class Prover:
             is_cut_off and not self._shards.all_are("quadratic", "constraint")
         ):
             return None
+        # Held back only by the faint curvature, it would fall far below any value that is met.
+        size = np.abs(checked.values).sum() + abs(self._local.objective(x))
+        if checked.held and (solved.objective or 0) < -_FAR * size:
+            return None
         step = np.zeros(x.size)
         step[columns] = (solved.x - x)[columns]
         verified = self._shards.verify(solved.x, checked, step, factor)
         return Attempt(checked, solved, is_cut_off, step, factor, *verified)
 
-    def bound(self, attempt: Attempt, objective: float, allowed: float) -> tuple[float, bool]:
-        """Return a lower bound, and whether it is proven and not only an estimate."""
+    def bound(self, attempt: Attempt, objective: float, size: float) -> tuple[float, bool]:
+        """Return a lower bound, and whether it is proven and not only an estimate. `size` is
+        what the error in the objective is measured beside."""
         if attempt.tangent is None or attempt.is_cut_off:
             return -math.inf, False
         x, curvature = attempt.solved.x, attempt.checked.curvature
         # The curvature stands for one more small move of the duals, which rounding needs.
-        metric = Metric(
-            curvature.columns, attempt.factor * curvature.gram, np.zeros(x.size)
-        ).certain()
+        metric = Metric(curvature.columns, attempt.factor * curvature.gram, np.zeros(x.size))
         relaxation = self._relaxation(attempt.checked, attempt.tangent, metric, x)
         result = self._local.minimise(relaxation, x)
         is_proven = result.lower_bound is not None
@@ -117,10 +119,11 @@ class Prover:
             return -math.inf, False
         bound = result.objective if result.lower_bound is None else result.lower_bound
         left = abs((result.x - x) @ metric.times(result.x - x)) / 2 + abs(result.objective - bound)
-        left += self._local.own_tol * abs(objective) * (1 if is_proven else _core.objective_promise)
+        own_error = _core.objective_promise * self._local.own_tol * size
+        left += own_error / _core.objective_promise if is_proven else own_error
         # In a window that is too narrow, a move that costs nothing may still leave the domain.
         budget = attempt.checked.least_budget(self._shards.heights)
-        if not left <= _MOST_UNVERIFIED * min(allowed, _SMALL_BUDGET * budget):
+        if not left <= min(_MOST_UNVERIFIED * own_error, budget / _MOST_UNVERIFIED):
             return -math.inf, False
         # By Cauchy and Schwarz, that move cannot lower the bound by more than this.
         return bound - 2 * left - 4 * math.sqrt(left * abs(objective - bound)), is_proven

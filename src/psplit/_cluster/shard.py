@@ -52,7 +52,8 @@ class Shard:
         self._place, self._term, self._f = place, term, RowFunction(term, place.count)
         self._G = Matrix(from_chunk(matrix), f"{place.name}: G", checked=True)
 
-    def survey(self) -> Survey:
+    def survey(self, stride: int) -> Survey:
+        """With a stride, a loss that is not quadratic also sends one row in so many."""
         count, f = self._place.count, self._f
         squares = _core.squared(self._G._native, np.ones(count), True)
         if not np.isfinite(squares).all():
@@ -63,7 +64,13 @@ class Shard:
             self._place.refuse(sizes == sizes.max(), "the squares of G overflow")
         bounds = np.abs(f.bounds() if f.traits["confined"] else 0.0)
         reach = float(np.max(bounds, where=np.isfinite(bounds), initial=0))
-        return Survey(f.traits, squares, f.value(np.zeros(count)), f.floor(), reach)
+        sample = None
+        if stride and not (f.traits["quadratic"] or f.traits["constraint"]):
+            rows = np.random.default_rng(self._place.first).choice(
+                count, -(-count // stride), False
+            )
+            sample = count / rows.size * (self._term._reordered(rows) @ self._G._stored[rows])
+        return Survey(f.traits, squares, f.value(np.zeros(count)), f.floor(), reach, sample)
 
     def value(self, x: Vector) -> float:
         return self._f.value(self._image(x))

@@ -18,13 +18,14 @@ from psplit._inputs.arrays import IndexArray, Vector
 MOST_COLUMNS = 1024  # of a Gram matrix
 # The client takes this many rows near kinks for each column, but no more than this share of all.
 _KINKS_PER_COLUMN, _MOST_KINKS = 20, 0.1
+STARTING_ROWS, _SHORTEST_STRIDE = 100, 40  # for each column, in the sample for a cold start
 _SAMPLED_PER_COLUMN, _LONGEST_STRIDE = 2000, 17  # of the rows that give a rough Gram matrix
 # What smoothing may cost, as a share of the losses, at a cold start and at a warm one.
 _COLD_SMOOTHING, _WARM_SMOOTHING = 0.2, 3e-5
 
 
-def _first_check(shard: Shard, *arguments: Any) -> tuple[Survey, Any]:
-    return shard.survey(), shard.check(*arguments)
+def _first_check(shard: Shard, stride: int, x: Vector, *arguments: Any) -> tuple[Survey, Any]:
+    return shard.survey(0 if x.any() else stride), shard.check(x, *arguments)
 
 
 class Shards:
@@ -81,6 +82,11 @@ class Shards:
         values = self.carrier.aside(Call(Shard.value, (x,)))
         return float(np.sum(values)) + self._local.objective(x)
 
+    def _stride(self) -> int:
+        """Return that of the sample from which a cold solve starts, or zero for none."""
+        stride = int(self.heights.sum() / (STARTING_ROWS * self._n))
+        return stride if stride >= _SHORTEST_STRIDE and self._n <= MOST_COLUMNS else 0
+
     def _columns(self, x: Vector) -> IndexArray:
         """With too many for a Gram matrix, take those that do most to the rows."""
         if x.size <= MOST_COLUMNS:
@@ -107,10 +113,10 @@ class Shards:
                 for total, own in zip(grams, answer[1], strict=True):
                     total += own
 
-        function: Any = Shard.check if self.surveys else _first_check
+        function, first = (Shard.check, ()) if self.surveys else (_first_check, (self._stride(),))
         quotas = np.ceil(orders[0].kinks * self.heights / self.heights.sum()).astype(int)
         calls = [
-            Call(function, (x, queries[i], orders[i]._replace(kinks=quotas[i])))
+            Call(function, (*first, x, queries[i], orders[i]._replace(kinks=quotas[i])))
             for i in self.numbers
         ]
         values = self._pass(calls, take)
