@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from psplit._terms.term import Term
 # A column whose few rows happen to be flat still gets this share of the usual curvature.
 _LEAST_CURVATURE = 0.05
 _UNSEEN_CURVATURE = 1e-10  # of the others', for a column that no loss has
+_CONSTANT = 1e-8  # of its square, which a column keeps when its mean is taken out
+_UNKNOWN_TIES = 10  # times the diagonal, at full caution
 _SPREAD_EVENLY = 0.05  # of the metric, so that no shard's share is zero
 
 
@@ -32,7 +35,7 @@ class Checked:
     columns: IndexArray  # of the Gram matrices
     values: Vector  # of each shard
     models: dict[int, Model]  # of the shards that are losses
-    grams: Vector  # the sum of each field of `Grams`
+    grams: Any  # the sum of all `Grams`
     squares: list[Vector]  # of each shard's columns
 
     @functools.cached_property
@@ -46,12 +49,12 @@ class Checked:
     @property
     def curvature(self) -> Metric:
         """That of the rest."""
-        return Metric(self.columns, self.grams[0], np.zeros(self.x.size))
+        return Metric(self.columns, self.grams.rest, np.zeros(self.x.size))
 
     @functools.cached_property
     def whole(self) -> Metric:
         """The curvature of all rows, which is flat only along collinear columns."""
-        return Metric(self.columns, self.grams.sum(axis=0), np.zeros(self.x.size))
+        return Metric(self.columns, self._gram(1), np.zeros(self.x.size))
 
     @property
     def held(self) -> list[Term]:
@@ -59,7 +62,7 @@ class Checked:
 
     def is_finite(self) -> bool:
         return all(
-            np.isfinite(own).all() for own in (*self.tangent, self.grams, self._diagonals(1))
+            np.isfinite(own).all() for own in (*self.tangent, *self.grams, self._diagonals(1))
         )
 
     def smoothing_error(self) -> float:
@@ -69,6 +72,9 @@ class Checked:
 
     def is_sampled(self) -> bool:
         return any(model.is_sampled for model in self.models.values())
+
+    def _gram(self, caution: float) -> Any:
+        return self.grams.rest + self.grams.kinks + caution * self.grams.secants
 
     def _diagonals(self, caution: float) -> Vector:
         return np.array(
@@ -89,8 +95,25 @@ class Checked:
         least[least == 0] = _UNSEEN_CURVATURE * least.mean()
         if not least.all():
             return None
-        gram = self.grams[0] + self.grams[1] + caution * self.grams[2]
-        return Metric(self.columns, gram, self._diagonals(caution).sum(axis=0)).definite(least)
+        columns, gram, diagonal = (
+            self.columns,
+            self._gram(caution),
+            self._diagonals(caution).sum(axis=0),
+        )
+        if columns.size == least.size:
+            return Metric(columns, gram, diagonal).definite(least)
+        # Most of what ties the other columns together is their mean. Caution covers the rest.
+        sums = self.grams.sums + caution * self.grams.secant_sums
+        mean = sums[:-1] / math.sqrt(sums[-1] or 1)
+        gram = (
+            gram - np.outer(mean[columns], mean[columns]) + np.diag(_CONSTANT * diagonal[columns])
+        )
+        centred = np.maximum(diagonal - mean**2, _CONSTANT * diagonal) * (
+            1 + _UNKNOWN_TIES * caution
+        )
+        return Metric(columns, gram, centred, mean).definite(
+            np.minimum(least, centred + _CONSTANT * least)
+        )
 
     def shares(self, caution: float) -> Vector:
         """Return each loss's share of the metric, in each column."""

@@ -209,8 +209,7 @@ class Neighbourhood:
             width = self._window(scale)
             low, rise = self._slopes(width)
             # The Moreau envelope about the middle slope goes from one end's to the other's.
-            middle, steps = low + rise / 2, 2 * width / np.where(rise > 0, rise, np.inf)
-            steps[rise <= 0] = 1.0
+            middle, steps = low + rise / 2, 2 * width / np.maximum(rise, width / _FAR)
             y = middle + (centre - f.prox(centre + steps * middle, steps)) / steps
             y = np.clip(y, low, low + np.maximum(rise, 0))
             room = np.minimum(y - low, low + rise - y)

@@ -87,6 +87,9 @@ class Grams(NamedTuple):
     rest: Vector | float
     kinks: Vector | float = 0.0
     secants: Vector | float = 0.0
+    # With too many columns for those: their sums, weighted by the rates and by the secants.
+    sums: Vector | float = 0.0
+    secant_sums: Vector | float = 0.0
 
 
 class Move(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,21 @@ _DAMPING = 1e-12  # of the diagonal, so that collinear columns have a factor
 
 
 class Metric:
-    """`gram` on the `columns`, and `diagonal` on all others."""
+    """`gram` on the `columns` and `diagonal` on all others, plus the outer product of `mean`."""
 
-    def __init__(self, columns: IndexArray, gram: Vector, diagonal: Vector) -> None:
+    def __init__(
+        self, columns: IndexArray, gram: Vector, diagonal: Vector, mean: Vector | None = None
+    ) -> None:
         self.columns, self.gram, self.diagonal = columns, gram, diagonal.copy()
-        self.diagonal[columns] = 0
+        self.diagonal[columns], self.mean = 0, mean
 
     def definite(self, least: Vector) -> Metric:
         """Return it with a diagonal of at least `least`, which must be positive."""
         own = self.gram.diagonal()
         added = np.maximum(least[self.columns] - own, _DAMPING * own.size * own)
-        return Metric(self.columns, self.gram + np.diag(added), np.maximum(self.diagonal, least))
+        return Metric(
+            self.columns, self.gram + np.diag(added), np.maximum(self.diagonal, least), self.mean
+        )
 
     @functools.cached_property
     def _spectrum(self) -> tuple[Vector, Vector, Vector]:
@@ -76,14 +81,14 @@ class Metric:
             terms.append(fit if columns.size == n else fit @ Selection(columns, n))
         return Problem(terms, level - float(shift @ shift) / 2)
 
-    def shared(self, share: Vector) -> Metric:
-        """The share must be the same on all the columns of the matrix."""
-        return Metric(self.columns, self.gram * share[self.columns[:1]], self.diagonal * share)
+    def scaled(self, factor: float) -> Metric:
+        mean = None if self.mean is None else math.sqrt(factor) * self.mean
+        return Metric(self.columns, factor * self.gram, factor * self.diagonal, mean)
 
     def times(self, v: Vector) -> Vector:
         product = self.diagonal * v
         product[self.columns] = self.gram @ v[self.columns]
-        return product
+        return product if self.mean is None else product + self.mean * (self.mean @ v)
 
     def quadratic(self, centre: Vector, slope: Vector) -> Problem:
         """Return `slope'(x - centre) + |x - centre|^2 / 2`, in this norm."""
@@ -93,24 +98,31 @@ class Metric:
         terms = [Shifted(Linear(slope), centre)]
         if self.diagonal.any():
             terms.append(SquaredError(centre, self.diagonal))
+        if self.mean is not None:
+            terms.append(SquaredError(self.mean @ centre) @ self.mean[None])
         if self.gram.any():
             terms.append(Shifted(Quadratic(self.gram), centre[columns]) @ Selection(columns, n))
         return Problem(terms)
 
     @functools.cached_property
     def _factor(self) -> tuple[Vector, Vector]:
-        return np.sqrt(self.diagonal), scipy.linalg.cholesky(
-            self.gram
-        ) if self.gram.size else self.gram
+        R = scipy.linalg.cholesky(self.gram) if self.gram.size else self.gram
+        return np.sqrt(self.diagonal), R
 
-    def root(self, v: Any, transposed: bool = False) -> Vector:
-        """Return `R v`, where `R'R` is the metric, for a vector or for each row of a matrix."""
-        roots, R = self._factor
-        product: Vector = v * roots
-        product[..., self.columns] = v[..., self.columns] @ (R if transposed else R.T)
-        return product
+    @functools.cached_property
+    def _stretch(self) -> tuple[Vector, float]:
+        """After the root of the rest, the mean stretches one direction by this factor."""
+        along = self._divided(self.mean, True)
+        length = float(np.linalg.norm(along))
+        return along / (length or 1), math.hypot(1, length)
 
-    def inverse_root(self, v: Any, transposed: bool = False) -> Vector:
+    def _stretched(self, v: Vector, power: int) -> Vector:
+        if self.mean is None:
+            return v
+        along, factor = self._stretch
+        return v + (factor**power - 1) * np.multiply.outer(v @ along, along)
+
+    def _divided(self, v: Any, transposed: bool) -> Vector:
         roots, R = self._factor
         product: Vector = np.divide(v, roots, out=np.zeros(np.shape(v)), where=roots > 0)
         if R.size:
@@ -118,3 +130,16 @@ class Metric:
                 R, v[..., self.columns].T, trans=int(transposed), check_finite=False
             ).T
         return product
+
+    def root(self, v: Vector, transposed: bool = False) -> Vector:
+        """Return `R v`, where `R'R` is the metric."""
+        (roots, R), v = self._factor, self._stretched(v, 1) if transposed else v
+        product = v * roots
+        product[self.columns] = v[self.columns] @ (R if transposed else R.T)
+        return product if transposed else self._stretched(product, 1)
+
+    def inverse_root(self, v: Vector, transposed: bool = False) -> Vector:
+        """Also for each row of a matrix."""
+        if transposed:
+            return self._stretched(self._divided(v, True), -1)
+        return self._divided(self._stretched(v, -1), False)

@@ -68,27 +68,29 @@ class Prover:
                 break
         return confined if confined.success else result, result.status is Status.unbounded
 
-    def _relaxation(
-        self, checked: Checked, tangent: Tangent, metric: Metric, at: Vector
-    ) -> Problem:
+    def _curvature(
+        self, checked: Checked, tangent: Tangent, factor: float, diagonal: Vector
+    ) -> Metric:
         rounding = SUM_ROUNDING * tangent.size * np.sqrt(self._shards.total("squares"))
-        gram = metric.gram + checked.whole.faint(tangent.slope, rounding)
+        faint = checked.whole.faint(tangent.slope, rounding)
+        return Metric(checked.columns, factor * checked.curvature.gram + faint, diagonal)
+
+    @staticmethod
+    def _model(checked: Checked, tangent: Tangent, metric: Metric, at: Vector) -> Problem:
         level = tangent.level + float(tangent.slope @ (at - checked.x))
-        return Problem(checked.held) + Metric(metric.columns, gram, metric.diagonal).squares(
-            at, tangent.slope, level
-        )
+        return Problem(checked.held) + metric.squares(at, tangent.slope, level)
 
     def attempt(self, checked: Checked, allowed: float) -> Attempt | None:
         """Return None if the models do not promise a point that is worth a pass."""
-        x, columns = checked.x, checked.curvature.columns
+        x, columns = checked.x, checked.columns
         factor, diagonal = 1.0, np.zeros(x.size)
         if columns.size < x.size and (whole := checked.metric(1.0)):
             above = checked.values.sum() - self._shards.total("floor")
             factor -= _SPENT_ON_SHRINKING * allowed / max(above, allowed)
             diagonal = whole.diagonal
-        metric = Metric(columns, factor * checked.curvature.gram, diagonal)
         tangent = Tangent._make(factor * part for part in checked.rest)
-        solved, is_cut_off = self.minimise(self._relaxation(checked, tangent, metric, x), x)
+        metric = self._curvature(checked, tangent, factor, diagonal)
+        solved, is_cut_off = self.minimise(self._model(checked, tangent, metric, x), x)
         if not solved.success or (
             is_cut_off and not self._shards.all_are("quadratic", "constraint")
         ):
@@ -107,13 +109,13 @@ class Prover:
         what the error in the objective is measured beside."""
         if attempt.tangent is None or attempt.is_cut_off:
             return -math.inf, False
-        x, curvature = attempt.solved.x, attempt.checked.curvature
+        x, checked = attempt.solved.x, attempt.checked
         # The curvature stands for one more small move of the duals, which rounding needs.
-        metric = Metric(curvature.columns, attempt.factor * curvature.gram, np.zeros(x.size))
-        relaxation = self._relaxation(attempt.checked, attempt.tangent, metric, x)
+        metric = self._curvature(checked, attempt.tangent, attempt.factor, np.zeros(x.size))
+        relaxation = self._model(checked, attempt.tangent, metric, x)
         result = self._local.minimise(relaxation, x)
         is_proven = result.lower_bound is not None
-        if not (result.success or is_proven) and curvature.columns.size < x.size:
+        if not (result.success or is_proven) and checked.columns.size < x.size:
             result = self._local.minimise(relaxation + self._box(x, _NEAR), x)
         if result.objective is None or not (result.success or is_proven):
             return -math.inf, False
@@ -122,7 +124,7 @@ class Prover:
         own_error = _core.objective_promise * self._local.own_tol * size
         left += own_error / _core.objective_promise if is_proven else own_error
         # In a window that is too narrow, a move that costs nothing may still leave the domain.
-        budget = attempt.checked.least_budget(self._shards.heights)
+        budget = checked.least_budget(self._shards.heights)
         if not left <= min(_MOST_UNVERIFIED * own_error, budget / _MOST_UNVERIFIED):
             return -math.inf, False
         # By Cauchy and Schwarz, that move cannot lower the bound by more than this.

@@ -79,11 +79,11 @@ class Shard:
         return self._adjoint(self._f.gradient(self._image(x)))
 
     def prox(
-        self, metric: Metric, share: Vector, start: Vector, slope: Vector, error: float, limits: Any
+        self, metric: Metric, share: float, start: Vector, slope: Vector, error: float, limits: Any
     ) -> Vector:
         """Minimise, to within `error`, the loss and a quadratic that has this share of the metric,
         and `slope` at `start`."""
-        problem = self._term @ self._G + metric.shared(share).quadratic(start, slope)
+        problem = self._term @ self._G + metric.scaled(share).quadratic(start, slope)
         value, tol = self.value(start), _LOOSEST
         if math.isfinite(value):
             # The constant gives the objective a known size, whatever cancels in it.
@@ -165,6 +165,11 @@ class Shard:
         level = f.minorant(inside, a) - SUM_ROUNDING * size * math.sqrt(a @ a)
         return Tangent(level, self._adjoint(y), size)
 
+    def _sums(self, rates: Vector, order: Order) -> Vector | float:
+        """Return the weighted sum of each column, and then that of the weights, if it is needed."""
+        is_needed = order.columns.size < self._G.shape[1]
+        return np.append(self._adjoint(rates), rates.sum()) if is_needed else 0.0
+
     def _model(self, a: Vector, order: Order) -> tuple[Model, Grams]:
         f, G, none = self._f, self._G, np.zeros(0, np.int64)
         near = f.near(a, order.cold, self._leverage)
@@ -182,7 +187,8 @@ class Shard:
             model = Model(
                 tangent, gradient, diagonal, mean_rate, stride > 1, None, none, None, tangent
             )
-            return model, Grams(gram)
+            return model, Grams(gram, sums=self._sums(sample, order))
+        sums = self._sums(rates, order)
         secants, evenness = near.secants(width), near.evenness()
         secant_gram, secant_diagonal = _curvature(G, order.columns, secants)
         rows, held, rest, kink_gram, kink_diagonal = none, None, tangent, 0.0, 0.0
@@ -196,7 +202,7 @@ class Shard:
         smoothing = Smoothing(width, budget, secant_diagonal, evenness)
         diagonal += kink_diagonal
         model = Model(tangent, gradient, diagonal, mean_rate, False, smoothing, rows, held, rest)
-        return model, Grams(gram, kink_gram, secant_gram)
+        return model, Grams(gram, kink_gram, secant_gram, sums, self._sums(secants, order))
 
     def _violated(self, x: Vector, a: Vector, query: Query) -> Violated | None:
         nearest = self._f.inside(a)

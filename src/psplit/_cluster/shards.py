@@ -104,7 +104,7 @@ class Shards:
 
     def _check(self, x: Vector, orders: list[Order]) -> Checked:
         queries, columns = self._local.queries(self._most_rows()), orders[0].columns
-        grams = np.zeros((len(Grams._fields), columns.size, columns.size))
+        grams = Grams(*np.zeros((3, columns.size, columns.size)), *np.zeros((2, self._n + 1)))
         models: dict[int, Model] = {}
 
         def take(i: int, answer: tuple[Model, Grams] | None) -> None:

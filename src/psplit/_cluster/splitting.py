@@ -41,6 +41,8 @@ class Splitting:
         self._numbers = list(checked.models)  # of each block's shard
         self._blocks = {i: k for k, i in enumerate(self._numbers)}
         self._forward = self._take_forward_steps()
+        if not all(self._forward):  # a local solve takes one share for all columns
+            self._shares[:] = self._shares.mean(axis=1, keepdims=True)
         self._shared = None if all(self._forward) else shards.carrier.share(metric)
         self._asked: dict[int, int] = {}  # the iteration at which each busy shard was
         self._retries: dict[int, Vector] = {}
@@ -114,5 +116,5 @@ class Splitting:
             return Call(Shard.gradient, (metric.inverse_root(request),))
         slope = metric.root(share * (metric.root(start) - request), True)
         return Call(
-            Shard.prox, (share, start, slope, self._error, self._local.limits()), self._shared
+            Shard.prox, (share[0], start, slope, self._error, self._local.limits()), self._shared
         )
