@@ -4,12 +4,16 @@ Most are drawn from the other families, and keep their truth. The rest are ordin
 kind of loss, held to the same fit in one process.
 """
 
+import re
+from unittest import mock
+
 import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
 
 import psplit as ps
+from psplit._cluster import solve
 from psplit._maps.linear_map import DaskRows, Matrix
 from psplit._terms.term import Composed, Scaled
 from tests import grading, planted, raw_regressions, tall_data
@@ -20,6 +24,45 @@ def in_chunks(matrix, heights):
     matrix = matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix
     array = da.from_array(matrix, chunks=(tuple(heights), -1), name=False, asarray=False)
     return DaskRows(array, "G")
+
+
+def fit_data(kind, rows=20_000, columns=30, order="shuffled", seed=0):
+    """Return X, with correlated columns in uneven units, and a target for this kind of loss."""
+    rng = np.random.default_rng(seed)
+    Z = rng.standard_normal((rows, columns))
+    for j in range(1, columns):
+        Z[:, j] = 0.7 * Z[:, j - 1] + 0.7 * Z[:, j]
+    runs = rng.standard_normal(columns // 5) * (np.arange(columns // 5) % 3 != 1)
+    score = 0.3 * Z @ np.repeat(runs, 5)
+    if kind in ("logistic", "hinge"):
+        y = np.sign(score + rng.logistic(size=rows))
+    elif kind == "poisson":
+        y = rng.poisson(np.exp(score / score.std())).astype(float)
+    else:
+        y = score + rng.standard_t(3, rows)
+    index = np.argsort(y, kind="stable") if order == "sorted" else np.arange(rows)
+    return Z[index] * 10 ** rng.uniform(-1, 1, columns), y[index]
+
+
+LOSSES = {
+    "logistic": ps.Logistic,
+    "poisson": ps.Poisson,
+    "huber": ps.Huber,
+    "quantile": lambda y: ps.Quantile(y, 0.8),
+    "hinge": ps.Hinge,
+}
+
+
+def penalties(X):
+    """Return two penalties and a constraint."""
+    rows, columns = X.shape
+    return ps.L1(rows / 600) + ps.TotalVariation(columns, rows / 1200) + ps.Box(-0.3, 0.3)
+
+
+def traffic(result):
+    """Return the passes, the rounds and the bytes of a solve."""
+    found = re.search(r"traffic: (\S+) passes in (\d+) rounds, (\d+) bytes", result.plan)
+    return float(found[1]), int(found[2]), int(found[3])
 
 
 def spread(term, rng):
@@ -125,5 +168,6 @@ class ShardedFit:
         self.truth, self.grade, self.recipe = case.truth, case.grade, case.recipe
 
     def solve(self, **options):
-        with dask.config.set(scheduler="synchronous"):
+        # A solve that stalls would otherwise be finished in this process.
+        with dask.config.set(scheduler="synchronous"), mock.patch.object(solve, "MOST_RESCUED", 0):
             return self._case.solve(**options)

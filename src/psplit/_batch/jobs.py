@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +13,9 @@ from psplit._maps.linear_map import forget_shared
 from psplit._options import Options
 from psplit._planning.legend import Legend
 from psplit._planning.plan import Plan, Solvable
-from psplit._solving.observer import observer
+from psplit._solving.observer import Info, observer
 from psplit._solving.result import Result
+from psplit._solving.solve import solve_anywhere
 from psplit._solving.start import Start, prepare
 
 Slots = list[Result | None]  # in input order; None until finished
@@ -24,13 +27,16 @@ Job = tuple[int, Solvable, Any, Any]
 Planned = tuple[int, Plan, Start]
 
 
+def _blamed(number: int, error: Exception) -> Exception:
+    return (TypeError if isinstance(error, TypeError) else ValueError)(f"problem {number}: {error}")
+
+
 def plan_each(jobs: Iterable[Job], options: Options) -> Iterator[Planned]:
     for number, problem, x0, warm_start in jobs:
         try:
             plan, start = prepare(problem, options, x0, warm_start)
         except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"problem {number}: {error}") from error
+            raise _blamed(number, error) from error
         yield number, plan, start
 
 
@@ -67,6 +73,29 @@ def run_here(
             None if outcome is None else Result._from_outcome(outcome, legend, tunings)
             for outcome, legend in zip(outcomes, legends, strict=False)
         ]
+
+
+def _call_numbered(callback: Callable[[Info], Any], number: int, info: Info) -> Any:
+    return callback(dataclasses.replace(info, index=number))
+
+
+def run_in_turn(
+    jobs: Iterable[Job], options: Options, slots: Slots, report: Report, path: bool
+) -> None:
+    """Solve one at a time, for problems that each take the whole of a cluster."""
+    result, callback = None, options.callback
+    for k, (number, problem, x0, warm_start) in enumerate(jobs):
+        if path and result is not None:
+            x0, warm_start = None, result
+        numbered = callback and functools.partial(_call_numbered, callback, number)
+        own = dataclasses.replace(options, verbose=False, callback=numbered)
+        try:
+            result = solve_anywhere(problem, own, x0, warm_start)
+        except (TypeError, ValueError) as error:
+            raise _blamed(number, error) from error
+        slots[k : k + 1] = [result]
+        if report:
+            report(k + 1)
 
 
 class JobChunk(NamedTuple):

@@ -19,11 +19,12 @@ from psplit._batch.executors import (
     run_on_executor,
     workers_of,
 )
-from psplit._batch.jobs import Job, Planned, Report, Slots, plan_each, run_here
+from psplit._batch.jobs import Job, Planned, Report, Slots, plan_each, run_here, run_in_turn
 from psplit._batch.result import BatchResult, Tally
 from psplit._batch.stack import Stack, is_stack
 from psplit._batch.starts import check_count, is_one_vector
 from psplit._batch.table import Table
+from psplit._cluster.solve import has_tall_terms
 from psplit._inputs import arrays
 from psplit._options import Options, read_options, takes_options
 from psplit._planning.plan import Solvable
@@ -87,7 +88,12 @@ def _collect(
     path: bool = False,
 ) -> BatchResult:
     with _bar(progress, count) as report, _keeping(count or 0) as slots:
-        if executor is None:
+        jobs = iter(jobs)
+        first = list(itertools.islice(jobs, 1))
+        jobs = itertools.chain(first, jobs)
+        if executor is None and first and has_tall_terms(first[0][1], options):
+            run_in_turn(jobs, options, slots, report, path)
+        elif executor is None:
             run_here(plan_each(jobs, options), options, slots, report, path)
         else:
             jobs = list(jobs)
@@ -142,6 +148,10 @@ def solve_stack(
 ) -> BatchResult:
     check_executor(executor)
     stack = Stack.read(problem, x0, warm_start)
+    if executor is None and has_tall_terms(problem, options):
+        jobs = ((k, stack.member(k), stack.starts.point(k), None) for k in range(stack.count))
+        results = _collect(jobs, stack.count, options, progress, path=path)
+        return BatchResult(results, stack.labels, stack.variables)
     tables: list[Table] = []
     with _bar(progress, stack.count) as report:
         try:

@@ -137,6 +137,12 @@ class Stack:
             {id(each.array): each.array for _, each in _eaches(self.problem) if each._lazy}.values()
         )
 
+    def member(self, k: int) -> Any:
+        def value(each: Each) -> Any:
+            return each.array[k] if hasattr(each.array, "dask") else np.asarray(each.array[k])
+
+        return _rebuilt(self.problem, value, [])
+
     def part(self, first: int, end: int) -> Stack:
         def cut(each: Each) -> Each:
             return each._holding(each.array[first:end])

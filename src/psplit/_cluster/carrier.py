@@ -9,6 +9,7 @@ import queue
 import sys
 import time
 import uuid
+import weakref
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -77,6 +78,10 @@ def _run(place: Place, function: Any, arguments: Any, shared: Any, matrix: Any, 
         return function(Shard(place, matrix, loss.term), *leading, *arguments)
 
 
+def _new_key() -> str:
+    return f"psplit-{uuid.uuid4().hex}"
+
+
 def _same(value: Any) -> Any:
     return value
 
@@ -129,7 +134,6 @@ class Carrier:
         return self._delayed(i, call, self._chunks_of(i, _same))
 
     def close(self) -> None:
-        """An exception's frames may outlive the solve, and must keep nothing on the cluster."""
         for held in (self._waiting, self._chunks, self._sources):
             held.clear()
 
@@ -138,7 +142,8 @@ class Carrier:
         self.bytes += _bytes([call.arguments for call in calls])
 
     def _later(self, task: _Task, *chunks: Any) -> Any:
-        return self._dask.delayed(task, name="psplit", pure=False, traverse=False)(*chunks)
+        function = self._dask.delayed(task, name="psplit", traverse=False)
+        return function(*chunks, dask_key_name=_new_key())
 
     def _chunks_of(self, i: int, place: Callable[[Any], Any]) -> tuple[Any, Any]:
         """Return the matrix and the loss. A vector of the client's own is given to `place`."""
@@ -173,6 +178,7 @@ class ClusterCarrier(Carrier):
     def __init__(self, terms: Sequence[TallTerm], client: Any) -> None:
         super().__init__(terms, 1)
         self._client = client
+        self._futures: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         self._finished: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._began = 0.0
         matrices, losses = zip(
@@ -184,13 +190,24 @@ class ClusterCarrier(Carrier):
 
     def share(self, value: Any) -> Any:
         # Unlike scattered data, the result of a task can be made again.
-        return self._client.submit(
-            _Task(_same, value), pure=False, key=f"psplit-{uuid.uuid4().hex}"
-        )
+        return self._owned([self._client.submit(_Task(_same, value), key=_new_key())])[0]
+
+    def close(self) -> None:
+        """A task's error refers to its futures, and the client to the error, so they are never
+        collected."""
+        super().close()
+        for future in list(self._futures.values()):
+            future.release()
+
+    def _owned(self, futures: list[Any]) -> list[Any]:
+        self._futures.update({id(future): future for future in futures})
+        return futures
 
     def _persisted(self, chunks: Sequence[Any]) -> Any:
         distinct = {chunk.key: chunk for chunk in chunks}
-        futures = dict(zip(distinct, self._client.compute(list(distinct.values())), strict=True))
+        futures = dict(
+            zip(distinct, self._owned(self._client.compute(list(distinct.values()))), strict=True)
+        )
         return [futures[chunk.key] for chunk in chunks]
 
     def _fits(self, matrices: list[Any]) -> bool:
@@ -207,7 +224,7 @@ class ClusterCarrier(Carrier):
         return float(size * sum(heights) / max(heights))
 
     def _start(self, tasks: dict[int, Any]) -> None:
-        futures = self._client.compute(list(tasks.values()), optimize_graph=False)
+        futures = self._owned(self._client.compute(list(tasks.values()), optimize_graph=False))
         self._waiting.update(zip(tasks, futures, strict=True))
         self._began, put = time.monotonic(), self._finished.put
         for future in futures:

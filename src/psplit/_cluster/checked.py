@@ -61,9 +61,8 @@ class Checked:
         return [model.held for model in self.models.values() if model.held is not None]
 
     def is_finite(self) -> bool:
-        return all(
-            np.isfinite(own).all() for own in (*self.tangent, *self.grams, self._diagonals(1))
-        )
+        parts: list[Any] = [*self.tangent, *self.grams, self._diagonals(1)]
+        return all(np.isfinite(part).all() for part in parts)
 
     def smoothing_error(self) -> float:
         """Return how far the tangent is below the losses, or its size where they are infinite."""

@@ -70,9 +70,9 @@ class Driver:
         self.incumbent.nothing = zero * above if math.isfinite(above) else 0.0
 
     def _start_from_sample(self) -> None:
-        """A fit to a sample of the rows is nearer than several passes from the origin would come."""
-        samples = [self._shards.surveys[i].sample for i in self._checked.models]
-        if samples and None not in samples:
+        """A fit to a sample of the rows comes nearer than several passes from the origin."""
+        samples = [own.sample for _, own in sorted(self._shards.surveys.items()) if own.sample]
+        if samples and len(samples) == len(self._checked.models):
             self.last = self._local.minimise(Problem(samples), self._checked.x, rough=True)
             if self.last.success:
                 size = abs(self.last.objective or 0)
@@ -89,10 +89,10 @@ class Driver:
         model = (metric or checked.curvature).quadratic(x, tangent.slope) + tangent.level
         self.last, _ = self._prover.minimise(model, x)
         step = self.last.x - x
-        error = 0.0 if metric is None else abs(float(step @ metric.times(step))) / 2
+        error = 0.0 if metric is None else metric.energy(step)
         error += checked.smoothing_error()
         self._pace.note_error(error)
-        size = abs(self._value if math.isfinite(self._value) else self.last.objective or 0)
+        size = abs((self._value if math.isfinite(self._value) else 0) or self.last.objective or 0)
         self._watch.residuals = 0.0, math.sqrt(error / (error + size)) if error else 0.0
         self._watch.note("check", self.last.x, self._shards.objective, None, self._value)
         return self.incumbent.allowed(size)

@@ -137,8 +137,8 @@ class Neighbourhood:
         f, centre = self._f, self.centre
         sizes = np.abs(_ends(f.nearest_dual, f.count)).max(axis=0)
         if not np.isfinite(sizes).all():
-            way = np.abs(centre - f.prox(centre, np.full(f.count, _STEPS[-1])))
-            way = float(np.median(way)) if 0 < np.median(way) < _STEPS[-1] ** 0.25 else 1.0
+            way = float(np.median(np.abs(centre - f.prox(centre, np.full(f.count, _STEPS[-1])))))
+            way = way if 0 < way < _STEPS[-1] ** 0.25 else 1.0  # unless there is no minimiser
             sizes = np.zeros(f.count)
             for t in (centre - way, centre + way):
                 for step in _STEPS:

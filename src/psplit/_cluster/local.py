@@ -75,7 +75,7 @@ class LocalProblem:
     ) -> Result:
         """Solve it with more terms. `again` says that only their slope is new."""
         workspace = self._workspace if again else Workspace()
-        options = self.limits() | {
+        options: dict[str, Any] = self.limits() | {
             "threads": self._threads,
             "tol": self.own_tol / _OWN_TOLERANCE if rough else self.own_tol,
         }
@@ -118,9 +118,8 @@ class LocalProblem:
             _, matrices, lower, upper, _ = zip(*(own for _, own in self._held[k]), strict=True)
             self._terms[k] = Box(np.concatenate(lower), np.concatenate(upper)) @ _stacked(matrices)
 
-    def held_duals(self, result: Result, term: int) -> tuple[IndexArray, Vector]:
+    def held_duals(self, result: Result | None, term: int) -> tuple[IndexArray, Vector]:
         """Return the rows of a term that were held when this was solved, and their duals."""
-        count = self._counts[result].get(term, 0)
-        return (self._rows_of(term) if count else np.zeros(0, np.int64))[:count], result.duals[
-            term
-        ][:count]
+        if result is None or term not in self._counts[result]:
+            return np.zeros(0, np.int64), np.zeros(0)
+        return self._rows_of(term)[: self._counts[result][term]], result.duals[term]

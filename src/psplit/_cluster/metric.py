@@ -18,7 +18,6 @@ from psplit._terms.quadratic import Linear, Quadratic
 from psplit._terms.term import Term
 
 _ROUNDING = 1e-15  # of an entry of a Gram matrix, beside its diagonal
-_FAINT = 1e-10
 _DAMPING = 1e-12  # of the diagonal, so that collinear columns have a factor
 
 
@@ -48,17 +47,17 @@ class Metric:
         values, vectors = np.linalg.eigh(self.gram / np.outer(sizes, sizes))
         return sizes, vectors, np.maximum(values - _ROUNDING * values.size, 0)
 
-    def faint(self, slope: Vector, rounding: Vector) -> Vector:
-        """Return a Gram matrix that is nothing beside this one, but bounds what rounding in a slope
-        can do. That needs curvature along collinear columns too, unless their slope is real."""
+    def with_collinear(self, slope: Vector, rounding: Vector) -> Vector:
+        """Return the Gram matrix, with curvature along collinear columns too, unless their slope is
+        more than rounding."""
         sizes, vectors, values = self._spectrum
         flat, own = vectors[:, values == 0], slope[self.columns] / sizes
         most = (
             rounding[self.columns] / sizes @ np.abs(flat) + _ROUNDING * own.size * np.abs(own).sum()
         )
-        rows = flat.T[np.abs(own @ flat) <= most] * sizes
-        faint: Vector = _FAINT * (self.gram + rows.T @ rows)
-        return faint
+        rows = flat.T[np.abs(own @ flat) <= most] * np.sqrt(self.gram.diagonal())
+        gram: Vector = self.gram + rows.T @ rows
+        return gram
 
     def squares(self, centre: Vector, slope: Vector, level: float) -> Problem:
         """Return `level + quadratic` as a sum of squares, which a duality gap serves best. It has
@@ -85,17 +84,17 @@ class Metric:
         mean = None if self.mean is None else math.sqrt(factor) * self.mean
         return Metric(self.columns, factor * self.gram, factor * self.diagonal, mean)
 
-    def times(self, v: Vector) -> Vector:
-        product = self.diagonal * v
-        product[self.columns] = self.gram @ v[self.columns]
-        return product if self.mean is None else product + self.mean * (self.mean @ v)
+    def energy(self, v: Vector) -> float:
+        """Return half the squared norm."""
+        own, along = v[self.columns], 0 if self.mean is None else self.mean @ v
+        return abs(float(own @ self.gram @ own + v @ (self.diagonal * v) + along**2)) / 2
 
     def quadratic(self, centre: Vector, slope: Vector) -> Problem:
         """Return `slope'(x - centre) + |x - centre|^2 / 2`, in this norm."""
         n, columns = centre.size, self.columns
         if columns.size == n:
             return Problem([Shifted(Quadratic(self.gram, slope), centre)])
-        terms = [Shifted(Linear(slope), centre)]
+        terms: list[Term] = [Shifted(Linear(slope), centre)]
         if self.diagonal.any():
             terms.append(SquaredError(centre, self.diagonal))
         if self.mean is not None:

@@ -14,7 +14,7 @@ _LEAST_GAIN, _PATIENCE = 0.99, 10  # a solve stalls after so many checks without
 
 
 class Pace:
-    """`caution` is the share of the secants in the metric, adapted as Levenberg and Marquardt do."""
+    """`caution` is the secants' share of the metric, adapted as by Levenberg and Marquardt."""
 
     def __init__(self, cold: bool) -> None:
         self.caution = 1.0 if cold else _USUAL_CAUTION

@@ -26,12 +26,14 @@ from psplit._terms.polyhedra import Box
 from psplit._terms.problem import Problem
 
 _FAR = 1e3  # times the size of x: where a relaxation with no minimiser is cut off
-_NEAR = 10  # the same for an estimate
-# Without a Gram matrix, shrinking the duals for this share of the tolerance lets penalties take them.
+_NEAR = 3  # the same for an estimate
+# Of the tolerance. Without a Gram matrix, the duals shrink so that a penalty can take what is left.
 _SPENT_ON_SHRINKING = 0.3
 # What may be left to correct once the shards have verified their duals: this many times the error
 # of the client's own solves, and this many times less than smoothing costs.
 _MOST_UNVERIFIED = 10
+_FAINT = 1e-10  # of the curvature of all rows: enough to bound what rounding in a slope can do
+_FAINT_WORK = 1e-7  # of the losses: if that costs more, it has held back a real slope
 
 
 class Attempt(NamedTuple):
@@ -40,7 +42,7 @@ class Attempt(NamedTuple):
     checked: Checked
     solved: Result
     is_cut_off: bool  # the models have none
-    step: Vector
+    step: Vector  # by which the duals moved
     factor: float
     values: Vector
     tangent: Tangent | None
@@ -50,15 +52,8 @@ class Prover:
     def __init__(self, shards: Shards, local: LocalProblem) -> None:
         self._shards, self._local = shards, local
 
-    def _box(self, x: Vector, factor: float) -> Box:
-        sizes = np.sqrt(self._shards.total("squares") / self._shards.heights.sum())
-        sizes[sizes == 0] = sizes.max() or 1
-        reach = max(own.reach for own in self._shards.surveys.values())
-        radius = factor * (max(math.sqrt(np.mean((sizes * x) ** 2)), reach) or 1) / sizes
-        return Box(x - radius, x + radius)
-
     def minimise(self, added: Problem, x: Vector) -> tuple[Result, bool]:
-        """Solve the client's problem, within a large box if need be, and say whether it was."""
+        """Solve the client's problem, in a large box if need be, and say if it is unbounded."""
         self._local.refuse(result := self._local.minimise(added, x))
         if result.success:
             return result, False
@@ -68,18 +63,6 @@ class Prover:
                 break
         return confined if confined.success else result, result.status is Status.unbounded
 
-    def _curvature(
-        self, checked: Checked, tangent: Tangent, factor: float, diagonal: Vector
-    ) -> Metric:
-        rounding = SUM_ROUNDING * tangent.size * np.sqrt(self._shards.total("squares"))
-        faint = checked.whole.faint(tangent.slope, rounding)
-        return Metric(checked.columns, factor * checked.curvature.gram + faint, diagonal)
-
-    @staticmethod
-    def _model(checked: Checked, tangent: Tangent, metric: Metric, at: Vector) -> Problem:
-        level = tangent.level + float(tangent.slope @ (at - checked.x))
-        return Problem(checked.held) + metric.squares(at, tangent.slope, level)
-
     def attempt(self, checked: Checked, allowed: float) -> Attempt | None:
         """Return None if the models do not promise a point that is worth a pass."""
         x, columns = checked.x, checked.columns
@@ -88,16 +71,13 @@ class Prover:
             above = checked.values.sum() - self._shards.total("floor")
             factor -= _SPENT_ON_SHRINKING * allowed / max(above, allowed)
             diagonal = whole.diagonal
+        metric = Metric(columns, factor * checked.grams.rest, diagonal)
         tangent = Tangent._make(factor * part for part in checked.rest)
-        metric = self._curvature(checked, tangent, factor, diagonal)
-        solved, is_cut_off = self.minimise(self._model(checked, tangent, metric, x), x)
-        if not solved.success or (
-            is_cut_off and not self._shards.all_are("quadratic", "constraint")
-        ):
-            return None
-        # Held back only by the faint curvature, it would fall far below any value that is met.
-        size = np.abs(checked.values).sum() + abs(self._local.objective(x))
-        if checked.held and (solved.objective or 0) < -_FAR * size:
+        solved, is_cut_off = self._minimise_model(checked, tangent, metric, x), False
+        if solved is None or not solved.success:
+            solved, is_cut_off = self.minimise(_model(checked, tangent, metric, x), x)
+        is_exact = self._shards.all_are("quadratic", "constraint")
+        if not solved.success or (is_cut_off and not is_exact):
             return None
         step = np.zeros(x.size)
         step[columns] = (solved.x - x)[columns]
@@ -107,25 +87,58 @@ class Prover:
     def bound(self, attempt: Attempt, objective: float, size: float) -> tuple[float, bool]:
         """Return a lower bound, and whether it is proven and not only an estimate. `size` is
         what the error in the objective is measured beside."""
-        if attempt.tangent is None or attempt.is_cut_off:
-            return -math.inf, False
-        x, checked = attempt.solved.x, attempt.checked
+        checked, x, tangent, none = (
+            attempt.checked,
+            attempt.solved.x,
+            attempt.tangent,
+            (-math.inf, False),
+        )
+        if tangent is None or attempt.is_cut_off:
+            return none
         # The curvature stands for one more small move of the duals, which rounding needs.
-        metric = self._curvature(checked, attempt.tangent, attempt.factor, np.zeros(x.size))
-        relaxation = self._model(checked, attempt.tangent, metric, x)
-        result = self._local.minimise(relaxation, x)
-        is_proven = result.lower_bound is not None
-        if not (result.success or is_proven) and checked.columns.size < x.size:
-            result = self._local.minimise(relaxation + self._box(x, _NEAR), x)
-        if result.objective is None or not (result.success or is_proven):
-            return -math.inf, False
+        metric = Metric(checked.columns, attempt.factor * checked.grams.rest, np.zeros(x.size))
+        result = self._minimise_model(checked, tangent, metric, x)
+        is_proven = result is not None and result.lower_bound is not None
+        if not (is_proven or (result and result.success)) and checked.columns.size < x.size:
+            result = self._local.minimise(
+                _model(checked, tangent, metric, x) + self._box(x, _NEAR), x
+            )
+        if result is None or result.objective is None or not (result.success or is_proven):
+            return none
         bound = result.objective if result.lower_bound is None else result.lower_bound
-        left = abs((result.x - x) @ metric.times(result.x - x)) / 2 + abs(result.objective - bound)
         own_error = _core.objective_promise * self._local.own_tol * size
+        left = (
+            metric.energy(result.x - x)
+            + _FAINT * checked.whole.energy(result.x - x)
+            + abs(result.objective - bound)
+        )
         left += own_error / _core.objective_promise if is_proven else own_error
         # In a window that is too narrow, a move that costs nothing may still leave the domain.
         budget = checked.least_budget(self._shards.heights)
         if not left <= min(_MOST_UNVERIFIED * own_error, budget / _MOST_UNVERIFIED):
-            return -math.inf, False
+            return none
         # By Cauchy and Schwarz, that move cannot lower the bound by more than this.
         return bound - 2 * left - 4 * math.sqrt(left * abs(objective - bound)), is_proven
+
+    def _minimise_model(
+        self, checked: Checked, tangent: Tangent, metric: Metric, at: Vector
+    ) -> Result | None:
+        """With a faint curvature for the rounding in the slope. None if it had more to do."""
+        rounding = SUM_ROUNDING * tangent.size * np.sqrt(self._shards.total("squares"))
+        faint = _FAINT * checked.whole.with_collinear(tangent.slope, rounding)
+        firmer = Metric(metric.columns, metric.gram + faint, metric.diagonal)
+        self._local.refuse(result := self._local.minimise(_model(checked, tangent, firmer, at), at))
+        work = Metric(metric.columns, faint, np.zeros(at.size)).energy(result.x - at)
+        return result if work <= _FAINT_WORK * np.abs(checked.values).sum() else None
+
+    def _box(self, x: Vector, factor: float) -> Box:
+        sizes = np.sqrt(self._shards.total("squares") / self._shards.heights.sum())
+        sizes[sizes == 0] = sizes.max() or 1
+        reach = max(own.reach for own in self._shards.surveys.values())
+        radius = factor * (max(math.sqrt(np.mean((sizes * x) ** 2)), reach) or 1) / sizes
+        return Box(x - radius, x + radius)
+
+
+def _model(checked: Checked, tangent: Tangent, metric: Metric, at: Vector) -> Problem:
+    level = tangent.level + float(tangent.slope @ (at - checked.x))
+    return Problem(checked.held) + metric.squares(at, tangent.slope, level)

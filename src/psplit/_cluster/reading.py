@@ -55,7 +55,7 @@ class Place(NamedTuple):
     term: int
     name: str
     first: int
-    count: int
+    height: int
     template: Template
     arguments: tuple[str, ...]  # the names of its vectors
 
@@ -65,7 +65,7 @@ class Place(NamedTuple):
         except ValueError as error:
             for name, vector in zip(self.arguments, vectors, strict=True):
                 self.refuse(np.isnan(vector), f"{name} must be finite, but holds NaN")
-            last = self.first + self.count - 1
+            last = self.first + self.height - 1
             raise ValueError(f"{error} (term {self.term}, rows {self.first} to {last})") from None
 
     def refuse(self, faults: Any, message: str) -> None:
@@ -119,10 +119,11 @@ class TallTerm(NamedTuple):
 
 def as_tall(term: Term) -> TallTerm | None:
     """Return the term as a separable one behind a Dask array, if it is one."""
-    inner = term.term if isinstance(term, Scaled | Composed) else None
+    if not isinstance(term, Scaled | Composed):
+        return None
     if isinstance(term, Composed) and isinstance(term.G, DaskRows):
-        return TallTerm(inner, _cut_by_rows(term.G.array)) if inner._separable else None
-    tall = None if inner is None else as_tall(inner)
+        return TallTerm(term.term, _cut_by_rows(term.G.array)) if term.term._separable else None
+    tall = as_tall(term.term)
     if tall is None:
         return None
     if isinstance(term, Scaled):

@@ -33,6 +33,8 @@ SUM_ROUNDING = 16 * float(np.finfo(float).eps)  # of the sizes of what a sum is 
 _DUAL_ROUNDING = 1e-13  # of the largest
 # The client's solve is not exact, so the duals must bear a move that is this much longer.
 _MARGIN = 1.125
+# Of the budget. Where only the curvature jumps, narrow windows serve, and leave x more exact.
+_SMOOTH_BUDGET = 0.03
 _LEAST_LEVERAGE = 0.3  # of the usual
 _LOOSEST, _TIGHTEST = 1e-5, 1e-10  # tol, for a backward step
 
@@ -49,12 +51,12 @@ def _curvature(G: Matrix, columns: IndexArray, rates: Vector) -> tuple[Vector, V
 
 class Shard:
     def __init__(self, place: Place, matrix: Any, term: Term) -> None:
-        self._place, self._term, self._f = place, term, RowFunction(term, place.count)
+        self._place, self._term, self._f = place, term, RowFunction(term, place.height)
         self._G = Matrix(from_chunk(matrix), f"{place.name}: G", checked=True)
 
     def survey(self, stride: int) -> Survey:
         """With a stride, a loss that is not quadratic also sends one row in so many."""
-        count, f = self._place.count, self._f
+        count, f = self._place.height, self._f
         squares = _core.squared(self._G._native, np.ones(count), True)
         if not np.isfinite(squares).all():
             sizes = abs(self._G._stored) @ np.full(squares.size, 1 / squares.size)
@@ -135,14 +137,14 @@ class Shard:
         return f.value(a), y
 
     def _image(self, x: Vector) -> Vector:
-        return self._G._native.apply(x, 1) if x.any() else np.zeros(self._place.count)
+        return self._G._native.apply(x, 1) if x.any() else np.zeros(self._place.height)
 
     def _adjoint(self, y: Vector) -> Vector:
         return self._G._native.adjoint(y, 1)
 
     def _leverage(self) -> Vector:
         """By the columns' sizes alone, which shows the rows of rare columns."""
-        squares = _core.squared(self._G._native, np.ones(self._place.count), True)
+        squares = _core.squared(self._G._native, np.ones(self._place.height), True)
         rows = _core.squared(self._G._native, 1 / np.where(squares > 0, squares, np.inf), False)
         return np.sqrt(np.maximum(rows / (rows.mean() or 1), _LEAST_LEVERAGE**2))
 
@@ -174,7 +176,12 @@ class Shard:
         f, G, none = self._f, self._G, np.zeros(0, np.int64)
         near = f.near(a, order.cold, self._leverage)
         budget = order.budget or order.share * abs(f.value(near.centre))
-        width = near.width(budget, order.width) if near.needs_window() else 0.0
+        width, evenness = 0.0, 1.0
+        if near.needs_window():
+            evenness = near.evenness()
+            width = near.width(
+                budget if evenness < LEAST_EVENNESS else _SMOOTH_BUDGET * budget, order.width
+            )
         y, rates = near.linearised(width)
         tangent, mean_rate = self._tangent(y, a, none), float(rates.mean())
         has_own_gradient = f.traits["smooth"] and (width or not near.is_centred)
@@ -189,9 +196,11 @@ class Shard:
             )
             return model, Grams(gram, sums=self._sums(sample, order))
         sums = self._sums(rates, order)
-        secants, evenness = near.secants(width), near.evenness()
+        secants = near.secants(width)
         secant_gram, secant_diagonal = _curvature(G, order.columns, secants)
-        rows, held, rest, kink_gram, kink_diagonal = none, None, tangent, 0.0, 0.0
+        rows, held, rest = none, None, tangent
+        kink_gram: Vector | float = 0.0
+        kink_diagonal: Vector | float = 0.0
         if evenness < LEAST_EVENNESS and f.traits["smooth"] == f.has_slopes:
             rows = np.argsort(-(secants + rates) * near.leverage() ** 2)[: order.kinks].copy()
             matrix = Matrix(G._stored[rows], checked=True)

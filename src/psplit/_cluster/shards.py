@@ -32,12 +32,15 @@ class Shards:
     def __init__(self, carrier: Carrier, local: LocalProblem, n: int) -> None:
         self.carrier, self._local, self._n = carrier, local, n
         self.numbers = range(len(carrier.places))
-        self.heights = np.array([place.count for place in carrier.places], float)
+        self.heights = np.array([place.height for place in carrier.places], float)
         self.surveys: dict[int, Survey] = {}
 
     def all_are(self, *traits: str) -> bool:
         """Return whether every shard has one of these."""
         return all(any(own.traits[trait] for trait in traits) for own in self.surveys.values())
+
+    def any_is(self, trait: str) -> bool:
+        return any(own.traits[trait] for own in self.surveys.values())
 
     def total(self, field: str) -> Any:
         return sum(getattr(self.surveys[i], field) for i in self.numbers)

@@ -1,4 +1,4 @@
-"""The entry to a solve on a cluster, and its result."""
+"""The entry to a solve on a cluster, and its end."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ import numpy as np
 from psplit import _core
 from psplit._blas import BlasLimit
 from psplit._cluster.carrier import OutOfTimeError, carrier_for
+from psplit._cluster.details import Details, describe
 from psplit._cluster.driver import Driver
-from psplit._cluster.duals import final_pass
+from psplit._cluster.duals import Source, final_pass
 from psplit._cluster.local import LocalProblem
 from psplit._cluster.reading import TallTerm, as_tall
 from psplit._cluster.shards import Shards
@@ -29,114 +30,67 @@ from psplit._planning.variable import length_of_variable
 from psplit._solving.messages import Evidence
 from psplit._solving.observer import print_header
 from psplit._solving.result import Result
-from psplit._solving.start import read_start
+from psplit._solving.solve import run
+from psplit._solving.start import prepare, read_start
 from psplit._solving.status import STATUSES, Status
 from psplit._terms.problem import Problem
 
 _LAST_PASS = 1.0  # seconds past the time limit that the objective and the duals may take
+MOST_RESCUED = 1 << 30  # bytes of the arrays that are gathered after all, if a solve stalls
 
 
-@dataclasses.dataclass
-class _Details:
-    """What a result reads on request. None of it refers to the cluster."""
-
-    blocks: tuple[str, int]
-    why: str
-    found: Evidence
-    y: list[Any]
-    x: Vector
-    rows: Vector
-    ran: list[tuple[str, int]]
-
-    def layout(self) -> tuple[str, int]:
-        return self.blocks
-
-    def reason(self, status: Status) -> str:
-        return self.why
-
-    def evidence(self) -> Evidence:
-        return self.found
-
-    def duals(self) -> list[Vector]:
-        return self.y
-
-    def state(self) -> tuple[Vector, list[Vector], list[Vector], Vector, float]:
-        return self.x, [], [], np.zeros(0), math.nan
-
-    def history(self) -> Vector:
-        return self.rows
-
-    def methods(self) -> tuple[list[tuple[str, int]], list[str]]:
-        return self.ran, []
-
-
-def tall_terms(problem: Solvable, options: Options) -> tuple[Problem, list[TallTerm]] | None:
-    """Return the problem as a sum, and the terms whose rows stay where they are, if any do."""
+def has_tall_terms(problem: Solvable, options: Options) -> bool:
     if "dask" not in sys.modules or options.method not in ("auto", "ps1f", "ps2f"):
-        return None
-    given, blocks = read_problem(problem)
-    if given._varies or (blocks is not None and options.method != "auto"):
-        return None
-    total = Problem([given])
-    if not any(map(as_tall, total)):
-        return None
-    total = total._aligned()
-    return total, [
-        tall._replace(number=k, name=term._name)
-        for k, term in enumerate(total)
-        if (tall := as_tall(term))
-    ]
+        return False
+    try:
+        total, blocks = read_problem(problem)
+    except (TypeError, ValueError):  # the planner will say so
+        return False
+    terms = total.terms if isinstance(total, Problem) else (total,)
+    return (blocks is None or options.method == "auto") and any(map(as_tall, terms))
 
 
-def solve_in_place(
-    kind: type[Result], problem: Solvable, options: Options, x0: Any, warm_start: Any
-) -> Result | None:
-    if not (found := tall_terms(problem, options)):
+def solve_in_place(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> Result | None:
+    """Return None for a problem that is to be solved in this process."""
+    if not has_tall_terms(problem, options):
         return None
-    (total, tall), size, start = found, None, None
-    if x0 is not None or warm_start is not None:
-        labels = leading(term._labels for term in total)
-        size, start = read_start(x0 if x0 is None else aligned(x0, labels, "x0"), warm_start)
-    n = length_of_variable(total.terms, size, "x0" if warm_start is None else "warm_start")
-    x, watch = np.zeros(n) if start is None else start[0], Watch(options)
-    with contextlib.closing(carrier_for(tall, options.team())) as carrier, BlasLimit():
-        local = LocalProblem(total, carrier.places, n, options, watch)
-        if math.isnan(local.objective(x)):
-            return None  # a gap needs values
-        carrier.deadline, watch.blocks = watch.deadline, len(carrier.places) + 1
-        solve = _Solve(total, Shards(carrier, local, n), local, watch, options)
-        result = kind._from_summary(*solve.run(x))
-    if options.verbose:
-        print(f"{result.message}, {result.time:.3g} s")
+    total = Problem([read_problem(problem)[0]])
+    total._refuse_stack()
+    total, x = total._aligned(), _start(total, x0, warm_start)
+    found = {k: as_tall(term) for k, term in enumerate(total)}
+    pieces = (
+        own for k, term in enumerate(total) if not found[k] for own in term._expand(x.size, False)
+    )
+    if not all(piece.op.has_value() for piece in pieces):
+        return None  # a gap needs values
+    tall = [own._replace(number=k, name=total.terms[k]._name) for k, own in found.items() if own]
+    result = _solve(total, tall, x, options)
+    is_stuck = result.status in (Status.stalled, Status.numerical_error)
+    if is_stuck and sum(own.matrix.nbytes for own in tall) <= MOST_RESCUED:
+        left = options.time_limit and max(options.time_limit - result.time, 0)
+        options = dataclasses.replace(options, time_limit=left)
+        return run(Result, *prepare(problem, options, x0, warm_start), options)
     return result
 
 
-class _Solve:
-    def __init__(
-        self, problem: Problem, shards: Shards, local: LocalProblem, watch: Watch, options: Options
-    ) -> None:
-        self._problem, self._shards, self._local = problem, shards, local
-        self._watch, self._options = watch, options
-        self._driver = Driver(shards, local, watch, options)
+def _start(problem: Problem, x0: Any, warm_start: Any) -> Vector:
+    size, start = None, None
+    if x0 is not None or warm_start is not None:
+        labels = leading(term._labels for term in problem)
+        size, start = read_start(x0 if x0 is None else aligned(x0, labels, "x0"), warm_start)
+    n = length_of_variable(problem.terms, size, "x0" if warm_start is None else "warm_start")
+    return np.zeros(n) if start is None else start[0]
 
-    def _describe(self) -> str:
-        places, lines = self._shards.carrier.places, []
-        for k in sorted({place.term for place in places}):
-            own = [i for i, place in enumerate(places) if place.term == k]
-            survey = self._shards.surveys.get(own[0])
-            kinds = ("constraint", "quadratic", "smooth")
-            kind = "any" if survey is None else next(filter(survey.traits.get, kinds), "")
-            name = f"{places[own[0]].name} (term {k})"
-            lines.append(f"blocks {own[0]} to {own[-1]}, a shard each: {_STEPS[kind]} {name}")
-        return "\n".join(
-            [*lines, f"block {len(places)}: a solve in the client, with all other terms"]
-        )
 
-    def run(self, start: Vector) -> tuple[tuple[Any, ...], _Details]:
-        driver, watch, options = self._driver, self._watch, self._options
+def _solve(problem: Problem, tall: list[TallTerm], start: Vector, options: Options) -> Result:
+    watch = Watch(options)
+    with contextlib.closing(carrier_for(tall, options.team())) as carrier, BlasLimit():
+        carrier.deadline, watch.blocks = watch.deadline, len(carrier.places) + 1
+        local = LocalProblem(problem, carrier.places, start.size, options, watch)
+        shards = Shards(carrier, local, start.size)
         if options.verbose:
-            print_header(start.size, self._describe(), options, options.team())
-        ending = EndedError(Status.solved)
+            print_header(start.size, describe(shards), options, options.team())
+        driver, ending = Driver(shards, local, watch, options), EndedError(Status.solved)
         try:
             with np.errstate(all="ignore"):
                 driver.run(start)
@@ -144,57 +98,68 @@ class _Solve:
             ending = error.with_traceback(None)
         except OutOfTimeError:
             ending = EndedError(Status.time_limit)
-        except FloatingPointError as error:
-            ending = EndedError(Status.numerical_error, str(error).replace("{}", "a shard"))
-        incumbent, carrier = driver.incumbent, self._shards.carrier
         carrier.deadline = math.inf if watch.time_left() else time.monotonic() + _LAST_PASS
-        x, objective, duals = self._finish(start, ending)
-        evidence = Evidence(
-            *(incumbent.error(incumbent.bound), incumbent.error(incumbent.estimate), 0.0),
-            *(incumbent.goal, 0.0, _core.constraint_promise * options.tol),
-        )
-        traffic = (
-            f"traffic: {carrier.calls / len(carrier.places):.1f} passes in {carrier.rounds} rounds, "
-            f"{carrier.bytes} bytes"
-        )
-        details = _Details(
-            (f"{self._describe()}\n{traffic}", len(carrier.places) + 1),
-            *(ending.reason, evidence, duals, x.copy(), np.ravel(watch.history)),
-            list(watch.counts.items()),
-        )
-        counts = watch.counts.total(), watch.forward_evals, watch.seconds()
-        code = STATUSES.index(ending.status)
-        return (code, x, objective, incumbent.bound, *watch.residuals, *counts), details
-
-    def _finish(self, start: Vector, ending: EndedError) -> tuple[Vector, float, list[Any]]:
-        """Return x, its objective and its duals, for which the shards make one more pass."""
-        driver, incumbent, status = self._driver, self._driver.incumbent, ending.status
-        last: Result | None = getattr(driver, "last", None)
-        # A later point has not been checked, but the pass shows whether it is better.
-        is_cut_short = status in (Status.max_iter, Status.time_limit)
-        solved = last if is_cut_short or status is Status.stopped else incumbent.best or last
-        x = start.copy() if solved is None else solved.x
-        attempt = driver.attempt if status is Status.solved else None
-        source = ending.certificate or (attempt.solved if attempt else solved)
-        objective, duals = final_pass(
-            self._shards,
-            self._local,
-            self._problem,
-            x,
-            attempt,
-            source,
-            ending.certificate is not None,
-        )
-        if is_cut_short and incumbent.best is not None and not objective <= incumbent.objective:
-            unknown = [np.broadcast_to(math.nan, y.shape) for y in duals]
-            return incumbent.best.x, incumbent.objective, unknown
-        return x, objective, duals
+        x, objective, duals = _answer(problem, driver, shards, local, start, ending)
+    incumbent = driver.incumbent
+    errors = incumbent.error(incumbent.bound), incumbent.error(incumbent.estimate)
+    evidence = Evidence(*errors, 0.0, incumbent.goal, 0.0, _core.constraint_promise * options.tol)
+    layout, history = (describe(shards), watch.blocks), np.ravel(watch.history)
+    details = Details(
+        layout, ending.reason, evidence, duals, x.copy(), history, [*watch.counts.items()]
+    )
+    counts = watch.counts.total(), watch.forward_evals, watch.seconds()
+    summary = (
+        STATUSES.index(ending.status),
+        x,
+        objective,
+        incumbent.bound,
+        *watch.residuals,
+        *counts,
+    )
+    result = Result._from_summary(summary, details)
+    if options.verbose:
+        print(f"{result.message}, {result.time:.3g} s")
+    return result
 
 
-_STEPS = {
-    "any": "steps on",
-    "constraint": "the violated rows of",
-    "quadratic": "the Gram matrix of",
-    "smooth": "forward steps on",
-    "": "backward steps on",
-}
+def _answer(
+    problem: Problem,
+    driver: Driver,
+    shards: Shards,
+    local: LocalProblem,
+    start: Vector,
+    ending: EndedError,
+) -> tuple[Vector, float, list[Any]]:
+    """Return x, its objective and its duals, for which the shards make one more pass."""
+    incumbent, status = driver.incumbent, ending.status
+    last: Result | None = getattr(driver, "last", None)
+    # The last point has not been checked. The pass shows its objective, but not its violations.
+    is_last = status is Status.stopped or (
+        status in (Status.max_iter, Status.time_limit) and not shards.any_is("confined")
+    )
+    solved = last if is_last else incumbent.best or last
+    x = start.copy() if solved is None else solved.x
+    attempt = driver.attempt if status is Status.solved else None
+    source = Source(
+        ending.certificate or (attempt.solved if attempt else solved),
+        attempt,
+        bool(ending.certificate),
+    )
+    objective, duals = final_pass(shards, local, problem, x, source)
+    if (
+        status is not Status.stopped
+        and incumbent.best not in (None, solved)
+        and not objective <= incumbent.objective
+    ):
+        return (
+            incumbent.best.x,
+            incumbent.objective,
+            [np.broadcast_to(math.nan, y.shape) for y in duals],
+        )
+    return (
+        x,
+        incumbent.objective
+        if math.isnan(objective) and solved and solved is incumbent.best
+        else objective,
+        duals,
+    )

@@ -12,17 +12,18 @@ from psplit._cluster.checked import Checked
 from psplit._cluster.local import LocalProblem
 from psplit._cluster.shard import LEAST_EVENNESS, Shard
 from psplit._cluster.shards import Shards
-from psplit._cluster.watch import Watch
+from psplit._cluster.watch import EndedError, Watch
 from psplit._inputs.arrays import Vector
 from psplit._options import Options
 from psplit._solving.result import Result
+from psplit._solving.status import Status
 
 _LONGEST_DELAY = 8  # in iterations, after which the projection waits for a shard
 _BACKWARD_ERROR = 0.03  # of the target, for the shards' own solves together
 
 
 class Splitting:
-    """Its blocks are the shards of the losses. The core sees x as `R x`, where `R'R` is the metric."""
+    """Its blocks are the losses' shards. The core sees x as `R x`, where `R'R` is the metric."""
 
     _method: _core.Sharded
 
@@ -106,7 +107,13 @@ class Splitting:
             if not self._forward[k]:
                 self._points[k] = answer
             seen = metric.inverse_root(answer, True) if self._forward[k] else metric.root(answer)
-            if (request := method.resume(k, seen)) is not None:
+            try:
+                request = method.resume(k, seen)
+            except FloatingPointError as error:
+                place = carrier.places[i]
+                reason = str(error).replace("{}", f"{place.name} (term {place.term})")
+                raise EndedError(Status.numerical_error, reason) from None
+            if request is not None:
                 self._retries[k] = request
         return self._answers - before > len(self._retries)
 

@@ -50,7 +50,7 @@ class Watch:
     ) -> None:
         """Count an iteration, and end the solve if a limit or the callback says so.
 
-        The objective takes a pass over the data, so the log shows it only at a check, where it is `known`.
+        The objective takes a pass over the data, so the log shows it only if it is `known`.
         """
         self.counts[name] += 1
         options, arrived, k = self._options, self.seconds(), self.counts.total()

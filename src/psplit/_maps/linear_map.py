@@ -233,7 +233,7 @@ class DaskRows(Matrix):
         warnings.warn(
             f"{self._what}, a Dask array of {self.shape[0]} x {self.shape[1]}, is gathered into "
             "this process. Rows stay where they are only for a separable term right behind them, "
-            'with method "auto", "ps1f" or "ps2f". To gather it with no warning, pass its compute()',
+            'with method "auto", "ps1f" or "ps2f". Pass its compute() to gather it silently',
             stacklevel=2,
         )
         return Matrix(from_chunk(self.array.compute()), self._what)

@@ -68,7 +68,7 @@ class Derivatives:
             self._ports += node.ports
             pieces += own
             names += [f"{term._name} (term {k})"] * len(own)
-        layout = _core.lay_out(pieces, n, False, True)[0]
+        layout = _core.lay_out(pieces, n, False, True, False)[0]
         stack = _core.Stack(count, n, pieces, layout, np.zeros(1), False)
         self._native = _core.Derivatives(stack, self._x, [port.y for port in self._ports])
         if self._native.obstacle >= 0:

@@ -30,7 +30,7 @@ class Elsewhere:
     That builds on solves in this process, so `psplit` itself supplies it.
     """
 
-    solve: ClassVar[Callable[[type[Result], Solvable, Options, Any, Any], Any]]
+    solve: ClassVar[Callable[[Solvable, Options, Any, Any], Result | None]]
 
 
 @takes_options
@@ -44,20 +44,28 @@ def solve(
     """Minimise a sum of terms, or solve the inclusion that a list of `Block`s describes.
 
     A solve that ends unsolved warns with `ConvergenceWarning`, unless the callback stopped it or
-    it ran out its limit with `tol=0`.
+    it ran out its limit with `tol=0`. The rows of a large Dask array stay where they are: on the
+    current `Client`, or with none in Dask's threads.
 
     Args:
         problem: a term, a sum of terms, or a list of blocks.
         x0: the starting point. It also gives the variable's length if no term does.
         warm_start: an earlier `Result`, of this problem or a similar one, to start from.
     """
-    return solve_with(Result, problem, read_options(options, ("x0", "warm_start")), x0, warm_start)
+    chosen = read_options(options, ("x0", "warm_start"))
+    result = solve_anywhere(problem, chosen, x0, warm_start)
+    warn_if_unsolved(result, chosen, stacklevel=2)
+    return result
+
+
+def solve_anywhere(problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> Result:
+    return Elsewhere.solve(problem, chosen, x0, warm_start) or run(
+        Result, *prepare(problem, chosen, x0, warm_start), chosen
+    )
 
 
 def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> _R:
-    result = Elsewhere.solve(kind, problem, chosen, x0, warm_start) or run(
-        kind, *prepare(problem, chosen, x0, warm_start), chosen
-    )
+    result = run(kind, *prepare(problem, chosen, x0, warm_start), chosen)
     warn_if_unsolved(result, chosen, stacklevel=3)
     return result
 

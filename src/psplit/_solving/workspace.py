@@ -9,11 +9,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from psplit import _core
+from psplit._inputs.arrays import Vector
 from psplit._options import Options, read_options, takes_options
 from psplit._planning.plan import Memory, Solvable
 from psplit._solving.result import Result
-from psplit._solving.solve import run, warn_if_unsolved
+from psplit._solving.solve import Elsewhere, run, warn_if_unsolved
 from psplit._solving.start import RUNAWAY, prepare
+from psplit._terms.problem import Problem, Summand
 
 
 class Workspace:
@@ -33,6 +35,7 @@ class Workspace:
         self._native, self._lock = _core.Workspace(), threading.Lock()
         self._plans = Memory()
         self._last: Result | None = None
+        self._x: Vector | None = None
 
     @takes_options
     def solve(
@@ -51,8 +54,22 @@ class Workspace:
             warm_start: another `Result` to start from.
         """
         chosen = read_options(options, ("x0", "warm_start"))
-        result = self._solve(problem, chosen, x0, warm_start)
+        result = self._solve_elsewhere(problem, chosen, x0, warm_start) or self._solve(
+            problem, chosen, x0, warm_start
+        )
         warn_if_unsolved(result, chosen, stacklevel=2)
+        return result
+
+    def _solve_elsewhere(
+        self, problem: Solvable, chosen: Options, x0: Any, warm_start: Any
+    ) -> Result | None:
+        """On a cluster, only the answer is kept."""
+        if x0 is None and warm_start is None and isinstance(problem, Summand):
+            sizes = (term._size for term in Problem([problem])) if self._x is not None else ()
+            x0 = self._x if self._x is not None and self._x.size in sizes else None
+        result = Elsewhere.solve(problem, chosen, x0, warm_start)
+        if result is not None and result.status not in RUNAWAY:
+            self._x = result.x.copy()
         return result
 
     def _solve(self, problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> Result:

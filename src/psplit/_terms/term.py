@@ -25,7 +25,7 @@ _DEEPEST, _DEEPEST_STACK = 500, 100  # within Python's limit on recursion
 
 
 def _argument(name: str) -> property:
-    return property(lambda term: (term._read() if term._unread else term)._arguments.get(name))
+    return property(lambda term: (term._gathered() if term._unread else term)._arguments.get(name))
 
 
 class Term(Summand):
@@ -79,7 +79,7 @@ class Term(Summand):
         self._unread = True
         return np.zeros((0, len(array))).view(PerProblem)
 
-    def _read(self) -> Term:
+    def _gathered(self) -> Term:
         """Gather the arguments that were left unread."""
         gathered = {
             name: deferred.read(value) if hasattr(value, "dask") else value
@@ -90,7 +90,7 @@ class Term(Summand):
 
     @functools.cached_property
     def _pieces(self) -> tuple[Piece, ...]:
-        pieces: tuple[Piece, ...] = vars(self._read())["_pieces"]
+        pieces: tuple[Piece, ...] = vars(self._gathered())["_pieces"]
         return pieces
 
     def _weights(self, value: Any, name: str = "weight") -> Values:
@@ -159,7 +159,7 @@ class Term(Summand):
     def _reordered(self, order: IndexArray) -> Term:
         """Return this term with its coordinates in another order."""
         if self._unread:
-            self._read()
+            self._gathered()
         names = self._arguments if self._per_coordinate is None else self._per_coordinate
         moved = {
             name: taken(value, order)
@@ -267,7 +267,7 @@ class Term(Summand):
 
     def _data(self) -> dict[str, Any]:
         return {
-            "arguments": (self._read() if self._unread else self)._arguments,
+            "arguments": (self._gathered() if self._unread else self)._arguments,
             "labels": self._labels,
         }
 

@@ -14,6 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 import psplit as ps
 from psplit import inputs
 
+from ._chunks import is_chunked, lazy, times
 from ._cross_validation import CrossValidated, strength_grid
 from ._design import Vector
 from ._linear_model import GroupModel, LinearModel, paired
@@ -36,17 +37,17 @@ class _Classifier(ClassifierMixin, LinearModel):
     ) -> tuple[Any, Vector, Vector, Vector]:
         """Return X, the signs, and the weights with those of the classes and without."""
         X, y, given = self._read(X, y, sample_weight)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        check_classification_targets(labels := np.asarray(np.unique(y)) if is_chunked(y) else y)
+        self.classes_ = np.unique(labels)
         if len(self.classes_) > 2:
             raise ValueError(
                 f"Only binary classification is supported. y has {len(self.classes_)} classes."
             )
-        totals = np.bincount(codes, given).astype(np.float64)
-        weights = given * self._class_weights(totals)[codes]
-        if np.unique(codes[weights > 0]).size < 2:
+        totals = np.array([float((given * (y == label)).sum()) for label in self.classes_])
+        factors, is_second = self._class_weights(totals), y == self.classes_[-1]
+        if np.count_nonzero(totals * factors) < 2:
             raise ValueError("y needs two classes, but has only one class with any weight")
-        return X, 2.0 * codes - 1, weights, given
+        return X, 2.0 * is_second - 1, given * np.where(is_second, factors[1], factors[0]), given
 
     def _class_weights(self, totals: Vector) -> Vector:
         given, classes = self.class_weight, self.classes_.tolist()
@@ -67,10 +68,12 @@ class _Classifier(ClassifierMixin, LinearModel):
     def _set_coefficients(self, coef: Vector, intercept: float) -> None:
         self.coef_, self.intercept_ = coef[None, :], np.array([intercept])
 
+    @lazy
     def decision_function(self, X: Any) -> Any:
         """Return the log-odds of `classes_[1]`."""
         return self._scores(X)
 
+    @lazy
     def predict(self, X: Any) -> Any:
         """Return the likelier class."""
         likelier = self._scores(X) > 0
@@ -80,10 +83,12 @@ class _Classifier(ClassifierMixin, LinearModel):
         """Return the accuracy, with the rows paired as in `fit`."""
         return super().score(X, *paired(X, y, sample_weight))
 
+    @lazy
     def predict_log_proba(self, X: Any) -> Any:
         """Return the log of each class's probability."""
         return scipy.special.log_expit(np.outer(self._scores(X), [-1, 1]))
 
+    @lazy
     def predict_proba(self, X: Any) -> Any:
         """Return each class's probability."""
         return np.exp(self.predict_log_proba(X))
@@ -154,7 +159,8 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
         """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
-        X, signs, weights, given = self._read_classes(X, y, sample_weight)
+        X, *vectors = self._read_classes(X, y, sample_weight)
+        signs, weights, given = map(np.asarray, vectors)
         self._set_coefficients(
             *self._solve(X, signs, weights, self._choose(X, signs, weights, given, params))
         )
@@ -175,7 +181,7 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
         def score(test: Any, coef: Vector, intercept: float) -> Any:
             if self.scoring == "neg_log_loss":  # scikit-learn's fails on a fold of one class
                 return (
-                    -self._loss(y[test], given[test])(X[test] @ coef + intercept)
+                    -self._loss(y[test], given[test])(times(X[test], coef) + intercept)
                     / given[test].sum()
                 )
             fitted._set_coefficients(coef, intercept)

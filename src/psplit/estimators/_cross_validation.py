@@ -13,6 +13,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 import psplit as ps
 from psplit import inputs
 
+from ._chunks import adjoint
 from ._design import Design, Vector
 from ._linear_model import GroupModel
 
@@ -76,7 +77,7 @@ class CrossValidated(GroupModel):
             if self.fit_intercept
             else np.zeros(1)
         )
-        slopes = X.T @ -loss.grad(ones @ level)
+        slopes = adjoint(X, -loss.grad(ones @ level))
         slopes = np.maximum(slopes, 0) if self.positive else np.abs(slopes)
         share = self._l1_share()
         needed = slopes / share if share else np.full(slopes.size, np.inf)

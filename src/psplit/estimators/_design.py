@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from ._chunks import each_chunk, is_chunked, with_ones
+
 Vector: TypeAlias = NDArray[np.float64]
 IndexArray: TypeAlias = NDArray[np.int64]
 
@@ -15,17 +17,16 @@ IndexArray: TypeAlias = NDArray[np.int64]
 class Design:
     """`X`, with a last column of ones if there is an intercept.
 
-    A dense `X` is centred, which changes only the meaning of the intercept but speeds up the fit.
+    A dense `X` in memory is centred, which changes only the meaning of the intercept but speeds up
+    the fit.
     """
 
     def __init__(self, X: Any, weights: Vector, intercept: bool) -> None:
         self.features, self.size = X.shape[1], X.shape[1] + intercept
         self._means = np.zeros(self.features)
         self.matrix = X
-        if intercept and scipy.sparse.issparse(X):
-            self.matrix = scipy.sparse.hstack(
-                [X, np.ones((X.shape[0], 1), X.dtype)], format=X.format
-            )
+        if intercept and (scipy.sparse.issparse(X) or is_chunked(X)):
+            self.matrix = each_chunk(with_ones, X)
         elif intercept:
             self._means = (weights @ X / weights.sum()).astype(X.dtype)
             self.matrix = np.ones((len(X), self.size), X.dtype)

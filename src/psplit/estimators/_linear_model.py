@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 import psplit as ps
 from psplit import inputs, storage
 
+from ._chunks import beside, by_rows, is_chunked
 from ._design import Design, IndexArray, Vector
 from ._groups import read_groups, read_weights
 
@@ -38,6 +39,12 @@ def _by_row(values: Any, X: Any, what: str) -> Any:
 
 def paired(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
     return _by_row(y, X, "y"), _by_row(sample_weight, X, "sample_weight")
+
+
+def _with_some_weight(weights: Any) -> Any:
+    if not weights.any():
+        raise ValueError("sample_weight must hold at least one weight that is not zero")
+    return weights
 
 
 class LinearModel(BaseEstimator):
@@ -72,14 +79,26 @@ class LinearModel(BaseEstimator):
         inputs.flag(self.fit_intercept, "fit_intercept")
         y, sample_weight = paired(X, y, sample_weight)
         self._columns = inputs.index_of(X, 1)
+        if is_chunked(X):
+            return self._read_chunks(by_rows(X), y, sample_weight, **checks)
         X, y = validate_data(self, X, y, **_FORMS, **checks)
         given = 1.0 if sample_weight is None else inputs.real_array(sample_weight, "sample_weight")
         if np.shape(given) not in ((), y.shape[:1]):
             raise ValueError(f"sample_weight has shape {np.shape(given)}, but y has {y.shape}")
         weights = np.broadcast_to(inputs.values(given, "sample_weight", least=0), y.shape[:1])
-        if not weights.any():
-            raise ValueError("sample_weight must hold at least one weight that is not zero")
-        return X, y, weights
+        return X, y, _with_some_weight(weights)
+
+    def _read_chunks(
+        self, X: Any, y: Any, sample_weight: Any, **checks: Any
+    ) -> tuple[Any, Any, Vector]:
+        """The solve checks the entries, where they are."""
+        y = None if y is None else beside(X, y, "y")
+        first = None if y is None else np.zeros((1, *y.shape[1:]))
+        _, shaped = validate_data(self, np.zeros((1, X.shape[1]), X.dtype), first, **checks)
+        weights = beside(X, 1.0 if sample_weight is None else sample_weight, "sample_weight")
+        if weights.ndim != 1:
+            raise ValueError(f"sample_weight must be a vector, not of shape {weights.shape}")
+        return X, y if shaped.ndim == y.ndim else y[:, 0], _with_some_weight(weights)
 
     def _options(self) -> dict[str, Any]:
         return {

@@ -10,6 +10,7 @@ from sklearn.base import RegressorMixin
 import psplit as ps
 from psplit import inputs
 
+from ._chunks import is_chunked, lazy, times
 from ._cross_validation import CrossValidated, Folds, strength_grid
 from ._design import Design, Vector
 from ._linear_model import GroupModel, LinearModel, paired
@@ -17,7 +18,7 @@ from ._linear_model import GroupModel, LinearModel, paired
 
 class _Regressor(RegressorMixin, LinearModel):
     def _loss(self, y: Any, weights: Vector) -> ps.Term:
-        return ps.SquaredError(y, weights / weights.sum())
+        return ps.SquaredError(y, weights / float(weights.sum()))
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model, and return it."""
@@ -28,6 +29,7 @@ class _Regressor(RegressorMixin, LinearModel):
     def _strength(self, X: Any, y: Vector, weights: Vector) -> float:
         return inputs.number(self.alpha, "alpha", least=0)
 
+    @lazy
     def predict(self, X: Any) -> Any:
         """Return `X coef_ + intercept_`."""
         return self._scores(X)
@@ -45,7 +47,10 @@ class _MultiTarget(_Regressor):
             return super().fit(X, y, sample_weight)
         X, Y, weights = self._read(X, y, sample_weight, y_numeric=True, multi_output=True)
         design = Design(X, weights, self.fit_intercept)
-        loss = self._loss(ps.Each(inputs.real_array(Y, "y").T), weights) @ design.matrix
+        loss = (
+            self._loss(ps.Each((Y if is_chunked(Y) else inputs.real_array(Y, "y")).T), weights)
+            @ design.matrix
+        )
         results = ps.solve_batch(
             loss + self._strength(X, Y, weights) * self._penalty(design) + self._signs(design),
             **self._options(),
@@ -139,6 +144,7 @@ class SparseGroupLassoCV(_Regressor, CrossValidated):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
         """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
         X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
+        y, weights = np.asarray(y), np.asarray(weights)
         alpha = self._choose(X, y, weights, self._folds(X, y, weights, params))
         self.coef_, self.intercept_ = self._solve(X, y, weights, alpha)
         return self
@@ -149,7 +155,7 @@ class SparseGroupLassoCV(_Regressor, CrossValidated):
         )
         trains, tests = folds
         errors = [
-            np.average((X[test] @ coef.T + intercept - y[test, None]) ** 2, 0, weights[test])
+            np.average((times(X[test], coef.T) + intercept - y[test, None]) ** 2, 0, weights[test])
             for test, (coef, intercept) in zip(
                 tests, self._fit_folds(X, y, weights, trains, self.alphas_), strict=True
             )
