@@ -140,9 +140,7 @@ def test_an_error_names_its_rows_and_leaves_nothing(client):
 
 
 def test_data_that_does_not_fit_is_read_for_each_pass(client, monkeypatch):
-    from psplit._cluster import carrier
-
-    monkeypatch.setattr(carrier, "_MOST_PERSISTED", 0)
+    monkeypatch.setattr("psplit._cluster.client._MOST_PERSISTED", 0)
     (problem, local), held = problem_of("logistic"), []
 
     def weigh(info):

@@ -11,10 +11,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from psplit._cluster.messages import Query, Violated
-from psplit._cluster.reading import Place
+from psplit._cluster.reading import Place, stacked
 from psplit._cluster.watch import EndedError, Watch
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._options import Options
@@ -32,11 +31,6 @@ from psplit._terms.term import Term
 _OWN_TOLERANCE, _ROW_TOLERANCE = 1e-3, 0.1
 _LEAST_TOLERANCE = 1e-13
 _MOST_ITERATIONS = 5000
-
-
-def _stacked(matrices: Sequence[Any]) -> Any:
-    is_sparse = any(map(scipy.sparse.issparse, matrices))
-    return scipy.sparse.vstack(matrices, "csr") if is_sparse else np.vstack(matrices)
 
 
 class LocalProblem:
@@ -116,7 +110,7 @@ class LocalProblem:
             self.rows_held += own.rows.size
         for k in {self._places[i].term for i in found}:
             _, matrices, lower, upper, _ = zip(*(own for _, own in self._held[k]), strict=True)
-            self._terms[k] = Box(np.concatenate(lower), np.concatenate(upper)) @ _stacked(matrices)
+            self._terms[k] = Box(np.concatenate(lower), np.concatenate(upper)) @ stacked(matrices)
 
     def held_duals(self, result: Result | None, term: int) -> tuple[IndexArray, Vector]:
         """Return the rows of a term that were held when this was solved, and their duals."""

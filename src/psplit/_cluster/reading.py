@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,10 @@ from psplit._maps.borrowing import from_chunk
 from psplit._maps.linear_map import DaskRows, LinearMap
 from psplit._planning.legend import MOST_NAMED, listed_rows
 from psplit._terms.term import Composed, Scaled, Term
+
+# With fewer rows for each column, a shard's Gram matrix would be a large share of its data. So
+# chunks are joined up to that height, or to this many entries.
+_ROWS_PER_COLUMN, _MOST_JOINED = 32, 1 << 20
 
 
 class _Hole(NamedTuple):
@@ -91,6 +96,25 @@ def _cut_by_rows(array: Any) -> Any:
     return array if array.numblocks[1] == 1 else array.rechunk({0: "auto", 1: -1})
 
 
+def stacked(matrices: Sequence[Any]) -> Any:
+    matrices = [from_chunk(matrix) for matrix in matrices]
+    is_sparse = any(map(scipy.sparse.issparse, matrices))
+    return scipy.sparse.vstack(matrices, "csr") if is_sparse else np.vstack(matrices)
+
+
+def _grouped(heights: Sequence[int], columns: int) -> list[list[int]]:
+    """Return the chunks of each shard: one, unless it is short. Empty ones are left out."""
+    least, height = min(_ROWS_PER_COLUMN * columns, _MOST_JOINED / columns), math.inf
+    groups: list[list[int]] = []
+    for k in np.flatnonzero(heights).tolist():
+        if height >= least:
+            groups.append([])
+            height = 0
+        groups[-1].append(k)
+        height += heights[k]
+    return groups
+
+
 class TallTerm(NamedTuple):
     """`term @ matrix`, where the term is separable and the matrix a Dask array cut by rows."""
 
@@ -101,20 +125,27 @@ class TallTerm(NamedTuple):
 
     def shards(self) -> Iterator[tuple[Place, Any, list[Any]]]:
         """Yield each shard's place, and its chunk of the matrix and of each vector."""
-        heights = self.matrix.chunks[0]
+        import dask
+
+        chunks, given = self.matrix.to_delayed().ravel(), self.matrix.chunks[0]
+        groups = _grouped(given, self.matrix.shape[1])
+        heights = tuple(sum(given[k] for k in group) for group in groups)
         edges = list(itertools.accumulate(heights, initial=0))
+        joined = dask.delayed(stacked, pure=True)
+        matrices = [
+            joined([chunks[k] for k in own]) if own[1:] else chunks[own[0]] for own in groups
+        ]
         vectors: list[tuple[str, Any]] = []
         template = _template(self.term, edges[-1], vectors)
-        columns = [self.matrix.to_delayed().ravel()] + [
+        columns = [
             own.rechunk((heights,)).to_delayed()
             if hasattr(own, "dask")
             else [own[first:end] for first, end in itertools.pairwise(edges)]
             for _, own in vectors
         ]
         names = tuple(name for name, _ in vectors)
-        for first, count, matrix, *chunks in zip(edges, heights, *columns, strict=False):
-            if count:
-                yield Place(self.number, self.name, first, count, template, names), matrix, chunks
+        for first, height, matrix, *parts in zip(edges, heights, matrices, *columns, strict=False):
+            yield Place(self.number, self.name, first, height, template, names), matrix, parts
 
 
 def as_tall(term: Term) -> TallTerm | None:

@@ -13,7 +13,8 @@ import numpy as np
 
 from psplit import _core
 from psplit._blas import BlasLimit
-from psplit._cluster.carrier import OutOfTimeError, carrier_for
+from psplit._cluster.carrier import OutOfTimeError
+from psplit._cluster.client import carrier_for
 from psplit._cluster.details import Details, describe
 from psplit._cluster.driver import Driver
 from psplit._cluster.duals import Source, final_pass
