@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 import os
 import signal
-import statistics
 import tempfile
 import threading
 import time
@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 
 import psplit as ps
-from bench.timing import Table, in_turns, show, timed
+from bench.timing import Table, in_turns, median_time, show, timed
 
 ROWS, COLUMNS, SHARDS, WEIGHT = 2_000_000, 50, 16, 2000.0
+PATIENCE = 40  # seconds: after a longer run, a method of the peer is given up
 
 
 @contextlib.contextmanager
@@ -44,27 +45,32 @@ def _load() -> None:
     __import__("psplit")
 
 
-def _persisted(client: Any, rows: int = ROWS, shards: int = SHARDS) -> tuple[Any, Any, Any]:
-    """Return X, signs and a real target. The columns are correlated, and in uneven units."""
+def _persisted(
+    client: Any, rows: int = ROWS, shards: int = SHARDS, tied: float = 0.0
+) -> tuple[Any, Any, Any]:
+    """Return X, signs and a real target. With `tied`, neighbouring columns are correlated by that
+    much, and in uneven units."""
     import dask.array as da
     import distributed
 
     rng, lazy = np.random.default_rng(0), da.random.default_rng(0)
-    mixing = np.linalg.cholesky(0.5 ** np.abs(np.subtract.outer(*[np.arange(COLUMNS)] * 2))).T
-    units = 10 ** rng.uniform(-0.5, 0.5, COLUMNS)
-    truth = 0.5 * rng.standard_normal(COLUMNS) * (rng.random(COLUMNS) < 0.3) / units
-    Z = lazy.standard_normal((rows, COLUMNS), chunks=(rows // shards, -1))
-    X = Z.map_blocks(np.matmul, mixing * units, dtype=float)
-    target = X.map_blocks(np.matmul, truth, drop_axis=1, dtype=float) + lazy.logistic(
-        size=rows, chunks=rows // shards
-    )
+    truth = 0.5 * rng.standard_normal(COLUMNS) * (rng.random(COLUMNS) < 0.3)
+    X = lazy.standard_normal((rows, COLUMNS), chunks=(rows // shards, -1))
+    if tied:
+        ties = tied ** np.abs(np.subtract.outer(np.arange(COLUMNS), np.arange(COLUMNS)))
+        units = 10 ** rng.uniform(-0.5, 0.5, COLUMNS)
+        X, truth = (
+            X.map_blocks(np.matmul, np.linalg.cholesky(ties).T * units, dtype=float),
+            truth / units,
+        )
+    target = X @ truth + lazy.logistic(size=rows, chunks=rows // shards)
     arrays = client.persist([X, da.sign(target), target])
     distributed.wait(arrays)
     return tuple(arrays)
 
 
 def passes() -> None:
-    """Two penalties and a constraint, on 64,000 x 60. The error is beside a solve in one process."""
+    """Two penalties and a constraint, on 64,000 x 60. The error is beside a local solve."""
     import dask.array as da
 
     from tests.sharded_fits import LOSSES, fit_data, penalties, traffic
@@ -97,48 +103,79 @@ def _dask_glm(X: Any, signs: Any, right: Any) -> tuple[str, float] | None:
     from dask_glm import algorithms
 
     y, found = (signs > 0).astype(float).persist(), []
-    for name in ("admm", "proximal_grad", "lbfgs"):
-        for most in (2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 181, 256):
+    for name in ("proximal_grad", "admm"):
+        for most in (2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128):
             options = {"regularizer": "l1", "lamduh": WEIGHT, "max_iter": most, "normalize": False}
             options |= {"abstol": 0, "reltol": 0} if name == "admm" else {"tol": 0}
             seconds, x = timed(lambda: np.asarray(getattr(algorithms, name)(X, y, **options)))  # noqa: B023
             if right(x):
                 found.append((seconds, f"dask-glm, {name} ({most})"))
-            if right(x) or seconds > min(found, default=(60,))[0]:
+            if right(x) or seconds > min(found, default=(PATIENCE,))[0]:
                 break
     return min(found)[::-1] if found else None
 
 
+def _race(client: Any, table: Table, name: str, tied: float) -> None:
+    X, y, _ = _persisted(client, tied=tied)
+    here, signs = X.compute(), y.compute()
+
+    def fit(G: Any, target: Any, **options: Any) -> ps.Result:
+        return ps.solve(ps.Logistic(target) @ G + ps.L1(WEIGHT), **options)
+
+    bound = fit(here, signs, tol=1e-9).lower_bound
+
+    def right(x: Any) -> bool:
+        value = np.logaddexp(0, -signs * (here @ x)).sum() + WEIGHT * np.abs(x).sum()
+        return bool(value <= bound * (1 + 1e-4))
+
+    assert right(fit(X, y).x)
+    # A cluster sets OMP_NUM_THREADS to 1 in this process too.
+    ours, local = in_turns(lambda: fit(X, y), lambda: fit(here, signs, threads=2), rounds=5)
+    table.versus(name, ours, "psplit in one process", local)
+    table.versus(name, ours, *(_dask_glm(X, y, right) or (f"dask-glm, in {PATIENCE} s", None)))
+
+
 def beside_others() -> None:
     """An L1 logistic fit of 2,000,000 x 50, on two workers."""
+    table = Table()
+    with _cluster(2) as client:
+        _race(client, table, "independent columns", 0.0)
+        _race(client, table, "correlated columns in uneven units", 0.5)
+
+
+def traffic_and_projection() -> None:
+    """What that fit moves and holds, and from that a guess at 1e9 rows on 100 workers."""
     from tests.sharded_fits import traffic
 
+    def run(client: Any, rows: int, shards: int) -> tuple[float, ps.Result, Any]:
+        X, y, _ = _persisted(client, rows, shards, 0.5)
+        solve = functools.partial(ps.solve, ps.Logistic(y) @ X + ps.L1(WEIGHT * rows / ROWS))
+        return median_time(solve), solve(), solve
+
     with _cluster(2) as client:
-        X, y, _ = _persisted(client)
-        problem = ps.Logistic(y) @ X + ps.L1(WEIGHT)
+        seconds, result, solve = run(client, ROWS, SHARDS)
         tracemalloc.start()
-        result = ps.solve(problem)
+        solve()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        here, signs = X.compute(), y.compute()
-
-        def objective(x: Any) -> float:
-            return float(np.logaddexp(0, -signs * (here @ x)).sum() + WEIGHT * np.abs(x).sum())
-
-        ours, local = in_turns(
-            lambda: ps.solve(ps.Logistic(y) @ X + ps.L1(WEIGHT)),
-            lambda: ps.solve(ps.Logistic(signs) @ here + ps.L1(WEIGHT)),
-            rounds=5,
-        )
-        optimum = ps.solve(ps.Logistic(signs) @ here + ps.L1(WEIGHT), tol=1e-9).lower_bound
-        assert objective(result.x) <= optimum * (1 + 1e-4)
-        table = Table()
-        table.versus("two workers", ours, "psplit in one process", local)
-        peer = _dask_glm(X, y, lambda x: objective(x) <= optimum * (1 + 1e-4))
-        table.versus("two workers", ours, *(peer or ("dask-glm", None)))
+        # Shards this short cost next to nothing but their calls.
+        short, many, _ = run(client, 256 * 1600, 256)
     count, rounds, moved = traffic(result)
-    print(f"\n{count:.0f} passes in {rounds} rounds, {moved - 8 * ROWS} bytes and the duals")
-    print(f"memory in the client: {peak / X.nbytes:.1%} of the data")
+    moved, per_call = moved - 8 * ROWS, short / (256 * traffic(many)[0])
+    sample, factor = 8 * 100 * COLUMNS**2, 1e9 / ROWS
+    table = Table(("", "shards", "rounds", "bytes, without the duals", "workers", "calls"))
+    calls, held = count * SHARDS * per_call, peak / (8 * ROWS * COLUMNS)
+    table.row("measured", SHARDS, rounds, f"{moved / 1e6:.1f} MB", show(seconds), show(calls))
+    projected = f"{(sample + factor * (moved - sample)) / 1e6:.0f} MB"
+    table.row(
+        "projected",
+        int(factor * SHARDS),
+        rounds,
+        projected,
+        show(seconds * factor * 2 / 100),
+        show(factor * calls),
+    )
+    print(f"\nA call takes {show(per_call)}. The client holds {held:.1%} of the data.")
 
 
 @contextlib.contextmanager
@@ -172,19 +209,18 @@ def faults() -> None:
             X, signs, target = _persisted(client, rows)
             loss = ps.Logistic(signs) if name == "logistic" else ps.Quantile(target, 0.8)
             problem = loss @ X + ps.L1(WEIGHT)
-            runs = [timed(lambda: ps.solve(problem)) for _ in range(3)]  # noqa: B023
-            usual, first = statistics.median(seconds for seconds, _ in runs), runs[0][1]
+            run = functools.partial(ps.solve, problem)
+            first, usual = run(), median_time(run, budget=0)
             held = client.has_what()
             pids = [pid for worker, pid in client.run(os.getpid).items() if held[worker]]
             with _slowed(pids[0]):
-                slow, result = timed(lambda: ps.solve(problem))  # noqa: B023
-            assert result.success
+                slow = median_time(run, lambda result: result.success, budget=0)
 
             def kill(info: ps.Info) -> None:
                 if info.iteration == first.iterations // 2:  # noqa: B023
                     os.kill(pids[-1], signal.SIGKILL)  # noqa: B023
 
-            seconds, result = timed(lambda: ps.solve(problem, callback=kill))  # noqa: B023
+            seconds, result = timed(functools.partial(run, callback=kill))
             change = abs(result.objective / first.objective - 1)
             table.row(
                 name, show(usual), show(slow), f"{slow / usual:.1f}", show(seconds), f"{change:.0e}"

@@ -111,7 +111,8 @@ class Carrier:
 
     def ask(self, calls: Sequence[Call]) -> Answers:
         """Drop what is under way, and yield every shard's answer to its call."""
-        self._waiting.clear()
+        for i in list(self._waiting):
+            self._drop(i)
         self.send(dict(enumerate(calls)))
         return self.receive(self._waiting)
 
@@ -129,6 +130,9 @@ class Carrier:
     def close(self) -> None:
         for held in (self._waiting, self._chunks, self._sources):
             held.clear()
+
+    def _drop(self, i: int) -> None:
+        del self._waiting[i]
 
     def _count(self, calls: Collection[Call]) -> None:
         self.rounds, self.calls = self.rounds + bool(calls), self.calls + len(calls)

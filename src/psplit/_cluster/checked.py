@@ -15,8 +15,8 @@ from psplit._cluster.metric import Metric
 from psplit._inputs.arrays import IndexArray, Vector
 from psplit._terms.term import Term
 
-# A column whose few rows happen to be flat still gets this share of the usual curvature.
-_LEAST_CURVATURE = 0.05
+# At full caution, a column whose rows happen to be flat gets this share of the usual curvature.
+_LEAST_CURVATURE = 0.5
 _UNSEEN_CURVATURE = 1e-10  # of the others', for a column that no loss has
 _CONSTANT = 1e-8  # of its square, which a column keeps when its mean is taken out
 _UNKNOWN_TIES = 10  # times the diagonal, at full caution
@@ -88,7 +88,7 @@ class Checked:
         least = np.zeros(self.x.size)
         for i, model in self.models.items():
             if model.smoothing is None:
-                least += _LEAST_CURVATURE * model.mean_rate * self.squares[i]
+                least += _LEAST_CURVATURE * caution * model.mean_rate * self.squares[i]
             else:
                 least += _UNSEEN_CURVATURE * model.smoothing.secants
         least[least == 0] = _UNSEEN_CURVATURE * least.mean()

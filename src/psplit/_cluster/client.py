@@ -19,7 +19,7 @@ _MOST_PERSISTED = 0.45  # of the workers' memory, which leaves room below the 60
 # Once half of the shards have answered, the others get this many times as long as that took.
 _GRACE = 1.5
 # A worker is slow if a pass waits for it alone for this many times as long as a call should take.
-_SILENCE, _SHORTEST_CALL = 3, 0.05  # the latter in seconds, below which Dask's own delays count
+_SILENCE, _SHORTEST_CALL = 2, 0.05  # the latter in seconds, below which Dask's own delays count
 _MOST_SLOW = 1 / 3  # of the workers
 
 
@@ -51,6 +51,10 @@ class ClusterCarrier(Carrier):
         super().close()
         for future in list(self._futures.values()):
             future.release()
+
+    def _drop(self, i: int) -> None:
+        """Its callback would keep the future, and so the task, until it is done."""
+        self._waiting.pop(i).release()
 
     def _owned(self, futures: list[Any]) -> list[Any]:
         self._futures.update({id(future): future for future in futures})
@@ -119,7 +123,7 @@ class ClusterCarrier(Carrier):
         yield from self._fetched(ready)
 
     def _time_of_call(self, elapsed: float) -> float:
-        """Return how long the tallest shard that is still out should take, if the others took this."""
+        """Return how long the tallest shard that is out should take, if the others took this."""
         heights = np.array([place.height for place in self.places])
         out = list(self._numbers.values())
         share = heights[out].max(initial=0) / (heights.sum() - heights[out].sum())
@@ -137,8 +141,9 @@ class ClusterCarrier(Carrier):
         if len(slow) <= _MOST_SLOW * len(processing):
             self._slow = slow
             again = [self._numbers.pop(key) for keys in late.values() for key in keys]
-            self._count([self._sent[i] for i in again])
-            self._start({i: self._sent[i] for i in again})
+            for i in again:
+                self._drop(i)
+            self.send({i: self._sent[i] for i in again})
 
     def _fetched(self, ready: list[int]) -> Answers:
         answers = self._client.gather([self._waiting[i] for i in ready])

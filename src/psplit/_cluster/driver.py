@@ -22,6 +22,7 @@ from psplit._terms.problem import Problem
 
 _SMOOTHING_PER_ERROR = 0.3  # what it may cost, of the error that is expected or allowed
 _RUNAWAYS = 4  # in a row, each a thousand times farther, show that there is no least value
+_FARTHEST_FALL = 1e15  # times its first size, at which an objective is given up
 # An optimum of zero counts beside these shares of the losses at the origin, as on one machine.
 _ZERO_OF_SQUARES, _ZERO_OF_LOSSES = 1e-14, 1e-6
 
@@ -46,6 +47,7 @@ class Driver:
         incumbent, local = self.incumbent, self._local
         self._begin(start)
         self._start_from_sample()
+        first = 0.0  # the size of the objective, or of its first fall
         while not incumbent.is_solved():
             held, before = local.rows_held, self._value
             allowed = self._minimise_models()
@@ -58,6 +60,11 @@ class Driver:
             has_gained = held < local.rows_held or self._value < before - allowed
             if self._pace.has_stalled(incumbent.gap(), has_gained) and allowed:
                 raise EndedError(Status.stalled)
+            first = first or max(abs(before if before < math.inf else 0), self._pace.error)
+            if self._value < -_FARTHEST_FALL * first < 0:
+                raise EndedError(
+                    Status.stalled, "the objective keeps falling, and may have no least value"
+                )
 
     def _begin(self, start: Vector) -> None:
         shards = self._shards
@@ -165,7 +172,7 @@ class Driver:
         if not math.isfinite(objective) and math.isfinite(before.values.sum()):
             decrease, allowed = -math.inf, 0.0
         allowed += before.smoothing_error()  # within which its models could not tell
-        self._pace.note_decrease(decrease, allowed)
+        self._pace.note_decrease(decrease, objective, allowed)
         if decrease >= -allowed:
             self._checked, self._is_tried = checked, False
             self._value = objective if self._local.is_feasible(self.last) else math.inf

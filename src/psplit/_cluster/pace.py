@@ -9,7 +9,7 @@ _DEEPEST_GAIN = 1e-3  # after which a new metric is worth its pass
 _FEWEST_PASSES, _PASSES_PER_SETBACK = 2, 2  # of the splitting between checks
 _FAR_FROM_PROOF = 10  # times the error that is allowed
 _MOST_DOUBLINGS = 3  # of the rows near kinks that the client takes
-_USUAL_CAUTION, _LEAST_CAUTION = 0.1, 1e-3
+_USUAL_CAUTION, _LEAST_CAUTION = 0.1, 1e-8
 _LEAST_GAIN, _PATIENCE = 0.99, 10  # a solve stalls after so many checks without such a gain
 
 
@@ -21,10 +21,11 @@ class Pace:
         self.error = math.inf  # that the last models expect of their point
         self._gain, self._setbacks, self._idle = 0.0, 0, 0
         self._least = math.inf, math.inf
+        self._has_plunged = False  # as an objective does on its way to zero, at a steady rate
 
     def note_error(self, error: float) -> None:
         self._gain = min(error / self.error, 1) if self.error else 0.0
-        self._setbacks += self.is_slow()
+        self._setbacks += self.is_slow() and not self._has_plunged
         self.error = error
 
     def is_slow(self) -> bool:
@@ -50,8 +51,9 @@ class Pace:
     def effort(self) -> int:
         return 1 << min(self._setbacks, _MOST_DOUBLINGS)
 
-    def note_decrease(self, decrease: float, allowed: float) -> None:
+    def note_decrease(self, decrease: float, objective: float, allowed: float) -> None:
         """Take the fall in the objective since the last check, which is infinite if unknown."""
+        self._has_plunged = _GOOD_GAIN * abs(objective) < decrease < math.inf
         if decrease < -allowed:
             self.caution = min(8 * self.caution, 1.0)
         elif decrease > (1 - _GOOD_GAIN) * self.error:
