@@ -14,7 +14,7 @@ distributed = pytest.importorskip("distributed")
 
 import dask.array as da  # noqa: E402
 
-from tests.sharded_fits import LOSSES, fit_data, penalties  # noqa: E402
+from tests.sharded_fits import LOSSES, fit_data, penalties, traffic  # noqa: E402
 from tests.test_shards import assert_same, cut  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("error:.*is gathered into")
@@ -112,6 +112,32 @@ def test_the_projection_goes_on_without_a_worker_that_hangs(client):
     waking.join()
     assert_same(result, ps.solve(ps.Logistic(y) @ X + penalties(X), tol=1e-9))
     assert 3 <= events.index("woken") < len(events) - 1
+
+
+def lag(seconds):
+    """Make every call on this worker late, and return how many the last lag has met."""
+    from psplit._cluster import shard
+
+    calls = vars(shard).setdefault("calls", [])
+    count, calls[:] = len(calls), []
+    image = vars(shard).setdefault("image", shard.Shard._image)
+    shard.Shard._image = lambda *given: (calls.append(time.sleep(seconds)), image(*given))[1]
+    return count
+
+
+def test_a_slow_worker_is_left_out(client):
+    X, y = fit_data("logistic")
+    workers = list(client.run(os.getpid))
+    parts = [
+        client.submit(np.copy, rows, workers=[workers[k % 4]])
+        for k, rows in enumerate(np.split(X, 8))
+    ]
+    G = da.concatenate([da.from_delayed(part, (2500, 30), float) for part in parts])
+    ps.solve(ps.Logistic(y) @ G, max_iter=1, warn=False)  # every worker has imported psplit
+    client.run(lag, 1.0, workers=workers[:1])
+    result = ps.solve(ps.Logistic(y) @ G + penalties(X))
+    assert client.run(lag, 0, workers=workers[:1])[workers[0]] <= 4 < traffic(result)[0]
+    assert_same(result, ps.solve(ps.Logistic(y) @ X + penalties(X), tol=1e-9))
 
 
 @pytest.mark.resources

@@ -230,8 +230,9 @@ def test_a_long_vector_is_gathered_only_by_a_use_in_this_process():
 
 def test_what_cannot_stay_is_gathered_with_a_warning(logistic):
     X, y, _ = logistic
-    with pytest.warns(UserWarning, match="20000 x 30, is gathered into"):
+    with pytest.warns(UserWarning, match="20000 x 30, is gathered into") as caught:
         result = ps.solve(ps.Shifted(ps.L2(), y) @ cut(X))
+    assert caught[0].filename == __file__
     assert result.objective == pytest.approx(np.sqrt(np.linalg.lstsq(X, y)[1][0]), rel=1e-6)
     with pytest.warns(UserWarning, match="is gathered into"):
         assert pickle.loads(pickle.dumps(ps.Logistic(y) @ cut(X)))(result.x) > 0

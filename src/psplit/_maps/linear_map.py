@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import sys
+import traceback
 import warnings
 import weakref
 from collections.abc import Callable
@@ -222,6 +225,17 @@ class Matrix(LinearMap):
         return weights if opposed and nonzeros == 2 * np.count_nonzero(weights) else None
 
 
+def _depth_of_caller() -> int:
+    """Return the `stacklevel` at which a warning points to the user's own line."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
+    )
+    inside = itertools.takewhile(
+        lambda name: name.split(".")[0] in ("psplit", "functools"), modules
+    )
+    return len(list(inside)) + 1
+
+
 class DaskRows(Matrix):
     """A large Dask array. A solve leaves it where it is, and any other use gathers it."""
 
@@ -234,7 +248,7 @@ class DaskRows(Matrix):
             f"{self._what}, a Dask array of {self.shape[0]} x {self.shape[1]}, is gathered into "
             "this process. Rows stay where they are only for a separable term right behind them, "
             'with method "auto", "ps1f" or "ps2f". Pass its compute() to gather it silently',
-            stacklevel=2,
+            stacklevel=_depth_of_caller(),
         )
         return Matrix(from_chunk(self.array.compute()), self._what)
 
