@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import logging
 import os
 import signal
@@ -70,32 +71,22 @@ def _persisted(
 
 
 def passes() -> None:
-    """Two penalties and a constraint, on 64,000 x 60. The error is beside a local solve."""
+    """Two penalties and a constraint, on 60 columns. The error is beside a local solve."""
     import dask.array as da
 
     from tests.sharded_fits import LOSSES, fit_data, penalties, traffic
 
-    table = Table(
-        ("loss", "rows", "passes, 16 shards", "passes, 256 shards", "worst error", "worst gap")
-    )
-    with _cluster(2):
-        for kind, loss in LOSSES.items():
-            for order in ("shuffled", "sorted"):
-                X, y = fit_data(kind, 64_000, 60, order, seed=1)
-                optimum = ps.solve(loss(y) @ X + penalties(X), tol=1e-9).objective
-                chunks = (
-                    da.from_array(X, (len(X) // count, -1), name=False) for count in (16, 256)
-                )
-                results = [ps.solve(loss(y) @ G + penalties(X)) for G in chunks]
-                error = max(abs(own.objective - optimum) for own in results) / abs(optimum)
-                gap = max(own.objective - own.lower_bound for own in results) / abs(optimum)
-                table.row(
-                    kind,
-                    order,
-                    *(f"{traffic(own)[0]:.0f}" for own in results),
-                    f"{error:.0e}",
-                    f"{gap:.0e}",
-                )
+    table = Table(("loss", "order", "rows", "16 chunks", "256 chunks", "worst error", "worst gap"))
+    cases = itertools.product(LOSSES.items(), ("shuffled", "sorted"), (64_000, 512_000))
+    for (kind, loss), order, rows in cases:
+        X, y = fit_data(kind, rows, 60, order, seed=1)
+        optimum = ps.solve(loss(y) @ X + penalties(X), tol=1e-9).objective
+        chunks = (da.from_array(X, (rows // count, -1), name=False) for count in (16, 256))
+        results = [ps.solve(loss(y) @ G + penalties(X)) for G in chunks]
+        error = max(abs(own.objective - optimum) for own in results) / abs(optimum)
+        gap = max(own.objective - own.lower_bound for own in results) / abs(optimum)
+        counts = (f"{traffic(own)[0]:.0f}" for own in results)
+        table.row(kind, order, rows, *counts, f"{error:.0e}", f"{gap:.0e}")
 
 
 def _dask_glm(X: Any, signs: Any, right: Any) -> tuple[str, float] | None:

@@ -34,6 +34,7 @@ class ClusterCarrier(Carrier):
         self._sent: dict[int, Call] = {}
         self._numbers: dict[str, int] = {}  # of the shards that are still out, by their keys
         self._slow: set[str] = set()
+        self._allowed: set[str] = set()  # the workers of the last calls, if not all
         matrices, losses = zip(
             *(self._chunks_of(i, self.share) for i in range(len(self.places))), strict=True
         )
@@ -82,11 +83,11 @@ class ClusterCarrier(Carrier):
 
     def _start(self, tasks: Mapping[int, Call]) -> None:
         """Only where a worker has proved slow is Dask told where a call may run."""
-        others = (
-            [own for own in self._client.nthreads() if own not in self._slow] if self._slow else []
-        )
+        self._allowed = set(self._client.nthreads()) - self._slow if self._slow else set()
         calls = [self._delayed(i, call, self._chunks[i]) for i, call in tasks.items()]
-        futures = self._client.compute(calls, optimize_graph=False, workers=others or None)
+        futures = self._client.compute(
+            calls, optimize_graph=False, workers=[*self._allowed] or None
+        )
         self._waiting.update(zip(tasks, self._owned(futures), strict=True))
         self._sent.update(tasks)
         self._numbers.update(zip((future.key for future in futures), tasks, strict=True))
@@ -108,6 +109,8 @@ class ClusterCarrier(Carrier):
                 if time.monotonic() > suspicion:
                     self._avoid_slow_workers()
                     silence = suspicion = math.inf
+                elif self._allowed and self._allowed.isdisjoint(self._client.nthreads()):
+                    self._send_again(list(numbers))  # all that could run them have died
                 continue
             if key not in numbers:  # its call was dropped
                 continue
@@ -140,10 +143,13 @@ class ClusterCarrier(Carrier):
         slow = self._slow | {own for own, keys in late.items() if keys}
         if len(slow) <= _MOST_SLOW * len(processing):
             self._slow = slow
-            again = [self._numbers.pop(key) for keys in late.values() for key in keys]
-            for i in again:
-                self._drop(i)
-            self.send({i: self._sent[i] for i in again})
+            self._send_again([key for keys in late.values() for key in keys])
+
+    def _send_again(self, keys: list[str]) -> None:
+        again = [self._numbers.pop(key) for key in keys]
+        for i in again:
+            self._drop(i)
+        self.send({i: self._sent[i] for i in again})
 
     def _fetched(self, ready: list[int]) -> Answers:
         answers = self._client.gather([self._waiting[i] for i in ready])

@@ -36,9 +36,8 @@ _FARTHEST, _MOST_WINDOWS = 1e12, 40  # of the windows in which kinks are sought
 
 def _ends(nearest: Callable[[Vector], Vector], count: int) -> tuple[Vector, Vector]:
     low, high = (nearest(np.full(count, end)) for end in (-_FAR, _FAR))
-    return np.where(low < -math.sqrt(_FAR), -np.inf, low), np.where(
-        high > math.sqrt(_FAR), np.inf, high
-    )
+    low[low < -math.sqrt(_FAR)], high[high > math.sqrt(_FAR)] = -np.inf, np.inf
+    return low, high
 
 
 def _largest(is_allowed: Callable[[float], bool], guess: float) -> float:

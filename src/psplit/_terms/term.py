@@ -90,6 +90,8 @@ class Term(Summand):
 
     @functools.cached_property
     def _pieces(self) -> tuple[Piece, ...]:
+        if not self._unread:
+            raise AttributeError(f"{self._name} has no pieces of its own")
         pieces: tuple[Piece, ...] = vars(self._gathered())["_pieces"]
         return pieces
 
