@@ -92,6 +92,16 @@ def test_least_squares_needs_only_its_gram_matrix():
     assert traffic(result)[0] == 3  # the matrix, the proof, and the duals
 
 
+@pytest.mark.parametrize("loss", [ps.SquaredError, ps.Quantile, lambda y: ps.Power(3, y)])
+def test_a_perfect_fit_is_solved_and_a_high_level_is_no_excuse(loss, rng):
+    X = np.column_stack([np.ones(2000), rng.standard_normal((2000, 3))])
+    G, noise = in_chunks(X, [500] * 4), rng.standard_normal(2000)
+    assert_allclose(ps.solve(loss(X.sum(axis=1)) @ G).x, 1, atol=1e-6)
+    result = ps.solve(loss(1e7 + noise) @ G, warn=False, max_iter=100)
+    optimum = ps.solve(loss(noise) @ X, tol=1e-9).objective
+    assert result.objective == pytest.approx(optimum, rel=1e-4) or not result.success
+
+
 def test_more_shards_take_no_more_passes(logistic):
     X, y, local = logistic
     few, many = (ps.solve(ps.Logistic(y) @ cut(X, count) + penalties(X)) for count in (4, 128))

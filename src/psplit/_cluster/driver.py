@@ -8,6 +8,7 @@ import numpy as np
 
 from psplit._cluster.checked import Checked
 from psplit._cluster.incumbent import Incumbent
+from psplit._cluster.linearisation import MOST_NOTHING
 from psplit._cluster.local import LocalProblem
 from psplit._cluster.pace import Pace
 from psplit._cluster.proof import Attempt, Prover
@@ -23,8 +24,6 @@ from psplit._terms.problem import Problem
 _SMOOTHING_PER_ERROR = 0.3  # what it may cost, of the error that is expected or allowed
 _RUNAWAYS = 4  # in a row, each a thousand times farther, show that there is no least value
 _FARTHEST_FALL = 1e15  # times its first size, at which an objective is given up
-# An optimum of zero counts beside these shares of the losses at the origin, as on one machine.
-_ZERO_OF_SQUARES, _ZERO_OF_LOSSES = 1e-14, 1e-6
 
 
 class Driver:
@@ -72,9 +71,6 @@ class Driver:
         self._checked, self._pace = checked, Pace(checked.cold)
         if not self._local.rows_held:
             self._value = float(checked.values.sum()) + self._local.value(checked.x)
-        zero = _ZERO_OF_SQUARES if shards.all_are("quadratic", "constraint") else _ZERO_OF_LOSSES
-        above = shards.total("at_origin") - shards.total("floor")
-        self.incumbent.nothing = zero * above if math.isfinite(above) else 0.0
 
     def _start_from_sample(self) -> None:
         """A fit to a sample of the rows comes nearer than several passes from the origin."""
@@ -183,6 +179,9 @@ class Driver:
         objective, floor = own + float(values.sum()), self._shards.total("floor")
         if self._local.is_feasible(solved):
             incumbent.offer(solved, objective, abs(own) + float(np.abs(values).sum()))
+        unfitted = self._shards.total("at_origin") - floor
+        if values.sum() - floor < incumbent.goal * MOST_NOTHING * unfitted < math.inf:
+            incumbent.nothing = self._shards.nothing
         # The zero dual proves a fit that is all but exact.
         if values.sum() - floor <= incumbent.allowed(objective) < math.inf:
             alone = self._local.minimise(Problem([], floor), solved.x).lower_bound

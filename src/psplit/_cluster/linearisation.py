@@ -20,6 +20,9 @@ from psplit._terms.pieces import Role
 from psplit._terms.quadratic import Linear
 from psplit._terms.term import Term
 
+MOST_NOTHING = 1e-6  # of a loss with nothing fitted: what an optimum of zero is measured beside
+_ZERO_OF_DEGREE = 1e-8  # the further factor for each degree of the loss above one
+_ZERO_OF_LEVEL = 1e-4  # of a level in the data, which counts as unfitted
 _FAR = 1e100  # beyond any bound on a row or on its dual
 _STEPS = 10.0 ** np.arange(-30, 31, 3)  # of a prox, in any likely units
 _ROUNDED = 1e-13  # of a row's value: a prox that moves it by less has not moved it
@@ -92,6 +95,25 @@ class RowFunction:
         """Return the least value, which the zero dual proves."""
         zeros = np.zeros(self.count)
         return -math.inf if self.nearest_dual(zeros).any() else self.minorant(zeros, zeros)
+
+    def nothing(self) -> float:
+        """Return the size beside which an excess over the floor counts as zero.
+
+        It is a share of the loss with nothing fitted, which is the less the higher its degree. A
+        level in the data plays no part, but for the rounding that it brings.
+        """
+        zeros, floor = np.zeros(self.count), self.floor()
+        best = self._op.prox(zeros, _FAR, 1)
+        at_origin, halfway, level = (
+            self.value(a) - floor for a in (zeros, best / 2, zeros + best.mean())
+        )
+        if not 0 < at_origin < math.inf:
+            return 0.0
+        # A loss that falls faster than any power has no minimiser, and no degree.
+        degree = math.log2(at_origin / halfway) if halfway > _ROUNDED * at_origin else 1.0
+        degree = max(degree, 1.0)
+        unfitted = max(min(at_origin, level), _ZERO_OF_LEVEL**degree * at_origin)
+        return float(_ZERO_OF_DEGREE ** (degree - 1) * MOST_NOTHING * unfitted)
 
     def near(self, a: Vector, cold: bool, leverage: Callable[[], Vector]) -> Neighbourhood:
         """Return the loss around `a`, or around a fairer point where it is too steep there."""

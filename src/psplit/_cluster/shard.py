@@ -77,6 +77,9 @@ class Shard:
     def value(self, x: Vector) -> float:
         return self._f.value(self._image(x))
 
+    def nothing(self) -> float:
+        return self._f.nothing()
+
     def gradient(self, x: Vector) -> Vector:
         return self._adjoint(self._f.gradient(self._image(x)))
 

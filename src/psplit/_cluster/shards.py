@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -79,6 +80,11 @@ class Shards:
         values = self._pass(calls, tangents.__setitem__)
         own = [tangents[i] for i in checked.models]
         return values, None if None in own else total_of(own, self._n)
+
+    @functools.cached_property
+    def nothing(self) -> float:
+        """The size beside which an optimum of zero is measured. Few solves need its pass."""
+        return float(np.sum(self.carrier.aside(Call(Shard.nothing, ()))))
 
     def objective(self, x: Vector) -> float:
         """Steps that are under way go on meanwhile."""
