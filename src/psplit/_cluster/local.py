@@ -27,8 +27,7 @@ from psplit._terms.problem import Problem
 from psplit._terms.quadratic import Linear
 from psplit._terms.term import Term
 
-# These are shares of tol. The client's solves must be far more exact than the whole.
-_OWN_TOLERANCE, _ROW_TOLERANCE = 1e-3, 0.1
+_OWN_TOLERANCE = 1e-3  # of tol: the client's solves must be far more exact than the whole
 _LEAST_TOLERANCE = 1e-13
 _MOST_ITERATIONS = 5000
 
@@ -44,7 +43,7 @@ class LocalProblem:
             self._terms[k] = 0.0 * Linear(0.0)
         self._constant = problem.constant
         self.objective = make_plan(self.problem(), Options(), n).native.objective
-        self._tol, self._threads = options.tol, options.threads
+        self._threads = options.threads
         self.own_tol = max(_OWN_TOLERANCE * min(options.tol or 1, Options.tol), _LEAST_TOLERANCE)
         self._held: dict[int, list[tuple[int, Violated]]] = {}  # by term, with their shards
         self._workspace = Workspace()
@@ -101,8 +100,7 @@ class LocalProblem:
         held: list[list[IndexArray]] = [[np.zeros(0, np.int64)] for _ in self._places]
         for i, own in (pair for pairs in self._held.values() for pair in pairs):
             held[i].append(own.rows)
-        tolerance = max(_ROW_TOLERANCE * self._tol, _LEAST_TOLERANCE)
-        return [Query(np.concatenate(rows), most, tolerance) for rows in held]
+        return [Query(np.concatenate(rows), most) for rows in held]
 
     def hold(self, found: Mapping[int, Violated]) -> None:
         for i, own in sorted(found.items()):

@@ -24,7 +24,6 @@ class Query(NamedTuple):
 
     held: IndexArray  # the client has these, and its own solve judges them
     most: int
-    tolerance: float
 
 
 class Violated(NamedTuple):

@@ -30,6 +30,8 @@ from psplit._terms.term import Term
 
 LEAST_EVENNESS = 0.05  # below which a smooth loss is as good as kinked, as Huber's can be
 SUM_ROUNDING = 16 * float(np.finfo(float).eps)  # of the sizes of what a sum is made of
+# Of a row's scale. Where rows meet at a narrow angle, any real violation can lower the objective.
+_ROW_ROUNDING = 1e-13
 _DUAL_ROUNDING = 1e-13  # of the largest
 # The client's solve is not exact, so the duals must bear a move that is this much longer.
 _MARGIN = 1.125
@@ -226,7 +228,7 @@ class Shard:
         distances = np.divide(amounts, norms, out=np.full(a.size, np.inf), where=norms > 0)
         # A copy of a row that the client holds is as near to its bound as that row will come.
         settled = 2 * distances[query.held].max(initial=0)
-        rows = np.flatnonzero((amounts > query.tolerance * scales) & (distances > settled))
+        rows = np.flatnonzero((amounts > _ROW_ROUNDING * scales) & (distances > settled))
         if not rows.size:
             return None
         rows = rows[np.argsort(-distances[rows], kind="stable")[: query.most]]
