@@ -141,7 +141,7 @@ def test_a_slow_worker_is_left_out(client):
 
 
 @pytest.mark.resources
-def test_the_time_limit_and_ctrl_c_end_a_wait(client):
+def test_the_time_limit_and_ctrl_c_end_a_wait(client, request):
     X = da.ones((20_000, 30), chunks=(5000, -1))
     slow = (
         ps.Logistic(1.0) @ X.map_blocks(lambda own: time.sleep(2.5) or own, meta=X._meta) + ps.L1()
@@ -149,6 +149,9 @@ def test_the_time_limit_and_ctrl_c_end_a_wait(client):
     result = ps.solve(slow, time_limit=0.3, warn=False)
     assert (result.status, result.objective) == ("time_limit", None)
     assert result.time < 2
+    # A process that was started in the background ignores the signal.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt) as interrupt:
         ps.solve(slow)
