@@ -222,7 +222,7 @@ def extreme_of_two(atom: Any) -> Match:
     if len(atom.args) != 2:
         return None
     return [
-        arg if arg.shape == atom.shape else arg + np.zeros(atom.shape) for arg in atom.args
+        arg if arg.shape == atom.shape else cp.broadcast_to(arg, atom.shape) for arg in atom.args
     ], build
 
 

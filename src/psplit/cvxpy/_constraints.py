@@ -25,12 +25,11 @@ from ._joining import Made, Piece
 from ._placing import Entrywise, behind, compact, homogeneous, impossible
 from ._sums import Vector
 from ._trees import kind
+from ._versions import HAS_PADDED_DUALS, reduction_of
 
 Built = tuple[Sequence[ps.Term | Piece], Callable[[list[Vector]], list[Any]]]
 Match = tuple[list[Any], Callable[..., Built]] | None
 
-# Before 1.10, CVXPY gives the duals of some cones an axis more than their arguments have.
-_HAS_PADDED_DUALS = tuple(map(int, cp.__version__.split(".")[:2])) < (1, 10)
 _MOST_FUSED_ROW = 1 << 22  # coordinates of a row that is made dense, so that it fuses with bounds
 _SAME_CONSTANTS = 1e-6
 _MOST_DENSE_ROOT = 100  # in order: the root of a larger sparse matrix is sparse too
@@ -227,7 +226,7 @@ def _second_order(constraint: Any) -> Match:
         def split(duals: list[Vector]) -> list[Any]:
             y = np.empty(rows.size)
             y[rows] = -duals[0]
-            shape = (-1, 1) if X.ndim == 1 and _HAS_PADDED_DUALS else X.shape
+            shape = (-1, 1) if X.ndim == 1 and HAS_PADDED_DUALS else X.shape
             return [y[:count], y[count:].reshape(shape)]
 
         size = float(rows.size // count)
@@ -289,7 +288,7 @@ def ties(constraint: Any, copies: list[Any]) -> tuple[list[Any], Callable[..., B
 
     def build(*gaps: Affine) -> Built:
         return [Piece(_between, gap, (0.0, 0.0)) for gap in gaps], lambda duals: [
-            y.reshape(copy.shape or (1,) * _HAS_PADDED_DUALS)
+            y.reshape(copy.shape or (1,) * HAS_PADDED_DUALS)
             for y, copy in zip(duals, copies, strict=True)
         ]
 
@@ -311,14 +310,11 @@ def _unpacked(constraint: Any) -> list[Any]:
 
 def simpler(constraint: Any) -> list[Any]:
     """Return one of CVXPY's other cones as constraints that have rules."""
-    from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
-    from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
-
     if kind(constraint) == "SvecPSD":
         return _unpacked(constraint)
-    reduction = ExactCone2Cone if kind(constraint) in ("PowConeND", "RSOC") else ApproxCone2Cone
+    reduction = reduction_of(type(constraint), kind(constraint) in ("PowConeND", "RSOC"))
     alone = cp.Problem(cp.Minimize(0), [constraint])
-    found = reduction(target_cones={type(constraint)}).apply(alone)[0].constraints
+    found = reduction.apply(alone)[0].constraints
     if any(type(own) is type(constraint) for own in found):
         raise cp.SolverError(f"psplit has no term for the constraint {kind(constraint)}")
     return list(found)

@@ -11,7 +11,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
-from cvxpy.utilities.solver_context import SolverInfo
 
 import psplit as ps
 
@@ -24,6 +23,7 @@ from ._placing import compact
 from ._sums import Sums, Vector
 from ._trees import Parameters, kind, nodes, shaped_as, valued, variables_of, without_parameters
 from ._variables import Variables, is_symmetric
+from ._versions import solver_context
 
 Weights = Callable[[], Vector]  # of each entry of an expression, at the parameters' present values
 _STEEP_CONES = {"PSD", "ExpCone", "PowCone3D", "PowConeND"}
@@ -46,7 +46,7 @@ class _ToCones(Dcp2Cone):  # type: ignore[misc]
     def canonicalize_expr(self, expr: Any, *others: Any, **keywords: Any) -> tuple[Any, list[Any]]:
         # Only a support function needs the list. Other atoms read it to warn of power cones.
         cones = _SET_CONES if kind(expr) == "SuppFuncAtom" else frozenset()
-        self.solver_context = SolverInfo(cp.CLARABEL, cones)
+        self.solver_context = solver_context(cones)
         bound, constraints = super().canonicalize_expr(expr, *others, **keywords)
         return shaped_as(expr, bound) if isinstance(expr, cp.Expression) else bound, constraints
 

@@ -11,12 +11,12 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.utilities.canonical import Canonical
 
-_RENAMED = {"HuberAtom": "huber", "PerspectiveAtom": "perspective"}  # in CVXPY 1.10
+from ._versions import RENAMED_ATOMS
 
 
 def kind(expression: Any) -> str:
     name = type(expression).__name__.removesuffix("Approx")
-    return _RENAMED.get(name, name)
+    return RENAMED_ATOMS.get(name, name)
 
 
 def nodes(roots: Iterable[Any], hidden: bool = True) -> Iterator[Any]:
