@@ -82,6 +82,7 @@ void Solve::guarded(const Body& body) {
     outcome_.status = breakdown.status;
     outcome_.reason = std::move(breakdown.reason);
     outcome_.culprits = std::move(breakdown.terms);
+    farkas_ = std::move(breakdown.farkas);
     ended_ = true, has_overflowed_ = breakdown.is_overflow;
   } catch (const NearMiss& miss) {
     solve_instead(moved_to_meet(problem_, miss.x), start_);
@@ -299,6 +300,16 @@ void Solve::take_gradients_at_x() {
   }
 }
 
+// A reduction's certificate, which has other lengths, says nothing of the whole.
+void Solve::take_certificate() {
+  outcome_.duals.clear();
+  for (const Term& term : problem_.terms) outcome_.duals.push_back(zeros(problem_.size_of(term)));
+  for (Index k = 0; k < length(farkas_); ++k) {
+    Vec& y = outcome_.duals[outcome_.culprits[k]];
+    if (y.size() == farkas_[k].size()) y = std::move(farkas_[k]);
+  }
+}
+
 Outcome Solve::finish() {
   if (instead_) return std::move(*instead_);
   const bool solved =
@@ -316,6 +327,7 @@ Outcome Solve::finish() {
   point_.reset();
   outcome_.x = std::move(incumbent_.x);
   outcome_.duals = std::move(incumbent_.y);
+  if (!farkas_.empty()) take_certificate();
   outcome_.verdict = incumbent_.verdict;
   outcome_.verdict.lower_bound =
       outcome_.status == Status::numerical_error ? -kInf : incumbent_.lower_bound();

@@ -88,6 +88,7 @@ class Solve {
   void solve_cold();
   void offer_unchecked_point();
   void take_gradients_at_x();
+  void take_certificate();
 
   const Problem& problem_;
   const Start& start_;
@@ -114,6 +115,7 @@ class Solve {
   double searched_size_ = 0;  // of x, at the last look for a ray
   double step_work_ = 0, watching_time_ = 0;
   Index k_ = 0, checked_at_ = -1, next_notice_ = 1;
+  std::vector<Vec> farkas_;  // of the culprits, if a breakdown came with it
   bool is_cheap_ = true, ended_ = false, has_probed_ = false, has_overflowed_ = false;
   bool has_been_stuck_ = false;
 };

@@ -1,5 +1,7 @@
 // The joint prox of bounds, an L1 term and up to two linear rows. Given the rows' multipliers it
 // is separable, and each row's level falls as its multiplier rises: a root search per row.
+#include <map>
+
 #include "kernels/vector.hpp"
 #include "problem/resolvent.hpp"
 
@@ -50,7 +52,7 @@ class BoundsAndRows final : public Resolvent {
     const auto crossing = [](Index, double l, double u) {
       return surely_clash(l - u, std::abs(l)) ? 1.0 : 0.0;
     };
-    if (bounds_.size() > 1 && sum(n, crossing, lower_, upper_) > 0) fail(0);
+    if (bounds_.size() > 1 && sum(n, crossing, lower_, upper_) > 0) fail(0, {});
     if (bounds_.size() > 1) tighten(lower_, upper_, lesser);
     cost = 20 * static_cast<double>(count_ * n);
   }
@@ -144,11 +146,27 @@ class BoundsAndRows final : public Resolvent {
     bound = Param(std::move(both));
   }
 
-  [[noreturn]] void fail(int rows) const {
-    std::set<Index> terms;
-    for (const Bound& bound : bounds_) terms.insert(bound.term);
-    for (int k = 0; k < rows; ++k) terms.insert(rows_[k].term);
-    throw Breakdown{Status::infeasible, "no point satisfies {}", {terms.begin(), terms.end()}};
+  // The rows' multipliers can grow along `way` for ever. With no rows, it is bounds that cross.
+  [[noreturn]] void fail(int rows, Pair way) const {
+    std::map<Index, Vec> duals;
+    for (const Bound& bound : bounds_) duals[bound.term] = zeros(n_);
+    for (int k = 0; k < rows; ++k) duals[rows_[k].term] = zeros(n_);
+    const auto push = [&](Index j, double y) {
+      const auto slack = [=](const Bound& bound) {
+        return y < 0 ? -bound.lower[j] : bound.upper[j];
+      };
+      const auto tightest = std::ranges::min_element(bounds_, {}, slack);
+      if (tightest != bounds_.end() && slack(*tightest) < kInf) duals[tightest->term][j] += y;
+    };
+    for (Index j = 0; j < n_; ++j) {
+      double rest = 0;
+      for (int k = 0; k < rows; ++k) rest -= duals[rows_[k].term][j] = way[k] * rows_[k].normal[j];
+      push(j, rest);
+      if (rows == 0 && lower_[j] > upper_[j]) push(j, -1), push(j, 1);
+    }
+    Breakdown clash{Status::infeasible, "no point satisfies {}", {}};
+    for (auto& [term, y] : duals) clash.terms.push_back(term), clash.farkas.push_back(std::move(y));
+    throw clash;
   }
 
   // body(j, d, a0, a1, w, c, l, u), over every coordinate.
@@ -247,7 +265,7 @@ class BoundsAndRows final : public Resolvent {
       if (row.low < row.high && next * mu < 0) next = 0;
       if (!(next > low && next < high)) next = next == mu ? mu : low / 2 + high / 2;
       if (std::isinf(next) && surely_clash(std::abs(excess), s.size[k] + std::abs(excess)))
-        fail(k + 1);
+        fail(k + 1, {sign * way[0], sign * way[1]});
       if (!std::isfinite(next) || next == mu || round == kMostSearchRounds - 1) return;
       if (k == 1) {
         const double inner = call.mu[0] + way[0] * (next - mu);

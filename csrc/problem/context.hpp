@@ -25,7 +25,8 @@ struct Breakdown {
   Status status;
   std::string reason;
   Indices terms;
-  bool is_overflow = false;  // another method, or another start, may not meet it
+  bool is_overflow = false;      // another method, or another start, may not meet it
+  std::vector<Vec> farkas = {};  // the certificate of each of those terms, if it comes with one
 };
 
 // The options of a solve. psplit._options documents them and holds their defaults.
