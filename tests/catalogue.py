@@ -29,6 +29,11 @@ def row(kind):
     return add
 
 
+def in_turn(name, seed):
+    """Tweedie's loss takes the place of Poisson's in half of the problems."""
+    return "tweedie" if name == "poisson" and seed % 4 < 2 else name
+
+
 def _weights(rng, n):
     """One number, or a vector with some zeros."""
     return rng.uniform(0.2, 2) if rng.random() < 0.4 else rng.uniform(0.2, 2, n) * _most(rng, n)
@@ -136,6 +141,19 @@ def poisson(rng, n, s):
         return _total(w, cp.exp(cp.multiply(w > 0, v)) - cp.multiply(y, v))
 
     return _in_units(ps.Poisson(y, w), n, s), twin
+
+
+def tweedie(rng, n, s):
+    p, w = rng.choice([1.1, 1.5, 1.8, 2]), rng.uniform(0.2, 2, n)
+    y = rng.gamma(2, size=n) * (p == 2 or rng.random(n) < 0.6)
+
+    def twin(v):
+        rising = v if p == 2 else cp.exp((2 - p) * v) / (2 - p)
+        return _total(
+            w, rising + cp.multiply(y / (p - 1), cp.exp(cp.multiply((1 - p) * (y > 0), v)))
+        )
+
+    return _in_units(ps.Tweedie(y, p, w), n, s), twin
 
 
 @row(LOSSES)
@@ -398,5 +416,5 @@ def piecewise_linear(rng, n, s):
     return ps.PiecewiseLinear(s * knots, slopes / s), twin
 
 
-UNDRAWN["piecewise_linear"] = piecewise_linear
+UNDRAWN |= {"piecewise_linear": piecewise_linear, "tweedie": tweedie}
 ALL = ROWS | UNDRAWN

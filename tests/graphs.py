@@ -345,6 +345,20 @@ def poisson(rng, v, y=None, firm=0):
     return Piece(y, lambda u: w @ (np.exp(u) - counts * u), lambda s: ps.Poisson(counts, w), "none")
 
 
+@row(kind=FITTED)
+def tweedie(rng, v, y=None, firm=0):
+    y, p = _dual(rng, v, y), rng.choice([1.2, 1.5, 2])
+    less = rng.uniform(0.1, 0.7, v.size) * (p == 2 or rng.random(v.size) < 0.5)
+    amounts = np.exp(v) * np.where(y > 0, less, rng.uniform(1.3, 4, v.size))
+    w = y / (np.exp(v) - amounts) * np.exp((p - 1) * v)
+
+    def value(u):
+        rising = u if p == 2 else np.exp((2 - p) * u) / (2 - p)
+        return w @ (rising + amounts * np.exp((1 - p) * u) / (p - 1))
+
+    return Piece(y, value, lambda s: ps.Tweedie(amounts, p, w), "none")
+
+
 @row(_positive, FITTED)
 def poisson_identity(rng, v, y=None, firm=0):
     y = _dual(rng, v, y)

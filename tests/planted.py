@@ -99,7 +99,7 @@ class Recipe:
         weak = _pick(rng, (0, 0.5, 1, 1))
         level = float(10 ** rng.integers(2, 9) // condition**weak) * (rng.random() < 0.25)
         return cls(
-            *(seed, shape, anchor, cancel, terms, side**2),
+            *(seed, shape, catalogue.in_turn(anchor, seed), cancel, terms, side**2),
             intercept=shape == "tall" and anchor != "multinomial" and rng.random() < 0.4,
             sparse=sparse,
             condition=float(condition),

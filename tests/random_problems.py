@@ -47,7 +47,7 @@ class Recipe:
 
         names = [pick(catalogue.LOSSES)]
         names += [pick(pick(_KINDS)) for _ in range(rng.integers(1, 4))]
-        terms = tuple((name, pick(_MAPS)) for name in names)
+        terms = tuple((catalogue.in_turn(name, seed), pick(_MAPS)) for name in names)
         return cls(terms, pick(_SIZES), pick(FLAWS), pick(_FACTORS), pick(_UNITS), seed)
 
 
@@ -89,9 +89,9 @@ class Case:
         for name, storage, seed in self.listed:
             own = np.random.default_rng([seed, 1])
             G = np.eye(n) if storage is None else _matrix(own, own.choice(_SIZES), n, recipe.flaw)
-            plain, twin = catalogue.ROWS[name](np.random.default_rng(seed), len(G), 1)
+            plain, twin = catalogue.ALL[name](np.random.default_rng(seed), len(G), 1)
             if storage is None:
-                term, twin = catalogue.ROWS[name](np.random.default_rng(seed), n, unit)
+                term, twin = catalogue.ALL[name](np.random.default_rng(seed), n, unit)
             else:
                 term = plain @ STORAGE[storage](G / unit)
             self.add(term, plain, G, twin, mapped=hasattr(term, "G"))

@@ -125,7 +125,7 @@ def _rescale_rows(own):
             terms.append(ps.Box(low, k * plain.b) @ own.stored(k * (plain.a @ G)[None]))
         elif len(terms) < len(listed) and listed[len(terms)][0] not in _WITH_LOGARITHMS:
             (name, _, seed), k = listed[len(terms)], own.factor()
-            terms.append(catalogue.ROWS[name](np.random.default_rng(seed), len(G), k)[0] @ (k * G))
+            terms.append(catalogue.ALL[name](np.random.default_rng(seed), len(G), k)[0] @ (k * G))
         else:
             terms.append(plain @ G)
     own.terms = terms

@@ -91,6 +91,7 @@ def _loss(rng, score, w):
         lambda: ps.Hinge(signs, w),
         lambda: ps.SquaredHinge(signs, w),
         lambda: ps.Poisson(counts, w),
+        lambda: ps.Tweedie(counts, 1.5, w),
         lambda: ps.Poisson(counts, w, link="identity"),
     ]
     return losses[rng.integers(len(losses))]()

@@ -55,6 +55,7 @@ def behind(G, v):
 
 TERMS = {
     "SquaredError": lambda v, m: ps.SquaredError(v(B), v(U)),
+    "Tweedie": lambda v, m: ps.Tweedie(v(U), 1.5, v(U + 1)),
     "SquaredError of a row": lambda v, m: ps.SquaredError(v(B).to_frame().T, v(U).to_frame()),
     "SquaredError nullable": lambda v, m: (
         ps.SquaredError(v(B).astype("Float64")) @ m(M, "x").astype("Float64")

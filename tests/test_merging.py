@@ -29,6 +29,7 @@ TERMS = {
     "Huber": lambda rng, m: ps.Huber(rng.normal(size=m), 0.5),
     "Logistic": lambda rng, m: ps.Logistic(signs(rng, m)),
     "Poisson": lambda rng, m: ps.Poisson(rng.uniform(0, 3, m)),
+    "Tweedie": lambda rng, m: ps.Tweedie(rng.uniform(0, 3, m), 1.5),
     "Power": lambda rng, m: ps.Power(3, rng.normal(size=m)),
     "ElasticNet": lambda rng, m: ps.ElasticNet(0.1, rng.uniform(0, 1, m)),
     "L2": lambda rng, m: ps.L2(rng.uniform(0, 1)),

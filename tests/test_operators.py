@@ -56,7 +56,7 @@ def test_moreau_identity(name):
 
 SMOOTH = {
     *("quadratic", "factor_model", "linear", "squared_error", "huber", "power", "logistic"),
-    *("squared_hinge", "poisson", "poisson_identity", "multinomial", "neg_entropy"),
+    *("squared_hinge", "poisson", "poisson_identity", "multinomial", "neg_entropy", "tweedie"),
 }
 
 

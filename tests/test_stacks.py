@@ -29,6 +29,7 @@ TERMS = {
     "Quantile": lambda e: ps.Quantile(e(B), e(S / 3), e(U)),
     "Power": lambda e: ps.Power(e(np.array([1, 1.5, 2, 3, 1.2, 4])), e(B), e(U)),
     "Poisson": lambda e: ps.Poisson(e(np.round(3 * U)), e(S)),
+    "Tweedie": lambda e: ps.Tweedie(e(U), e(np.array([1.1, 1.5, 1.9, 1.3, 1.2, 1.7])), e(S)),
     "Poisson identity": lambda e: ps.Poisson(e(U), link="identity"),
     "Multinomial": lambda e: ps.Multinomial(
         e(np.arange(3 * K).reshape(K, 3) ** 2 % 3), e(U[:, :3]), 3

@@ -1,5 +1,6 @@
 #include "operators/interfaces.hpp"
 
+#include "kernels/scalar.hpp"
 #include "kernels/scratch.hpp"
 #include "kernels/vector.hpp"
 
@@ -72,6 +73,12 @@ Product linearised(const Operator& op, In t, double step, bool transposed) {
   op.prox(t, {step}, x);
   op.as<ProxJacobian>()->envelope_hessian(t, {step}, x, W);
   return [W = std::move(W)](In v, Out product) { W.apply(v, product); };
+}
+
+void log_typical_means(const Param& y, Out v) {
+  const double total = sum(length(v), [](Index, double own) { return own; }, y);
+  const double typical = total > 0 ? total / static_cast<double>(v.size()) : 1;
+  each(length(v), [=](Index j, double own) { v[j] = logarithm((own + typical) / 2); }, y);
 }
 
 }  // namespace psplit

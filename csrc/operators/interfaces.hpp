@@ -71,6 +71,7 @@ inline bool may_be_convex(const Operator& op, Index products) {
 struct Exponential {
   virtual void typical_argument(Out v) const = 0;
 };
+void log_typical_means(const Param& y, Out v);  // halfway from each amount to their mean
 
 // A quadratic whose Hessian is a factor times a matrix.
 struct MatrixForm {

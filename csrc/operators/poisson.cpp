@@ -37,15 +37,12 @@ class Poisson final : public OperatorWith<Curved, Exponential, Hessian, Conjugab
 
   // There is no bound. The curvature of a fair fit serves to equilibrate and to take a first step.
   bool curvature_bound(Out h) const override {
-    typical_means(h);
-    each(length(h), [=](Index j, double w) { h[j] *= w; }, weight_);
+    typical_argument(h);
+    each(length(h), [=](Index j, double w) { h[j] = mean(w, h[j]); }, weight_);
     return true;
   }
 
-  void typical_argument(Out v) const override {
-    typical_means(v);
-    each(length(v), [=](Index j) { v[j] = logarithm(v[j]); });
-  }
+  void typical_argument(Out v) const override { log_typical_means(y_, v); }
 
   void hessian(In v, Curvature& W) const override {
     each(length(v), [=, h = Out(W.diagonal)](Index j, double w) { h[j] = mean(w, v[j]); }, weight_);
@@ -67,12 +64,6 @@ class Poisson final : public OperatorWith<Curved, Exponential, Hessian, Conjugab
   }
 
  private:
-  void typical_means(Out means) const {
-    const double total = sum(length(means), [](Index, double y) { return y; }, y_);
-    const double typical = total > 0 ? total / static_cast<double>(means.size()) : 1;
-    each(length(means), [=](Index j, double y) { means[j] = (y + typical) / 2; }, y_);
-  }
-
   static double mean(double w, double v) {
     const double grown = w * exponential(v);
     return w > 0 ? grown : 0;

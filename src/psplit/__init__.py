@@ -32,6 +32,7 @@ from psplit._terms.losses import (
     Quantile,
     SquaredError,
     SquaredHinge,
+    Tweedie,
 )
 from psplit._terms.penalties import (
     L1,
@@ -113,6 +114,7 @@ __all__ = [
     "Status",
     "Term",
     "TotalVariation",
+    "Tweedie",
     "Workspace",
     "check_operator",
     "get_include",

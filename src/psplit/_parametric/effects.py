@@ -203,6 +203,11 @@ EFFECTS: dict[type, dict[str, Callable[[Site], Effect]]] = {
             lambda s: np.exp(s.v) - s.labels if s.term.link == "log" else 1 - ratio(s.labels, s.v)
         ),
     },
+    losses.Tweedie: {
+        "y": _slope(lambda s: -s.weight * np.exp((1 - s.power) * s.v)),
+        "power": _slope(lambda s: -s.v * s.y),
+        "weight": _slope(lambda s: (np.exp(s.v) - s.labels) * np.exp((1 - s.power) * s.v)),
+    },
     losses.Multinomial: {"weight": _class_weights},
     losses.Logistic: {"weight": _slope(lambda s: -s.labels * scipy.special.expit(-s.labels * s.v))},
     losses.Hinge: {"weight": _slope(lambda s: -s.labels * (s.labels * s.v < 1))},

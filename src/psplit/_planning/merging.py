@@ -28,6 +28,7 @@ _SEPARABLE = {
     "box": (),
     "l1": (0,),
     "kink": (1, 2),
+    "pinball": (2,),
     "elastic_net": (0, 1),
     "squared_error": (1,),
     "huber": (2,),
@@ -37,7 +38,9 @@ _SEPARABLE = {
     "poisson": (1,),
     "poisson_mean": (1,),
     "entropy": (0,),
+    "tweedie": (2,),
 }
+_WITH_EXPONENT = ("power", "tweedie")  # as their first argument, which is one number
 
 Conversion = Callable[[Vector], Vector] | None
 
@@ -95,7 +98,7 @@ def _kind(piece: Piece | Outline, n: int) -> tuple[Any, ...] | None:
         return None if np.any(formula.offset) else (name, "matrix")
     if name not in _SEPARABLE and name != "group_l2":
         return None
-    exponent = formula.arguments[:1] if name == "power" else ()
+    exponent = formula.arguments[:1] if name in _WITH_EXPONENT else ()
     if G is None:  # any number of plain bounds fuse
         return None if piece.role & Role.BOX or n > _LONGEST_PICK else (name, "none", *exponent)
     if G._picked is None:
@@ -195,7 +198,7 @@ def _operator(
         factors = spread([m.formula.factor for m in members])
         for k in _SEPARABLE[name]:
             arguments[k] *= factors
-        if name == "power":
+        if name in _WITH_EXPONENT:
             arguments[0] = members[0].formula.arguments[0]
     piece = make_piece(role, name, *arguments)
     return Piece(_core.make_operator("shifted", offset, piece.op), role) if offset.any() else piece

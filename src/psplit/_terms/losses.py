@@ -61,10 +61,7 @@ class Quantile(Term):
             self._weights(weight),
         )
         self._refuse(level > 1, "Quantile: tau must be between 0 and 1")
-        if self._varies:  # each problem's own thread then finds the slopes
-            self._define(Role.PROX, "pinball", center, level, w)
-        else:
-            self._define(Role.PROX, "kink", center, -w * level, w * (1 - level))
+        self._define(Role.PROX, "pinball", center, level, w)
 
 
 class Power(Term):
@@ -107,6 +104,42 @@ class Poisson(Term):
         self._arguments["link"] = arrays.choice(link, "Poisson: link", ("log", "identity"))
         role, name = (Role.FORWARD, "poisson") if link == "log" else (Role.SLOPED, "poisson_mean")
         self._define(role, name, counts, w)
+
+
+class Tweedie(Term):
+    """The negative log-likelihood of amounts `y` with means `exp(v)`, without its constant.
+
+    It is `sum w_j (exp((2 - p) v_j) / (2 - p) + y_j exp((1 - p) v_j) / (p - 1))`. At `p = 1` that
+    becomes `Poisson`, and at `p = 2` the Gamma loss `sum w_j (v_j + y_j exp(-v_j))`.
+
+    Args:
+        y: the amounts, which must not be negative, nor zero if the power is 2.
+        power: `p`, from 1 to 2. The variance is in proportion to the mean to this power.
+        weight: `w`, such as each policy's exposure: one number, or one for each sample.
+
+    Example:
+        With only an intercept, the fitted mean is that of the amounts:
+
+        >>> import numpy as np, psplit as ps
+        >>> fit = ps.solve(ps.Tweedie([0.0, 0.0, 6.0], power=1.5) @ np.ones((3, 1)))
+        >>> print(np.exp(fit.x).round(3))
+        [2.]
+    """
+
+    _separable = True
+
+    def __init__(self, y: ArrayLike, power: float, weight: ArrayLike = 1.0) -> None:
+        super().__init__()
+        amounts, p = self._values("y", y, least=0), self._number("power", power)
+        w = self._weights(weight)
+        self._refuse((p < 1) | (p > 2), "Tweedie: power must be from 1 to 2")
+        self._refuse((p == 2) & (amounts == 0), "Tweedie: with a power of 2, y must be positive")
+        if varies(p):
+            self._set_aside(p == 1)
+        if not varies(p) and p == 1:
+            self._define(Role.FORWARD, "poisson", amounts, w)
+        else:
+            self._define(Role.FORWARD, "tweedie", p, amounts, w)
 
 
 class Multinomial(Term):
