@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from psplit._batch.table import CODE, Table, has_record
 from psplit._inputs.arrays import Vector
-from psplit._inputs.labels import Labels
+from psplit._inputs.labels import Labels, index_of
 from psplit._options import Options
+from psplit._planning.captions import Price
 from psplit._solving.result import Result
 from psplit._solving.status import STATUSES, ConvergenceWarning, Status, deserves_warning
 from psplit._storage import Stored
@@ -92,6 +93,25 @@ class BatchResult(Stored, Sequence[Result]):
         """The proven lower bounds on the optima, with NaN where there is none."""
         bounds = self._numbers("lower_bound")
         return self._labelled(np.where(np.isfinite(bounds), bounds, np.nan), "lower_bound")
+
+    @property
+    def prices(self) -> dict[str, Any]:
+        """The prices of each named constraint, as in `Result.prices`, with a row for each problem.
+
+        In a list, that is of the names which all the problems have, with equally many rows.
+        """
+        if isinstance(self._results, Table):
+            return {name: own.shown(self.labels) for name, own in self._results.prices().items()}
+        each = [result.prices for result in self]
+        return {
+            name: Price(
+                np.reshape([own[name] for own in each], (len(each), -1)),
+                not np.ndim(first),
+                index_of(first),
+            ).shown(self.labels)
+            for name, first in (each[0] if each else {}).items()
+            if all(name in own and np.shape(own[name]) == np.shape(first) for own in each)
+        }
 
     @property
     def status(self) -> Any:

@@ -164,6 +164,7 @@ def solve_stack(
             raise
         if report:
             report(stack.count)
+    tables[0].captions = stack.captions()
     return _tallied(BatchResult(tables[0], stack.labels, stack.variables), options)
 
 

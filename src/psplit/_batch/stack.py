@@ -6,6 +6,8 @@ import dataclasses
 import functools
 import itertools
 import math
+import operator
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,23 +16,25 @@ import numpy as np
 from psplit import _core
 from psplit._batch.jobs import Planned, Report, Slots, run_here
 from psplit._batch.starts import Starts, read_starts
-from psplit._batch.table import CODE, COLUMNS, IRREGULAR, Table
+from psplit._batch.table import CODE, COLUMNS, IRREGULAR, NOTE, Table
 from psplit._blas import BlasLimit
 from psplit._inputs.arrays import Vector
 from psplit._inputs.each import Each, MayVary, varying_in
-from psplit._inputs.labels import Labels, is_default, leading
+from psplit._inputs.labels import Labels, index_of, is_default, leading
 from psplit._maps.linear_map import Matrix, forget_shared
 from psplit._options import Options
 from psplit._planning.blocks import Block
+from psplit._planning.captions import Caption, captions_of
 from psplit._planning.plan import Draft, make_draft, read_problem
 from psplit._planning.variable import length_of_variable
 from psplit._solving.observer import observer
 from psplit._solving.result import Result, State, error_of
 from psplit._solving.start import prepare
-from psplit._solving.status import Status
+from psplit._solving.status import STATUSES, Status
 from psplit._terms.problem import Problem, Summand
 
 _CHUNK_ENTRIES = 1 << 22  # of the data and answers of a chunk that has to be loaded or sent
+_INFEASIBLE = STATUSES.index(Status.infeasible) + 1  # as a code
 
 
 def is_stack(problem: Any) -> bool:
@@ -56,6 +60,22 @@ def _rebuilt(value: Any, replace: Callable[[Each], Any], made: list[Any]) -> Any
     if type(value) in (list, tuple):
         return type(value)(_rebuilt(item, replace, made) for item in value)
     return value
+
+
+def _member(problem: Any, k: int, rows_of: Callable[[Each], Any]) -> Any:
+    """Return problem k of a stack. A vector keeps its labels, so that an error can name them."""
+
+    def value(each: Each) -> Any:
+        if hasattr(own := rows_of(each)[k], "dask"):
+            return own
+        is_labelled = np.ndim(own) == 1 and index_of(each) is not None
+        return (
+            sys.modules["pandas"].Series(np.asarray(own), index_of(each))
+            if is_labelled
+            else np.asarray(own)
+        )
+
+    return _rebuilt(problem, value, [])
 
 
 def _as_sum(problem: Any) -> Problem:
@@ -132,16 +152,18 @@ class Stack:
     def problems(self) -> list[Any]:
         return [self.problem]
 
+    def captions(self) -> dict[int, Caption]:
+        total = _as_sum(self.problem)
+        is_named = any(term.name is not None for term in total)
+        return captions_of(total._aligned().terms, self.variables) if is_named else {}
+
     def arrays_elsewhere(self) -> list[Any]:
         return list(
             {id(each.array): each.array for _, each in _eaches(self.problem) if each._lazy}.values()
         )
 
     def member(self, k: int) -> Any:
-        def value(each: Each) -> Any:
-            return each.array[k] if hasattr(each.array, "dask") else np.asarray(each.array[k])
-
-        return _rebuilt(self.problem, value, [])
+        return _member(self.problem, k, operator.attrgetter("array"))
 
     def part(self, first: int, end: int) -> Stack:
         def cut(each: Each) -> Each:
@@ -240,27 +262,31 @@ class Stack:
             finally:
                 layout = form.describe(), len(form.blocks)
                 table.notes = [(*layout, None, [], "")]
+                table.duals = legend.duals_of_each(duals, count)
                 for table.records, notes, failures, short_cut in sheets:
                     table.notes = [(*layout, short_cut, ["polish"], "")]
                     table.notes += [
-                        (*layout, ran, used, reason.replace("{}", form.name(culprits)))
+                        (*layout, ran, used, legend.explain(reason, culprits))
                         for ran, used, reason, culprits in notes
                     ]
+                    for k in np.flatnonzero(table.numbers[:, CODE] == _INFEASIBLE).tolist():
+                        ran, used, *why = notes[int(table.numbers[k, NOTE]) - 1]
+                        table.numbers[k, NOTE] = len(table.notes)
+                        reason = legend.blame(
+                            why[0], why[1], *([y[k] for y in own] for own in (duals, table.duals))
+                        )
+                        table.notes.append((*layout, ran, used, reason))
                     table.errors = {k: error for k, own in failures if (error := error_of(own))}
-                table.duals = legend.duals_of_each(duals, count)
                 table.by_piece = form.owners, duals
 
     def _solve_apart(self, load: Callable[[Each], Any], table: Table, options: Options) -> None:
         """Build and solve each irregular problem by itself, as in a list."""
         numbers: list[int] = []
 
-        def value_of(k: int, each: Each) -> Any:
-            return np.asarray(load(each))[k]
-
         def plan() -> Iterator[Planned]:
             for k in irregular.tolist():
                 try:
-                    problem = _rebuilt(self.problem, functools.partial(value_of, k), [])
+                    problem = _member(self.problem, k, load)
                     x0 = self.starts.point(k)
                     planned = prepare(
                         problem, options, np.zeros(self.n) if x0 is None else x0, None

@@ -13,7 +13,8 @@ from psplit._inputs import arrays
 from psplit._inputs.arrays import Vector
 from psplit._inputs.each import Each, aligned
 from psplit._inputs.labels import Labels, order_to_match
-from psplit._solving.start import RUNAWAY, read_start
+from psplit._solving.start import read_start
+from psplit._solving.status import RUNAWAY
 
 _NOTHING = np.zeros(0)
 

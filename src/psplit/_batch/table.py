@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psplit._inputs.arrays import Vector
+from psplit._planning.captions import Caption, Price, prices_of
 from psplit._solving.messages import Evidence
 from psplit._solving.result import Result, State
-from psplit._solving.status import STATUSES, Status
+from psplit._solving.status import RUNAWAY, STATUSES, Status
 from psplit._storage import Stored
 
 COLUMNS = (
@@ -54,6 +55,9 @@ class Table(Stored, Sequence[Any]):
     others: dict[int, Result] = dataclasses.field(default_factory=dict)  # solved by themselves
     # For derivatives, and never stored: the term of each piece, and its duals.
     by_piece: tuple[list[int], list[Vector]] | None = dataclasses.field(default=None, init=False)
+    # Prices are found from the captions when they are first read, and stored in their place.
+    captions: dict[int, Caption] = dataclasses.field(default_factory=dict, init=False)
+    priced: dict[str, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -75,6 +79,16 @@ class Table(Stored, Sequence[Any]):
     def column(self, name: str) -> Vector:
         return np.array(self.numbers[:, COLUMNS.index(name)])
 
+    def prices(self) -> dict[str, Price]:
+        if self.captions and not self.priced:
+            is_lost = np.isin(self.numbers[:, CODE] - 1, [*map(STATUSES.index, RUNAWAY)])
+            for name, own in prices_of(self.captions, self.blanked().duals).items():
+                own.values[is_lost] = np.nan
+                for k, result in self.others.items():
+                    own.values[k] = result.prices.get(name, np.nan)
+                self.priced[name] = tuple(own)
+        return {name: Price(*own) for name, own in self.priced.items()}
+
     def enter(self, k: int, result: Result) -> None:
         """Enter the result of a problem that was solved by itself."""
         self.others[k], self.x[k] = result, result.x
@@ -94,7 +108,8 @@ class Table(Stored, Sequence[Any]):
         return self
 
     def _data(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self.blanked()).items() if name != "by_piece"}
+        left_out = ("by_piece", "captions") if self.prices() else ("by_piece", "captions", "priced")
+        return {name: value for name, value in vars(self.blanked()).items() if name not in left_out}
 
     def places(self) -> Vector:
         """Return where the state of each problem is recorded, or -1."""
@@ -138,6 +153,10 @@ class _Row(NamedTuple):
 
     def duals(self) -> list[Vector]:
         return [np.array(rows[self.k]) for rows in self.table.duals]
+
+    def prices(self) -> dict[str, Price]:
+        found = self.table.prices().items()
+        return {name: own._replace(values=own.values[self.k]) for name, own in found}
 
     def state(self) -> tuple[Vector, list[Vector], list[Vector], Vector, float]:
         gamma, duals, (z, steps, *rest, _, _) = self._record()

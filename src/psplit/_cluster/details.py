@@ -11,6 +11,7 @@ import numpy as np
 
 from psplit._cluster.shards import Shards
 from psplit._inputs.arrays import Vector
+from psplit._planning.captions import Caption, Price, prices_of
 from psplit._solving.messages import Evidence
 from psplit._solving.status import Status
 
@@ -50,6 +51,7 @@ class Details:
     x: Vector
     rows: Vector
     ran: list[tuple[str, int]]
+    captions: dict[int, Caption]
 
     def layout(self) -> tuple[str, int]:
         return self.blocks
@@ -62,6 +64,9 @@ class Details:
 
     def duals(self) -> list[Vector]:
         return self.y
+
+    def prices(self) -> dict[str, Price]:
+        return prices_of(self.captions, self.y)
 
     def state(self) -> tuple[Vector, list[Vector], list[Vector], Vector, float]:
         return self.x, [], [], np.zeros(0), math.nan

@@ -6,6 +6,7 @@ problem, so a bound or a proof of infeasibility from here holds for the whole.
 
 from __future__ import annotations
 
+import re
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -41,6 +42,7 @@ class LocalProblem:
         self._terms: list[Term] = list(problem.terms)
         for k in {place.term for place in places}:
             self._terms[k] = 0.0 * Linear(0.0)
+        self._names = [term.name for term in problem]
         self._constant = problem.constant
         self.objective = make_plan(self.problem(), Options(), n).native.objective
         self._threads = options.threads
@@ -85,13 +87,13 @@ class LocalProblem:
     def refuse(self, result: Result) -> None:
         """End the solve if this result of `minimise` shows that the whole has no solution."""
         if result.status is Status.infeasible or "not convex" in result.message:
-            reason, *clauses = result.message.partition(": ")[2].split("; in term ")
-            clauses = [
-                f"; in term {own}" for own in clauses if int(own.split(",")[0]) not in self._held
-            ]
+            reason = result.message.partition(": ")[2]
+            # That numbers only the rows which are held.
             for k in self._held if result.status is Status.infeasible else ():
-                clauses.append(name_rows(k, *self.held_duals(result, k)))
-            raise EndedError(result.status, reason + "".join(clauses), result)
+                where = self._names[k] or f"term {k}"
+                reason = re.sub(f"; in {re.escape(where)}, [^;]*", "", reason)
+                reason += name_rows(where, *self.held_duals(result, k))
+            raise EndedError(result.status, reason, result)
 
     def _rows_of(self, term: int) -> IndexArray:
         return np.concatenate([self._places[i].first + own.rows for i, own in self._held[term]])
@@ -108,7 +110,8 @@ class LocalProblem:
             self.rows_held += own.rows.size
         for k in {self._places[i].term for i in found}:
             _, matrices, lower, upper, _ = zip(*(own for _, own in self._held[k]), strict=True)
-            self._terms[k] = Box(np.concatenate(lower), np.concatenate(upper)) @ stacked(matrices)
+            rows = Box(np.concatenate(lower), np.concatenate(upper)) @ stacked(matrices)
+            self._terms[k] = rows.named(name) if (name := self._names[k]) else rows
 
     def held_duals(self, result: Result | None, term: int) -> tuple[IndexArray, Vector]:
         """Return the rows of a term that were held when this was solved, and their duals."""

@@ -26,6 +26,7 @@ from psplit._inputs.arrays import Vector
 from psplit._inputs.each import aligned
 from psplit._inputs.labels import leading
 from psplit._options import Options
+from psplit._planning.captions import captions_of
 from psplit._planning.plan import Solvable, read_problem
 from psplit._planning.variable import length_of_variable
 from psplit._solving.messages import Evidence
@@ -105,9 +106,11 @@ def _solve(problem: Problem, tall: list[TallTerm], start: Vector, options: Optio
     errors = incumbent.error(incumbent.bound), incumbent.error(incumbent.estimate)
     evidence = Evidence(*errors, 0.0, incumbent.goal, 0.0, _core.constraint_promise * options.tol)
     layout, history = (describe(shards), watch.blocks), np.ravel(watch.history)
-    details = Details(
-        layout, ending.reason, evidence, duals, x.copy(), history, [*watch.counts.items()]
+    ran, captions = (
+        [*watch.counts.items()],
+        captions_of(problem.terms, leading(term._labels for term in problem)),
     )
+    details = Details(layout, ending.reason, evidence, duals, x.copy(), history, ran, captions)
     counts = watch.counts.total(), watch.forward_evals, watch.seconds()
     summary = (
         STATUSES.index(ending.status),

@@ -91,13 +91,27 @@ def values(value: Any, what: str, *, least: float = -math.inf, infinite: bool = 
                 return result
             low, high = _core.extremes(result)
     if math.isnan(low):
-        raise ValueError(f"{what} must be finite, but holds NaN")
+        raise ValueError(f"{what} must be finite, but holds NaN{place(value, np.isnan(result))}")
     if not infinite and (math.isinf(low) or math.isinf(high)):
-        raise ValueError(f"{what} must be finite, but holds an infinity")
+        where = place(value, np.isinf(result))
+        raise ValueError(f"{what} must be finite, but holds an infinity{where}")
     if low < least:
         kind = "not be negative" if least == 0 else f"be at least {least:g}"
-        raise ValueError(f"{what} must {kind}, but holds {low:g}")
+        raise ValueError(f"{what} must {kind}, but holds {low:g}{place(value, result == low)}")
     return result
+
+
+def place(given: Any, faults: Any) -> str:
+    """Return where the first fault is, as a clause. If pandas gave it, that is by label."""
+    if not np.ndim(faults) or not np.any(faults):
+        return ""
+    shape = np.shape(given) if hasattr(given, "iloc") else np.shape(faults)
+    axes = given.axes if hasattr(given, "iloc") else map(np.arange, shape)
+    first = np.unravel_index(np.argmax(faults), shape)
+    names = [repr(axis[k : k + 1].tolist()[0]) for axis, k in zip(axes, first, strict=True)]
+    more = int(np.count_nonzero(faults)) - 1
+    where = f" at {names[0]}" if len(names) == 1 else " in row {}, column {}".format(*names)
+    return where + f" (and {more} more)" * (more > 0)
 
 
 def vector(value: Any, what: str, size: int | None = None) -> Vector:

@@ -206,6 +206,13 @@ def loaded(value: Each | PerProblem) -> PerProblem:
     return np.zeros((0, *own_shape(value)), value.array.dtype).view(PerProblem)
 
 
+def by_problem(value: Any) -> Any:
+    """Return an `Each` as a copy with a row for each problem, and any other value as it is."""
+    if not isinstance(value, Each):
+        return value
+    return np.array(value._load(), np.float64).reshape(len(value), math.prod(own_shape(value)))
+
+
 def taken(value: Any, order: IndexArray, axis: int = 0) -> Any:
     """Return a vector, matrix or map, or each problem's, with one axis in another order."""
     if hasattr(type(value), "_taken"):
@@ -223,7 +230,15 @@ def aligned(value: Any, wanted: Labels, what: str, axis: int | None = None) -> A
     """Return a vector, or with `axis` a matrix, in the order of the wanted labels.
 
     One without labels stays as it is. A label that is missing, unknown or repeated is an error.
+
+    Args:
+        value: a vector, a matrix, an `Each` of either, a linear map, a term or a sum of terms.
+        wanted: a pandas index, or None to leave it as it is.
+        what: its name in an error.
+        axis: the axis of a matrix that is to be ordered.
     """
+    if hasattr(value, "_aligned_to"):
+        return value._aligned_to(wanted, what)
     order = order_to_match(
         vector_index(value) if axis is None else index_of(value, axis), wanted, what
     )

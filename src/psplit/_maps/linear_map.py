@@ -201,7 +201,7 @@ class Matrix(LinearMap):
         self._stored = stored
         self._define(native, *stored.shape, matrix=stored)
         if not checked and not native.is_finite(threads_for(stored.size)):
-            raise ValueError(f"{what} must be finite, but holds NaN or an infinity")
+            raise ValueError(f"{what} {_FLAWS[1]}{_place_of_nan(matrix, stored)}")
 
     def toarray(self) -> NDArray[np.float64]:
         stored = self._stored
@@ -223,6 +223,14 @@ class Matrix(LinearMap):
         nonzeros = np.count_nonzero(stored.data if scipy.sparse.issparse(stored) else stored)
         opposed = np.array_equal(weights, -stored.diagonal())
         return weights if opposed and nonzeros == 2 * np.count_nonzero(weights) else None
+
+
+def _place_of_nan(given: Any, stored: Any) -> str:
+    if not scipy.sparse.issparse(stored):
+        return arrays.place(given, ~np.isfinite(stored))
+    entries = stored.tocoo()
+    first = np.argmin(np.isfinite(entries.data))
+    return f" in row {entries.row[first]}, column {entries.col[first]}"
 
 
 def _depth_of_caller() -> int:
@@ -360,7 +368,8 @@ def as_symmetric(value: Any, what: str) -> LinearMap:
     elif P._varies:
         P._native, fault = P._native.checked_on_use(tolerance), ""
     else:
-        fault = _FLAWS[P._native.find_flaw(tolerance, threads_for(rows * cols))]
+        fault = _FLAWS[flaw := P._native.find_flaw(tolerance, threads_for(rows * cols))]
+        fault += _place_of_nan(value, P._stored) if flaw == 1 and isinstance(P, Matrix) else ""
     if fault:
         _shared.pop(id(value), None)
         raise ValueError(f"{what} {fault}")

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psplit import _core
-from psplit._inputs.arrays import IndexArray, Vector
+from psplit._inputs.arrays import Vector
 from psplit._inputs.each import PerProblem
+from psplit._planning.captions import Caption
 from psplit._planning.merging import Conversion, Merged
 from psplit._terms.pieces import Piece
 from psplit._terms.term import Term
@@ -18,17 +19,18 @@ MOST_NAMED = 8
 _LEAST_BLAME = 1e-4  # of the largest dual in a term, from which a row counts as at odds
 
 
-def listed_rows(named: IndexArray, count: int) -> str:
-    more = f" and {count - named.size} more" * (count > named.size)
-    return f"row{'s' * (count > 1)} {', '.join(map(str, named))}{more}"
+def listed_rows(named: Any, count: int) -> str:
+    more = f" and {count - len(named)} more" * (count > len(named))
+    return f"row{'s' * (count > 1)} {', '.join(map(repr, named.tolist()))}{more}"
 
 
-def name_rows(term: int, rows: IndexArray, dual: Vector) -> str:
+def name_rows(where: str, rows: Any, dual: Vector) -> str:
     """Return a clause that names the rows on which a certificate rests, if there are any."""
     sizes = np.abs(dual)
     count = int(np.count_nonzero(sizes > _LEAST_BLAME * sizes.max(initial=0)))
-    named = np.sort(rows[np.argsort(-sizes)[: min(count, MOST_NAMED)]])
-    return f"; in term {term}, {listed_rows(named, count)}" * (count > 0)
+    named = np.argsort(-sizes)[: min(count, MOST_NAMED)]
+    named = np.sort(rows[named]) if isinstance(rows, np.ndarray) else rows[np.sort(named)]
+    return f"; in {where}, {listed_rows(named, count)}" * (count > 0)
 
 
 class Form:
@@ -43,6 +45,7 @@ class Form:
         merges: Sequence[Merged] = (),
     ) -> None:
         self.names = [term._name for term in terms]
+        self.named = {k for k, term in enumerate(terms) if term._given_name is not None}
         self.owners = [k for k, pieces in enumerate(expansions) for _ in pieces]
         self.merges = dict(enumerate(merges, len(self.owners)))  # by piece: they come last
         self.layout = layout
@@ -71,18 +74,14 @@ class Form:
             others.update(self.merges[i].owners)
         rest = len(others - owners)
         tail = f", with the {rest} other merged term{'s' * (rest > 1)}" if rest else ""
-        apart = [i for i in pieces if i not in self.merges and i < len(duals)]
-        rows = [self._name_rows(self.owners[i], duals[i]) for i in apart[:MOST_NAMED]]
-        return " and ".join(self._name_terms(sorted(owners))) + tail + "".join(rows)
-
-    def _name_rows(self, term: int, dual: Vector) -> str:
-        """Only the rows of a Box are constraints of their own."""
-        has_rows = self.names[term].startswith("Box") and dual.size > 1
-        return name_rows(term, np.arange(dual.size), dual) if has_rows else ""
+        return " and ".join(self._name_terms(sorted(owners))) + tail
 
     def _name_terms(self, owners: Sequence[int]) -> list[str]:
-        names = [f"{self.names[k]} (term {k})" for k in owners[:MOST_NAMED]]
-        return names + [f"{len(owners) - MOST_NAMED} more"] * (len(owners) > MOST_NAMED)
+        every = (
+            self.names[k] if k in self.named else f"{self.names[k]} (term {k})" for k in owners
+        )
+        names = list(dict.fromkeys(every))
+        return names[:MOST_NAMED] + [f"{len(names) - MOST_NAMED} more"] * (len(names) > MOST_NAMED)
 
     def _name_merged(self, merged: Merged) -> str:
         owners = sorted(set(merged.owners))
@@ -113,6 +112,26 @@ class Legend(NamedTuple):
     n: int
     dual_sizes: tuple[int, ...]
     conversions: tuple[Conversion, ...]
+    captions: dict[int, Caption]
+
+    def explain(self, reason: str, pieces: Sequence[int]) -> str:
+        """Put the names of some pieces into the reason for a breakdown."""
+        return reason.replace("{}", self.form.name(pieces))
+
+    def blame(
+        self, reason: str, pieces: Sequence[int], by_piece: list[Vector], duals: list[Vector]
+    ) -> str:
+        """The same for pieces that no point satisfies, with the rows on which the proof rests."""
+        form = self.form
+        text = reason.replace("{}", form.blame(pieces, by_piece))
+        owners = sorted({form.owners[i] for i in pieces if i not in form.merges})
+        for k in owners[:MOST_NAMED]:
+            plain = Caption(None, form.names[k].startswith("Box"), None, None)
+            name, has_rows, labels, _ = self.captions.get(k, plain)
+            if has_rows and (labels is not None or duals[k].size > 1):
+                rows = np.arange(duals[k].size) if labels is None else labels
+                text += name_rows(name or f"term {k}", rows, duals[k])
+        return text
 
     def _shares(self, by_piece: Sequence[Vector]) -> list[tuple[int, Conversion, Vector]]:
         shares = list(zip(self.form.owners, self.conversions, by_piece, strict=False))

@@ -10,6 +10,7 @@ from psplit import _core
 from psplit._inputs.labels import Labels, leading
 from psplit._options import Options
 from psplit._planning.blocks import Block, aligned_blocks, as_sum, lay_out_blocks
+from psplit._planning.captions import captions_of
 from psplit._planning.legend import Form, Legend
 from psplit._planning.merging import MANY, merge
 from psplit._planning.variable import length_of_variable
@@ -200,8 +201,8 @@ def make_draft(
     if options.method == "ps1f":
         _refuse_two_steps(pieces, form)
     sizes, conversions = tuple([t._dual_size(n) for t in terms]), tuple([p.to_dual for p in pieces])
-    legend = form.last_legend
-    if legend is None or legend[1:] != (n, sizes, conversions):
-        legend = Legend(form, n, sizes, conversions)
-        form.last_legend = None if form.merges or any(conversions) else legend
+    legend, captions = form.last_legend, captions_of(terms, labels)
+    if legend is None or legend[1:] != (n, sizes, conversions, captions):
+        legend = Legend(form, n, sizes, conversions, captions)
+        form.last_legend = None if form.merges or any(conversions) or captions else legend
     return Draft(pieces, constant, verbatim, legend, labels)

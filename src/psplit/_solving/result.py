@@ -12,9 +12,10 @@ import numpy as np
 
 from psplit import _core
 from psplit._inputs.arrays import Vector
+from psplit._planning.captions import Price, prices_of
 from psplit._planning.legend import Legend
 from psplit._solving.messages import Evidence, describe, unread
-from psplit._solving.status import STATUSES, Status
+from psplit._solving.status import RUNAWAY, STATUSES, Status
 from psplit._storage import Stored
 
 
@@ -52,7 +53,7 @@ _COLUMNS = ("time", "objective", "primal_residual", "dual_residual", "forward_ev
 _STORED = (
     *("x", "objective", "iterations", "forward_evals", "primal_residual", "dual_residual"),
     *("status", "time", "message", "duals", "plan", "state", "history", "error"),
-    "lower_bound",
+    *("lower_bound", "prices"),
 )
 
 
@@ -63,6 +64,7 @@ class Details(Protocol):
     def reason(self, status: Status) -> str: ...  # for a breakdown, with the names of the terms
     def evidence(self) -> Evidence: ...
     def duals(self) -> list[Vector]: ...
+    def prices(self) -> dict[str, Price]: ...
     def state(self) -> tuple[Vector, list[Vector], list[Vector], Vector, float]: ...
     def history(self) -> Vector: ...
     def methods(
@@ -84,10 +86,14 @@ class _OfOutcome:
         return self._legend.form.describe(), len(self._legend.form.blocks)
 
     def reason(self, status: Status) -> str:
-        (reason, culprits, _), form = self._outcome.explanation(), self._legend.form
+        reason, culprits, _ = self._outcome.explanation()
         if status is Status.infeasible:
-            return reason.replace("{}", form.blame(culprits, self._outcome.duals()))
-        return reason.replace("{}", form.name(culprits))
+            return self._legend.blame(reason, culprits, self._outcome.duals(), self.duals())
+        return self._legend.explain(reason, culprits)
+
+    def prices(self) -> dict[str, Price]:
+        captions = self._legend.captions
+        return prices_of(captions, self.duals()) if captions else {}
 
     def evidence(self) -> Evidence:
         return Evidence(*self._outcome.evidence())
@@ -199,6 +205,18 @@ class Result(Stored):
         return self._details.duals()
 
     @functools.cached_property
+    def prices(self) -> dict[str, Any]:
+        """For each named constraint, the rate at which the optimum changes as its limit rises.
+
+        That is one number for a radius, a total or a level. A `Box` or an `AffineSet` has one for
+        each row, labelled if the rows were. A limit that does not bind has a price of zero, and a
+        problem with no solution has NaN.
+        """
+        factor = math.nan if self.status in RUNAWAY else 1.0
+        found = self._details.prices().items()
+        return {name: own._replace(values=factor * own.values).shown() for name, own in found}
+
+    @functools.cached_property
     def state(self) -> State:
         """The iteration's own variables."""
         z, w, x, rho, gamma = self._details.state()
@@ -261,5 +279,5 @@ class Result(Stored):
     @classmethod
     def _restore(cls, data: dict[str, Any]) -> Result:
         self = cls()
-        vars(self).update(data)
+        vars(self).update({"prices": {}} | data)
         return self

@@ -11,12 +11,9 @@ from psplit._inputs.each import aligned
 from psplit._options import Options
 from psplit._planning.plan import Memory, Plan, Solvable, make_plan
 from psplit._solving.result import Result
-from psplit._solving.status import Status
+from psplit._solving.status import RUNAWAY
 
 Start = tuple[Any, ...] | None  # as csrc/bindings/solver.cpp reads it
-
-# A solve that ended so was on its way to infinity, and is no start for another.
-RUNAWAY = (Status.infeasible, Status.unbounded, Status.numerical_error)
 
 
 def prepare(

@@ -33,6 +33,8 @@ class Status(str, enum.Enum):
 
 Status.__module__ = ConvergenceWarning.__module__ = "psplit"  # as pickles name them
 STATUSES = tuple(Status)
+# A solve that ended so was on its way to infinity: it is no start for another, and has no prices.
+RUNAWAY = (Status.infeasible, Status.unbounded, Status.numerical_error)
 
 
 def deserves_warning(status: Status, options: Options) -> bool:

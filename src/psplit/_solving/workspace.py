@@ -14,7 +14,8 @@ from psplit._options import Options, read_options, takes_options
 from psplit._planning.plan import Memory, Solvable
 from psplit._solving.result import Result
 from psplit._solving.solve import Elsewhere, run, warn_if_unsolved
-from psplit._solving.start import RUNAWAY, prepare
+from psplit._solving.start import prepare
+from psplit._solving.status import RUNAWAY
 from psplit._terms.problem import Problem, Summand
 
 

@@ -31,9 +31,6 @@ class _Derived(Term):
         self._size, self._least_size, self._labels = term._size, term._least_size, term._labels
         self._varies = term._varies
 
-    def __repr__(self) -> str:
-        return type(self).__name__ + super().__repr__().removeprefix(self._name)
-
     def _reordered(self, order: IndexArray) -> Term:
         term, *rest = self._arguments.values()
         moved = [
@@ -53,6 +50,12 @@ class Shifted(_Derived):
         self._values("offset", offset)
         if self._size is not None:
             term._check_size(self._size, f"{self._name}: the length of offset")
+        if term._has_caption:
+            self._inherit_name(term)
+
+    def _innermost(self, labels: Labels) -> tuple[Term, Labels]:
+        term: Term = self.term
+        return term._innermost(labels if self._labels is None else self._labels)
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         pieces = []
@@ -69,7 +72,7 @@ class Shifted(_Derived):
         term = own.term._aligned_to(wanted, what) if own.term._labels is None else own.term
         if term is own.term:
             return own
-        moved = Shifted(term, own.offset)
+        moved = self._lend_name(Shifted(term, own.offset))
         moved._labels = own._labels
         return moved
 
@@ -154,8 +157,8 @@ class SeparableSum(Term):
         self._least_size = max(self._least_size, end)
         return [(where, term) for term in total]
 
-    def _data(self) -> dict[str, Any]:
-        return {"arguments": {"parts": self.parts, "n": self._size}, "labels": self._labels}
+    def _stored_arguments(self) -> dict[str, Any]:
+        return {"parts": self.parts, "n": self._size}
 
     def _reordered(self, order: IndexArray) -> Term:
         places = np.argsort(order)
@@ -175,7 +178,7 @@ class SeparableSum(Term):
             )
             for k, (where, term) in enumerate(own.parts)
         ]
-        moved = SeparableSum(parts, self._size)
+        moved = self._lend_name(SeparableSum(parts, self._size))
         moved._labels = own._labels
         return moved
 
@@ -204,6 +207,6 @@ class SeparableSum(Term):
             x[at] = term.prox(point[at], rho)
         return x
 
-    def __repr__(self) -> str:
+    def _shown(self) -> str:
         names = [term._name for _, term in self.parts]
         return f"SeparableSum({', '.join(names[:6] + ['...'] * (len(names) > 6))})"

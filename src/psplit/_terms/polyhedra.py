@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs.arrays import Values, Vector
-from psplit._inputs.each import is_uniform, varies
+from psplit._inputs.each import by_problem, is_uniform, varies
 from psplit._maps.linear_map import LinearMap, Matrix
 from psplit._terms.pieces import Formula, Outline, Piece, Role
-from psplit._terms.term import Term
+from psplit._terms.term import Pricing, Term
 
 _BOX = Role.SET | Role.BOX
 _BOX_ROLES = {  # by whether the bounds are (uniform, only signs)
@@ -49,6 +49,13 @@ def _row_behind(G: LinearMap, a: Vector, low: Values, high: Values) -> Piece | N
     return _row(normal, low, high).converted(lambda y: a * (y @ normal / size)[..., None])
 
 
+def _multiple(y: Vector, a: Vector) -> Vector:
+    """Return c, where y = c a."""
+    squares = (a * a).sum(-1, keepdims=True)
+    multiple: Vector = (y * a).sum(-1, keepdims=True) / np.where(squares > 0, squares, 1)
+    return multiple
+
+
 def _entry(bounds: Vector, j: int) -> Values:
     return bounds[:, j : j + 1] if varies(bounds) else float(bounds[j])
 
@@ -68,7 +75,7 @@ def _are_signs(bounds: Any, absent: float) -> bool:
 class Box(Term):
     """The constraint `lower <= v <= upper`. Bounds may be infinite, or None for none."""
 
-    _separable = True
+    _separable = _has_rows = True
 
     def __init__(
         self, lower: ArrayLike | None = -math.inf, upper: ArrayLike | None = math.inf
@@ -85,6 +92,9 @@ class Box(Term):
             role = _BOX_ROLES[is_uniform(low) and is_uniform(high), signs]
         self._refuse(empty, "Box: lower is above upper, or a bound is infinite on the wrong side")
         self._define(role, "box", low, high)
+
+    def _pricing(self) -> Pricing:
+        return np.negative
 
     def _rewritten_behind(self, G: LinearMap) -> tuple[Piece, ...] | None:
         """One or two rows may be fused with other constraints."""
@@ -106,6 +116,9 @@ class Simplex(Term):
         super().__init__()
         self._define(_SIMPLEX, "simplex", self._number("total", total, least=0))
 
+    def _pricing(self) -> Pricing:
+        return lambda y: -y.max(-1, keepdims=True)
+
 
 class _LinearConstraint(Term):
     _pieces: tuple[Piece, ...] = ()  # made on first use, as rows often come in thousands
@@ -124,6 +137,10 @@ class _LinearConstraint(Term):
         if not self._pieces:
             self.__dict__["_pieces"] = (_row(*self._slab),)
         return self._pieces
+
+    def _pricing(self) -> Pricing:
+        a = by_problem(self.a)
+        return lambda y: -_multiple(y, np.broadcast_to(a, y.shape))
 
     def _outline(self, n: int) -> tuple[Piece | Outline, ...]:
         return (Outline(_ROW, Formula("slab", self._slab)),)

@@ -153,6 +153,10 @@ class Problem(Summand):
         """Put the terms that have labels in the order of the first."""
         return self._aligned_to(leading(term._labels for term in self.terms))
 
+    def named(self, name: str) -> Problem:
+        """Return the same sum, with this `name` on each of its terms. See `Term.named`."""
+        return Problem([term.named(name) for term in self.terms], self.constant)
+
     def __len__(self) -> int:
         return len(self.terms)
 

@@ -73,4 +73,4 @@ class Linear(Term):
     def _negated(self) -> Term:
         negated = Linear(-self.c)
         negated._labels = self._labels
-        return negated
+        return self._lend_name(negated)

@@ -110,11 +110,8 @@ class Registered(UserTerm):
         }
         return Registered(self._definition, self._arguments | moved)
 
-    def _data(self) -> dict[str, Any]:
-        return {
-            "arguments": {"definition": self._definition, "parameters": self._arguments},
-            "labels": self._labels,
-        }
+    def _stored_arguments(self) -> dict[str, Any]:
+        return {"definition": self._definition, "parameters": self._arguments}
 
 
 def register(

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from psplit import _core
 from psplit._inputs import arrays
 from psplit._inputs.arrays import IndexArray, Vector
-from psplit._inputs.each import aligned, is_vector, kept, taken, width
-from psplit._inputs.labels import index_of
+from psplit._inputs.each import aligned, by_problem, is_vector, kept, taken, width
+from psplit._inputs.labels import Labels, index_of, leading, vector_index
 from psplit._maps.linear_map import LinearMap, Matrix, as_map
 from psplit._terms.pieces import Piece, Role
 from psplit._terms.polyhedra import Box
-from psplit._terms.term import Term
+from psplit._terms.term import Pricing, Term
 
 _MOST_FACTOR_FLOPS = 1e10
 _LONG_ROWS = 50  # columns for each row
@@ -36,6 +37,9 @@ class L1Ball(Term):
         super().__init__()
         self._define(Role.SET, "l1_ball", self._number("radius", radius, least=0))
 
+    def _pricing(self) -> Pricing:
+        return lambda y: -abs(y).max(-1, keepdims=True)
+
 
 class L2Ball(Term):
     """The constraint `norm(v - center) <= radius`."""
@@ -48,6 +52,9 @@ class L2Ball(Term):
             self._number("radius", radius, least=0),
             self._values("center", center),
         )
+
+    def _pricing(self) -> Pricing:
+        return lambda y: -np.linalg.norm(y, axis=-1, keepdims=True)
 
 
 class Isotonic(Term):
@@ -66,9 +73,12 @@ class AffineSet(Term):
     other `A` is only multiplied by, as in `Box(b, b) @ A`.
     """
 
+    _has_rows = True
+
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
         super().__init__()
         self._labels, b = index_of(A, 1), aligned(b, index_of(A), "AffineSet: b")
+        self._rows = leading([index_of(A), vector_index(b)])
         G, levels = as_map(A, "AffineSet: A"), self._checked(b, "AffineSet: b")
         rows, cols = G.shape
         if is_vector(kept(b, levels)) and width(levels) != rows:
@@ -109,6 +119,28 @@ class AffineSet(Term):
             else (b / norms) @ U / s @ basis._stored
         )
         return found
+
+    def _innermost(self, labels: Labels) -> tuple[Term, Labels]:
+        return self, self._rows
+
+    def _pricing(self) -> Pricing | None:
+        """The dual is `A'` times the multipliers of the rows."""
+        A, (rows, n) = self.A, self.A.shape
+        if A._varies and not isinstance(A, Matrix):
+            return None
+        if self._pieces:
+            return lambda y: -self._least_solution(y, adjoint=True)
+        matrices = by_problem(A._stored).reshape(-1, rows, n) if A._varies else None
+
+        def prices(y: Vector) -> Vector:
+            found = np.full((y.size // n, rows), np.nan)
+            for k, own in enumerate(y.reshape(-1, n)):
+                if np.isfinite(own).all():
+                    adjoint = A.T if matrices is None else matrices[k].T
+                    found[k] = scipy.sparse.linalg.lsmr(adjoint, own, 0, 0, 0, 0, 10 * n)[0]
+            return -found.reshape(*y.shape[:-1], rows)
+
+        return prices
 
     def _reordered(self, order: IndexArray) -> Term:
         return AffineSet(taken(self.A, order, 1), self.b)

@@ -5,8 +5,11 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
+import numpy as np
+
+from psplit._inputs.arrays import Vector
 from psplit._terms.pieces import Role
-from psplit._terms.term import Term
+from psplit._terms.term import Pricing, Term
 
 
 class NuclearNorm(Term):
@@ -29,6 +32,15 @@ class NuclearBall(Term):
         super().__init__()
         extents = self._shape(shape, 2)
         self._define(Role.SET, "nuclear_ball", *extents, self._number("radius", radius, least=0))
+
+    def _pricing(self) -> Pricing:
+        shape = self.shape
+
+        def prices(y: Vector) -> Vector:
+            matrices = np.where(np.isfinite(y), y, 0).reshape(*y.shape[:-1], *shape)
+            return -np.linalg.svd(matrices, compute_uv=False)[..., :1]
+
+        return prices
 
 
 class _Symmetric(Term):

@@ -6,7 +6,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,11 @@ from psplit._threads import threads_for
 _DEEPEST, _DEEPEST_STACK = 500, 100  # within Python's limit on recursion
 
 
+# From a constraint's dual, along the last axis, to the price of each of its limits.
+Pricing = Callable[[Vector], Vector]
+_T = TypeVar("_T", bound="Term")
+
+
 def _argument(name: str) -> property:
     return property(lambda term: (term._gathered() if term._unread else term)._arguments.get(name))
 
@@ -39,7 +44,11 @@ class Term(Summand):
     # Finds a prox that has no formula. Solving builds on terms, so `psplit` itself supplies this.
     _solve_prox: ClassVar[Callable[[Term, Vector, float], Vector]]
 
-    _name: str
+    _name: str  # in messages: the user's name for it, or else its kind
+    _given_name: str | None = None
+    _kind: str | None = None  # what `_name` was before it was given one
+    _has_caption = False  # a name, or labelled rows
+    _has_rows = False  # a constraint that is a row of limits
     _arguments: dict[str, Any]
     _separable = False  # a sum over coordinates, which can be cut with the rows of a Dask array
     _unread = False  # an argument is a Dask array, which only a use in this process gathers
@@ -85,7 +94,8 @@ class Term(Summand):
             name: deferred.read(value) if hasattr(value, "dask") else value
             for name, value in self._arguments.items()
         }
-        vars(self).update(vars(type(self)(**gathered)), _labels=self._labels, _unread=False)
+        own = self._lend_name(type(self)(**gathered))
+        vars(self).update(vars(own), _labels=self._labels, _unread=False)
         return self
 
     @functools.cached_property
@@ -130,6 +140,16 @@ class Term(Summand):
         )
         self.__dict__["_depth"] = max(self._depth, inside)
 
+    def _inherit_name(self, term: Term) -> None:
+        """A term that only moves or scales another goes by the same name."""
+        own = self.__dict__
+        own["_has_caption"] = True
+        if (name := term._given_name) is not None:
+            own.update(_kind=own["_name"], _name=name, _given_name=name)
+
+    def _lend_name(self, rebuilt: _T) -> _T:
+        return rebuilt if self._given_name is None else rebuilt.named(self._given_name)
+
     def _fix_size(self, size: int, name: str) -> None:
         if self._size is not None and size != self._size:
             raise ValueError(
@@ -158,6 +178,14 @@ class Term(Summand):
     def _dual_size(self, n: int) -> int:
         return n
 
+    def _innermost(self, labels: Labels) -> tuple[Term, Labels]:
+        """Return the term whose dual this one has, and the labels of that dual's entries."""
+        return self, labels if self._labels is None else self._labels
+
+    def _pricing(self) -> Pricing | None:
+        """Return None unless this is a constraint with a limit that can rise."""
+        return None
+
     def _reordered(self, order: IndexArray) -> Term:
         """Return this term with its coordinates in another order."""
         if self._unread:
@@ -174,7 +202,7 @@ class Term(Summand):
         order = order_to_match(self._labels, wanted, what)
         if order is None:
             return self
-        moved = self._reordered(order)
+        moved = self._lend_name(self._reordered(order))
         moved._labels = wanted
         return moved
 
@@ -184,6 +212,37 @@ class Term(Summand):
             raise ValueError(f"{what} is {n}, but {self._name} needs a length of {needed}")
 
     # The user's view.
+
+    @property
+    def name(self) -> str | None:
+        """The name that `named` gave it, or None."""
+        return self._given_name
+
+    def named(self: _T, name: str) -> _T:
+        """Return the same term with a name, which plans, errors and messages then use.
+
+        A named constraint has an entry in `result.prices`. The name stays through `@`, `*` and
+        `Shifted`. Inside a `SeparableSum` or a `Conjugate`, it gets no price.
+
+        Args:
+            name: any text. Constraints that share one get their prices in one vector.
+
+        Example:
+            >>> import psplit as ps
+            >>> cap = ps.Halfspace([1.0, 1.0], 1.0).named("cap")
+            >>> round(ps.solve(ps.SquaredError([2.0, 2.0]) + cap).prices["cap"], 6)
+            -1.5
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"{self._name}: a name must be a string, not {type(name).__name__}")
+        if not name:
+            raise ValueError(f"{self._name}: a name must not be empty")
+        if name == self._given_name:
+            return self
+        twin = object.__new__(type(self))
+        names = {"_kind": self._kind or self._name, "_name": name, "_given_name": name}
+        vars(twin).update(vars(self), **names, _has_caption=True)
+        return twin
 
     def _evaluate_at(self, v: Any, name: str) -> tuple[Vector, tuple[Piece, ...], int]:
         """The pieces follow the labels of `v`, so that a result is in its order."""
@@ -239,7 +298,7 @@ class Term(Summand):
     def _negated(self) -> Term:
         negated = type(self)(**(self._arguments | {"term": self.term._negated()}))
         negated._labels = self._labels
-        return negated
+        return self._lend_name(negated)
 
     def __matmul__(self, G: Any) -> Term:
         return Composed(self, G)
@@ -264,20 +323,28 @@ class Term(Summand):
         self.__dict__[name] = value
 
     def __repr__(self) -> str:
+        inner = getattr(self._arguments.get("term"), "_given_name", None)
+        if self._given_name in (None, inner):
+            return self._shown()
+        shown = f"({self._shown()})" if isinstance(self, Composed | Scaled) else self._shown()
+        return f"{shown}.named({self._given_name!r})"
+
+    def _shown(self) -> str:
         shown = (f"{k}={_brief(v)}" for k, v in self._arguments.items() if v is not None)
-        return f"{self._name}({', '.join(shown)})"
+        return f"{(self._kind or self._name).partition('(')[0]}({', '.join(shown)})"
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        return (self._gathered() if self._unread else self)._arguments
 
     def _data(self) -> dict[str, Any]:
-        return {
-            "arguments": (self._gathered() if self._unread else self)._arguments,
-            "labels": self._labels,
-        }
+        data = {"arguments": self._stored_arguments(), "labels": self._labels}
+        return data if self._given_name is None else data | {"name": self._given_name}
 
     @classmethod
     def _restore(cls, data: dict[str, Any]) -> Term:
         term = cls(**data["arguments"])
         term._labels = data["labels"]
-        return term
+        return term.named(data["name"]) if "name" in data else term
 
 
 def _brief(value: Any) -> str:
@@ -309,6 +376,12 @@ class Composed(Term):
             _varies=term._varies or mapped._varies,
             _expansions={},
         )
+        if term._has_caption or term._labels is not None or mapped._own_labels:
+            self._inherit_name(term)
+
+    def _innermost(self, labels: Labels) -> tuple[Term, Labels]:
+        term: Term = self.term
+        return term._innermost(index_of(self.G))
 
     def _expand(self, n: int, rewrite: bool) -> tuple[Piece, ...]:
         expansions: dict[bool, tuple[Piece, ...]] = self._expansions
@@ -330,7 +403,7 @@ class Composed(Term):
     def _reordered(self, order: IndexArray) -> Term:
         return Composed(self.term, taken(self.G, order, 1))
 
-    def __repr__(self) -> str:
+    def _shown(self) -> str:
         inner = f"({self.term!r})" if isinstance(self.term, Scaled) else repr(self.term)
         return f"{inner} @ {self.G!r}"
 
@@ -340,7 +413,7 @@ class Scaled(Term):
 
     def __init__(self, factor: Any, term: Term) -> None:
         if isinstance(term, Scaled):
-            factor, term = factor * term.factor, term.term
+            factor, term = factor * term.factor, term._lend_name(term.term)
         self._enclose(term)
         if type(factor) is not float or not 0 <= factor < math.inf:
             checked = self._checked_number(factor, f"c * {term._name}: c", least=0)
@@ -357,6 +430,12 @@ class Scaled(Term):
             _varies=self._varies or term._varies,
             _expansions={},
         )
+        if term._has_caption:
+            self._inherit_name(term)
+
+    def _innermost(self, labels: Labels) -> tuple[Term, Labels]:
+        term: Term = self.term
+        return term._innermost(labels)
 
     def _scale(self, pieces: Iterable[Piece]) -> tuple[Piece, ...]:
         factor = self._arguments["factor"]
@@ -385,10 +464,10 @@ class Scaled(Term):
 
     def _aligned_to(self, wanted: Labels, what: str) -> Term:
         term = self.term._aligned_to(wanted, what)
-        return self if term is self.term else Scaled(self.factor, term)
+        return self if term is self.term else self._lend_name(Scaled(self.factor, term))
 
     def _reordered(self, order: IndexArray) -> Term:
         return Scaled(self.factor, self.term._reordered(order))
 
-    def __repr__(self) -> str:
+    def _shown(self) -> str:
         return f"{_brief(self.factor)} * {self.term!r}"
