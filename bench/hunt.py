@@ -10,6 +10,7 @@ sharded: fits of every kind, and some of those above, with their rows cut into D
 stacks: 40 small QPs for each seed, many of them degenerate or with no solution.
 accounts: 6 portfolios for each seed, with lots, limits and impact, in any units.
 cvxpy: models over all of CVXPY's atoms, and again after their parameters have moved.
+cones: the same models, as CVXPY's cone programs for `solver="PSPLIT"`.
 
 python -m bench.hunt [FAMILY ...] [--count 1000] [--first 0] [--processes 1]
                      [--max-condition 1e4] [--time-limit 10]
@@ -59,6 +60,7 @@ FAMILIES = (
     "stacks",
     "accounts",
     "cvxpy",
+    "cones",
 )
 _KNOWN = {
     "planted": planted.Planted,
@@ -137,7 +139,7 @@ def _stack_trials(family: str, seed: int, time_limit: float | None) -> Iterator[
         yield Trial(family, seed, member.truth.status, 1, grade, tight, result.time, text)
 
 
-def _model_trials(seed: int, time_limit: float | None) -> Iterator[Trial]:
+def _model_trials(family: str, seed: int, time_limit: float | None) -> Iterator[Trial]:
     try:
         problem = dcp_models.model(seed)
     except Exception:  # CVXPY cannot state it
@@ -152,23 +154,28 @@ def _model_trials(seed: int, time_limit: float | None) -> Iterator[Trial]:
             known = dcp_grading.Reference("unknown")
         if known.status != "unknown":
             try:
-                grade = dcp_grading.grade(problem, known, threads=1, time_limit=time_limit)
+                grade = dcp_grading.grade(
+                    problem, known, family == "cones", threads=1, time_limit=time_limit
+                )
             except Exception as error:
                 grade = f"raised: {error!r}"
             if result := getattr(problem.solver_stats, "extra_stats", None):
                 seconds, tight = result.time, "duality gap" in result.message
                 text += f" | {result.message}" if grade.startswith("false") else ""
         status = "unknown" if grade == "unknown" else known.status
-        yield Trial("cvxpy", seed, status, 1, grade, tight, seconds, text)
+        yield Trial(family, seed, status, 1, grade, tight, seconds, text)
 
 
 def trials(family: str, seed: int, time_limit: float | None = None) -> list[Trial]:
     """Grade all the problems of this seed."""
-    stacked = {name: functools.partial(_stack_trials, name) for name in _STACKED}
-    several = (stacked | {"cvxpy": _model_trials}).get(family)
+    several = dict.fromkeys(_STACKED, _stack_trials) | dict.fromkeys(
+        ("cvxpy", "cones"), _model_trials
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return list(several(seed, time_limit)) if several else [trial(family, seed, time_limit)]
+        if family in several:
+            return list(several[family](family, seed, time_limit))
+        return [trial(family, seed, time_limit)]
 
 
 def seeds(family: str, first: int, count: int, max_condition: float = math.inf) -> list[int]:

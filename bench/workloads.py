@@ -295,3 +295,13 @@ def independent_batch(
     for _ in range(count):
         F = rng.standard_normal((n, 5))
         yield F @ F.T / 5 + np.diag(rng.uniform(0.1, 1, n)), -0.1 * rng.standard_normal(n)
+
+
+def daily_returns(rng: np.random.Generator, days: int, assets: int) -> Any:
+    """Return a DataFrame of heavy-tailed returns with five common factors."""
+    import pandas as pd
+
+    common = rng.standard_t(4, (days, 5)) @ rng.uniform(0, 0.006, (5, assets))
+    values = rng.normal(4e-4, 3e-4, assets) + common + 0.01 * rng.standard_t(4, (days, assets))
+    index = pd.bdate_range("2020-01-01", periods=days, tz="UTC")
+    return pd.DataFrame(values, index).add_prefix("s")

@@ -14,6 +14,8 @@ _DECIDED = ("optimal", "infeasible", "unbounded")
 _LINEAR = ("Inequality", "Equality", "Zero")
 # CVXPY's values raise these at the edge of a domain, and on singular or sparse matrices.
 _NO_VALUE = AssertionError, AttributeError, IndexError, TypeError, ValueError
+_READING = {"ignore_dpp": True, "canon_backend": "SCIPY"}  # CVXPY's others fail on more models
+_AS_CONES = {"solver": "PSPLIT", **_READING}
 _MEASURED = (*_LINEAR, "NonNeg", "SOC", "RSOC", "PSD")
 
 
@@ -47,7 +49,7 @@ def _make_dense(problem):
 def clarabel(problem, tol=1e-9):
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
     try:
-        problem.solve(solver="CLARABEL", ignore_dpp=True, canon_backend="SCIPY", **tolerances)
+        problem.solve(solver="CLARABEL", **_READING, **tolerances)
     except KeyboardInterrupt:
         raise
     except BaseException:  # CVXPY fails on some of these, and Clarabel's panic is no Exception
@@ -195,11 +197,13 @@ def _falls_far_below(problem, known):
     return False
 
 
-def _fault_at_optimum(problem, known):
+def _fault_at_optimum(problem, known, as_cones):
     result, optimum = problem.solver_stats.extra_stats, known.optimum
-    if not abs(problem.value - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
-        return f"the value is {problem.value}, not {optimum}"
     has_edge = any(own.variables() for own in _edges(problem))
+    # After a cone solver CVXPY evaluates the objective itself, which fails on an edge.
+    claim = problem.solution.opt_val if as_cones and has_edge else problem.value
+    if not abs(claim - optimum) <= 1e-4 * abs(optimum) + 1e-6 + known.blur:
+        return f"the value is {claim}, not {optimum}"
     share = 1e-2 if has_edge else 1e-4  # at the edge of a domain it has few digits
     with contextlib.suppress(*_NO_VALUE):
         value = problem.objective.value
@@ -225,13 +229,14 @@ def _fault_at_optimum(problem, known):
     return f"the duals lose {loss:.1e}" if loss > 1e-2 * (1 + abs(optimum)) else None
 
 
-def grade(problem, known, **options):
+def grade(problem, known, as_cones=False, **options):
     """Solve it, and return "solved", "unsolved: <why>", "false: <why>" or "unknown"."""
+    options |= _AS_CONES if as_cones else {"method": "psplit", "warn": False}
     for constraint in problem.constraints:  # Clarabel's must not pass for psplit's
         for dual in constraint.dual_variables:
             dual.save_value(None)
     try:
-        problem.solve(method="psplit", warn=False, **options)
+        problem.solve(**options)
     except cp.SolverError as error:
         return f"unsolved: failed ({error})"
     _make_dense(problem)
@@ -247,11 +252,11 @@ def grade(problem, known, **options):
     if problem.status != known.status:
         fault = f"{problem.status}, but it is {known.status}"
     else:
-        fault = _fault_at_optimum(problem, known) if known.status == "optimal" else None
+        fault = _fault_at_optimum(problem, known, as_cones) if known.status == "optimal" else None
     is_better = problem.status == "optimal" and (fault or "").startswith(("the value", "optimal"))
     if is_better and known.status == "infeasible":  # only a point with more digits refutes that
         with contextlib.suppress(cp.SolverError):
-            problem.solve(method="psplit", warn=False, **options | {"tol": 1e-10})
+            problem.solve(**options | {"tol": 1e-10})
     is_better &= problem.status == "optimal"
     if is_better and (_refutes(problem, known) or _reads_other_values(problem)):
         return "unknown"

@@ -16,6 +16,7 @@ from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 from bench import cvxpy_models, cvxpy_race  # noqa: E402
 from psplit.cvxpy import translate  # noqa: E402
 
+EXACT = {"approx": False} if hasattr(cp.atoms, "PowerApprox") else {}  # since CVXPY 1.8
 SUITES = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "PCPs")
 STANDARD = [
     pytest.param(getattr(suite, name), id=name)
@@ -26,15 +27,16 @@ STANDARD = [
 
 
 @pytest.mark.parametrize("test", STANDARD)
-def test_cvxpys_own(test):
-    # Two of them first ask how a solver that takes bounds would be given them. psplit ignores it.
-    test(solver="PIQP" if "bound_attr" in test.__name__ else None, method="psplit")
+@pytest.mark.parametrize("options", [{"method": "psplit"}, {}], ids=["tree", "cones"])
+def test_cvxpys_own(test, options):
+    test(solver="PSPLIT", **options)
 
 
-def test_cvxpys_own_for_multiple_precision():
+@pytest.mark.parametrize("options", [{"method": "psplit"}, {}], ids=["tree", "cones"])
+def test_cvxpys_own_for_multiple_precision(options):
     """Its runner needs the solver that it was written for."""
     helper = standard.lp_7()
-    helper.solve(None, method="psplit")
+    helper.solve("PSPLIT", **options)
     helper.verify_objective(4)
 
 
@@ -90,7 +92,7 @@ OBJECTIVES = {
     "max": (cp.max(A @ x) + cp.sum_largest(x, 2) + cp.pos(cp.norm(x) - 0.1), False),
     "eigenvalues": (cp.lambda_max(S) + cp.sigma_max(X), False),
     "geometric": (-cp.geo_mean(x) + cp.inv_pos(t) - cp.sum(cp.sqrt(x)) + cp.pnorm(x, 3), False),
-    "power cones": (-cp.geo_mean(x, approx=False) + cp.sum(cp.power(x, 1.3, approx=False)), False),
+    "power cones": (-cp.geo_mean(x, **EXACT) + cp.sum(cp.power(x, 1.3, **EXACT)), False),
     "perspectives": (cp.quad_over_lin(x, t) + cp.sum(cp.rel_entr(x[:3], x[3:])), False),
 }
 CONSTRAINTS = {
@@ -305,7 +307,7 @@ def cone_models(rng, scale):
     p, q = cp.Variable(20), cp.Variable(20)
     return {
         "second-order": (cp.pnorm(F @ w - y, 1.5), []),
-        "power": (cp.pnorm(F @ w - y, 3, approx=False), []),
+        "power": (cp.pnorm(F @ w - y, 3, **EXACT), []),
         "limit on a loss": (cp.norm1(w), [loss <= 45]),
         "limit on entropy": (y[:20] @ w, [simplex, cp.sum(cp.entr(w)) >= 2]),
         "divergence": (cp.sum(cp.kl_div(p, q)), [p >= abs(y[:20]), q <= abs(y[20:40])]),
@@ -365,11 +367,14 @@ def test_a_geometric_program():
     assert problem.solve(method="psplit", gp=True) == pytest.approx(2, rel=1e-4)
 
 
-@pytest.mark.parametrize("model", ["min_volatility", "max_sharpe", "max_quadratic_utility"])
-def test_pyportfolioopt(model):
-    pypfopt = pytest.importorskip("pypfopt")
-    found, wanted = (
-        list(getattr(pypfopt.EfficientFrontier(c / 10, P / 100, **options), model)().values())
-        for options in ({"solver_options": {"method": "psplit"}}, {"solver": "CLARABEL"})
-    )
-    assert_allclose(found, wanted, atol=1e-4)
+def test_labels_name_the_terms():
+    if not hasattr(t, "set_label"):
+        pytest.skip("CVXPY has had labels since 1.8")
+    fit, cap = cp.norm1(A @ x - b).set_label("misfit"), (cp.norm(x) <= 0.1).set_label("cap")
+    problem = cp.Problem(cp.Minimize(fit), [cap])
+    problem.solve(method="psplit")
+    assert {"misfit", "cap"} <= set(problem.solver_stats.extra_stats.plan.split())
+    rows = [(x[k % 6] - x[k // 6] <= 1 + k).set_label(f"pair {k}") for k in range(1, 30)]
+    problem = cp.Problem(cp.Minimize(fit), [x[1] - x[0] >= 2.5, *rows])
+    problem.solve(method="psplit")
+    assert re.search("that is number 0, pair 1\\b", problem.solver_stats.extra_stats.message)

@@ -47,6 +47,7 @@ SAMPLES = {  # the seeds, the trials that must be solved, and those that may be 
     "accounts": (18, 100, 0),
     "sharded": (20, 15, 5),  # three are beyond the condition that a Gram matrix can hold
     "cvxpy": (160, 130, 1),
+    "cones": (60, 55, 0),
 }
 
 

@@ -19,7 +19,7 @@ import scipy.sparse
 import psplit as ps
 
 from ._affine import Affine
-from ._expressions import Symmetrised, dense_value, outputs_of, stored_value
+from ._expressions import Symmetrised, broadcast, dense_value, outputs_of, stored_value
 from ._joining import Made, Piece
 from ._placing import Entrywise, behind, compact, homogeneous, impossible
 from ._sums import Sums, Vector
@@ -208,7 +208,10 @@ def extreme_of_two(atom: Any) -> Match:
     """max(a, b) is b + pos(a - b)."""
     sign = 1 if kind(atom) == "maximum" else -1
 
-    def build(total: Total, w: Vector, *pair: Affine) -> None:
+    def build(total: Total, w: Vector, *given: Affine) -> None:
+        pair = [
+            broadcast(u, arg.shape, atom.shape) for u, arg in zip(given, atom.args, strict=True)
+        ]
         a, b = pair[::-1] if atom.args[0].is_constant() else pair
         absent = sign * b.offset == -np.inf
         if absent.any():  # there it is a
@@ -221,9 +224,7 @@ def extreme_of_two(atom: Any) -> Match:
 
     if len(atom.args) != 2:
         return None
-    return [
-        arg if arg.shape == atom.shape else cp.broadcast_to(arg, atom.shape) for arg in atom.args
-    ], build
+    return atom.args, build
 
 
 def divergence(atom: Any) -> Match:

@@ -72,6 +72,10 @@ def _numbered(shape: tuple[int, ...], first: int = 0) -> Any:
     return np.arange(first, first + math.prod(shape)).reshape(shape)
 
 
+def broadcast(u: Affine, own: tuple[int, ...], shape: tuple[int, ...]) -> Affine:
+    return u if math.prod(shape) == u.size else u.rearranged(np.broadcast_to(_numbered(own), shape))
+
+
 def _thinned(M: Any) -> Any:
     if scipy.sparse.issparse(M):
         return M if M.format in ("csr", "csc") else M.tocsr()
@@ -135,9 +139,7 @@ class Reader:
             (self._passing if self._parameters.of(expression) else self._fixed)[id(expression)] = (
                 known
             )
-        if shape is None or math.prod(shape) == expression.size:
-            return known[1]
-        return known[1].rearranged(np.broadcast_to(_numbered(expression.shape), shape))
+        return known[1] if shape is None else broadcast(known[1], expression.shape, shape)
 
     def _read(self, expression: Any) -> Affine:
         name, args, shape = kind(expression), expression.args, expression.shape
@@ -195,7 +197,7 @@ class Reader:
             for arg in expression.args
         ]
         plain = expression.copy(stand_ins)
-        total, slopes = Affine.constant(dense_value(plain), self.variables.n), plain.grad
+        total, slopes = Affine.constant(dense_value(plain), self.variables.n), _slopes(plain)
         for arg, stand_in in zip(expression.args, stand_ins, strict=True):
             if arg.is_constant():
                 continue
@@ -209,6 +211,21 @@ class Reader:
         return total
 
 
+def _slopes(plain: Any) -> dict[Any, Any]:
+    """Return `plain.grad`, for an affine atom of variables whose values are zero."""
+    try:
+        return dict(plain.grad)
+    except TypeError:  # before 1.9, CVXPY has none for a third axis, or for `axis=None`
+        level, slopes = dense_value(plain), {}
+    for variable in plain.variables():
+        rows = []
+        for k in range(variable.size):
+            variable.value = np.eye(1, variable.size, k).reshape(variable.shape, order="F")
+            rows.append((dense_value(plain) - level)[np.argsort(_from_fortran(plain.shape))])
+        variable.value, slopes[variable] = np.zeros(variable.shape), np.array(rows)
+    return slopes
+
+
 def _from_fortran(shape: tuple[int, ...]) -> Any:
     return np.arange(math.prod(shape)).reshape(shape, order="F").ravel()
 
@@ -216,7 +233,8 @@ def _from_fortran(shape: tuple[int, ...]) -> Any:
 def outputs_of(atom: Any) -> Any:
     """Return the entry of an atom with an `axis` that each entry of its argument goes to."""
     shape = atom.args[0].shape
-    axes = range(len(shape)) if atom.axis is None else np.atleast_1d(atom.axis) % len(shape)
+    axis = getattr(atom, "axis", None)  # in CVXPY 1.7, a sum of squares has none
+    axes = range(len(shape)) if axis is None else np.atleast_1d(axis) % len(shape)
     kept = tuple(1 if axis in axes else extent for axis, extent in enumerate(shape))
     return np.broadcast_to(_numbered(kept), shape).ravel()
 

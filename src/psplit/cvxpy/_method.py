@@ -22,40 +22,21 @@ from psplit import inputs
 
 from ._convexity import check_convexity
 from ._expressions import dense_value
+from ._options import DEFAULT_TOL, own_options
+from ._statuses import status_of
 from ._translation import Translation
-from ._trees import each_variable, kind, nodes, value_of, variables_of
+from ._trees import each_variable, kind, label_of, nodes, value_of, variables_of
 
-_STATUSES = {
-    "solved": cp.OPTIMAL,
-    "infeasible": cp.INFEASIBLE,
-    "unbounded": cp.UNBOUNDED,
-    **dict.fromkeys(("max_iter", "time_limit", "stopped"), cp.USER_LIMIT),
-}
-_NEARLY_SOLVED = 1e-4  # the residuals up to which a stall is inaccurate, and no failure
-# CVXPY's own keywords that say how it is to form a cone program.
-_IGNORED = (
-    *("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"),
-    *("solver_verbose", "bibtex"),
-)
 _SAME_VALUE = 1e-5
-_DEFAULT_TOL, _ROW = 1e-6, 10  # a constraint is promised to hold to this many times tol
+_MOST_NAMED = 8
+_LEAST_BLAME = 1e-6  # of the largest dual, from which a constraint counts as at odds
+_ROW = 10  # a constraint is promised to hold to this many times tol
 _CLOSER = 1e-3  # times tol, for a second solve where it does not
 _REFUSED = ("requires_grad", "nlp")
 _POSITIONS = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 
 _translations: weakref.WeakKeyDictionary[Any, Translation] = weakref.WeakKeyDictionary()
 _workspaces: weakref.WeakKeyDictionary[Any, ps.Workspace] = weakref.WeakKeyDictionary()
-
-
-def _status_of(result: ps.Result) -> str:
-    if (
-        result.status == "stalled"
-        and max(result.primal_residual, result.dual_residual) <= _NEARLY_SOLVED
-    ):
-        return str(cp.OPTIMAL_INACCURATE)
-    if result.status not in _STATUSES:
-        raise cp.SolverError(f"psplit failed: {result.message}")
-    return str(_STATUSES[result.status])
 
 
 @contextlib.contextmanager
@@ -134,6 +115,21 @@ def _is_broken(constraints: list[Any], share: float) -> bool:
     return False
 
 
+def _blame(problem: Any) -> str:
+    """Return a clause that names the constraints which have a part in Farkas's certificate."""
+    sizes = [
+        max(
+            (np.abs(y.value).max(initial=0) for y in own.dual_variables if y.value is not None),
+            default=0,
+        )
+        for own in problem.constraints
+    ]
+    at_odds = np.flatnonzero(np.greater(sizes, _LEAST_BLAME * max(sizes, default=0))).tolist()
+    names = [label_of(problem.constraints[k]) or f"number {k}" for k in at_odds[:_MOST_NAMED]]
+    more = f" and {len(at_odds) - len(names)} more" * (len(at_odds) > len(names))
+    return f"; of CVXPY's constraints, that is {', '.join(names)}{more}" * bool(names)
+
+
 def _store_plainly(problem: Any, solution: Any) -> None:
     """For a problem of CVXPY's own making, whose shared parts its walks would visit many times."""
     for variable in _translations[problem].given:
@@ -165,7 +161,7 @@ def _translate(
     def unpack(result: ps.Result) -> float:
         if np.size(result.x) != translation.variables.n:
             raise ValueError("this result is of another problem: its x has another length")
-        status = _status_of(result)
+        status = status_of(result)
         found = status not in (cp.INFEASIBLE, cp.UNBOUNDED)
         value = result.objective if found else math.inf if status == cp.INFEASIBLE else -math.inf
         value = translation.sign * (math.nan if value is None else value)
@@ -175,6 +171,8 @@ def _translate(
         store(problem, Solution(status, value, values, {}, {}))
         if status != cp.UNBOUNDED:  # those of an infeasible problem are Farkas's certificate
             set_duals(result.duals)
+        if status == cp.INFEASIBLE and (blame := _blame(problem)) not in result.message:
+            result.message += blame
         # CVXPY's value is at the parameters' present values.
         if not all(np.array_equal(dense_value(own), then) for own, then in settings.items()):
             vars(problem)["_value"] = value
@@ -222,9 +220,9 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     for name in _REFUSED:
         if options.pop(name, False):
             raise cp.SolverError(f"psplit does not take {name}=True")
-    if options.pop("qcp", False) and not gp and not problem.is_dcp():
-        raise cp.SolverError("psplit takes qcp=True only for a problem that follows DCP")
-    options = {name: value for name, value in options.items() if name not in _IGNORED}
+    if options.get("qcp") and not gp and not problem.is_dcp():  # CVXPY bisects on cone programs
+        return float(problem.solve(**options | {"solver": "PSPLIT", "warm_start": warm_start}))
+    options = own_options(options, stacklevel=5)
     if parts and next(each_variable([problem]), None) is None:
         return float(problem.solve())
     if gp and not problem.is_dgp():
@@ -248,7 +246,7 @@ def _solve_directly(
     warns = options.pop("warn", True)
     result = workspace.solve(total, warn=False, **options)
     value = unpack(result)
-    tol = options.get("tol", _DEFAULT_TOL)
+    tol = options.get("tol", DEFAULT_TOL)
     if (steep := _translations[problem].steep) and result.success and _is_broken(steep, _ROW * tol):
         closer = ps.solve(total, warn=False, **(options | {"tol": tol * _CLOSER}))
         value = unpack(result := closer if closer.success else result)

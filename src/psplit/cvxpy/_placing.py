@@ -24,6 +24,15 @@ def impossible(n: int) -> list[ps.Term]:
     return [ps.Box(upper=0) @ first, ps.Box(1) @ first]
 
 
+def bounded(lower: Vector, upper: Vector) -> list[ps.Term]:
+    """Return bounds on x as terms."""
+    if (lower == np.inf).any() or (upper == -np.inf).any():
+        return impossible(lower.size)
+    if (lower > upper).any():  # as two terms they may clash, or differ only by rounding
+        return [ps.Box(lower), ps.Box(upper=upper)]
+    return [ps.Box(compact(lower), compact(upper))] if np.isfinite([lower, upper]).any() else []
+
+
 class Entrywise(NamedTuple):
     """An affine function as `factor * (v - center)`, where v is as plain a map of x as can be.
 

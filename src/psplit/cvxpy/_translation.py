@@ -21,7 +21,16 @@ from ._expressions import Reader, Symmetrised, dense_value, outputs_of
 from ._joining import Joint, Piece, groups_of, join
 from ._placing import compact
 from ._sums import Sums, Vector
-from ._trees import Parameters, kind, nodes, shaped_as, valued, variables_of, without_parameters
+from ._trees import (
+    Parameters,
+    kind,
+    label_of,
+    nodes,
+    shaped_as,
+    valued,
+    variables_of,
+    without_parameters,
+)
 from ._variables import Variables, is_symmetric
 from ._versions import solver_context
 
@@ -37,6 +46,7 @@ class _Item:
     build: Callable[..., Any]  # of their values
     parameters: frozenset[Any]
     constraint: Any = None
+    label: str | None = None
     built: Any = None
 
 
@@ -104,6 +114,7 @@ class Translation:
         for constraint in {own.id: own for own in problem.constraints}.values():
             before = len(self._items)
             self._add_constraint(constraint)
+            self._label(before, constraint)
             cones = (kind(item.constraint) for item in self._items[before:-1])
             if kind(constraint) == "Inequality" and not _STEEP_CONES.isdisjoint(cones):
                 self.steep.append(constraint)
@@ -125,6 +136,12 @@ class Translation:
         self._read = Reader(self.variables, self._parameters)
         for atom, total in self._sums:
             self._read.stand_in(atom, total)
+
+    def _label(self, first: int, source: Any) -> None:
+        """Give the items from this one on the label of what they came from, if they have none."""
+        if label := label_of(source):
+            for item in self._items[first:]:
+                item.label = item.label or label
 
     def _is_affine(self, expression: Any) -> bool:
         """CVXPY also calls `0 * f(x)` affine, though f keeps its domain, and a tiny `quad_form`."""
@@ -188,11 +205,14 @@ class Translation:
             self._hold_definite(constraint)
 
     def _add_objective(self, expression: Any, weights: Weights, varies: frozenset[Any]) -> None:
-        if not expression.size:
-            return
-        if isinstance(expression, AffAtom) and not self._is_affine(expression):
+        before = len(self._items)
+        if isinstance(expression, AffAtom) and expression.size and not self._is_affine(expression):
             self._add_arguments(expression, weights, varies)
-            return
+        elif expression.size:
+            self._add_atom(expression, weights, varies)
+        self._label(before, expression)
+
+    def _add_atom(self, expression: Any, weights: Weights, varies: frozenset[Any]) -> None:
         rule = None if self._is_affine(expression) else _atoms.RULES.get(kind(expression))
         args, build = (rule and rule(expression)) or ([expression], Total.add_linear)
         self._hold_definite(expression)
@@ -232,14 +252,15 @@ class Translation:
         self.settings = now
         for item in self._items:
             item.built = item.built or item.build(*map(self._read, item.args))
-        totals = [item.built for item in self._items if item.constraint is None]
+        objective = [item for item in self._items if item.constraint is None]
+        totals = [item.built for item in objective]
         parts = [
             (item, part)
             for item in self._items
             for part in (item.built[0] if item.constraint is not None else item.built.pieces)
         ]
         terms, read_duals = self._terms_of(parts)
-        terms += [term for total in totals for term in total.terms]
+        terms += [_named(term, item.label) for item in objective for term in item.built.terms]
         terms += _merged_groups(
             [group for total in totals for group in total.groups], self.variables.n
         )
@@ -291,7 +312,15 @@ class Translation:
                 found.update(zip(key, joints[key].duals(y) if key in joints else [y], strict=True))
             return [found[k] for k in range(len(parts))]
 
-        return [joints[key].term if key in joints else parts[key[0]][1] for key in keys], read_duals
+        terms = []
+        for key in keys:
+            label = parts[key[0]][0].label if len(key) == 1 else None
+            terms.append(_named(joints[key].term if key in joints else parts[key[0]][1], label))
+        return terms, read_duals
+
+
+def _named(term: ps.Term, label: str | None) -> ps.Term:
+    return term if label is None else term.named(label)
 
 
 def _merged_groups(groups: list[tuple[Any, Any, Vector]], n: int) -> list[ps.Term]:

@@ -19,6 +19,11 @@ def kind(expression: Any) -> str:
     return RENAMED_ATOMS.get(name, name)
 
 
+def label_of(part: Any) -> str | None:
+    """CVXPY has had labels since 1.8."""
+    return getattr(part, "label", None) or None
+
+
 def nodes(roots: Iterable[Any], hidden: bool = True) -> Iterator[Any]:
     """Yield each part once, from left to right: CVXPY's own walks visit a shared one each time.
 

@@ -12,7 +12,7 @@ import scipy.sparse
 import psplit as ps
 
 from ._affine import Affine
-from ._placing import compact, impossible
+from ._placing import bounded
 from ._sums import Vector
 
 
@@ -72,12 +72,7 @@ class Variables:
                 lower[places] = np.maximum(lower[places], 0)
             if attributes["nonpos"] or attributes["neg"]:
                 upper[places] = np.minimum(upper[places], 0)
-        lower, upper = lower[:-1], upper[:-1]
-        if (lower == np.inf).any() or (upper == -np.inf).any():
-            return impossible(self.n)
-        if (lower > upper).any():  # as two terms they may clash, or differ only by rounding
-            return [ps.Box(lower), ps.Box(upper=upper)]
-        return [ps.Box(compact(lower), compact(upper))] if np.isfinite([lower, upper]).any() else []
+        return bounded(lower[:-1], upper[:-1])
 
     def symmetry(self, variable: Any) -> list[ps.Term]:
         places = self._places[variable.id].reshape(variable.shape)
