@@ -1,18 +1,8 @@
 """Portfolios: least variance or CVaR; greatest return, utility or Sharpe ratio; risk parity.
 
 All but `min_cvar` take the covariance first: an array, a DataFrame or a `FactorModel`. With pandas
-inputs, assets are matched by label and the weights come back labelled. Each takes these limits:
-
-    bounds: `(lower, upper)` on each weight, as numbers, vectors or None; or a pair for each asset.
-        By default long-only.
-    budget: the sum of the weights, by default 1.
-    groups: `{name: (assets, lower, upper)}`, which bounds the total weight of some assets.
-    current: the weights held now, from which turnover and costs are measured.
-    max_turnover: a limit on `sum |weights - current|`.
-    max_leverage: a limit on `sum |weights|`.
-    max_volatility: a limit on the standard deviation.
-    benchmark, max_tracking_error: weights, and a limit on the volatility of the difference.
-    costs: the cost per unit traded, one number or one per asset; it is added to the objective.
+inputs, assets are matched by label and the weights come back labelled. Every model takes the same
+limits and costs, which its own help lists.
 
 For a back-test, give a covariance for each day (three axes, or what `returns.rolling(w).cov()`
 gives), a row of means for each, or any vector or number as an `Each`. The result is

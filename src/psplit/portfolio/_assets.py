@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 import psplit as ps
 from psplit import inputs
 
+from ._stacks import by_day
+
 Vector: TypeAlias = NDArray[np.float64]
 IndexArray: TypeAlias = NDArray[np.int64]
 Values: TypeAlias = float | Vector  # one number, or one for each asset
@@ -24,9 +26,10 @@ class Assets:
         self.n, self._index = n, inputs.leading(indexes)
         self._labelled = self._index is not None and inputs.labels_of(self._series(0.0)) is not None
         self._order = self._index  # or else that of the first argument that has labels
+        self._stacked: list[tuple[ps.Each, str, dict[str, Any]]] = []  # with what each must pass
 
-    def _series(self, values: Any) -> Any:
-        return sys.modules["pandas"].Series(values, index=self._index, name="weight", copy=True)
+    def _series(self, values: Any, name: str = "weight") -> Any:
+        return sys.modules["pandas"].Series(values, index=self._index, name=name, copy=True)
 
     def read(self, value: Any, what: str, **checks: Any) -> Any:
         """Return one number, or one for each asset in their order; or an `Each` of either."""
@@ -39,11 +42,28 @@ class Assets:
                 raise ValueError(
                     f"{what} has the shape {value.shape}, but there are {self.n} assets"
                 )
-            return ps.Each(value.array, value.labels)
+            self._stacked.append((plain := ps.Each(value.array, value.labels), what, checks))
+            return plain
         result = inputs.values(value, what, **checks)
         if not isinstance(result, float) and result.size != self.n:
             raise ValueError(f"{what} has length {result.size}, but there are {self.n} assets")
         return result
+
+    def fault_of(self, days: Any, k: int) -> str:
+        """Return what is wrong with an input of day k, which the solver knows only by its term."""
+        for each, what, checks in self._stacked:
+            row = by_day(each, days)[k]
+            try:
+                inputs.values(self.labelled(row) if row.size == self.n else row[0], what, **checks)
+            except ValueError as error:
+                return str(error)
+        return ""
+
+    def name(self, k: int) -> str:
+        return repr(self._index[k : k + 1].tolist()[0] if self._labelled else k)
+
+    def in_order(self, value: Any, what: str, axis: int | None = None) -> Any:
+        return inputs.aligned(value, self._order, what, axis)
 
     def read_holdings(self, value: Any, what: str) -> Any:
         """As `read`, but a dict or a labelled Series need list only what is held."""
@@ -112,9 +132,9 @@ class Assets:
             raise ValueError(f"{what} must mark each asset as in or out, with True or False")
         return np.unique(at[marks == 1])
 
-    def labelled(self, weights: Vector, days: Any = None) -> Any:
+    def labelled(self, weights: Vector, days: Any = None, name: str = "weight") -> Any:
         if self._index is None and days is None:
             return weights.copy()
         if weights.ndim == 1:
-            return self._series(weights)
+            return self._series(weights, name)
         return sys.modules["pandas"].DataFrame(weights, days, self._index)

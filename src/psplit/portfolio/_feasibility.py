@@ -19,7 +19,7 @@ def _solve_quietly(spec: Specification, problem: ps.Problem) -> ps.Result:
     return ps.solve(problem, x0=np.zeros(spec.assets.n), tol=1e-9, threads=threads, warn=False)
 
 
-def least(spec: Specification, measure: ps.Term, names: Collection[str] | None = None) -> float:
+def least(spec: Specification, measure: ps.Term, names: Collection[str]) -> float:
     """Return the least of a term within the named limits; infinity if they clash."""
     result = _solve_quietly(spec, measure + spec.limits.terms(names))
     if result.status in ("infeasible", "unbounded"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,11 +10,11 @@ import numpy as np
 import scipy.sparse
 
 import psplit as ps
+from psplit import inputs
 
 from ._assets import Assets, Vector
 from ._errors import InfeasibleError
-from ._risk import Risk
-from ._stacks import numbers
+from ._stacks import by_day, numbers
 
 
 class Limit(NamedTuple):
@@ -62,26 +63,41 @@ def _sides(bounds: Any, assets: Assets) -> tuple[Any, Any]:
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 
+def _crossed(low: Any, high: Any) -> Any:
+    return not (isinstance(low, ps.Each) or isinstance(high, ps.Each)) and np.greater(low, high)
+
+
+def _triple(what: str, given: Any, first: str) -> tuple[Any, Any, Any]:
+    if not (isinstance(given, tuple | list) and len(given) == 3):
+        raise TypeError(f"{what} must be ({first}, lower, upper), with None for an absent bound")
+    return given[0], given[1], given[2]
+
+
+def _entries(given: Any, what: str) -> Mapping[Any, Any]:
+    if not (given is None or isinstance(given, Mapping)):
+        raise TypeError(f"{what} must be a dict of names and limits, not {type(given).__name__}")
+    return given or {}
+
+
 class Limits:
     """Every limit under the name that an `InfeasibleError` gives it."""
 
-    def __init__(
-        self, risk: Risk, bounds: Any, budget: Any, groups: Mapping[str, Any] | None
-    ) -> None:
-        self._assets = assets = risk.assets
+    def __init__(self, assets: Assets, bounds: Any, budget: Any, groups: Any) -> None:
+        self._assets = assets
         self.budget = budget = numbers(budget, "budget")
+        self.all: dict[str, Limit] = {}  # in the reverse of the order in which to leave them out
+        self.exposures: dict[Any, tuple[str, bool]] = {}  # their names, and which are one row
+        self._in_objective: set[str] = set()
         ones = np.ones(assets.n)
-        # In the reverse of the order in which to try leaving them out.
-        self.all = {
-            "bounds": Limit(self._box(*_sides(bounds, assets), "bounds")),
-            "budget": Limit(ps.Hyperplane(ones, budget), ones, budget, budget),
-        }
-        self._groups = {
-            f"group {name!r}": self._group(f"group {name!r}", own)
-            for name, own in (groups or {}).items()
-        }
-        for name, (row, box) in self._groups.items():
-            self.all[name] = Limit(box @ row[None, :], row, box.lower, box.upper)
+        self.add("bounds", self._box(*_sides(bounds, assets), "bounds"))
+        self.add("budget", ps.Hyperplane(ones, budget), ones, budget, budget)
+        self.groups = {key: f"group {key!r}" for key in _entries(groups, "groups")}
+        for key, name in self.groups.items():
+            row, box = self._group(name, groups[key])
+            self.add(name, box @ row[None, :], row, box.lower, box.upper)
+
+    def add(self, name: str, term: ps.Term, *measured: Any, **ends: Any) -> None:
+        self.all[name] = Limit(term.named(name), *measured, **ends)
 
     def add_ball(
         self, name: str, radius: Any, order: int, G: Any = None, center: Any = None
@@ -91,7 +107,46 @@ class Limits:
         pair = (ps.L1Ball(radius), ps.L1()) if order == 1 else (ps.L2Ball(radius), ps.L2())
         mapped = (term if G is None else term @ G for term in pair)
         ball, norm = (term if center is None else ps.Shifted(term, center) for term in mapped)
-        self.all[name] = Limit(ball, norm, upper=radius)
+        self.add(name, ball, norm, upper=radius)
+
+    def add_exposures(self, exposures: Any) -> None:
+        for key, given in _entries(exposures, "exposures").items():
+            name = f"exposure {key!r}"
+            loadings, *ends = _triple(name, given, "loadings")
+            is_row = isinstance(loadings, ps.Each | Mapping) or np.shape(loadings)[1:] in ((), (1,))
+            self.exposures[key] = name, is_row
+            (self._add_row if is_row else self._add_rows)(name, loadings, *ends)
+
+    def _add_row(self, name: str, loadings: Any, lower: Any, upper: Any) -> None:
+        n, row = self._assets.n, self._assets.read_holdings(loadings, f"{name}: loadings")
+        low, high = (
+            absent if end is None else numbers(end, f"{name}: {side}", infinite=True)
+            for end, side, absent in ((lower, "lower", -np.inf), (upper, "upper", np.inf))
+        )
+        if _crossed(low, high):
+            raise InfeasibleError(f"in {name}, lower is above upper", (name,))
+        if isinstance(row, ps.Each):
+            G: Any = ps.Each((by_day(row, row.labels) * np.ones(n))[:, None], row.labels)
+        else:
+            G = (row := row * np.ones(n))[None]
+        self.add(name, ps.Box(low, high) @ G, row, low, high)
+
+    def _add_rows(self, name: str, loadings: Any, lower: Any, upper: Any) -> None:
+        """The loadings have a column for each factor."""
+        what = f"{name}: loadings"
+        matrix = inputs.real_array(self._assets.in_order(loadings, what, 0), what)
+        if matrix.ndim != 2 or len(matrix) != self._assets.n:
+            raise ValueError(f"{what} must have a row for each of the {self._assets.n} assets")
+        factors = inputs.labels_of(loadings, 1)
+        G = matrix.T if factors is None else sys.modules["pandas"].DataFrame(matrix.T, factors)
+        self.add(name, ps.Box(lower, upper).named(name) @ G)
+
+    def add_terms(self, terms: ps.Problem) -> None:
+        """The objective holds these. A factor of zero leaves only what they constrain."""
+        for k, term in enumerate(terms):
+            name = term.name if term.name not in (None, *self.all) else f"terms[{k}]"
+            self.add(name, 0 * term)
+            self._in_objective.add(name)
 
     def _box(self, lower: Any, upper: Any, what: str) -> ps.Box:
         def read(bound: Any, side: str, absent: float) -> Any:
@@ -104,30 +159,31 @@ class Limits:
             )
 
         low, high = read(lower, "lower", -np.inf), read(upper, "upper", np.inf)
-        if not (isinstance(low, ps.Each) or isinstance(high, ps.Each)) and np.any(low > high):
-            raise InfeasibleError(f"in {what}, lower is above upper", (what,))
+        if np.any(crossed := _crossed(low, high)):
+            asset = f" for {self._assets.name(int(crossed.argmax()))}" if np.ndim(crossed) else ""
+            raise InfeasibleError(f"in {what}, lower is above upper{asset}", (what,))
         return ps.Box(low, high)
 
-    def _group(self, what: str, spec: Any) -> tuple[Vector, ps.Box]:
-        if not (isinstance(spec, tuple | list) and len(spec) == 3) or any(
-            isinstance(b, ps.Each) or np.ndim(b) for b in spec[1:]
-        ):
+    def _group(self, what: str, given: Any) -> tuple[Vector, ps.Box]:
+        members, *ends = _triple(what, given, "assets")
+        if any(isinstance(end, ps.Each) or np.ndim(end) for end in ends):
             raise TypeError(
                 f"{what} must be (assets, lower, upper), with a number or None for each bound"
             )
         row = np.zeros(self._assets.n)
-        row[self._assets.positions(spec[0], what)] = 1
-        return row, self._box(spec[1], spec[2], what)
+        row[self._assets.positions(members, what)] = 1
+        return row, self._box(ends[0], ends[1], what)
 
     def terms(self, names: Any = None) -> ps.Problem:
-        """Return the named limits, or all, as a sum, with the groups as the rows of one term."""
-        names = self.all if names is None else names
-        terms = [
-            limit.term
-            for name, limit in self.all.items()
-            if name in names and name not in self._groups
-        ]
-        if groups := [group for name, group in self._groups.items() if name in names]:
-            box = ps.Box([box.lower for _, box in groups], [box.upper for _, box in groups])
-            terms.append(box @ scipy.sparse.csr_array(np.array([row for row, _ in groups])))
+        """Return the named limits, or all that the objective lacks. The groups are one term."""
+        names = self.all.keys() - self._in_objective if names is None else names
+        chosen = {name: limit for name, limit in self.all.items() if name in names}
+        groups = {key: chosen.pop(name) for key, name in self.groups.items() if name in chosen}
+        terms = [limit.term for limit in chosen.values()]
+        if groups:
+            _, rows, lower, upper = zip(*groups.values(), strict=True)
+            if pandas := sys.modules.get("pandas"):  # so that a message names the group
+                lower = pandas.Series(lower, pandas.Index(list(groups), tupleize_cols=False))
+            box = ps.Box(lower, upper).named("groups")
+            terms.append(box @ scipy.sparse.csr_array(np.array(rows)))
         return ps.Problem(terms)

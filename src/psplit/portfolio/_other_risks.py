@@ -13,7 +13,7 @@ from psplit import inputs
 
 from ._errors import InfeasibleError
 from ._solving import report, solve
-from ._specification import Specification
+from ._specification import Specification, takes_limits
 from ._stacks import by_day
 
 _BREACH = 1e-7  # of the weights: a limit that is further off than this does not hold
@@ -25,6 +25,14 @@ def _tail_mean(losses: Any, share: float) -> Any:
     return -np.sort(-losses) @ weights / count
 
 
+def _with_a_zero(weights: Any, n: int) -> Any:
+    if not isinstance(weights, ps.Each):
+        return np.append(weights * np.ones(n), 0.0)
+    rows = by_day(weights, weights.labels) * np.ones(n)
+    return ps.Each(np.pad(rows, ((0, 0), (0, 1))), weights.labels)
+
+
+@takes_limits
 def min_cvar(
     returns: Any,
     level: float = 0.95,
@@ -34,8 +42,18 @@ def min_cvar(
 ) -> Any:
     """Return the portfolio with the least mean loss in the worst `1 - level` of the scenarios.
 
-    `returns` has a row for each scenario. Their own mean, unless `mean` is given, and their own
-    covariance serve the limits and the result, in their units. Costs are added to the loss.
+    The scenarios' own covariance serves the limits and the result, in their units. Costs are added
+        to the loss.
+
+        Args:
+            returns: a row for each scenario, and a column for each asset.
+            level: between 0 and 1.
+            mean: the expected return of each asset; by default the mean of the scenarios.
+            target_return: the least expected return, or None.
+
+        Raises:
+            InfeasibleError: naming the limits that clash, and the nearest values that do not.
+            NoSolutionError: if the solve broke down, as it does on an indefinite covariance.
     """
     share = 1 - inputs.positive(level, "level", below=1)
     R = np.asarray(inputs.real_array(returns, "returns"), np.float64)
@@ -53,22 +71,33 @@ def min_cvar(
         spec.aim_at(target_return)
     # The last variable is the value at risk, as in Rockafellar and Uryasev.
     shortfall = ps.Quantile(0.0, 1.0, 1 / (share * m)) @ np.column_stack([R, np.ones(m)])
+    if spec.is_active:
+        shortfall = ps.Shifted(shortfall, _with_a_zero(spec.benchmark, n))
     rest = (spec.costs + spec.limits.terms()) @ ps.linops.Selection(slice(n), n + 1)
     solved = solve(spec, shortfall + ps.Linear(np.append(np.zeros(n), 1.0)) + rest)
-    return report(spec, solved, cvar=_tail_mean(-solved.weights @ R.T, share))
+    at_risk = solved.weights - (by_day(spec.benchmark, solved.days) if spec.is_active else 0)
+    return report(spec, solved, cvar=_tail_mean(-at_risk @ R.T, share))
 
 
+@takes_limits
 def risk_parity(
     covariance: Any, mean: ArrayLike | None = None, risk_budgets: Any = None, **limits: Any
 ) -> Any:
     """Return the long portfolio in which each asset adds the same share of the variance.
 
-    `risk_budgets` are other shares, in any units. The portfolio is unique: limits cannot move it.
+    The portfolio is unique. Neither limits nor costs can move it, so it has no prices.
 
-    Raises:
-        InfeasibleError: naming the limits that it breaks.
+        Args:
+            covariance: an array, a DataFrame or a `FactorModel`; or a matrix for each day.
+            mean: the expected returns, which serve only the result.
+            risk_budgets: other shares than equal ones, in any units.
+
+        Raises:
+            InfeasibleError: naming the limits that it breaks.
     """
     spec = Specification(covariance, mean, **limits)
+    if spec.is_active:
+        raise ValueError("risk_parity cannot take active=True: that problem is not convex")
     n = spec.assets.n
     shares = (
         1.0 if risk_budgets is None else spec.assets.read(risk_budgets, "risk_budgets", least=0)
@@ -83,7 +112,7 @@ def risk_parity(
     scale = by_day(spec.limits.budget, solved.days) / solved.weights.sum(axis=1, keepdims=True)
     solved = solved._replace(weights=scale * solved.weights)
     _hold_to_limits(spec, solved.weights, solved.days, isinstance(solved.result, ps.Result))
-    return report(spec, solved)
+    return report(spec, solved, prices={})
 
 
 def _hold_to_limits(spec: Specification, weights: Any, days: Any, single: bool) -> None:

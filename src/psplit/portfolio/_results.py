@@ -13,9 +13,20 @@ from ._assets import Vector
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Portfolio(Stored):
-    """One portfolio. `expected_return` is before costs, and None if no means were given.
+    """One portfolio.
 
-    `tracking_error` needs a benchmark, and `sharpe_ratio` and `cvar` come from their own models.
+    Attributes:
+        weights: an array, or a Series if the assets had labels.
+        expected_return: before costs; None if no means were given.
+        variance: that of the weights, also with `active=True`.
+        result: the solver's own `Result`.
+        tracking_error: the volatility of `weights - benchmark`, if there is a benchmark.
+        sharpe_ratio: from `max_sharpe`; otherwise None.
+        cvar: from `min_cvar`; otherwise None.
+        prices: for each limit, by the name of its argument, the rate at which the optimum changes
+            as the limit rises. `"bounds"` has one for each asset, and `"groups"` and `"exposures"`
+            a dict by your names. The optimum is of what is minimised: where a model maximises a
+            utility, a return or a ratio, it is the negative of that.
     """
 
     weights: Any
@@ -25,6 +36,7 @@ class Portfolio(Stored):
     tracking_error: float | None = None
     sharpe_ratio: float | None = None
     cvar: float | None = None
+    prices: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def volatility(self) -> float:
@@ -41,7 +53,18 @@ class Portfolio(Stored):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Portfolios(Stored):
-    """The fields of a `Portfolio`, with a row for each day. They are NaN on a day not solved."""
+    """The fields of a `Portfolio`, with a row for each day or account, and NaN where not solved.
+
+    Attributes:
+        weights: a matrix, or a DataFrame if the days or the assets had labels.
+        expected_return: before costs; None if no means were given.
+        variance: that of the weights.
+        result: the solver's own `BatchResult`.
+        tracking_error: if there is a benchmark; otherwise None.
+        sharpe_ratio: from `max_sharpe`; otherwise None.
+        cvar: from `min_cvar`; otherwise None.
+        prices: those of each limit, by the name of its argument.
+    """
 
     weights: Any
     expected_return: Any
@@ -50,6 +73,7 @@ class Portfolios(Stored):
     tracking_error: Any = None
     sharpe_ratio: Any = None
     cvar: Any = None
+    prices: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def volatility(self) -> Any:
@@ -65,7 +89,14 @@ class Portfolios(Stored):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frontier(Stored):
-    """Portfolios along the frontier. `weights` has a row for each."""
+    """Portfolios along the frontier.
+
+    Attributes:
+        weights: a row for each portfolio.
+        returns: the expected return of each, before costs.
+        variances: the variance of each.
+        results: the solver's own `BatchResult`.
+    """
 
     weights: Any
     returns: Vector

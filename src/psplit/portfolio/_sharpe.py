@@ -17,7 +17,7 @@ import psplit as ps
 from ._assets import Vector
 from ._errors import InfeasibleError, NoSolutionError
 from ._solving import Solved, report, solve
-from ._specification import Specification
+from ._specification import Specification, takes_limits
 from ._stacks import by_day, numbers
 
 _MOST_SOLVES = 40
@@ -50,31 +50,49 @@ class _Search:
         self._last, self.t = (t, value), np.where(done, t, np.where(inside, secant, otherwise))
 
 
+@takes_limits
 def max_sharpe(covariance: Any, mean: ArrayLike, risk_free: float = 0.0, **limits: Any) -> Any:
     """Return the portfolio that maximises `(return - costs - risk_free * budget) / volatility`.
+
+    With `active=True` the volatility is the tracking error, and further `terms` count as costs.
+
+    Args:
+        covariance: an array, a DataFrame or a `FactorModel`; or a matrix for each day.
+        mean: the expected return of each asset, or a row of them for each day.
+        risk_free: the return of cash, in the units of the mean.
 
     Raises:
         InfeasibleError: also if no portfolio within the limits returns more than `risk_free`.
     """
     spec = Specification(covariance, mean, **limits)
     rate, loss = numbers(risk_free, "risk_free"), spec.costs - ps.Linear(spec.needed_mean())
-    base = spec.risk.term + spec.limits.terms()
+    base = spec.half_variance + spec.limits.terms()
     stacked = (base + loss).is_stack or isinstance(rate, ps.Each)
 
-    def measure(solved: Solved) -> tuple[Vector, Vector]:
-        _, weights, days = solved
-        riskless = (by_day(rate, days) * weights).sum(axis=1)
-        return spec.returns(weights, days) - spec.fees(
-            weights, days
-        ) - riskless, spec.risk.variances(weights, days)
+    variances = spec.active_variances if spec.is_active else spec.risk.variances
 
-    # Terms that count for nothing give the first solve every day of a stack.
-    idle = 0 * (loss + ps.Linear(rate)) if stacked else ps.Problem()
-    solved = solve(spec, base + idle, tol=1e-9)
-    excess, variance = measure(solved)
+    def measure(solved: Solved, t: Vector | None) -> tuple[Vector, Vector]:
+        """The objective is half the variance, and t times the costs less the return."""
+        result, weights, days = solved
+        variance, riskless = variances(weights, days), (by_day(rate, days) * weights).sum(axis=1)
+        if t is None or not spec.costs:
+            return spec.returns(weights, days) - riskless, variance
+        if result.objective is None:
+            raise ValueError("max_sharpe needs a value for each of terms")
+        return (variance / 2 - np.asarray(result.objective)) / t - riskless, variance
+
+    # A factor of zero keeps constraints, and gives the first solve every day of a stack.
+    solved = solve(spec, base + 0 * (loss + ps.Linear(rate)), tol=1e-9)
+    excess, variance = measure(solved, None)
     spread = np.ptp(np.atleast_2d(by_day(spec.mean, solved.days)), axis=1) + abs(excess)
     # Beside cash, the least variance says nothing of the risk that is worth taking.
     usual = spec.risk.variances(np.ones_like(solved.weights) / solved.weights.shape[1], solved.days)
+    is_tracked = spec.is_active & (variance <= _RISKLESS * usual) & (excess > 0)
+    if not stacked and is_tracked[0]:
+        raise NoSolutionError(
+            "with active=True the ratio has no greatest value, as the benchmark itself is within "
+            "the limits. Use max_return with max_tracking_error."
+        )
     risk = np.where(variance > _RISKLESS * usual, variance, usual)
     guess = np.nan_to_num(risk / np.where(excess > 0, excess, spread + (spread == 0)), nan=1.0)
     search = _Search(-variance, np.where(guess > 0, guess, 1.0))
@@ -82,19 +100,31 @@ def max_sharpe(covariance: Any, mean: ArrayLike, risk_free: float = 0.0, **limit
         t = ps.Each(search.t, solved.days) if stacked else float(search.t[0])
         start = {} if "x0" in spec.options else {"warm_start": solved.result}
         solved = solve(spec, base + t * loss, tol=1e-9, **start)
-        excess, variance = measure(solved)
+        excess, variance = measure(solved, last := search.t)
         gap = search.t * excess - variance
         if (done := ~(abs(gap) > _TANGENT * variance) | search.is_lost()).all():
             break
         search.step(gap, done)
-    failed = search.is_lost() | ~(excess > 0)
+    failed = search.is_lost() | ~(excess > 0) | is_tracked
     if not stacked and failed[0]:
         _explain_failure(float(excess[0]), rate, solved.result)
     solved.weights[failed] = np.nan
-    with np.errstate(divide="ignore"):
-        return report(
-            spec, solved, sharpe_ratio=np.where(failed, np.nan, excess / np.sqrt(variance))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        volatility = np.where(failed, np.nan, np.sqrt(variance))
+        # At the tangent, a change of the objective is one of the ratio, times t and the volatility.
+        prices = dict(solved.result.prices)
+        prices["budget"] = prices["budget"] + _for_each(
+            last * np.ravel(by_day(rate, solved.days)), prices["budget"]
         )
+        prices = {name: own / _for_each(last * volatility, own) for name, own in prices.items()}
+        return report(spec, solved, prices, sharpe_ratio=excess / volatility)
+
+
+def _for_each(values: Vector, prices: Any) -> Any:
+    """Return one number for each day, in the shape that goes with these prices."""
+    return (
+        float(values[0]) if values.size == 1 else values.reshape(-1, *[1] * (np.ndim(prices) - 1))
+    )
 
 
 def _explain_failure(excess: float, rate: float, result: ps.Result) -> None:

@@ -13,10 +13,11 @@ import psplit as ps
 from ._assets import Vector
 from ._errors import NOT_SEMIDEFINITE, NoSolutionError
 from ._feasibility import explain
+from ._prices import prices_of
 from ._results import Portfolio, Portfolios
 from ._specification import Specification
-from ._stacks import by_day
 
+_MOST_NAMED = 6
 _ADVICE = {
     "not convex": NOT_SEMIDEFINITE,
     "unbounded": (
@@ -43,14 +44,26 @@ def check(spec: Specification, result: ps.Result) -> None:
         raise NoSolutionError(f"no portfolio was found ({result.message}). {advice}.", result)
 
 
+def _name_of(k: int, days: Any) -> str:
+    if days is None:
+        return f"number {k}"
+    return repr(days[k]) if isinstance(days[k], str) else str(days[k]).removesuffix(" 00:00:00")
+
+
 def warn_of(spec: Specification, results: Any, stacklevel: int) -> None:
     batch = ps.BatchResult([results]) if isinstance(results, ps.Result) else results
     unsolved = np.flatnonzero(~np.isin(np.asarray(batch.status), ("solved", "stopped")))
     if unsolved.size and spec.warns and spec.options.get("tol") != 0:
-        message = batch[unsolved[0]].message
+        first, days = int(unsolved[0]), batch.labels
+        message = batch[first].message
         if batch is results:
-            count = f"{unsolved.size} of {len(batch)} portfolios were not solved"
-            message = f"{count}; the first, number {unsolved[0]}: {message}"
+            names = [_name_of(k, days) for k in unsolved[:_MOST_NAMED].tolist()]
+            others = ", ".join(names[1:] + ["..."] * (unsolved.size > _MOST_NAMED))
+            fault = spec.assets.fault_of(days, first) if batch[first].error else ""
+            message = (
+                f"{unsolved.size} of {len(batch)} portfolios were not solved; "
+                f"the first, {names[0]}: {fault or message}"
+            ) + f". The others are {others}" * bool(others)
         warnings.warn(message, ps.ConvergenceWarning, stacklevel + 1)
 
 
@@ -68,7 +81,9 @@ def solve(spec: Specification, problem: ps.Problem, **defaults: Any) -> Solved:
     return Solved(result, result.x[None, :n])
 
 
-def report(spec: Specification, solved: Solved, **fields: Vector) -> Any:
+def report(
+    spec: Specification, solved: Solved, prices: dict[str, Any] | None = None, **fields: Vector
+) -> Any:
     """Return a `Portfolio`, or for a stack `Portfolios`, with these further fields."""
     result, weights, days = solved
     warn_of(spec, result, stacklevel=3)
@@ -76,10 +91,9 @@ def report(spec: Specification, solved: Solved, **fields: Vector) -> Any:
     if spec.mean is not None:
         fields["expected_return"] = spec.returns(weights, days)
     if spec.benchmark is not None:
-        fields["tracking_error"] = np.sqrt(
-            spec.risk.variances(weights - by_day(spec.benchmark, days), days)
-        )
-    values: dict[str, Any] = {"expected_return": None, "result": result}
+        fields["tracking_error"] = np.sqrt(spec.active_variances(weights, days))
+    prices = prices_of(spec, result.prices if prices is None else prices, days)
+    values: dict[str, Any] = {"expected_return": None, "result": result, "prices": prices}
     if isinstance(result, ps.Result):
         values |= {name: float(own[0]) for name, own in fields.items()}
         return Portfolio(spec.assets.labelled(weights[0]), **values)
