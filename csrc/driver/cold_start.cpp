@@ -8,13 +8,13 @@
 namespace psplit {
 namespace {
 
-// Newton steps come down by one each, and from here the gradient hides all else in its rounding.
-constexpr double kFarUp = 30;
+// Newton steps come nearer by one each, and from here the gradient hides all else in its rounding.
+constexpr double kFar = 30;
 constexpr double kFitTol = 1e-6;
 constexpr Index kFitIterations = 500;
 
-double height_above_typical(const Problem& problem, In x) {
-  double height = -kInf;
+double distance_from_typical(const Problem& problem, In x) {
+  double distance = 0;
   for (const Term& term : problem.terms) {
     const auto* loss = term.op->as<Exponential>();
     if (!loss) continue;
@@ -22,16 +22,16 @@ double height_above_typical(const Problem& problem, In x) {
     loss->typical_argument(typical);
     fill(buffer, 0);
     const In a = x.empty() ? In(buffer) : image(term.map, x, buffer);
-    for (Index j = 0; j < length(a); ++j) height = greater(height, a[j] - typical[j]);
+    for (Index j = 0; j < length(a); ++j) distance = greater(distance, std::abs(a[j] - typical[j]));
   }
-  return height;
+  return distance;
 }
 
 }  // namespace
 
 std::optional<Start> cold_start(const Problem& problem, const Settings& settings) {
-  const double at_origin = height_above_typical(problem, {});
-  if (at_origin <= kFarUp) return std::nullopt;
+  const double at_origin = distance_from_typical(problem, {});
+  if (at_origin <= kFar) return std::nullopt;
   Problem fit{problem.n};
   for (const Term& term : problem.terms) {
     if (term.op->traits().constraint) fit.terms.push_back(term);
@@ -47,7 +47,7 @@ std::optional<Start> cold_start(const Problem& problem, const Settings& settings
   rough.tol = kFitTol, rough.max_iter = kFitIterations, rough.history = false;
   Workspace workspace;
   Start start{Solve(fit, {}, rough, {}, workspace).run().x};
-  if (!(height_above_typical(problem, start.x) < at_origin)) return std::nullopt;
+  if (!(distance_from_typical(problem, start.x) < at_origin)) return std::nullopt;
   return start;
 }
 

@@ -67,7 +67,7 @@ inline bool may_be_convex(const Operator& op, Index products) {
   return !op.as<Curved>() || op.as<Curved>()->may_be_convex(products);
 }
 
-// A loss that grows as exp(v), and so overflows not far above its fit.
+// A loss that grows exponentially, and so overflows not far from its fit.
 struct Exponential {
   virtual void typical_argument(Out v) const = 0;
 };
