@@ -29,17 +29,24 @@ constexpr double kSufficientFall = 0.01;  // of what the slope promises
 constexpr double kValueRounding = 100 * kEps;
 constexpr int kMostHalvings = 30;
 
+struct ModelPrices {
+  double dense = kInf, sweeps = kInf;  // of a whole solve
+  double dense_step = kInf;
+};
+
 class ProximalNewton final : public Method {
  public:
   ProximalNewton(const Problem& problem, const Scaling& scaling, const Start& start,
                  Subdifferentials subdiffs, std::vector<SystemBlock> system_blocks,
-                 std::unique_ptr<Model> model, Context& context)
+                 const ModelPrices& prices, Context& context)
       : problem_(problem),
         context_(context),
         block_(problem, problem.layout->back(), context),
         subdiffs_(std::move(subdiffs)),
         system_blocks_(std::move(system_blocks)),
-        model_(std::move(model)),
+        most_sweep_work_(prices.dense < prices.sweeps ? kInf : prices.dense_step),
+        model_(prices.dense < prices.sweeps ? make_dense_model(system_blocks_, problem.n)
+                                            : make_sweeps(system_blocks_)),
         arguments_(problem),
         curvature_bound_(problem.n),
         curvature_(scaling.curvature),
@@ -65,8 +72,12 @@ class ProximalNewton final : public Method {
       out[j] = k * h[j];
     });
     find_curvatures();
-    context_.work += model_->minimise({system_blocks_, subdiffs_.view(), shift, block_.x, block_.b},
-                                      reduction_, next);
+    const double work = model_->minimise(
+        {system_blocks_, subdiffs_.view(), shift, block_.x, block_.b}, reduction_, next);
+    context_.work += work;
+    // Columns that are nearly dependent, as dummies are, take sweeps that cost more than a factor.
+    if (work > most_sweep_work_)
+      model_ = make_dense_model(system_blocks_, problem_.n), most_sweep_work_ = kInf;
     const double length = line_search(next), after = residual();
     damping_ = clip(length < 0.1 ? kModelDampingFactor * damping_ : damping_ / kModelDampingFactor,
                     kLeastModelDamping, 1);
@@ -153,6 +164,7 @@ class ProximalNewton final : public Method {
   Block block_;
   Subdifferentials subdiffs_;
   std::vector<SystemBlock> system_blocks_;  // one for each smooth term
+  double most_sweep_work_;
   std::unique_ptr<Model> model_;
   Point arguments_;
   Vec curvature_bound_;
@@ -197,10 +209,6 @@ std::vector<SystemBlock> smooth_blocks(const Problem& problem) {
   return blocks;
 }
 
-struct ModelPrices {
-  double dense = kInf, sweeps = kInf;
-};
-
 ModelPrices prices_of_models(const Problem& problem, SystemBlocks blocks) {
   ModelPrices prices;
   // The dense model of a quadratic is the problem itself, which the active set takes directly.
@@ -209,9 +217,9 @@ ModelPrices prices_of_models(const Problem& problem, SystemBlocks blocks) {
       std::ranges::all_of(blocks, [](const auto& b) { return !b.matrix || has_dense_matrix(b); })) {
     const double hessian =
         NormalSystem::least_cost(blocks, Columns(problem.n)) * least_sample(blocks);
+    prices.dense_step = hessian + Homotopy::expected_work(problem.n, 0, problem.n / 4);
     prices.dense =
-        kModelSetup + kDensePasses * pass_cost(problem) +
-        kExpectedHessians * (hessian + Homotopy::expected_work(problem.n, 0, problem.n / 4));
+        kModelSetup + kDensePasses * pass_cost(problem) + kExpectedHessians * prices.dense_step;
   }
   if (suits_sweeps(blocks)) prices.sweeps = kSweepSetup + kSweepPasses * pass_cost(problem);
   return prices;
@@ -239,11 +247,9 @@ Offer offer_proximal_newton(const Task& task, const Handoff& handoff) {
     const Problem& problem = task.problem;
     std::vector<SystemBlock> blocks = smooth_blocks(problem);
     const ModelPrices prices = prices_of_models(problem, blocks);
-    auto model =
-        prices.dense < prices.sweeps ? make_dense_model(blocks, problem.n) : make_sweeps(blocks);
     return std::make_unique<ProximalNewton>(
         problem, task.scaling, start, subdifferentials_of(problem, problem.layout->back().prox),
-        std::move(blocks), std::move(model), task.context);
+        std::move(blocks), prices, task.context);
   }};
 }
 
