@@ -45,7 +45,7 @@ def _option(default: Any, check: Callable[..., Any], **limits: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Options:
+    """Keyword Args:
     method: "auto", or one of the published methods, which are not tuned for you.
     tol: the relative tolerance. With 0, the solve runs to `max_iter`.
     max_iter: the most iterations.
@@ -134,5 +134,6 @@ def takes_options(function: _Function) -> _Function:
     ]
     function.__dict__["__signature__"] = signature.replace(parameters=own + added)
     listing = inspect.cleandoc(Options.__doc__ or "").replace("\n", "\n    ")
-    function.__doc__ = f"{inspect.cleandoc(function.__doc__ or '')}\n\n{listing}"
+    text, heading, example = inspect.cleandoc(function.__doc__ or "").partition("\n\nExample:")
+    function.__doc__ = f"{text}\n\n{listing}{heading}{example}"
     return function

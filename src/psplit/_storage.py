@@ -54,7 +54,11 @@ class Stored:
 
 
 def check_format(version: int) -> None:
-    """Raise ValueError if `version` is a later format than this psplit reads."""
+    """Raise ValueError if `version` is a later format than this psplit reads.
+
+    Args:
+        version: the format that was stored with an object.
+    """
     if version > FORMAT:
         raise ValueError(
             f"this object was stored in format {version} by a later psplit, "

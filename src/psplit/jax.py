@@ -153,7 +153,7 @@ def layer(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     Example:
         >>> import jax, psplit as ps
-        >>> shrink = layer(lambda b: ps.SquaredError(b) + ps.L1(1.0))
+        >>> shrink = ps.jax.layer(lambda b: ps.SquaredError(b) + ps.L1(1.0))
         >>> jax.grad(lambda b: shrink(b).sum())(jax.numpy.array([3.0, 0.5])).tolist()
         [1.0, 0.0]
     """

@@ -51,9 +51,13 @@ def convergence(
     against: Literal["iteration", "time", "forward_evals"] = "iteration",
     optimum: float | None = None,
 ) -> Axes:
-    """Plot the residuals of one result, or of several by name.
+    """Plot the residuals at each iteration.
 
-    Given the `optimum`, plot the relative error of the objective instead.
+    Args:
+        results: a `Result` of a solve with `history=True`, or a dict of them by name.
+        ax: the Matplotlib axes to draw on; by default new ones.
+        against: what is along the horizontal axis.
+        optimum: if given, the relative error of the objective is plotted instead.
     """
     inputs.choice(against, "against", ("iteration", "time", "forward_evals"))
     histories = _histories(results)
@@ -78,7 +82,13 @@ def step_sizes(
     *,
     block: int | None = None,
 ) -> Axes:
-    """Plot the step of each block, or of one, at each iteration."""
+    """Plot the step of each block, or of one, at each iteration.
+
+    Args:
+        results: a `Result` of a solve with `history=True`, or a dict of them by name.
+        ax: the Matplotlib axes to draw on; by default new ones.
+        block: the number of the one block to plot; by default all.
+    """
     histories = _histories(results)
     ax = _axes(ax, "iteration", "step")
     for name, history in histories.items():
@@ -89,7 +99,13 @@ def step_sizes(
 
 
 def frontier(frontier: Frontier, ax: Axes | None = None, **style: Any) -> Axes:
-    """Plot return against volatility. `style` goes to `Axes.plot`."""
+    """Plot return against volatility.
+
+    Args:
+        frontier: what `efficient_frontier` returned.
+        ax: the Matplotlib axes to draw on; by default new ones.
+        style: keywords for `Axes.plot`.
+    """
     ax = _axes(ax, "volatility", "expected return")
     ax.plot(frontier.volatilities, frontier.returns, **style)
     return _legend(ax)
@@ -98,7 +114,13 @@ def frontier(frontier: Frontier, ax: Axes | None = None, **style: Any) -> Axes:
 def coefficient_path(
     results: ps.BatchResult | ArrayLike, penalties: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot each coefficient that is ever nonzero, from a path's results or their rows."""
+    """Plot each coefficient that is ever nonzero.
+
+    Args:
+        results: what `solve_path` returned, or a row of coefficients for each point.
+        penalties: the horizontal place of each point; by default its number.
+        ax: the Matplotlib axes to draw on; by default new ones.
+    """
     rows = np.asarray(results.x if isinstance(results, ps.BatchResult) else results)
     if rows.ndim != 2:
         raise ValueError(

@@ -160,7 +160,7 @@ def layer(function: Callable[..., Any], **options: Any) -> Any:
 
     Example:
         >>> import psplit as ps, torch
-        >>> shrink = layer(lambda b: ps.SquaredError(b) + ps.L1(1.0))
+        >>> shrink = ps.torch.layer(lambda b: ps.SquaredError(b) + ps.L1(1.0))
         >>> b = torch.tensor([3.0, 0.5], requires_grad=True)
         >>> shrink(b).sum().backward()
         >>> b.grad

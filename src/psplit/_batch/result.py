@@ -24,9 +24,11 @@ from psplit._storage import Stored
 class BatchResult(Stored, Sequence[Result]):
     """The results of a batch in input order, and their main fields as arrays.
 
-    Attributes:
-        labels: the pandas index of a stack's `Each`, or None. With one, the fields are pandas
-            objects that have it. Results are still numbered by position.
+    Args:
+        results: a `Result` for each problem.
+        labels: a pandas index of the problems, as a stack's `Each` may have. The fields are then
+            pandas objects. Results are still numbered by position.
+        variables: a pandas index for the columns of `x`.
     """
 
     def __init__(

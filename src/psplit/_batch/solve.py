@@ -191,6 +191,13 @@ def solve_batch(
         progress: show a progress bar.
         x0: one starting point for all, or one (or None) for each problem.
         warm_start: one earlier `Result` for all, or one (or None) for each problem.
+
+    Example:
+        >>> import psplit as ps
+        >>> problems = [ps.SquaredError([3.0, 1.0]) + ps.L1(weight) for weight in (1, 2)]
+        >>> results = ps.solve_batch(problems)
+        >>> results.x.tolist(), results.status.tolist()
+        ([[2.0, 0.0], [1.0, 0.0]], ['solved', 'solved'])
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS)
     if is_stack(problems):
@@ -229,6 +236,12 @@ def solve_path(
         progress: show a progress bar.
         x0: the starting point of the path, and of each segment.
         warm_start: an earlier `Result` to start from instead.
+
+    Example:
+        >>> import psplit as ps
+        >>> path = ps.solve_path(ps.SquaredError([3.0, 1.0]) + ps.L1(ps.Each([4.0, 2.0, 0.5])))
+        >>> path.x.round(6).tolist()
+        [[0.0, 0.0], [1.0, 0.0], [2.5, 0.5]]
     """
     chosen = read_options({"threads": threads, **options}, _KEYWORDS[1:])
     if is_stack(problems):

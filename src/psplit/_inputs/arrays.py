@@ -39,7 +39,12 @@ def _holds_a_mask(value: Any, depth: int = 0) -> bool:
 
 
 def real_array(value: Any, what: str) -> NDArray[Any]:
-    """Return `value` as an array of any real type, without a copy where there need be none."""
+    """Return `value` as an array of any real type, without a copy where there need be none.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+    """
     if type(value) is np.ndarray and value.dtype is _FLOAT64:
         return value
     if not isinstance(value, np.ndarray) and hasattr(value, "dask"):
@@ -76,7 +81,14 @@ def flat(array: NDArray[Any], what: str) -> NDArray[Any]:
 
 
 def values(value: Any, what: str, *, least: float = -math.inf, infinite: bool = False) -> Values:
-    """Return a float, or a read-only copy as a vector."""
+    """Return a float, or a read-only copy as a vector.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+        least: the least that is allowed.
+        infinite: whether infinity is allowed.
+    """
     result: Values
     if type(value) is float:
         result = low = high = value
@@ -115,7 +127,13 @@ def place(given: Any, faults: Any) -> str:
 
 
 def vector(value: Any, what: str, size: int | None = None) -> Vector:
-    """Return a finite, read-only vector; a single number counts as one of length 1."""
+    """Return a finite, read-only vector; a single number counts as one of length 1.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+        size: the length that it must have, if any.
+    """
     result = np.atleast_1d(values(value, what))
     if size is not None and result.size != size:
         raise ValueError(f"{what} has length {result.size}, where {size} is needed")
@@ -123,7 +141,14 @@ def vector(value: Any, what: str, size: int | None = None) -> Vector:
 
 
 def number(value: Any, what: str, *, least: float = -math.inf, infinite: bool = False) -> float:
-    """Return a single number as a float."""
+    """Return a single number as a float.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+        least: the least that is allowed.
+        infinite: whether infinity is allowed.
+    """
     result = values(value, what, least=least, infinite=infinite)
     if isinstance(result, float):
         return result
@@ -133,7 +158,13 @@ def number(value: Any, what: str, *, least: float = -math.inf, infinite: bool = 
 
 
 def positive(value: Any, what: str, *, below: float = math.inf) -> float:
-    """Return a float that is above 0 and below `below`."""
+    """Return a float that is above 0 and below `below`.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+        below: the least that is too large.
+    """
     result = number(value, what)
     if not 0 < result < below:
         bounds = "positive" if below == math.inf else f"between 0 and {below:g}, exclusive"
@@ -142,7 +173,13 @@ def positive(value: Any, what: str, *, below: float = math.inf) -> float:
 
 
 def count(value: Any, what: str, *, least: int = 0) -> int:
-    """Return a whole number as an int."""
+    """Return a whole number as an int.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+        least: the least that is allowed.
+    """
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool):
         raise TypeError(f"{what} must be an integer, not {value!r}")
@@ -159,7 +196,12 @@ def depth(inner: int, what: str, most: int) -> int:
 
 
 def flag(value: Any, what: str) -> bool:
-    """Return a bool or an integer as a bool."""
+    """Return a bool or an integer as a bool.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+    """
     if not isinstance(value, numbers.Integral | np.bool_):
         raise TypeError(f"{what} must be True or False, not {value!r}")
     return bool(value)
@@ -171,21 +213,39 @@ def suggestion(name: str, known: Collection[str]) -> str:
 
 
 def choice(value: Any, what: str, known: Collection[str]) -> str:
-    """Return one of the known strings; the error suggests the nearest."""
+    """Return one of the known strings; the error suggests the nearest.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+        known: the strings that are allowed.
+    """
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"{what} cannot be {value!r}: {suggestion(str(value), known)}")
     return value
 
 
 def keywords(given: Iterable[str], what: str, known: Collection[str]) -> None:
-    """Refuse a keyword argument that is not known; the error suggests the nearest."""
+    """Refuse a keyword argument that is not known; the error suggests the nearest.
+
+    Args:
+        given: the names that the user gave.
+        what: what to call one in an error, such as "option".
+        known: the names that are allowed.
+    """
     for name in given:
         if name not in known:
             raise TypeError(f"unknown {what} {name!r}: {suggestion(name, known)}")
 
 
 def integers(value: Any, what: str, *, least: int = 0) -> IndexArray:
-    """Return a read-only copy as int64. Floats are taken if they are whole."""
+    """Return a read-only copy as int64. Floats are taken if they are whole.
+
+    Args:
+        value: what the user gave.
+        what: its name in an error.
+        least: the least that is allowed.
+    """
     array = flat(real_array(value, what), what)
     if array.dtype.kind == "b" or (array.dtype.kind == "f" and (array != np.floor(array)).any()):
         raise ValueError(f"{what} must hold integers")

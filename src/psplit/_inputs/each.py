@@ -65,10 +65,19 @@ class Each(Stored):
     """One value for each problem, along the leading axis of `array`.
 
     It stands for any data, weight, bound, scale factor or dense matrix of a term, and makes the
-    problem a stack for `solve_batch` or `solve_path`. The array is borrowed, and read only by the
-    solve: a memory-mapped or Dask array a chunk at a time. The index of a pandas object labels the
-    problems, unless `labels` does. An `Each` can be negated, and combined with a number or another
-    by `+ - * /`.
+    problem a stack for `solve_batch` or `solve_path`. An `Each` can be negated, and combined with a
+    number or another by `+ - * /`.
+
+    Args:
+        array: an array, a list, a pandas object, or a memory-mapped or Dask array. It is borrowed,
+            and read only by the solve: the last two a chunk at a time.
+        labels: a label for each problem; by default the index of a pandas object.
+
+    Example:
+        >>> import psplit as ps
+        >>> targets = ps.Each([[3.0, 0.5], [-2.0, 4.0]])
+        >>> ps.solve_batch(ps.SquaredError(targets) + ps.L1(1.0)).x.round(6).tolist()
+        [[2.0, 0.0], [-1.0, 3.0]]
     """
 
     __array_ufunc__ = None  # makes `numpy_scalar * each` come here

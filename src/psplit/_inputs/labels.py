@@ -14,7 +14,12 @@ Labels: TypeAlias = Any  # a pandas Index, or None
 
 
 def index_of(value: Any, axis: int = 0) -> Labels:
-    """Return the pandas index along an axis, or None. Maps and an `Each` keep their source's."""
+    """Return the pandas index along an axis, or None. Maps and an `Each` keep their source's.
+
+    Args:
+        value: any argument.
+        axis: 0 for its rows, or 1 for its columns.
+    """
     pandas = sys.modules.get("pandas")
     if pandas is None or type(value) is np.ndarray:
         return None
@@ -24,7 +29,11 @@ def index_of(value: Any, axis: int = 0) -> Labels:
 
 
 def vector_index(value: Any) -> Labels:
-    """Return the index of a vector, which may be a frame of one row."""
+    """Return the index of a vector, which may be a frame of one row.
+
+    Args:
+        value: any argument.
+    """
     is_row = hasattr(value, "columns") and value.shape[0] == 1 != value.shape[1]
     return index_of(value, int(is_row))
 
@@ -34,7 +43,12 @@ def is_default(index: Labels) -> bool:
 
 
 def labels_of(value: Any, axis: int = 0) -> Labels:
-    """Return the pandas labels along an axis, or None. The default 0, 1, 2, ... is no label."""
+    """Return the pandas labels along an axis, or None. The default 0, 1, 2, ... is no label.
+
+    Args:
+        value: any argument.
+        axis: 0 for its rows, or 1 for its columns.
+    """
     index = index_of(value, axis)
     return None if is_default(index) else index
 
@@ -58,6 +72,11 @@ def order_to_match(labels: Labels, wanted: Labels, what: str) -> IndexArray | No
     """Return the positions in `labels` of each wanted label, or None if nothing need move.
 
     The default index counts as labels only beside the same numbers in another order.
+
+    Args:
+        labels: the pandas index that an argument has, or None.
+        wanted: the index that it is to follow, or None.
+        what: the argument's name in an error.
     """
     if labels is None or wanted is None or labels is wanted or labels.equals(wanted):
         return None
@@ -92,7 +111,11 @@ def name_the_same(first: Labels, second: Labels) -> bool:
 
 
 def leading(indexes: Iterable[Labels]) -> Labels:
-    """Return the index that the others are to follow: the first, unless it goes by position."""
+    """Return the index that the others are to follow: the first, unless it goes by position.
+
+    Args:
+        indexes: pandas indexes, of which any may be None.
+    """
     first = None
     for index in indexes:
         if first is None or (

@@ -61,13 +61,21 @@ class LinearMap(MayVary):
         self._depth = arrays.depth(inner, "this linear map", _DEEPEST)
 
     def matvec(self, x: Any) -> Vector:
-        """Return `G x`."""
+        """Return `G x`.
+
+        Args:
+            x: a vector with an entry for each column.
+        """
         what = f"{type(self).__name__}: x"
         x = arrays.vector(aligned(x, index_of(self, 1), what), what, self.shape[1])
         return self._native.apply(x, threads_for(self.shape[0] * self.shape[1]))
 
     def rmatvec(self, y: Any) -> Vector:
-        """Return `G' y`."""
+        """Return `G' y`.
+
+        Args:
+            y: a vector with an entry for each row.
+        """
         what = f"{type(self).__name__}: y"
         y = arrays.vector(aligned(y, index_of(self), what), what, self.shape[0])
         return self._native.adjoint(y, threads_for(self.shape[0] * self.shape[1]))
@@ -132,7 +140,12 @@ class LinearMap(MayVary):
 
 
 class Selection(LinearMap):
-    """Picks `x[indices]` from a vector of length `n`: by a slice, a mask or a list of indices."""
+    """Picks `x[indices]`.
+
+    Args:
+        indices: a slice, a mask or a list of indices, which may repeat.
+        n: the length of `x`.
+    """
 
     def __init__(self, indices: Any, n: int) -> None:
         n = arrays.count(n, "Selection: n")
@@ -151,7 +164,12 @@ class Selection(LinearMap):
 
 
 class Product(LinearMap):
-    """`outer @ inner`, applied in turn and never multiplied out."""
+    """`outer @ inner`, applied in turn and never multiplied out.
+
+    Args:
+        outer: the matrix or linear map that is applied second.
+        inner: the one that is applied first.
+    """
 
     def __init__(self, outer: Any, inner: Any) -> None:
         outer, inner = as_map(outer, "Product: outer"), as_map(inner, "Product: inner")

@@ -24,7 +24,10 @@ class Gradient(LinearMap):
     """Forward differences along every axis of a C-ordered array.
 
     The result has shape `(ndim, *shape)`, flattened, with zeros where a point has no successor.
-    A `channel_axis` has no differences, and does not count in `ndim`.
+
+    Args:
+        shape: that of the array.
+        channel_axis: an axis that has no differences, and does not count in `ndim`.
     """
 
     def __init__(self, shape: Any, channel_axis: int | None = None) -> None:
@@ -38,7 +41,11 @@ class Gradient(LinearMap):
 
 
 class Diagonal(Matrix):
-    """Multiplies each coordinate by its entry of `d`."""
+    """Multiplies each coordinate by its entry of `d`.
+
+    Args:
+        d: the diagonal.
+    """
 
     def __init__(self, d: ArrayLike) -> None:
         entries = arrays.vector(d, "Diagonal: d")
@@ -50,7 +57,11 @@ class Diagonal(Matrix):
 
 
 class Identity(Selection):
-    """Leaves a vector of length `n` as it is; for use in stacks and Kronecker products."""
+    """Leaves a vector of length `n` as it is; for use in stacks and Kronecker products.
+
+    Args:
+        n: the length.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(slice(None), n)
@@ -58,7 +69,18 @@ class Identity(Selection):
 
 
 class Difference(Matrix):
-    """`numpy.diff(x.reshape(shape), order, axis).ravel()`."""
+    """`numpy.diff(x.reshape(shape), order, axis).ravel()`.
+
+    Args:
+        shape: the length of a vector, or the shape of a C-ordered array.
+        axis: the one along which to take differences.
+        order: how many times to take them.
+
+    Example:
+        >>> import psplit as ps
+        >>> print(ps.linops.Difference(4, order=2) @ [0.0, 1.0, 4.0, 9.0])
+        [2. 2.]
+    """
 
     def __init__(self, shape: Any, axis: int = -1, order: int = 1) -> None:
         shape, order = (
@@ -89,7 +111,12 @@ class Difference(Matrix):
 
 
 class Kronecker(LinearMap):
-    """`numpy.kron(A, B)`, never formed: it takes the C-ordered matrix `X` to `A X B'`."""
+    """`numpy.kron(A, B)`, never formed: it takes the C-ordered matrix `X` to `A X B'`.
+
+    Args:
+        A: a matrix or linear map, which acts on each column of `X`.
+        B: one that acts on each row.
+    """
 
     def __init__(self, A: Any, B: Any) -> None:
         A, B = as_map(A, "Kronecker: A"), as_map(B, "Kronecker: B")
@@ -130,25 +157,42 @@ class _Stack(LinearMap):
 
 
 class VStack(_Stack):
-    """The maps one above another."""
+    """The maps one above another.
+
+    Args:
+        maps: matrices or linear maps, with equally many columns.
+    """
 
     _advances = (True, False)
 
 
 class HStack(_Stack):
-    """The maps side by side."""
+    """The maps side by side.
+
+    Args:
+        maps: matrices or linear maps, with equally many rows.
+    """
 
     _advances = (False, True)
 
 
 class BlockDiagonal(_Stack):
-    """The maps along a diagonal."""
+    """The maps along a diagonal.
+
+    Args:
+        maps: matrices or linear maps.
+    """
 
     _advances = (True, True)
 
 
 class LowRankPlusDiagonal(LinearMap):
-    """`F F' + diag(d)`, never formed. As the `P` of a `Quadratic`, it is a factor model."""
+    """`F F' + diag(d)`, never formed. As the `P` of a `Quadratic`, it is a factor model.
+
+    Args:
+        F: a matrix or linear map, with a column for each factor.
+        d: one number, or one for each row. It must not be negative.
+    """
 
     def __init__(self, F: Any, d: ArrayLike = 0.0) -> None:
         F, what = as_map(F, "LowRankPlusDiagonal: F"), "LowRankPlusDiagonal: d"

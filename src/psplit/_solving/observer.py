@@ -12,7 +12,17 @@ from psplit._options import Options
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Info:
-    """What a callback sees. `x` is its own copy, and `time` leaves out the callbacks."""
+    """What a callback sees.
+
+    Attributes:
+        iteration: how many have been made.
+        x: a copy of the present point.
+        primal_residual: as in `Result`.
+        dual_residual: likewise.
+        forward_evals: likewise.
+        time: the seconds so far, without those in callbacks.
+        index: the number of the problem in a batch; otherwise None.
+    """
 
     iteration: int
     x: Vector = dataclasses.field(repr=False)

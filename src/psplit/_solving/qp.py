@@ -67,11 +67,22 @@ def solve_qp(
     warm_start: Result | None = None,
     **options: Any,
 ) -> QPResult:
-    """Minimise `x'Px / 2 + q'x` subject to `l <= A x <= u`.
+    """Minimise `x'Px / 2 + q'x` subject to `l <= A x <= u`, which is OSQP's form.
 
-    As in OSQP, `P` may be whole or only its upper triangle, and any part may be None. A bound is
-    absent from `u >= 1e20` or `l <= -1e20` on, which takes in OSQP's infinity, 1e30. `x0` and
-    `warm_start` are as in `solve`.
+    Args:
+        P: a symmetric positive semidefinite matrix, whole or only its upper triangle; or None.
+        q: the linear term, or None.
+        A: a dense or sparse matrix, or None.
+        l: the lower limit of each row, or None. From -1e20 down, it is absent.
+        u: the upper limit of each row, or None. From 1e20 up, as at OSQP's infinity, it is absent.
+        x0: the starting point.
+        warm_start: an earlier `Result` to start from.
+
+    Example:
+        >>> import numpy as np, psplit as ps
+        >>> result = ps.solve_qp(np.eye(2), None, [[1.0, 1.0]], [2.0], [np.inf])
+        >>> print(result.x.round(3), result.y.round(3))
+        [1. 1.] [-1.]
     """
     terms = [Linear(0.0 if q is None else q) if P is None else Quadratic(_whole(P), q)]
     if A is not None:

@@ -21,12 +21,20 @@ from psplit._storage import Stored
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class State(Stored):
-    """Where the iteration stood: the paper's p = (z, w_1 .. w_{n-1}), and what a restart needs."""
+    """Where the iteration stood, which is what a warm start needs.
+
+    Attributes:
+        z: the primal point of the paper's p = (z, w).
+        w: its duals, for each block but the last.
+        x: each block's point, where the method keeps them.
+        rho: each block's step.
+        gamma: the weight of the primal against the dual, or None.
+    """
 
     z: Vector
     w: list[Vector]
-    x: list[Vector]  # each block's point, where the method keeps them
-    rho: Vector  # each block's step
+    x: list[Vector]
+    rho: Vector
     gamma: float | None
 
 

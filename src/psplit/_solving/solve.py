@@ -51,6 +51,12 @@ def solve(
         problem: a term, a sum of terms, or a list of blocks.
         x0: the starting point. It also gives the variable's length if no term does.
         warm_start: an earlier `Result`, of this problem or a similar one, to start from.
+
+    Example:
+        >>> import psplit as ps
+        >>> result = ps.solve(ps.SquaredError([3.0, 0.5, -2.0]) + ps.L1(1.0) + ps.Box(-0.5, 5))
+        >>> print(result.status, result.x, result.objective)
+        solved [ 2.   0.  -0.5] 4.25
     """
     chosen = read_options(options, ("x0", "warm_start"))
     result = solve_anywhere(problem, chosen, x0, warm_start)

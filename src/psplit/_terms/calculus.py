@@ -41,7 +41,18 @@ class _Derived(Term):
 
 
 class Shifted(_Derived):
-    """`term(v - offset)`."""
+    """`term(v - offset)`.
+
+    Args:
+        term: any one term.
+        offset: one number, or one for each entry.
+
+    Example:
+        >>> import psplit as ps
+        >>> turnover = ps.Shifted(ps.L1Ball(0.2), [0.5, 0.5])
+        >>> print(turnover.prox([1.0, 0.0]).round(3))
+        [0.6 0.4]
+    """
 
     def __init__(self, term: Term, offset: ArrayLike) -> None:
         super().__init__()
@@ -84,6 +95,9 @@ class Conjugate(_Derived):
     """`sup_x v'x - term(x)`, for a term with a direct prox.
 
     For a constraint this is its support function; for a norm, the dual norm's ball.
+
+    Args:
+        term: a term with a direct prox, and so with no map.
     """
 
     def __init__(self, term: Term) -> None:

@@ -25,7 +25,11 @@ class _Cones(Term):
 
 
 class SecondOrderCone(_Cones):
-    """The constraint `norm(v[1:]) <= v[0]`; with `count`, on each of so many equal parts of `v`."""
+    """The constraint `norm(v[1:]) <= v[0]`.
+
+    Args:
+        count: the number of cones, which hold equal parts of `v`, one after another.
+    """
 
     def __init__(self, count: int = 1) -> None:
         super().__init__()
@@ -44,9 +48,10 @@ class ExponentialCone(_Cones):
 
 
 class PowerCone(_Cones):
-    """The constraint `x^alpha y^(1 - alpha) >= |z|` with `x, y >= 0`, on each three entries of `v`.
+    """The constraint `x^alpha y^(1 - alpha) >= |z|` with `x, y >= 0`, on each triple of `v`.
 
-    `alpha` is strictly between 0 and 1: one number, or one for each cone.
+    Args:
+        alpha: strictly between 0 and 1: one number, or one for each cone.
     """
 
     def __init__(self, alpha: ArrayLike) -> None:

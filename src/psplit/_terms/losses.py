@@ -16,7 +16,18 @@ from psplit._terms.term import Term
 
 
 class SquaredError(Term):
-    """`sum w_j (v_j - b_j)^2 / 2`."""
+    """`sum w_j (v_j - b_j)^2 / 2`.
+
+    Args:
+        b: the targets: one number, or one for each entry.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+
+    Example:
+        >>> import psplit as ps
+        >>> A = [[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]
+        >>> print(ps.solve(ps.SquaredError([1.0, 3.0, 5.0]) @ A).x.round(3))
+        [1. 2.]
+    """
 
     _separable = True
 
@@ -26,7 +37,19 @@ class SquaredError(Term):
 
 
 class Huber(Term):
-    """Weighted, in `r = v - b`: `r^2 / 2` up to `delta`, then `delta (|r| - delta / 2)`."""
+    """Weighted, in `r = v - b`: `r^2 / 2` up to `delta`, then `delta (|r| - delta / 2)`.
+
+    Args:
+        b: the targets: one number, or one for each entry.
+        delta: the residual from which the loss is linear: one positive number, or one for each
+            entry.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+
+    Example:
+        >>> import psplit as ps
+        >>> ps.Huber(0.0, delta=1.0)([0.5, 3.0])
+        2.625
+    """
 
     _separable = True
 
@@ -38,7 +61,12 @@ class Huber(Term):
 
 
 class AbsoluteError(Term):
-    """`sum w_j |v_j - b_j|`."""
+    """`sum w_j |v_j - b_j|`.
+
+    Args:
+        b: the targets: one number, or one for each entry.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+    """
 
     _separable = True
 
@@ -49,7 +77,19 @@ class AbsoluteError(Term):
 
 
 class Quantile(Term):
-    """The pinball loss `sum w_j max(tau r_j, (tau - 1) r_j)`, with `r = b - v`."""
+    """The pinball loss `sum w_j max(tau r_j, (tau - 1) r_j)`, with `r = b - v`.
+
+    Args:
+        b: the targets: one number, or one for each entry.
+        tau: the level, from 0 to 1: one number, or one for each entry.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+
+    Example:
+        >>> import numpy as np, psplit as ps
+        >>> fit = ps.Quantile([1.0, 2.0, 3.0, 4.0, 50.0], tau=0.7) @ np.ones((5, 1))
+        >>> print(ps.solve(fit).x.round(3))
+        [4.]
+    """
 
     _separable = True
 
@@ -65,7 +105,13 @@ class Quantile(Term):
 
 
 class Power(Term):
-    """`sum w_j |v_j - b_j|^p / p`, for `p >= 1`."""
+    """`sum w_j |v_j - b_j|^p / p`, for `p >= 1`.
+
+    Args:
+        p: the exponent, one number.
+        b: the targets: one number, or one for each entry.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+    """
 
     _separable = True
 
@@ -92,6 +138,11 @@ class Poisson(Term):
 
     With `link="log"` it is `sum w_j (exp(v_j) - y_j v_j)`, as in regression. With
     `link="identity"` it is `sum w_j (v_j - y_j log v_j)` on `v >= 0`, as in imaging.
+
+    Args:
+        y: the counts, which must not be negative, and need not be whole.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+        link: "log" if the means are `exp(v)`, or "identity" if they are `v`.
     """
 
     _separable = True
@@ -145,8 +196,12 @@ class Tweedie(Term):
 class Multinomial(Term):
     """The softmax loss `sum w_i (log sum_c exp(V[i, c]) - V[i, y_i])`.
 
-    `V` is `v` read as a C-ordered array with a row per sample and a column per class. `y` holds
-    classes from 0, and `classes` is by default the largest of them plus one.
+    `V` is `v` read as a C-ordered array with a row per sample and a column per class.
+
+    Args:
+        y: the class of each sample, counted from 0.
+        weight: `w`: one number, or one for each sample.
+        classes: how many there are; by default the largest in `y` plus one.
     """
 
     def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0, classes: int | None = None) -> None:
@@ -193,7 +248,18 @@ class _Classification(Term):
 
 
 class Logistic(_Classification):
-    """`sum w_j log(1 + exp(-y_j v_j))`, with `y` in {-1, +1}."""
+    """`sum w_j log(1 + exp(-y_j v_j))`, with `y` in {-1, +1}.
+
+    Args:
+        y: the class of each sample, as -1 or +1.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+
+    Example:
+        >>> import psplit as ps
+        >>> X, y = [[2.0, 0.1], [-1.0, 0.2], [1.0, -0.1]], [1, -1, 1]
+        >>> print(ps.solve(ps.Logistic(y) @ X + ps.L1(0.5)).x.round(2))
+        [1.42 0.  ]
+    """
 
     def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -201,7 +267,12 @@ class Logistic(_Classification):
 
 
 class Hinge(_Classification):
-    """`sum w_j max(0, 1 - y_j v_j)`, with `y` in {-1, +1}."""
+    """`sum w_j max(0, 1 - y_j v_j)`, with `y` in {-1, +1}.
+
+    Args:
+        y: the class of each sample, as -1 or +1.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+    """
 
     def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -210,7 +281,12 @@ class Hinge(_Classification):
 
 
 class SquaredHinge(_Classification):
-    """`sum w_j max(0, 1 - y_j v_j)^2`, with `y` in {-1, +1}."""
+    """`sum w_j max(0, 1 - y_j v_j)^2`, with `y` in {-1, +1}.
+
+    Args:
+        y: the class of each sample, as -1 or +1.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+    """
 
     def __init__(self, y: ArrayLike, weight: ArrayLike = 1.0) -> None:
         super().__init__()

@@ -23,7 +23,16 @@ _UNIFORM_L1 = _L1 | Role.UNIFORM
 
 
 class L1(Term):
-    """`sum w_j |v_j|`. A zero weight leaves a coordinate free."""
+    """`sum w_j |v_j|`. A zero weight leaves a coordinate free.
+
+    Args:
+        weight: `w`: one number, or one for each entry. It must not be negative.
+
+    Example:
+        >>> import psplit as ps
+        >>> print(ps.solve(ps.SquaredError([3.0, 0.5, -2.0]) + ps.L1(1.0)).x)
+        [ 2.  0. -1.]
+    """
 
     _separable = True
 
@@ -48,7 +57,12 @@ class L1(Term):
 
 
 class ElasticNet(Term):
-    """`sum l1_j |v_j| + l2_j v_j^2 / 2`."""
+    """`sum l1_j |v_j| + l2_j v_j^2 / 2`.
+
+    Args:
+        l1: the weight of the absolute values: one number, or one for each entry.
+        l2: the weight of half the squares, likewise.
+    """
 
     _separable = True
 
@@ -65,7 +79,11 @@ class ElasticNet(Term):
 
 
 class L2(Term):
-    """`w norm(v)`: the Euclidean norm, not squared."""
+    """`w norm(v)`: the Euclidean norm, not squared.
+
+    Args:
+        weight: `w`, one number that is not negative.
+    """
 
     def __init__(self, weight: float = 1.0) -> None:
         super().__init__()
@@ -76,7 +94,11 @@ class L2(Term):
 
 
 class LInf(Term):
-    """`w max_j |v_j|`."""
+    """`w max_j |v_j|`.
+
+    Args:
+        weight: `w`, one number that is not negative.
+    """
 
     def __init__(self, weight: float = 1.0) -> None:
         super().__init__()
@@ -84,7 +106,11 @@ class LInf(Term):
 
 
 class SortedL1(Term):
-    """The SLOPE penalty: the largest `|v_j|` gets the first weight, and so on down."""
+    """The SLOPE penalty: the largest `|v_j|` gets the first weight, and so on down.
+
+    Args:
+        weight: one for each rank, from the largest down. They must not rise, nor be negative.
+    """
 
     _per_coordinate = ()
 
@@ -100,7 +126,11 @@ class SortedL1(Term):
 
 
 class NegEntropy(Term):
-    """`sum w_j v_j log v_j`, on `v >= 0`."""
+    """`sum w_j v_j log v_j`, on `v >= 0`.
+
+    Args:
+        weight: `w`: one number, or one for each entry. It must not be negative.
+    """
 
     _separable = True
 
@@ -110,7 +140,12 @@ class NegEntropy(Term):
 
 
 class Monomial(Term):
-    """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`; for `p = 0`, `-sum w_j log v_j`."""
+    """`sum w_j v_j^p` on `v >= 0`, negated for `0 < p < 1`; for `p = 0`, `-sum w_j log v_j`.
+
+    Args:
+        p: the exponent: any one number but 1.
+        weight: `w`: one number, or one for each entry. It must not be negative.
+    """
 
     _separable = True
 
@@ -122,10 +157,18 @@ class Monomial(Term):
 
 
 class GroupL2(Term):
-    """`sum_g w_g norm(v_g)`.
+    """`sum_g w_g norm(v_g)`, which sets whole groups to zero.
 
-    `groups` is one integer label per coordinate (-1: no group), or a list of index lists, which
-    may overlap. A vector of weights follows the sorted labels, or the list.
+    Args:
+        groups: one integer label for each coordinate, with -1 for no group; or a list of lists of
+            indices, which may overlap.
+        weight: `w`: one number, or one for each group, in the order of the sorted labels or of the
+            list.
+
+    Example:
+        >>> import psplit as ps
+        >>> print(ps.GroupL2([0, 0, 1], weight=2.5).prox([3.0, 4.0, 1.0]))
+        [1.5 2.  0. ]
     """
 
     _per_coordinate = ("groups",)
@@ -194,9 +237,19 @@ class GroupL2(Term):
 class TotalVariation(Term):
     """The norms of the forward differences of `v`, read as a C-ordered array of this shape.
 
-    Differences do not wrap around. With `isotropic`, those at one point combine in a Euclidean
-    norm; otherwise their absolute values add. `weight` is one number, or one per point. With a
-    `channel_axis`, each channel is an image of its own, as in scikit-image.
+    Differences do not wrap around.
+
+    Args:
+        shape: that of the signal or image.
+        weight: one number, or one for each point.
+        isotropic: whether the differences at one point combine in a Euclidean norm. Otherwise their
+            absolute values add.
+        channel_axis: an axis along which each channel is an image of its own, as in scikit-image.
+
+    Example:
+        >>> import psplit as ps
+        >>> print(ps.TotalVariation(4, 1.0).prox([0.0, 0.2, 3.0, 3.2]).round(3))
+        [0.6 0.6 2.6 2.6]
     """
 
     def __init__(

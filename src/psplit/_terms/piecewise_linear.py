@@ -40,7 +40,8 @@ class PiecewiseLinear(Term):
     Example:
         A fee of 1% on what is bought, and of 2% on what is sold beyond the first 10:
 
-        >>> float(PiecewiseLinear([-10, 0], [-0.02, 0, 0.01])([100, -60]))
+        >>> import psplit as ps
+        >>> float(ps.PiecewiseLinear([-10, 0], [-0.02, 0, 0.01])([100, -60]))
         2.0
     """
 

@@ -73,7 +73,18 @@ def _are_signs(bounds: Any, absent: float) -> bool:
 
 
 class Box(Term):
-    """The constraint `lower <= v <= upper`. Bounds may be infinite, or None for none."""
+    """The constraint `lower <= v <= upper`. Behind a matrix, it limits each of its rows.
+
+    Args:
+        lower: one number, or one for each entry. Minus infinity or None is no bound.
+        upper: likewise, with plus infinity or None for no bound.
+
+    Example:
+        >>> import psplit as ps
+        >>> rows = ps.Box(upper=[1.0, 5.0]) @ [[1.0, 1.0], [1.0, -1.0]]
+        >>> print(ps.solve(ps.SquaredError([2.0, 1.0]) + ps.Box(0) + rows).x.round(3))
+        [1. 0.]
+    """
 
     _separable = _has_rows = True
 
@@ -110,7 +121,16 @@ class Box(Term):
 
 
 class Simplex(Term):
-    """The constraint `v >= 0`, `sum v = total`."""
+    """The constraint `v >= 0`, `sum v = total`.
+
+    Args:
+        total: the sum, which must not be negative.
+
+    Example:
+        >>> import psplit as ps
+        >>> print(ps.Simplex().prox([1.0, 0.5, -1.0]))
+        [0.75 0.25 0.  ]
+    """
 
     def __init__(self, total: float = 1.0) -> None:
         super().__init__()
@@ -152,7 +172,12 @@ class _LinearConstraint(Term):
 
 
 class Halfspace(_LinearConstraint):
-    """The constraint `a'v <= b`."""
+    """The constraint `a'v <= b`.
+
+    Args:
+        a: the coefficients: one for each entry, or one number for all.
+        b: the limit.
+    """
 
     def __init__(self, a: ArrayLike, b: float) -> None:
         super().__init__()
@@ -160,7 +185,12 @@ class Halfspace(_LinearConstraint):
 
 
 class Hyperplane(_LinearConstraint):
-    """The constraint `a'v = b`."""
+    """The constraint `a'v = b`.
+
+    Args:
+        a: the coefficients: one for each entry, or one number for all.
+        b: the level.
+    """
 
     def __init__(self, a: ArrayLike, b: float) -> None:
         super().__init__()

@@ -84,7 +84,18 @@ class Summand(MayVary):
 
 
 class Problem(Summand):
-    """A sum of terms, and perhaps a constant, to be minimised. Usually made with `+`."""
+    """A sum of terms, and perhaps a constant, to be minimised. Usually made with `+`.
+
+    Args:
+        terms: terms, or other sums.
+        constant: a number to add.
+
+    Example:
+        >>> import psplit as ps
+        >>> problem = ps.SquaredError([1.0, 2.0]) + ps.L1(0.5) + 3
+        >>> len(problem), problem([1.0, 0.0])
+        (2, 5.5)
+    """
 
     # Until it is first read a sum is a tree of its summands, so that `+` takes constant time.
     _summands: tuple[Any, ...]
@@ -154,7 +165,11 @@ class Problem(Summand):
         return self._aligned_to(leading(term._labels for term in self.terms))
 
     def named(self, name: str) -> Problem:
-        """Return the same sum, with this `name` on each of its terms. See `Term.named`."""
+        """Return the same sum, with one name on all of its terms.
+
+        Args:
+            name: as for `Term.named`.
+        """
         return Problem([term.named(name) for term in self.terms], self.constant)
 
     def __len__(self) -> int:

@@ -18,7 +18,18 @@ from psplit._terms.term import Term
 
 
 class Quadratic(Term):
-    """`v'Pv / 2 + q'v`, for a symmetric positive semidefinite matrix or linear map `P`."""
+    """`v'Pv / 2 + q'v`, for a symmetric positive semidefinite `P`.
+
+    Args:
+        P: a dense or sparse matrix, or a linear map such as `LowRankPlusDiagonal`. It must be
+            whole, not a triangle.
+        q: one number, one for each entry, or None for zero.
+
+    Example:
+        >>> import psplit as ps
+        >>> print(ps.solve(ps.Quadratic([[1.0, 0.0], [0.0, 3.0]]) + ps.Simplex()).x.round(3))
+        [0.75 0.25]
+    """
 
     def __init__(self, P: Any, q: ArrayLike | None = None) -> None:
         super().__init__()
@@ -59,7 +70,11 @@ class Quadratic(Term):
 
 
 class Linear(Term):
-    """`c'v`."""
+    """`c'v`. It is the one term that can be subtracted.
+
+    Args:
+        c: the coefficients: one for each entry, or one number for all.
+    """
 
     _separable = True
 

@@ -159,7 +159,11 @@ def register(
 
 
 def registered(name: str) -> Definition:
-    """Return the operator that was registered under this name."""
+    """Return the operator that was registered under this name.
+
+    Args:
+        name: as it was given to `register`.
+    """
     if name not in _definitions:
         raise ValueError(
             f"no operator is registered as {name!r}: import the module that registers it"

@@ -31,7 +31,11 @@ _row_spaces: weakref.WeakKeyDictionary[LinearMap, tuple[Vector, Vector, Vector, 
 
 
 class L1Ball(Term):
-    """The constraint `sum |v_j| <= radius`."""
+    """The constraint `sum |v_j| <= radius`.
+
+    Args:
+        radius: one number that is not negative.
+    """
 
     def __init__(self, radius: float = 1.0) -> None:
         super().__init__()
@@ -42,7 +46,12 @@ class L1Ball(Term):
 
 
 class L2Ball(Term):
-    """The constraint `norm(v - center) <= radius`."""
+    """The constraint `norm(v - center) <= radius`.
+
+    Args:
+        radius: one number that is not negative.
+        center: one number, or one for each entry.
+    """
 
     def __init__(self, radius: float = 1.0, center: ArrayLike = 0.0) -> None:
         super().__init__()
@@ -58,7 +67,11 @@ class L2Ball(Term):
 
 
 class Isotonic(Term):
-    """The constraint that `v` never falls or, with `increasing=False`, never rises."""
+    """The constraint that `v` never falls or, with `increasing=False`, never rises.
+
+    Args:
+        increasing: whether each entry is at least the one before it, and not at most.
+    """
 
     def __init__(self, increasing: bool = True) -> None:
         super().__init__()
@@ -71,6 +84,10 @@ class AffineSet(Term):
 
     A dense `A` of moderate size is factored once, so that the constraint holds to rounding. Any
     other `A` is only multiplied by, as in `Box(b, b) @ A`.
+
+    Args:
+        A: a dense or sparse matrix, or a linear map.
+        b: one number, or one for each row.
     """
 
     _has_rows = True

@@ -13,7 +13,17 @@ from psplit._terms.term import Pricing, Term
 
 
 class NuclearNorm(Term):
-    """`weight` times the sum of the singular values."""
+    """`weight` times the sum of the singular values.
+
+    Args:
+        shape: `(rows, columns)` of the matrix that `v` holds in C order.
+        weight: one number that is not negative.
+
+    Example:
+        >>> import psplit as ps
+        >>> print(ps.NuclearNorm((2, 2)).prox([3.0, 0.0, 0.0, 0.5]).round(3) + 0)
+        [2. 0. 0. 0.]
+    """
 
     def __init__(self, shape: Any, weight: float = 1.0) -> None:
         super().__init__()
@@ -26,7 +36,12 @@ class NuclearNorm(Term):
 
 
 class NuclearBall(Term):
-    """The constraint that the singular values add up to at most `radius`."""
+    """The constraint that the singular values add up to at most `radius`.
+
+    Args:
+        shape: `(rows, columns)` of the matrix that `v` holds in C order.
+        radius: one number that is not negative.
+    """
 
     def __init__(self, shape: Any, radius: float = 1.0) -> None:
         super().__init__()
@@ -52,7 +67,11 @@ class _Symmetric(Term):
 
 
 class PSDCone(_Symmetric):
-    """The constraint that the matrix, of shape `n` or `(n, n)`, is symmetric and semidefinite."""
+    """The constraint that a matrix is symmetric and positive semidefinite.
+
+    Args:
+        shape: `n` or `(n, n)`, for the matrix that `v` holds in C order.
+    """
 
     def __init__(self, shape: Any) -> None:
         super().__init__()
@@ -60,7 +79,12 @@ class PSDCone(_Symmetric):
 
 
 class NegLogDet(_Symmetric):
-    """`-weight log det`, on symmetric positive definite matrices of shape `n` or `(n, n)`."""
+    """`-weight log det`, on symmetric positive definite matrices.
+
+    Args:
+        shape: `n` or `(n, n)`, for the matrix that `v` holds in C order.
+        weight: one number that is not negative.
+    """
 
     def __init__(self, shape: Any, weight: float = 1.0) -> None:
         super().__init__()

@@ -267,7 +267,11 @@ class Term(Summand):
             )
 
     def grad(self, v: Any) -> Vector:
-        """Return the gradient at `v`."""
+        """Return the gradient at `v`.
+
+        Args:
+            v: the point.
+        """
         v, pieces, threads = self._evaluate_at(v, "v")
         total = np.zeros(v.size)
         for piece in pieces:
@@ -282,6 +286,10 @@ class Term(Summand):
         """Return the minimiser of `rho * term(x) + |x - t|^2 / 2`.
 
         Where there is no direct formula, as behind a map, the solver finds it.
+
+        Args:
+            t: the point.
+            rho: the step, which is positive.
         """
         labels, (t, pieces, threads) = vector_index(t), self._evaluate_at(t, "t")
         rho = arrays.positive(rho, f"{self._name}: rho")

@@ -143,6 +143,9 @@ def translate(problem: Any) -> tuple[ps.Problem, Callable[[ps.Result], float]]:
 
     psplit's problem is minimised, so it is the negative of a `Maximize`. The way back takes its
     `Result`, sets the values, duals and status as a solve would, and returns the optimal value.
+
+    Args:
+        problem: a continuous, real `cvxpy.Problem` that follows DCP.
     """
     return _translate(problem, _parts_of(problem), _store)
 
@@ -214,7 +217,17 @@ def solve(problem: Any, warm_start: bool = True, gp: bool = False, **options: An
     Args:
         problem: any continuous problem that follows DCP, or with `gp` DGP.
         warm_start: start from the last solve of this problem.
-        options: those of `psplit.solve`, such as `tol` and `verbose`. `solver` is ignored.
+        gp: whether it is a geometric program.
+        options: those of `psplit.solve`, such as `tol` and `verbose`. `solver` is ignored, and
+            another solver's options are mapped or named in a warning.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> import psplit.cvxpy
+        >>> x = cp.Variable(2)
+        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [1, 3])), [cp.sum(x) == 2])
+        >>> print(f"{problem.solve(method='psplit'):.4f}")
+        2.0000
     """
     parts = _parts_of(problem)
     for name in _REFUSED:

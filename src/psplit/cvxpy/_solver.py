@@ -34,6 +34,9 @@ class PSPLIT(ConicSolver):  # type: ignore[misc]
     It takes the options of `psplit.solve`, and the tolerances and limits of other solvers.
     `problem.solver_stats.extra_stats` is psplit's own `Result`, of the cone program.
 
+    Args:
+        problem: unused; every reduction of CVXPY's takes one.
+
     Example:
         >>> import cvxpy as cp
         >>> import psplit.cvxpy
@@ -61,11 +64,19 @@ class PSPLIT(ConicSolver):  # type: ignore[misc]
         return True
 
     def cite(self, data: dict[str, Any]) -> str:
-        """Return the method's paper in BibTeX, whatever the `data`."""
+        """Return the method's paper in BibTeX.
+
+        Args:
+            data: the cone data, which make no difference.
+        """
         return _CITATION
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the cone data of CVXPY's reduced `problem`, and what `invert` needs."""
+        """Return the cone data, and what `invert` needs.
+
+        Args:
+            problem: CVXPY's cone program.
+        """
         data, inverse_data = super().apply(problem)
         # The tolerance is relative to the whole objective, so the solve needs its constant.
         data[settings.OFFSET] = inverse_data[settings.OFFSET]
@@ -98,7 +109,12 @@ class PSPLIT(ConicSolver):  # type: ignore[misc]
         return result, duals_of(result)
 
     def invert(self, solution: tuple[ps.Result, Any], inverse_data: Any) -> Any:
-        """Return a `solution` as CVXPY's, by the `inverse_data` that `apply` gave."""
+        """Return CVXPY's own `Solution`.
+
+        Args:
+            solution: what `solve_via_data` returned.
+            inverse_data: the second part of what `apply` returned.
+        """
         result, y = solution
         status, split = status_of(result), inverse_data[self.DIMS].zero
         stats = {

@@ -17,6 +17,7 @@ from psplit import inputs
 from ._chunks import is_chunked, lazy, times
 from ._cross_validation import CrossValidated, strength_grid
 from ._design import Vector
+from ._help import with_arguments
 from ._linear_model import GroupModel, LinearModel, paired
 
 
@@ -26,6 +27,7 @@ class _Classifier(ClassifierMixin, LinearModel):
     def _loss(self, y: Vector, weights: Vector) -> ps.Term:
         return ps.Logistic(y, weights)
 
+    @with_arguments
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model to two classes with any labels, and return it."""
         X, signs, weights, _ = self._read_classes(X, y, sample_weight)
@@ -69,26 +71,31 @@ class _Classifier(ClassifierMixin, LinearModel):
         self.coef_, self.intercept_ = coef[None, :], np.array([intercept])
 
     @lazy
+    @with_arguments
     def decision_function(self, X: Any) -> Any:
         """Return the log-odds of `classes_[1]`."""
         return self._scores(X)
 
     @lazy
+    @with_arguments
     def predict(self, X: Any) -> Any:
         """Return the likelier class."""
         likelier = self._scores(X) > 0
         return self.classes_[likelier.astype(int)]
 
+    @with_arguments
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Return the accuracy, with the rows paired as in `fit`."""
         return super().score(X, *paired(X, y, sample_weight))
 
     @lazy
+    @with_arguments
     def predict_log_proba(self, X: Any) -> Any:
         """Return the log of each class's probability."""
         return scipy.special.log_expit(np.outer(self._scores(X), [-1, 1]))
 
     @lazy
+    @with_arguments
     def predict_proba(self, X: Any) -> Any:
         """Return each class's probability."""
         return np.exp(self.predict_log_proba(X))
@@ -99,8 +106,13 @@ class _Classifier(ClassifierMixin, LinearModel):
         return tags
 
 
+@with_arguments
 class SparseGroupLogisticRegression(_Classifier, GroupModel):
-    """Minimises `C * sum(logistic loss) + penalty(w)`, scaled as `LogisticRegression` is."""
+    """Minimises `C * sum(logistic loss) + penalty(w)`, scaled as `LogisticRegression` is.
+
+    The penalty is `l1_ratio * |w|_1 + (1 - l1_ratio) * sum_g weight_g * |w_g|_2`. After `fit` it
+    has `coef_`, `intercept_` and `n_iter_`.
+    """
 
     def __init__(
         self,
@@ -123,12 +135,11 @@ class SparseGroupLogisticRegression(_Classifier, GroupModel):
         self.class_weight = class_weight
 
 
+@with_arguments
 class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
     """`SparseGroupLogisticRegression`, with `C` chosen by cross-validation.
 
-    `Cs` is the values to try, or how many, from one that leaves no coefficient up to `1 / eps`
-    times that. `scoring` is any of scikit-learn's. After `fit` it also has `C_`, `Cs_` and
-    `scores_` (folds by Cs).
+    After `fit` it also has `C_`, `Cs_` and `scores_` (folds by Cs).
     """
 
     def __init__(
@@ -157,8 +168,9 @@ class SparseGroupLogisticRegressionCV(_Classifier, CrossValidated):
         self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
         self.class_weight = class_weight
 
+    @with_arguments
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
-        """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
+        """Fit the model, and return it."""
         X, *vectors = self._read_classes(X, y, sample_weight)
         signs, weights, given = map(np.asarray, vectors)
         self._set_coefficients(

@@ -13,6 +13,7 @@ from psplit import inputs
 from ._chunks import is_chunked, lazy, times
 from ._cross_validation import CrossValidated, Folds, strength_grid
 from ._design import Design, Vector
+from ._help import with_arguments
 from ._linear_model import GroupModel, LinearModel, paired
 
 
@@ -20,6 +21,7 @@ class _Regressor(RegressorMixin, LinearModel):
     def _loss(self, y: Any, weights: Vector) -> ps.Term:
         return ps.SquaredError(y, weights / float(weights.sum()))
 
+    @with_arguments
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model, and return it."""
         X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
@@ -30,16 +32,19 @@ class _Regressor(RegressorMixin, LinearModel):
         return inputs.number(self.alpha, "alpha", least=0)
 
     @lazy
+    @with_arguments
     def predict(self, X: Any) -> Any:
         """Return `X coef_ + intercept_`."""
         return self._scores(X)
 
+    @with_arguments
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Return the coefficient of determination, with the rows paired as in `fit`."""
         return super().score(X, *paired(X, y, sample_weight))
 
 
 class _MultiTarget(_Regressor):
+    @with_arguments
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model, and return it. With a column of `y` for each target, `coef_` has a row."""
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
@@ -65,8 +70,21 @@ class _MultiTarget(_Regressor):
         return tags
 
 
+@with_arguments
 class SparseGroupLasso(_MultiTarget, GroupModel):
-    """Minimises `mean((y - X w - b)^2) / 2 + alpha * penalty(w)`, scaled as `Lasso` is."""
+    """Minimises `mean((y - X w - b)^2) / 2 + alpha * penalty(w)`, scaled as `Lasso` is.
+
+    The penalty is `l1_ratio * |w|_1 + (1 - l1_ratio) * sum_g weight_g * |w_g|_2`. After `fit` it
+    has `coef_`, `intercept_` and `n_iter_`.
+
+    Example:
+        >>> import numpy as np
+        >>> from psplit.estimators import SparseGroupLasso
+        >>> X = np.random.default_rng(0).standard_normal((50, 4))
+        >>> model = SparseGroupLasso(groups=[0, 0, 1, 1], alpha=0.1).fit(X, X[:, 0] - X[:, 1])
+        >>> np.flatnonzero(model.coef_).tolist()
+        [0, 1]
+    """
 
     def __init__(
         self,
@@ -87,6 +105,7 @@ class SparseGroupLasso(_MultiTarget, GroupModel):
         self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
 
 
+@with_arguments
 class FusedLasso(_MultiTarget):
     """Least squares, scaled as `Lasso` is, with a penalty that makes neighbouring columns agree.
 
@@ -112,11 +131,11 @@ class FusedLasso(_MultiTarget):
         return ps.TotalVariation(design.size, edges) + ps.L1(design.padded(self.l1_ratio))
 
 
+@with_arguments
 class SparseGroupLassoCV(_Regressor, CrossValidated):
     """`SparseGroupLasso`, with `alpha` chosen by cross-validation.
 
-    `alphas` is the values to try, or how many, from one that leaves no coefficient down to `eps`
-    times that. After `fit` it also has `alpha_`, `alphas_` and `mse_path_` (alphas by folds).
+    After `fit` it also has `alpha_`, `alphas_` and `mse_path_` (alphas by folds).
     """
 
     def __init__(
@@ -141,8 +160,9 @@ class SparseGroupLassoCV(_Regressor, CrossValidated):
         self.group_weights = group_weights
         self._configure(l1_ratio, fit_intercept, tol, max_iter, n_jobs, positive)
 
+    @with_arguments
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
-        """Fit the model, and return it. With metadata routing, `params` go to the splitter."""
+        """Fit the model, and return it."""
         X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
         y, weights = np.asarray(y), np.asarray(weights)
         alpha = self._choose(X, y, weights, self._folds(X, y, weights, params))

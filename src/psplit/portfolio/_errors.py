@@ -8,7 +8,8 @@ import psplit as ps
 class InfeasibleError(ValueError):
     """No portfolio meets the limits.
 
-    Attributes:
+    Args:
+        message: the same in words. The others are kept as attributes.
         limits: the names of limits that clash, none of which could be left out.
         return_range: the least and greatest return within the other limits, if it is the target
             return that cannot be met; otherwise None.
@@ -29,8 +30,10 @@ class InfeasibleError(ValueError):
 class NoSolutionError(ValueError):
     """The solve broke down, stalled or found no limit to the objective.
 
-    Attributes:
-        result: its `Result`, if there was one, whose `x` is no portfolio to trade on.
+    Args:
+        message: what happened, and what to do about it.
+        result: its `Result`, if there was one, which is kept as an attribute. Its `x` is no
+            portfolio to trade on.
     """
 
     def __init__(self, message: str, result: ps.Result | None = None) -> None:
