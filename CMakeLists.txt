@@ -4,8 +4,13 @@ project(psplit LANGUAGES CXX)
 option(PSPLIT_OPENMP "Use OpenMP if the compiler has it" ON)
 option(PSPLIT_SIMD "Add AVX2 and AVX-512 kernels, chosen at run time" ON)
 option(PSPLIT_UNITY "Compile each folder as one unit" ON)
+option(PSPLIT_STATIC_RUNTIME "Link GCC's C++ runtime in, for a wheel that runs on older systems" OFF)
 option(PSPLIT_WERROR "Treat warnings as errors" OFF)
 option(PSPLIT_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+if(MSVC)
+  message(FATAL_ERROR "The kernels use GCC's vector extensions: on Windows, build with MinGW-w64")
+endif()
 
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
@@ -40,7 +45,7 @@ target_compile_options(_core PRIVATE
   -Wall -Wextra -Wpedantic -Wno-psabi -Wno-missing-field-initializers)
 # `&` on booleans keeps a loop free of branches. A hint to vectorise one need not be taken.
 target_compile_options(_core PRIVATE
-  $<$<CXX_COMPILER_ID:Clang>:-Wno-bitwise-instead-of-logical> $<$<CXX_COMPILER_ID:Clang>:-Wno-pass-failed>)
+  "$<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-bitwise-instead-of-logical;-Wno-pass-failed>")
 # GCC would jam two tiles of a sum into one loop, and then fail to vectorise it.
 target_compile_options(_core PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-loop-unroll-and-jam>)
 
@@ -63,6 +68,17 @@ if(PSPLIT_OPENMP)
     target_link_libraries(_core PRIVATE OpenMP::OpenMP_CXX)
   endif()
 endif()
+if(MINGW)
+  # GCC cannot align the stack for wide vectors on Windows, and each unit has too many sections.
+  target_compile_options(_core PRIVATE -Wa,-muse-unaligned-vector-move -Wa,-mbig-obj)
+  # A path to the DLL of the OpenMP runtime would keep it from being linked in.
+  if(OpenMP_CXX_FOUND)
+    set_property(TARGET OpenMP::OpenMP_CXX PROPERTY INTERFACE_LINK_LIBRARIES -fopenmp)
+  endif()
+  target_link_options(_core PRIVATE -static)
+elseif(PSPLIT_STATIC_RUNTIME)
+  target_link_options(_core PRIVATE -static-libstdc++ -static-libgcc -Wl,--exclude-libs,ALL)
+endif()
 if(NOT PSPLIT_SIMD)
   target_compile_definitions(_core PRIVATE PSPLIT_NO_SIMD)
 endif()
@@ -76,4 +92,4 @@ if(PSPLIT_SANITIZE)
   target_link_options(_core PRIVATE ${sanitizers})
 endif()
 
-install(TARGETS _core LIBRARY DESTINATION psplit)
+install(TARGETS _core DESTINATION psplit)

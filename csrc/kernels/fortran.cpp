@@ -1,10 +1,10 @@
 #include "kernels/fortran.hpp"
 
-#include <pthread.h>
-
 #include <algorithm>
 #include <atomic>
 #include <thread>
+
+#include "kernels/fork.hpp"
 
 namespace psplit {
 namespace {
@@ -29,8 +29,7 @@ constexpr std::chrono::microseconds kAdmissionWait{50};
 constexpr int kClosingWaits = 100'000;
 
 std::atomic<int> callers = 0, most_callers = INT32_MAX;
-[[maybe_unused]] const int callers_after_fork =
-    pthread_atfork(nullptr, nullptr, [] { callers = 0; });
+[[maybe_unused]] const int callers_after_fork = on_fork(nullptr, [] { callers = 0; });
 
 }  // namespace
 

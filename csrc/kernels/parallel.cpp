@@ -5,11 +5,11 @@
 #include <cstdlib>
 #include <exception>
 
+#include "kernels/fork.hpp"
 #include "kernels/interrupt.hpp"
 
 #ifdef _OPENMP
 #include <omp.h>
-#include <pthread.h>
 #endif
 
 namespace psplit {
@@ -43,7 +43,7 @@ void before_fork() {
 #endif
 }
 void in_child() { pool_is_lost = pool_is_lost || !workers_dismissed; }
-[[maybe_unused]] const int fork_handlers = pthread_atfork(before_fork, nullptr, in_child);
+[[maybe_unused]] const int fork_handlers = on_fork(before_fork, in_child);
 
 // On a machine with other work, a region can wait a whole time slice for a thread that has no core.
 // So the time that the team saves is kept as a balance, and a team in debt rests for a while.

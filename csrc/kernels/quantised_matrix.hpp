@@ -35,7 +35,7 @@ class QuantisedMatrix {
   Vec diagonal_, roots_;
   std::vector<float> units_;
   Indices starts_;  // of each bundle of rows
-  Pages<std::int8_t> bytes_{nullptr, std::free};
+  Pages<std::int8_t> bytes_;
 };
 
 }  // namespace psplit
