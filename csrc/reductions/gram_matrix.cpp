@@ -198,13 +198,13 @@ class GramMatrix final : public Reduction {
     Vec d(next.begin(), next.end()), foreseen(whole_.n), curved(whole_.n);
     add_scaled(-1, x_, d);
     std::vector<Vec> moves;
-    double value = 0, slope = 0, bend = 0, size = 0;
+    double value = 0, slope = 0, curvature = 0, size = 0;
     for (const Loss& loss : losses_) {
       whole_.terms[loss.term].map->apply(d, moves.emplace_back(loss.a.size()));
       apply_symmetric(*loss.matrix, d, curved);
       add_scaled(1, loss.gradient, foreseen), add_scaled(1, curved, foreseen);
       value += loss.value, size += std::abs(loss.value), slope += dot(loss.gradient, d),
-          bend += dot(d, curved);
+          curvature += dot(d, curved);
       context_.work += whole_.terms[loss.term].map->cost();
     }
     const auto is_near = [&](double way) {
@@ -214,7 +214,7 @@ class GramMatrix final : public Reduction {
         add_scaled(way, moves[k], a);
         there += whole_.terms[losses_[k].term].op->value(a);
       }
-      return there <= value + way * (slope + kMostExcess * bend) + 100 * kEps * size;
+      return there <= value + way * (slope + kMostExcess * curvature) + 100 * kEps * size;
     };
     double way = 1;
     for (int round = 0; way > 0 && !is_near(way); ++round)

@@ -36,6 +36,24 @@ void add_row(Subdifferential subdiff, double multiplier, double level, double pa
   totals.rounding += reach * parts;
 }
 
+// `scaled` is the size of x in the norm of the Hessian's diagonal, and `sloped` that of its slope.
+double rounding_of(const Problem& problem, const Totals& totals, SmoothSum at_origin, double scaled,
+                   double sloped) {
+  return kSumsRounding * (square(scaled) + sloped + std::abs(at_origin.value) + totals.rounding +
+                          std::abs(problem.constant));
+}
+
+Verdict proven(const Totals& totals, double objective, double gap, double rounding, double size,
+               double dual) {
+  return {.objective = objective,
+          .lower_bound = objective - gap,
+          .primal = totals.violation,
+          .dual = dual,
+          .violation = totals.violation,
+          .gap = ratio(gap, size),
+          .rounding = ratio(rounding, size)};
+}
+
 // Also takes the rows' share of sum G'y from `adjoint_dual`.
 void add_rows(const Parts& given, In z, Out adjoint_dual, Totals& totals) {
   const Index n = length(adjoint_dual);
@@ -124,8 +142,7 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
                           square(e[j] * inverse[j])};
       });
   const double value = totals.value + kinks, objective = value + problem.constant;
-  const double rounding = kSumsRounding * (square(scaled) + sloped + std::abs(at_origin.value) +
-                                           totals.rounding + std::abs(problem.constant));
+  const double rounding = rounding_of(problem, totals, at_origin, scaled, sloped);
   const double allowed = tol * std::abs(objective);
   const bool floored = problem.all(&Traits::nonnegative);
 
@@ -147,17 +164,10 @@ std::optional<Verdict> judge_piecewise(const Problem& problem, const PiecewiseQp
     return {};
   const double size = greater(std::abs(objective), exact ? kExactFit * at_origin.value / tol : 0);
   if (exact) gap = lesser(gap, value);
-  return Verdict{
-      .objective = objective,
-      .lower_bound = objective - gap,
-      .primal = totals.violation,
-      .dual = ratio(
-          std::sqrt(squares),
-          sizes +
-              largest(K.n, [=](Index j) { return std::abs(at_origin.gradient[j]) * inverse[j]; })),
-      .violation = totals.violation,
-      .gap = ratio(gap, size),
-      .rounding = exact ? 0 : ratio(rounding, size)};
+  const double slope =
+      largest(K.n, [=](Index j) { return std::abs(at_origin.gradient[j]) * inverse[j]; });
+  return proven(totals, objective, gap, exact ? 0 : rounding, size,
+                ratio(std::sqrt(squares), sizes + slope));
 }
 
 std::optional<Verdict> judge_nearly_separable(const Problem& problem, const NearlySeparable& model,
@@ -198,20 +208,14 @@ std::optional<Verdict> judge_nearly_separable(const Problem& problem, const Near
         return ratio(square(e[j]), 2 * d[j]);
       });
   const double objective = totals.value + problem.constant, allowed = tol * std::abs(objective);
-  const double rounding = kSumsRounding * (square(scaled) + sloped + std::abs(at_origin.value) +
-                                           totals.rounding + std::abs(problem.constant));
+  const double rounding = rounding_of(problem, totals, at_origin, scaled, sloped);
   const double gap =
       totals.gap + rounding +
       (gain_by_curvature <= kSharpShare * allowed ? gain_by_curvature
                                                   : gain_where_flat(problem, model, left));
   if (!(gap <= allowed && totals.violation <= tol && std::isfinite(objective))) return {};
-  return Verdict{.objective = objective,
-                 .lower_bound = objective - gap,
-                 .primal = totals.violation,
-                 .dual = ratio(l1_norm(left), pulled + l1_norm(at_origin.gradient)),
-                 .violation = totals.violation,
-                 .gap = ratio(gap, std::abs(objective)),
-                 .rounding = ratio(rounding, std::abs(objective))};
+  return proven(totals, objective, gap, rounding, std::abs(objective),
+                ratio(l1_norm(left), pulled + l1_norm(at_origin.gradient)));
 }
 
 }  // namespace psplit

@@ -33,9 +33,9 @@ class ByOutputs final : public Factorisation {
     const Scratch weights(whole_.rows);
     copy(W.diagonal, weights);
     for (Index k = 0; k < W.downdates.rows(); ++k) {
-      const double stiffness = W.weight_of(k) + W.damping_of(k);
+      const double penalty = W.weight_of(k) + W.damping_of(k);
       W.downdates.along(k, [&](Index r, double s) {
-        weights[r] = greater(weights[r] - ratio(square(weights[r] * s), stiffness), 0);
+        weights[r] = greater(weights[r] - ratio(square(weights[r] * s), penalty), 0);
       });
     }
     std::atomic<bool> finite = true;

@@ -16,14 +16,17 @@ from psplit._inputs.arrays import (
     values,
     vector,
 )
+from psplit._inputs.deferred import by_rows, from_chunk
 from psplit._inputs.each import aligned
 from psplit._inputs.labels import index_of, labels_of, leading, order_to_match, vector_index
 
 __all__ = [
     "aligned",
+    "by_rows",
     "choice",
     "count",
     "flag",
+    "from_chunk",
     "index_of",
     "integers",
     "keywords",

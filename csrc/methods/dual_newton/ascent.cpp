@@ -170,23 +170,24 @@ bool DualAscent::find_direction() {
                        is_corner && gradient < 0 ? y : subdiff.corner_above(y)});
   }
   if (!solve_on_pieces()) return false;
-  rise_ = bend_ = 0;
+  rise_ = curvature_ = 0;
   for (Index r = 0; r < C.size; ++r) {
     dy_[r] = reached_[r] - y_[r];
-    rise_ += dy_[r] * levels_[r], bend_ += r < C.factors ? square(dy_[r]) : 0;
+    rise_ += dy_[r] * levels_[r], curvature_ += r < C.factors ? square(dy_[r]) : 0;
   }
   C.lines > 0 ? multiply_transposed(C.by_rows(), In(dy_).first(C.lines), dt_) : fill(dt_, 0);
   if (C.is_dense()) {
     const Scratch dx(C.n), product(C.n);
     hessian_.find_move(dy_, dx);
     multiply_transposed(C.dense(), dx, product);
-    const auto [rise, bend] = sum(C.n, [dx = dx.view(), product = product.view(), dz = Out(dz_),
-                                        misfit = In(misfit_), dt = Out(dt_)](Index j) {
-      const double change = misfit[j] + product[j];
-      dz[j] += dx[j], dt[j] += change;
-      return std::array{dz[j] * misfit[j], dz[j] * change};
-    });
-    rise_ += rise, bend_ += bend;
+    const auto [rise, curvature] =
+        sum(C.n, [dx = dx.view(), product = product.view(), dz = Out(dz_), misfit = In(misfit_),
+                  dt = Out(dt_)](Index j) {
+          const double change = misfit[j] + product[j];
+          dz[j] += dx[j], dt[j] += change;
+          return std::array{dz[j] * misfit[j], dz[j] * change};
+        });
+    rise_ += rise, curvature_ += curvature;
   }
   return true;
 }
@@ -211,14 +212,14 @@ double DualAscent::search_line() {
     const auto [fall, curvature] = sum(
         C.n, [x = In(x_), w = In(weights_), dt = In(dt_), from = from.view(), pull = pull.view()](
                  Index j) { return std::array{dt[j] * (x[j] - from[j]), w[j] * square(pull[j])}; });
-    slope = rise_ + fall - step * bend_;
+    slope = rise_ + fall - step * curvature_;
     for (Index b = 0; b < length(sizes); ++b)
       slope += dy_[C.lines + b] * (coordinates_.size_in_ball(b, x_) - sizes[b]);
     if (!(slope < -kFlatEnough * rise_ || (step < 1 && slope > kFlatEnough * rise_)) ||
         residual_ <= kRoundedDualResidual || trial == kMostLineTrials)
       break;
     (slope > 0 ? low : high) = step, (slope > 0 ? low_slope : high_slope) = slope;
-    step += slope / (curvature + bend_);
+    step += slope / (curvature + curvature_);
     if (!(step > low && step < high)) {
       const double secant = low + (high - low) * low_slope / (low_slope - high_slope);
       step = low == 0 ? lesser(secant, high / 2) : (secant + std::sqrt(low * high)) / 2;

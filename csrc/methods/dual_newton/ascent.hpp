@@ -54,8 +54,9 @@ class DualAscent {
   Vec levels_, signs_, misfit_;  // the gradient in y, the rows of the balls, and M (x - z)
   Vec dy_, dz_, dt_, reached_;   // the last is y + dy, with its corners exact
   std::vector<Piece> pieces_;
-  double rise_ = 0, bend_ = 0;  // of the dual along the step: its slope, and its fixed curvature
-  double caution_ = 1;          // a factor on the damping, which falls while steps end too soon
+  double rise_ = 0,
+         curvature_ = 0;  // of the dual along the step: its slope, and its fixed curvature
+  double caution_ = 1;    // a factor on the damping, which falls while steps end too soon
   double residual_ = 1, first_slopes_ = 0, work_ = 0;
   Index steps_ = 0;
 };

@@ -55,7 +55,6 @@ struct Kkt {
     return i < n ? (j < n ? H->row(i)[j] : by_rows[(j - n) * n + i])
                  : (j < n ? by_rows[(i - n) * n + j] : 0);
   }
-  In given_row(Index r) const { return In(given).subspan(r * n, n); }
 
   std::shared_ptr<const ScaledHessian> H;
   Index n, rows, size;

@@ -148,8 +148,8 @@ class _Row(NamedTuple):
 
     def evidence(self) -> Evidence:
         gap, estimate, rounding, violation = self.table.numbers[self.k, 8:12].tolist()
-        error, breach = self.table.allowed
-        return Evidence(gap, estimate, rounding, error, violation, breach)
+        error, most_violation = self.table.allowed
+        return Evidence(gap, estimate, rounding, error, violation, most_violation)
 
     def duals(self) -> list[Vector]:
         return [np.array(rows[self.k]) for rows in self.table.duals]

@@ -89,7 +89,7 @@ class Carrier:
         shards = [shard for term in terms for shard in term.shards()]
         self.places = [place for place, *_ in shards]
         self._sources = [(matrix, vectors) for _, matrix, vectors in shards]
-        self._chunks = [self._chunks_of(i, same) for i in range(len(shards))]
+        self._chunks = [self._chunks_of(i, self.share) for i in range(len(shards))]
         self._waiting: dict[int, Any] = {}
         self.deadline = math.inf
         self.rounds = self.calls = self.bytes = 0

@@ -37,6 +37,7 @@ class Checked:
     models: dict[int, Model]  # of the shards that are losses
     grams: Any  # the sum of all `Grams`
     squares: list[Vector]  # of each shard's columns
+    _metrics: dict[float, Metric | None] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def tangent(self) -> Tangent:
@@ -85,6 +86,11 @@ class Checked:
 
     def metric(self, caution: float) -> Metric | None:
         """Return the curvature with this much of the secants', or None if the losses have none."""
+        if caution not in self._metrics:
+            self._metrics[caution] = self._metric(caution)
+        return self._metrics[caution]
+
+    def _metric(self, caution: float) -> Metric | None:
         least = np.zeros(self.x.size)
         for i, model in self.models.items():
             if model.smoothing is None:

@@ -27,17 +27,15 @@ class ClusterCarrier(Carrier):
     """A `Client`. Matrices that fit are persisted, and Dask makes again what a dead worker had."""
 
     def __init__(self, terms: Sequence[TallTerm], client: Any) -> None:
-        super().__init__(terms, sum(client.nthreads().values()) or 1)
         self._client = client
         self._futures: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        super().__init__(terms, sum(client.nthreads().values()) or 1)
         self._finished: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._sent: dict[int, Call] = {}
         self._numbers: dict[str, int] = {}  # of the shards that are still out, by their keys
         self._slow: set[str] = set()
         self._allowed: set[str] = set()  # the workers of the last calls, if not all
-        matrices, losses = zip(
-            *(self._chunks_of(i, self.share) for i in range(len(self.places))), strict=True
-        )
+        matrices, losses = zip(*self._chunks, strict=True)
         if self._fits([term.matrix for term in terms]):
             matrices = self._persisted(matrices)
         self._chunks = list(zip(matrices, self._persisted(losses), strict=True))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from psplit._maps.borrowing import from_chunk
+from psplit._inputs.deferred import by_rows, from_chunk
 from psplit._maps.linear_map import DaskRows, LinearMap
 from psplit._planning.legend import MOST_NAMED, listed_rows
 from psplit._terms.term import Composed, Scaled, Term
@@ -92,10 +92,6 @@ def _as_matrix(G: LinearMap) -> Any:
     return scipy.sparse.csr_array((np.ones(count), G._picked, np.arange(count + 1)), G.shape)
 
 
-def _cut_by_rows(array: Any) -> Any:
-    return array if array.numblocks[1] == 1 else array.rechunk({0: "auto", 1: -1})
-
-
 def stacked(matrices: Sequence[Any]) -> Any:
     matrices = [from_chunk(matrix) for matrix in matrices]
     is_sparse = any(map(scipy.sparse.issparse, matrices))
@@ -148,15 +144,19 @@ class TallTerm(NamedTuple):
             yield Place(self.number, self.name, first, height, template, names), matrix, parts
 
 
-def as_tall(term: Term) -> TallTerm | None:
-    """Return the term as a separable one behind a Dask array, if it is one."""
-    if not isinstance(term, Scaled | Composed):
-        return None
+def is_tall(term: Term) -> bool:
+    """Return whether it is a separable term behind a Dask array, perhaps scaled or mapped again."""
+    while isinstance(term, Scaled | Composed):
+        if isinstance(term, Composed) and isinstance(term.G, DaskRows):
+            return bool(term.term._separable)
+        term = term.term
+    return False
+
+
+def as_tall(term: Term) -> TallTerm:
     if isinstance(term, Composed) and isinstance(term.G, DaskRows):
-        return TallTerm(term.term, _cut_by_rows(term.G.array)) if term.term._separable else None
+        return TallTerm(term.term, by_rows(term.G.array))
     tall = as_tall(term.term)
-    if tall is None:
-        return None
     if isinstance(term, Scaled):
         return TallTerm(Scaled(term.factor, tall.term), tall.matrix)
     product = functools.partial(_product, _as_matrix(term.G))

@@ -23,7 +23,7 @@ from psplit._cluster.messages import (
 from psplit._cluster.metric import Metric
 from psplit._cluster.reading import Place
 from psplit._inputs.arrays import IndexArray, Vector
-from psplit._maps.borrowing import from_chunk
+from psplit._inputs.deferred import from_chunk
 from psplit._maps.linear_map import Matrix
 from psplit._solving.solve import solve
 from psplit._terms.term import Term

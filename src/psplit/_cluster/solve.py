@@ -19,7 +19,7 @@ from psplit._cluster.details import Details, describe
 from psplit._cluster.driver import Driver
 from psplit._cluster.duals import Source, final_pass
 from psplit._cluster.local import LocalProblem
-from psplit._cluster.reading import TallTerm, as_tall
+from psplit._cluster.reading import TallTerm, as_tall, is_tall
 from psplit._cluster.shards import Shards
 from psplit._cluster.watch import EndedError, Watch
 from psplit._inputs.arrays import Vector
@@ -49,7 +49,7 @@ def has_tall_terms(problem: Solvable, options: Options) -> bool:
     except (TypeError, ValueError):  # the planner will say so
         return False
     terms = total.terms if isinstance(total, Problem) else (total,)
-    return (blocks is None or options.method == "auto") and any(map(as_tall, terms))
+    return (blocks is None or options.method == "auto") and any(map(is_tall, terms))
 
 
 def solve_in_place(problem: Solvable, options: Options, x0: Any, warm_start: Any) -> Result | None:
@@ -59,13 +59,14 @@ def solve_in_place(problem: Solvable, options: Options, x0: Any, warm_start: Any
     total = Problem([read_problem(problem)[0]])
     total._refuse_stack()
     total, x = total._aligned(), _start(total, x0, warm_start)
-    found = {k: as_tall(term) for k, term in enumerate(total)}
-    pieces = (
-        own for k, term in enumerate(total) if not found[k] for own in term._expand(x.size, False)
-    )
+    pieces = (own for term in total if not is_tall(term) for own in term._expand(x.size, False))
     if not all(piece.op.has_value() for piece in pieces):
         return None  # a gap needs values
-    tall = [own._replace(number=k, name=total.terms[k]._name) for k, own in found.items() if own]
+    tall = [
+        as_tall(term)._replace(number=k, name=term._name)
+        for k, term in enumerate(total)
+        if is_tall(term)
+    ]
     result = _solve(total, tall, x, options)
     is_stuck = result.status in (Status.stalled, Status.numerical_error)
     if is_stuck and sum(own.matrix.nbytes for own in tall) <= MOST_RESCUED:

@@ -34,6 +34,25 @@ def with_known_shape(array: Any) -> Any:
     return array.copy().compute_chunk_sizes() if math.isnan(array.size) else array
 
 
+def by_rows(array: Any) -> Any:
+    """Return a Dask array whose chunks have known sizes and whole rows.
+
+    Args:
+        array: a Dask vector or matrix. Finding unknown sizes takes a pass over it.
+    """
+    array = with_known_shape(array)
+    return array if array.numblocks[1:] in ((), (1,)) else array.rechunk({0: "auto", 1: -1})
+
+
+def from_chunk(chunk: Any) -> Any:
+    """Return a chunk as a NumPy array or a SciPy sparse matrix.
+
+    Args:
+        chunk: what Dask has computed, which may be an array of the package `sparse`.
+    """
+    return chunk.to_scipy_sparse() if hasattr(chunk, "to_scipy_sparse") else chunk
+
+
 def read(array: Any) -> NDArray[Any]:
     """Return it in memory. A masked entry becomes NaN, so that it is never taken for data."""
     if not isinstance(array, np.ndarray) and hasattr(array, "dask"):

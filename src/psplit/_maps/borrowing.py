@@ -19,11 +19,6 @@ def _as_floats(array: NDArray[Any]) -> NDArray[Any]:
     return array.astype(np.float32 if array.dtype.char in "ef" else np.float64)
 
 
-def from_chunk(chunk: Any) -> Any:
-    """Return what Dask has computed, with the arrays of the package `sparse` as SciPy's."""
-    return chunk.to_scipy_sparse() if hasattr(chunk, "to_scipy_sparse") else chunk
-
-
 def borrow_dense(matrix: Any, what: str) -> tuple[NDArray[Any], _core.Map]:
     array = _as_floats(arrays.real_array(matrix, what))
     if array.ndim != 2:

@@ -30,7 +30,7 @@ from psplit._inputs.each import (
 )
 from psplit._inputs.labels import Labels, index_of, is_default, vector_index
 from psplit._maps.adjoint_check import is_adjoint
-from psplit._maps.borrowing import borrow_dense, borrow_each, borrow_sparse, from_chunk
+from psplit._maps.borrowing import borrow_dense, borrow_each, borrow_sparse
 from psplit._threads import threads_for
 
 _DEEPEST = 2000
@@ -276,7 +276,7 @@ class DaskRows(Matrix):
             'with method "auto", "ps1f" or "ps2f". Pass its compute() to gather it silently',
             stacklevel=_depth_of_caller(),
         )
-        return Matrix(from_chunk(self.array.compute()), self._what)
+        return Matrix(deferred.from_chunk(self.array.compute()), self._what)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("_stored", "_native", "_arguments"):
@@ -361,7 +361,7 @@ def as_map(value: Any, what: str, *, symmetric: bool = False) -> LinearMap:
             if deferred.is_large_dask_array(value) and not symmetric:
                 arrays.check_real(value.dtype, what)
                 return DaskRows(value, what)
-            value = from_chunk(value.compute())
+            value = deferred.from_chunk(value.compute())
     return _shared_matrix(value, what, checked=symmetric)
 
 

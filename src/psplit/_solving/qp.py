@@ -15,7 +15,8 @@ from psplit._inputs.labels import Labels, index_of, leading, vector_index
 from psplit._maps.linear_map import Matrix
 from psplit._options import read_options, takes_options
 from psplit._solving.result import Result
-from psplit._solving.solve import solve_with
+from psplit._solving.solve import run, warn_if_unsolved
+from psplit._solving.start import prepare
 from psplit._terms.polyhedra import Box
 from psplit._terms.quadratic import Linear, Quadratic
 
@@ -90,4 +91,7 @@ def solve_qp(
         terms.append(Box(_bound(l, rows, "solve_qp: l", -1), _bound(u, rows, "solve_qp: u", 1)) @ A)
     elif any(bound is not None and np.size(bound) for bound in (l, u)):
         raise ValueError("solve_qp: l and u need A; for bounds on x itself, pass the identity")
-    return solve_with(QPResult, terms, read_options(options, ("x0", "warm_start")), x0, warm_start)
+    chosen = read_options(options, ("x0", "warm_start"))
+    result = run(QPResult, *prepare(terms, chosen, x0, warm_start), chosen)
+    warn_if_unsolved(result, chosen, stacklevel=2)
+    return result

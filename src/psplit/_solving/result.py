@@ -259,8 +259,11 @@ class Result(Stored):
 
     def _as_start(self) -> Result:
         """Return a copy that the user cannot change."""
-        assert isinstance(self._details, _OfOutcome)
-        return Result._from_summary(self._details.summary(), self._details)
+        if isinstance(self._details, _OfOutcome):
+            return Result._from_summary(self._details.summary(), self._details)
+        nothing = np.zeros(0)
+        state = State(self.x.copy(), [], [], nothing, None)
+        return Result._restore({"x": state.z, "status": self.status, "state": state, "plan": ""})
 
     def _duals_by_piece(self) -> tuple[list[int], list[Vector]]:
         """Return the term of each piece that was not merged, and the duals of the pieces."""

@@ -70,12 +70,6 @@ def solve_anywhere(problem: Solvable, chosen: Options, x0: Any, warm_start: Any)
     )
 
 
-def solve_with(kind: type[_R], problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> _R:
-    result = run(kind, *prepare(problem, chosen, x0, warm_start), chosen)
-    warn_if_unsolved(result, chosen, stacklevel=3)
-    return result
-
-
 def run(
     kind: type[_R], plan: Plan, start: Start, chosen: Options, kept: _core.Workspace | None = None
 ) -> _R:

@@ -9,7 +9,6 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from psplit import _core
-from psplit._inputs.arrays import Vector
 from psplit._options import Options, read_options, takes_options
 from psplit._planning.plan import Memory, Solvable
 from psplit._solving.result import Result
@@ -36,7 +35,6 @@ class Workspace:
         self._native, self._lock = _core.Workspace(), threading.Lock()
         self._plans = Memory()
         self._last: Result | None = None
-        self._x: Vector | None = None
 
     @takes_options
     def solve(
@@ -65,12 +63,12 @@ class Workspace:
         self, problem: Solvable, chosen: Options, x0: Any, warm_start: Any
     ) -> Result | None:
         """On a cluster, only the answer is kept."""
-        if x0 is None and warm_start is None and isinstance(problem, Summand):
-            sizes = (term._size for term in Problem([problem])) if self._x is not None else ()
-            x0 = self._x if self._x is not None and self._x.size in sizes else None
+        last = self._last
+        if last and x0 is None and warm_start is None and isinstance(problem, Summand):
+            x0 = last.x if last.x.size in (term._size for term in Problem([problem])) else None
         result = Elsewhere.solve(problem, chosen, x0, warm_start)
         if result is not None and result.status not in RUNAWAY:
-            self._x = result.x.copy()
+            self._last = result._as_start()
         return result
 
     def _solve(self, problem: Solvable, chosen: Options, x0: Any, warm_start: Any) -> Result:

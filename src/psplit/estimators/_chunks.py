@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from psplit import inputs
+
 
 def is_chunked(X: Any) -> bool:
     return hasattr(X, "numblocks")
@@ -19,12 +21,7 @@ def by_rows(X: Any) -> Any:
     """Return a Dask matrix with known sizes, and whole rows in each chunk."""
     if X.ndim != 2:
         raise ValueError(f"X must be a matrix, not of shape {X.shape}")
-    X = known(X)
-    return X if X.numblocks[1] == 1 else X.rechunk({0: "auto", 1: -1})
-
-
-def known(array: Any) -> Any:
-    return array.copy().compute_chunk_sizes() if np.isnan(array.size) else array
+    return inputs.by_rows(X)
 
 
 def beside(X: Any, values: Any, what: str) -> Any:
@@ -34,7 +31,7 @@ def beside(X: Any, values: Any, what: str) -> Any:
     if not is_chunked(values) and np.ndim(values) == 0:
         return dask.array.full(len(X), values, chunks=X.chunks[:1])
     values = (
-        known(values)
+        inputs.by_rows(values)
         if is_chunked(values)
         else dask.array.from_array(np.asarray(values), name=False)
     )
@@ -44,8 +41,7 @@ def beside(X: Any, values: Any, what: str) -> Any:
 
 
 def _applied(function: Callable[[Any], Any], empty: Any, chunk: Any) -> Any:
-    chunk = chunk.to_scipy_sparse() if hasattr(chunk, "to_scipy_sparse") else chunk
-    return function(chunk) if chunk.shape[0] else empty
+    return function(inputs.from_chunk(chunk)) if chunk.shape[0] else empty
 
 
 def each_chunk(function: Callable[[Any], Any], X: Any) -> Any:
