@@ -29,7 +29,7 @@ def solved(write: Any, **options: Any) -> Any:
 
 def cvxpy_models(seed: int = 0) -> None:
     import psplit.cvxpy  # noqa: F401
-    from bench.cvxpy_models import MODELS
+    from tests.cvxpy_models import MODELS
 
     table, ratios = Table(), []
     for model in MODELS:

@@ -6,8 +6,9 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import psplit as ps
-from bench import scaled, workloads
+from bench import workloads
 from psplit._options import PARTS
+from tests import other_units
 
 
 @pytest.mark.parametrize("delta_r", [0.5, 0.8, 1.0, 1.5])
@@ -21,10 +22,10 @@ def test_portfolio(delta_r, dtype):
     assert x.min() == 0
 
 
-@pytest.mark.parametrize("name", scaled.SMALL)
+@pytest.mark.parametrize("name", other_units.SMALL)
 @pytest.mark.parametrize("change", ["objective", "variable", "row"])
 def test_scale_changes_nothing(name, change):
-    build = scaled.SMALL[name]()
+    build = other_units.SMALL[name]()
     base = ps.solve(build())
     for size in (1e-6, 1e6):
         result = ps.solve(build(**{change: size}))
@@ -35,7 +36,7 @@ def test_scale_changes_nothing(name, change):
 
 @pytest.mark.parametrize("part", PARTS)
 def test_each_part_can_be_switched_off(part):
-    for make in scaled.SMALL.values():
+    for make in other_units.SMALL.values():
         problem = make()()
         assert ps.solve(problem, disable=part, tol=1e-5).objective == pytest.approx(
             ps.solve(problem).objective, rel=1e-3

@@ -13,8 +13,9 @@ import psplit as ps
 cp = pytest.importorskip("cvxpy")
 from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 
-from bench import cvxpy_models, cvxpy_race  # noqa: E402
+from bench import cvxpy_race  # noqa: E402
 from psplit.cvxpy import translate  # noqa: E402
+from tests import cvxpy_models  # noqa: E402
 
 EXACT = {"approx": False} if hasattr(cp.atoms, "PowerApprox") else {}  # since CVXPY 1.8
 SUITES = ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "PCPs")

@@ -1,4 +1,4 @@
-"""A quick seeded sample of what `python -m bench.hunt` and `python -m bench.mixed` run."""
+"""A quick seeded sample of what `python -m tests.hunt` runs."""
 
 import pytest
 
@@ -7,8 +7,8 @@ from tests import catalogue
 
 hypothesis = pytest.importorskip("hypothesis")
 random_problems = pytest.importorskip("tests.random_problems")
-hunt = pytest.importorskip("bench.hunt")
-mixed = pytest.importorskip("bench.mixed")
+hunt = pytest.importorskip("tests.hunt")
+mixed = pytest.importorskip("tests.mixed_fits")
 
 quick = hypothesis.settings(max_examples=150, derandomize=True, deadline=None, database=None)
 

@@ -12,7 +12,7 @@ accounts: 6 portfolios for each seed, with lots, limits and impact, in any units
 cvxpy: models over all of CVXPY's atoms, and again after their parameters have moved.
 cones: the same models, as CVXPY's cone programs for `solver="PSPLIT"`.
 
-python -m bench.hunt [FAMILY ...] [--count 1000] [--first 0] [--processes 1]
+python -m tests.hunt [FAMILY ...] [--count 1000] [--first 0] [--processes 1]
                      [--max-condition 1e4] [--time-limit 10]
 
 A seed alone rebuilds a problem. The exit status is 1 if anything was false or raised.

@@ -2,7 +2,7 @@
 
 A change that should alter no result leaves the output the same, on one machine:
 
-python -m bench.fingerprints > before.txt
+python -m tests.fingerprints > before.txt
 """
 
 from __future__ import annotations
@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 import psplit as ps
-from bench import scaled, workloads
+from bench import workloads
+from tests import other_units
 from tests.random_problems import Case, Recipe
 
 METHODS = ("ps1f", "ps2f", "ada3op", "cp-bt", "tseng-pd", "frb-pd")
@@ -28,7 +29,7 @@ def _results() -> Iterator[tuple[str, Any]]:
     for method in METHODS:
         yield f"{method} on a sum", ps.solve(small.problem(), method=method)
         yield f"{method} on blocks", ps.solve(small.blocks(), method=method)
-    for name, make in scaled.SMALL.items():
+    for name, make in other_units.SMALL.items():
         problem = make()()
         yield name, ps.solve(problem)
         for part in (*PARTS, "polish"):
