@@ -1,80 +1,47 @@
-"""Runs the benchmarks, and prints tables of ratios. A ratio above 1 is a win for psplit."""
+"""Races psplit against its peers. A ratio above 1 is a win for psplit."""
 
 from __future__ import annotations
 
 import argparse
+import importlib
+from pathlib import Path
 
-from bench import (
-    accounts,
-    again,
-    batches,
-    cluster,
-    cores,
-    defaults,
-    derivatives,
-    extensions,
-    growth,
-    method,
-    parts,
-    paths,
-)
-from bench.cvxpy_race import cvxpy_models
-from bench.field import FIRST, MORE, qps, race
-from bench.portfolio_models import portfolio_models
+import numpy as np
+
+from bench import harness, report
 from bench.workloads import MissingDataError
 
-
-def first_set() -> None:
-    race.race_all(FIRST.values())
-
-
-def second_set() -> None:
-    race.race_all(MORE.values())
-
-
-SUITES = {
-    "field": (first_set, second_set, qps.large_qps),
-    "layers": (cvxpy_models, portfolio_models),
-    "method": (method.published, method.blocks),
-    "defaults": (
-        defaults.portfolio,
-        defaults.breast_cancer,
-        defaults.total_variation,
-        defaults.lasso_and_hinge,
-        defaults.frontiers,
-        defaults.maros_meszaros,
-        defaults.bandwidth,
-    ),
-    "auto": (parts.units, parts.parts),
-    "batches": (batches.independent, batches.unmixing, batches.shared_matrix),
-    "accounts": (accounts.books, accounts.back_test),
-    "parametric": (again.again, derivatives.layers, derivatives.backward),
-    "cluster": (
-        cluster.passes,
-        cluster.beside_others,
-        cluster.traffic_and_projection,
-        cluster.faults,
-        cluster.from_disk,
-    ),
-    "paths": (paths.frontier, paths.group_path),
-    "cores": (cores.projections,),
-    "extensions": (extensions.cython, extensions.factor_model),
-    "growth": (growth.memory, growth.tenfold, growth.stream, growth.many_terms, growth.huge_matrix),
-}
-CHOICES = SUITES | {bench.__name__: (bench,) for suite in SUITES.values() for bench in suite}
+RACES = ("field", "outside", "qps", "libraries", "stacks", "cluster")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(CHOICES)}; by default all")
-    names = parser.parse_args().names or list(SUITES)
-    for name in set(names) - set(CHOICES):
-        parser.error(f"there is no benchmark {name!r}")
-    for bench in (bench for name in names for bench in CHOICES[name]):
-        try:
-            bench()
-        except MissingDataError as error:
-            print(f"\nSkipped {bench.__name__}: {error}")
+    parser.add_argument("races", nargs="*", help=f"any of {', '.join(RACES)}; by default all")
+    parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="leave out all others")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--verbose", action="store_true", help="list every entrant")
+    parser.add_argument("--charts", type=Path, metavar="FOLDER", help="draw each race there")
+    chosen = parser.parse_args()
+    for race in set(chosen.races) - set(RACES):
+        parser.error(f"there is no race {race!r}")
+    for race in chosen.races or RACES:
+        print(f"\n## {race}")
+        table, standings = report.Table(*report.COLUMNS), []
+        for name, build in importlib.import_module(f"bench.{race}").CASES.items():
+            if chosen.only and name not in chosen.only:
+                continue
+            try:
+                case = build(np.random.default_rng(chosen.seed), False)
+            except MissingDataError as error:
+                table.row(f"`{name}`", f"skipped: {error}")
+                continue
+            standings.append(standing := harness.race(case))
+            table.row(f"`{name}`", *report.cells(standing))
+            if chosen.verbose:
+                print(report.details(standing))
+        report.summarise(standings)
+        if chosen.charts:
+            report.chart(standings, chosen.charts / f"{race}.png")
 
 
 if __name__ == "__main__":

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-import time
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 import psplit as ps
-from bench.timing import Table, in_turns, loosest, show, timed
 from bench.workloads import Array, sectors
 
 _AVERSION, _SPREAD, _ROOM, _LOTS, _SECTORS = 100.0, 5e-4, 0.04, 3, 11
@@ -62,6 +59,12 @@ class Book:
         taxes = np.sum(self.rises[:, k] * np.maximum(self.knots[:, k] - w, 0))
         return float(_AVERSION / 2 * risk + _SPREAD * abs(w - self.held[k]).sum() + taxes)
 
+    def violation(self, k: int, w: Array) -> float:
+        tilt = abs(self.sectors @ (w - self.index)).max()
+        return max(
+            (self.lower[k] - w).max(), (w - self.upper[k]).max(), abs(w.sum() - 1), tilt - _ROOM
+        )
+
     def by_piqp(self, count: int) -> list[Array]:
         """Its variables are the active weights, the exposures, the buys and each lot's sale."""
         import piqp
@@ -97,31 +100,6 @@ class Book:
         return answers
 
 
-def books() -> None:
-    """PIQP is set up once, timed on a sample, and credited with both cores."""
-    table = Table(("book", "an account", "PIQP", "ratio", "two threads beside one"))
-    for assets, count, factors, sample in (
-        (64, 10_000, 10, 200),
-        (500, 4000, 30, 60),
-        (3000, 400, 60, 10),
-    ):
-        book = Book(np.random.default_rng(0), assets, count, factors, dense=assets == 64)
-        theirs, answers = timed(functools.partial(book.by_piqp, sample))
-        results = ps.solve_batch(book.problem())
-        errors = [book.cost(k, results.x[k]) / book.cost(k, w) - 1 for k, w in enumerate(answers)]
-        if not (results.success.all() and np.abs(errors).max() < 1e-5):
-            raise RuntimeError("an answer missed the accuracy")
-        del results
-        runs = (
-            lambda threads=threads, book=book: ps.solve_batch(book.problem(), threads)
-            for threads in (1, 2)
-        )
-        one, two = in_turns(*runs, rounds=5)
-        ours, theirs = two / count, theirs / sample / 2
-        name = f"{count:,} of {assets:,} assets, {'dense' if book.dense else f'{factors} factors'}"
-        table.row(name, show(ours), show(theirs), f"{theirs / ours:.0f}", f"{one / two:.2f}")
-
-
 class BackTest:
     """A 130/30 fund with a factor model, fees, impact, and limits on exposures and turnover."""
 
@@ -150,6 +128,18 @@ class BackTest:
             ]
         )
 
+    def cost(self, alpha: Array, held: Array, w: Array) -> float:
+        risk, trade = np.sum((w @ self.F) ** 2) + np.sum((self.vol * w) ** 2), abs(w - held)
+        fees = (
+            self.spread @ trade + self.borrow @ np.maximum(-w, 0) + self.impact @ trade**1.5 / 1.5
+        )
+        return float(5 * risk + fees - alpha @ w)
+
+    def violation(self, held: Array, w: Array) -> float:
+        active = w - self.index
+        limits = -0.01 - w.min(), active.max() - 0.02, abs(w).sum() - 1.6, abs(w - held).sum() - 0.1
+        return max(*limits, abs(w.sum() - 1), (abs(self.E @ active) - self.room).max())
+
     def by_clarabel(self, alpha: Array, held: Array, tol: float) -> Array:
         """In units of a typical weight, and with the cost scaled up, which Clarabel needs."""
         import cvxpy as cp
@@ -175,32 +165,3 @@ class BackTest:
         returns = self.F @ normal(self.F.shape[1]) + self.vol * normal(w.size)
         news = 0.001 * np.sqrt(1 - 0.95**2) * normal(w.size)
         return 0.95 * alpha + news, w * (1 + returns) / (1 + w @ returns)
-
-
-def _one_day(fund: BackTest, model: ps.Parametric, alpha: Array, held: Array) -> tuple[Any, ...]:
-    time.sleep(0.2)  # the peer's threads stop spinning
-    cold = timed(lambda: ps.solve(fund.problem(alpha, held)))[0]
-    again, w = timed(lambda: model.solve(alpha, held).x)
-    peer = functools.partial(fund.by_clarabel, alpha, held)
-    known = peer(1e-9)
-
-    def error(own: Array) -> float:
-        return float(abs(own - known).sum() / abs(known - held).sum())
-
-    run = loosest(peer, lambda own: error(own) < 0.005)
-    return w, again, cold, timed(run)[0] if run else np.nan, error(w)
-
-
-def back_test(n: int = 3000, days: int = 8) -> None:
-    """The trades are held to those of Clarabel at 1e-9, to 0.5% of the volume."""
-    fund = BackTest(np.random.default_rng(0), n)
-    model, alpha = ps.Parametric(fund.problem), 0.001 * fund.rng.standard_normal(n)
-    w, rows = model.solve(alpha, fund.index).x, []
-    for _ in range(days):
-        alpha, held = fund.next_day(alpha, w)
-        w, *row = _one_day(fund, model, alpha, held)
-        rows.append(row)
-    (again, cold, theirs, _), table = np.mean(rows, axis=0), Table()
-    table.versus(f"a day at {n:,} assets, by `Parametric`", again, "Clarabel through CVXPY", theirs)
-    table.versus("the same, by `solve`", cold, "Clarabel through CVXPY", theirs)
-    print(f"\nThe trades are within {np.max(rows, axis=0)[3]:.0e} of the volume.")

@@ -15,16 +15,16 @@ import numpy as np
 
 import psplit as ps
 from bench import paper_figures
-from bench.peers import ACCURACY, PORTFOLIO_GAMMAS
-from bench.timing import Table, show
+from bench.report import Table, show
 from bench.workloads import Array, MissingDataError, Portfolio, SparseGroup
 from tests import reference
 
+ACCURACY = 1e-5
 # The paper's hand-picked values, for each `delta_r` and for each lambda of its two data sets.
-DELTAS = tuple(PORTFOLIO_GAMMAS)
+DELTAS = (0.5, 0.8, 1.0, 1.5)
 BREAST_CANCER, IBD = (0.05, 0.5, 0.85), (0.1, 0.5, 1.0)
 GAMMAS = {
-    "ps1f": (tuple(PORTFOLIO_GAMMAS.values()), (0.05, 1e2, 1e2), (0.1, 1, 1)),
+    "ps1f": ((0.01, 0.01, 0.5, 5), (0.05, 1e2, 1e2), (0.1, 1, 1)),
     "ps2f": ((0.1, 0.1, 10, 10), (1, 1e2, 1e5), (1, 1, 1)),
     "ada3op": ((None,) * 4, (None,) * 3, (None,) * 3),
     "cp-bt": ((1, 1, 2, 2), (10, 1e3, 1e4), (1e4, 1e3, 1e5)),
@@ -99,7 +99,7 @@ def portfolio_table(d: int, trials: int) -> None:
             for i, (method, (gammas, _, _)) in enumerate(GAMMAS.items()):
                 found[i, j, seed] = trace(model, method, gammas[j], 4000, ACCURACY).settled()
     print(f"\nTable 2: time (iterations) at d = {d:,}, the mean of {trials}")
-    table = Table(("method", *(f"`delta_r` = {delta_r}" for delta_r in DELTAS)))
+    table = Table("method", *(f"`delta_r` = {delta_r}" for delta_r in DELTAS))
     for method, row in zip(GAMMAS, found.mean(axis=2), strict=True):
         table.row(f"`{method}`", *itertools.starmap(_cell, row))
 
@@ -139,14 +139,14 @@ def logistic_tables(shape: tuple[int, int], most: int) -> dict[str, dict[str, Tr
     }
 
     print("\nTable 3")
-    table = Table(("data, lambda", "nonzeros", "groups", "training error"))
+    table = Table("data, lambda", "nonzeros", "groups", "training error")
     for name, (model, _, _) in cases.items():
         x = ps.solve(model.problem(), tol=1e-8).x
         wrong = np.mean(model.y * (model.A @ x) <= 0)
         table.row(name, *map(np.count_nonzero, (x, model.group_norms(x))), f"{wrong:.1%}")
 
     print(f"\nTime (iterations) to a relative error of {ACCURACY}, within {most:,} iterations")
-    table = Table(("method", *cases))
+    table = Table("method", *cases)
     for method in GAMMAS:
         table.row(f"`{method}`", *(_cell(*runs[method].settled()) for runs in traces.values()))
     return traces
@@ -158,7 +158,7 @@ def step_sizes(d: int, shape: tuple[int, int]) -> dict[str, dict[str, Array]]:
         "stand-in, lambda = 1": (SparseGroup.synthetic(1.0, shape), 2, 2, 500),
     }
     steps: dict[str, dict[str, Array]] = {name: {} for name in cases}
-    table = Table(("median step", "`ps1f`", "`ps2f`"))
+    table = Table("median step", "`ps1f`", "`ps2f`")
     for name, (model, data, j, most) in cases.items():
         for method in ("ps1f", "ps2f"):
             options = {"gamma": GAMMAS[method][data][j], "max_iter": most, "history": True}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import dataclasses
-import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -102,13 +101,6 @@ class Portfolio:
         return np.maximum(faults, 0).sum(axis=0)
 
 
-@functools.cache
-def large_portfolio(delta_r: float) -> Portfolio:
-    """Return the paper's problem at d = 10,000, with its optimum. All share one matrix."""
-    model = Portfolio.random(10_000) if delta_r == 0.5 else large_portfolio(0.5).at(delta_r)
-    return model.certify(ps.solve(model.problem()).x)
-
-
 BREAST_CANCER_OPTIMA = {0.05: 9.4708220508, 0.5: 37.3585301867, 0.85: 41.3927681325}
 
 
@@ -169,32 +161,6 @@ class SparseGroup:
         return self.objective(x) / self.optimum - 1
 
 
-@dataclasses.dataclass
-class Denoising:
-    """Isotropic total variation on the noisy cameraman."""
-
-    b: Array
-    weight: float = 0.1
-    optimum: float = 1688.56581
-
-    @classmethod
-    def camera(cls) -> Denoising:
-        import skimage.data
-
-        return cls(
-            skimage.data.camera() / 255 + 0.1 * np.random.default_rng(0).standard_normal((512, 512))
-        )
-
-    def problem(self) -> ps.Problem:
-        return ps.SquaredError(self.b.ravel()) + ps.TotalVariation(self.b.shape, self.weight)
-
-    def error(self, x: Array) -> float:
-        x = x.reshape(self.b.shape)
-        down, right = np.diff(x, axis=0, append=x[-1:]), np.diff(x, axis=1, append=x[:, -1:])
-        value = ((x - self.b) ** 2).sum() / 2 + self.weight * np.hypot(down, right).sum()
-        return float(value / self.optimum - 1)
-
-
 def differences(n: int) -> Array:
     return scipy.sparse.csr_array(scipy.sparse.eye(n - 1, n, k=1) - scipy.sparse.eye(n - 1, n))
 
@@ -206,18 +172,11 @@ def fused_lasso_data(m: int = 200, n: int = 1000, seed: int = 0) -> tuple[Array,
     return A, A @ signal + rng.standard_normal(m), differences(n)
 
 
-def hinge_data(m: int = 500, n: int = 100, seed: int = 0) -> tuple[Array, Array]:
+def hinge_data(m: int = 500, n: int = 100, seed: Any = 0) -> tuple[Array, Array]:
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((m, n))
     signal = rng.standard_normal(n) * (rng.random(n) < 0.1)
     return X, np.sign(X @ signal + rng.standard_normal(m))
-
-
-def unmixing(count: int = 200_000) -> tuple[Array, Array]:
-    """Return six spectra as columns, and a noisy mixture of them in each row."""
-    rng = np.random.default_rng(0)
-    A = rng.random((40, 6))
-    return A, rng.dirichlet(np.ones(6), count) @ A.T + 0.05 * rng.standard_normal((count, 40))
 
 
 def frontier(number: int) -> tuple[Array, Array, Array]:
@@ -257,14 +216,20 @@ class QP:
     def objective(self, x: Array) -> float:
         return x @ (self.P @ x) / 2 + self.q @ x + self.r
 
-    def is_right(self, x: Array) -> bool:
-        if x is None or not np.isfinite(np.asarray(x, dtype=float)).all():
-            return False
+    def violation(self, x: Array) -> float:
         Ax = self.A @ x
-        error = abs(self.objective(x) - self.optimum)
-        violation = np.maximum(self.lower - Ax, Ax - self.upper).max(initial=0)
-        close = error <= 1e-4 * max(1, abs(self.optimum), abs(self.r) / 100)
-        return bool(close and violation <= 1e-5 * max(1, np.abs(Ax).max()))
+        return np.maximum(self.lower - Ax, Ax - self.upper).max(initial=0) / max(
+            1, np.abs(Ax).max()
+        )
+
+    @property
+    def least_size(self) -> float:
+        """Of the objective. No solver is told the constant, which may cancel the rest."""
+        return max(1, abs(self.r) / 100)
+
+    def is_right(self, x: Array) -> bool:
+        error = abs(self.objective(x) - self.optimum) / max(abs(self.optimum), self.least_size)
+        return bool(error <= 1e-4 and self.violation(x) <= 1e-5)
 
 
 def _read_qp(path: Path, optimum: float = np.nan) -> QP:
@@ -282,13 +247,19 @@ def maros_meszaros() -> Iterator[QP]:
         yield _read_qp(data_path(f"maros_meszaros/{name}.mat"), optimum)
 
 
-def large_qps() -> list[QP]:
-    """Return the Maros-Meszaros problems of over 1,000 variables, without their optima."""
-    return [_read_qp(path) for path in sorted(data_path("large_qps").glob("*.mat"))]
+def large_qp(name: str) -> QP:
+    """Return one of the Maros-Meszaros problems of over 1,000 variables, without its optimum."""
+    return _read_qp(data_path(f"large_qps/{name}.mat"))
+
+
+def prices(name: str) -> Any:
+    import pandas as pd
+
+    return pd.read_csv(data_path(f"{name}.csv.gz"), index_col=0).ffill()
 
 
 def independent_batch(
-    count: int = 2000, n: int = 100, seed: int = 0
+    count: int = 2000, n: int = 100, seed: Any = 0
 ) -> Iterator[tuple[Array, Array]]:
     """Yield (P, q) of problems with 0 <= x <= 0.1 and sum x = 1."""
     rng = np.random.default_rng(seed)

@@ -1,14 +1,8 @@
-"""Seeded mixed problems, each with a CVXPY twin: the defaults held to Clarabel's answers.
-
-python -m bench.mixed [--count 400] [--first 0]
-"""
+"""Seeded mixed problems, each with a CVXPY twin: the defaults held to Clarabel's answers."""
 
 from __future__ import annotations
 
-import argparse
-import collections
 import dataclasses
-import time
 import warnings
 from typing import Any
 
@@ -188,26 +182,3 @@ def generate(seed: int, sizes: tuple[int, ...] = (12, 40, 120, 300)) -> Twin:
     for kind in extras:
         _add_extra(twin, kind, lam, inside, rng)
     return twin
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=400)
-    parser.add_argument("--first", type=int, default=0)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", ps.ConvergenceWarning)
-    grades: collections.Counter[str] = collections.Counter()
-    times = []
-    for seed in range(arguments.first, arguments.first + arguments.count):
-        twin = generate(seed)
-        start = time.perf_counter()
-        result = ps.solve(twin.problem())
-        times.append(time.perf_counter() - start)
-        grades[grade := twin.grade(result)] += 1
-        if grade in ("false", "unsolved"):
-            print(f"seed {seed} ({twin.name}) is {grade}: {result.message}")
-    print(f"{dict(grades)}; median {1e3 * np.median(times):.1f} ms, longest {max(times):.2f} s")
-
-
-if __name__ == "__main__":
-    main()

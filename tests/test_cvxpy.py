@@ -13,7 +13,6 @@ import psplit as ps
 cp = pytest.importorskip("cvxpy")
 from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 
-from bench import cvxpy_race  # noqa: E402
 from psplit.cvxpy import translate  # noqa: E402
 from tests import cvxpy_models  # noqa: E402
 
@@ -331,20 +330,20 @@ def test_cone_programs_with_default_options(name, scale, rng):
 
 
 @pytest.mark.parametrize("model", cvxpy_models.MODELS, ids=lambda model: model.__name__)
-def test_the_models_of_the_benchmark_and_its_grader(model, rng):
+def test_models_as_users_write_them(model, rng):
     write = model(rng, 0.1)
-    optimum = cvxpy_race.solved(write, solver="CLARABEL").value
-    problem = cvxpy_race.solved(write, method="psplit")
-    assert cvxpy_race.is_right(problem, optimum)
-    for variable in problem.variables():
-        variable.value = 0.8 * variable.value
-    assert not cvxpy_race.is_right(problem, optimum)
+    optimum = write().solve(solver="CLARABEL")
+    for front in ({"method": "psplit"}, {"solver": "PSPLIT"}):
+        (problem := write()).solve(**front)
+        assert (problem.status, problem.objective.value) == (
+            "optimal",
+            pytest.approx(optimum, 1e-4),
+        )
+        assert all(np.max(own.violation()) <= 1e-5 for own in problem.constraints)
 
 
 def test_a_large_ball_among_many_bounds_takes_few_steps():
-    problem = cvxpy_race.solved(
-        cvxpy_models.rebalancing(np.random.default_rng(0), 1), method="psplit"
-    )
+    (problem := cvxpy_models.rebalancing(np.random.default_rng(0), 1)()).solve(method="psplit")
     assert int(re.search(r"interior point \((\d+)", problem.solver_stats.extra_stats.plan)[1]) <= 20
 
 

@@ -10,7 +10,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import psplit as ps
-from bench import workloads
+from bench import qps, workloads
 from tests import grading
 
 assert_optimal = functools.partial(grading.assert_optimal, part="polish")
@@ -84,10 +84,11 @@ def test_a_model_with_several_outputs(rng):
 
 @pytest.mark.parametrize("name", ["QSCFXM2", "QSCRS8"])
 def test_a_barrier_whose_sparse_factor_loses_pivots(name):
-    peers = pytest.importorskip("bench.peers")
     pytest.importorskip("piqp")
-    qp = next(qp for qp in [*workloads.maros_meszaros(), *workloads.large_qps()] if qp.name == name)
-    optimum = qp.objective(peers.piqp(qp, 1e-9)[0])
+    qp = next(
+        (qp for qp in workloads.maros_meszaros() if qp.name == name), None
+    ) or workloads.large_qp(name)
+    optimum = qp.objective(qps.piqp(qp, 1e-9))
     for k in range(8):  # rounding decides which pivots are lost
         result = ps.solve((1 + k * 1e-14) * qp.problem(), max_iter=300)
         assert_optimal(result, qp.objective(result.x), optimum, bounded=False)

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bench import portfolio_models
-from bench.field.case import prices
+from bench.workloads import prices
 from psplit import portfolio
 
 cp, pd = pytest.importorskip("cvxpy"), pytest.importorskip("pandas")
@@ -178,15 +177,6 @@ def test_stacks_and_factor_models(model):
         model(F @ F.T + 0.02 * np.eye(20), means[0]).weights,
         atol=1e-3,
     )
-
-
-def test_pyportfolioopt_agrees_and_the_benchmark_sees_a_wrong_answer():
-    pytest.importorskip("pypfopt")
-    for model in portfolio_models.models(market("made")[0]).values():
-        best = model.objective(np.array([*model.theirs("CLARABEL").values()]))
-        weights = model.ours().weights
-        assert model.is_right(weights, best)
-        assert not model.is_right(0.9 * weights + 0.1 / len(weights), best)
 
 
 @pytest.mark.parametrize(

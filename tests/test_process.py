@@ -45,7 +45,7 @@ def test_threads_change_no_bit(rng):
     problems = [
         (workloads.Portfolio.random(900).problem(), "auto"),
         (workloads.Portfolio.random(900).blocks(), "ps1f"),
-        (workloads.Denoising(image).problem(), "auto"),
+        (ps.SquaredError(image.ravel()) + ps.TotalVariation(image.shape, 0.1), "auto"),
         ([ps.Block(ps.L1(), loss) for loss in eight], "ps1f"),
     ]
     for problem, method in problems:

@@ -1,23 +1,20 @@
 """Problems of the size that users bring, each beside the specialist that they would pick."""
 
-from bench.field import matrices, portfolios, regression, signals, text
-from bench.field.case import Build
+from bench.field import insurance, matrices, portfolios, regression, signals, text
 
-
-def _by_name(*builds: Build) -> dict[str, Build]:
-    return {build.__name__: build for build in builds}
-
-
-FIRST = _by_name(
-    *(text.rare_features, text.text_lasso, text.text_logistic),
-    *(regression.tall_lasso, regression.tall_logistic, regression.claims),
-    *(regression.quantile, regression.svm),
-    *(portfolios.cvar, portfolios.long_short, portfolios.tracking_limit),
-    *(signals.index_trend, signals.long_trend, matrices.graphical_lasso, matrices.robust_pca),
-    *(signals.deblur, signals.nnls, portfolios.many_limits, regression.multinomial),
-)
-MORE = _by_name(
-    *(regression.wide_elastic_net, regression.group_lasso, regression.huber, regression.minimax),
-    *(portfolios.entropy_pooling, matrices.nearest_correlation, matrices.completion),
-    *(signals.graph_variation, signals.inpainting, signals.photon_deblur),
-)
+CASES = {
+    build.__name__: build
+    for build in (
+        *(text.rare_features, text.text_lasso, text.text_logistic),
+        *(regression.tall_lasso, regression.tall_logistic, regression.multinomial),
+        *(regression.wide_elastic_net, regression.group_lasso, regression.quantile),
+        *(regression.svm, regression.huber, regression.minimax),
+        *(insurance.claims, insurance.pure_premium, insurance.sparse_premium, insurance.severity),
+        *(portfolios.cvar, portfolios.long_short, portfolios.tracking_limit),
+        *(portfolios.many_limits, portfolios.entropy_pooling),
+        *(signals.index_trend, signals.long_trend, signals.nnls, signals.graph_variation),
+        *(signals.deblur, signals.inpainting, signals.photon_deblur),
+        *(matrices.graphical_lasso, matrices.robust_pca, matrices.nearest_correlation),
+        matrices.completion,
+    )
+}

@@ -1,39 +1,24 @@
-"""What a case is, and what several of them share."""
+"""What several cases share."""
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-import psplit as ps
-from bench.workloads import Array, data_path
+from bench.harness import Case, Entrants, at_each, solution
+from bench.workloads import Array
 
 Rng = np.random.Generator
-Peers = dict[str, Callable[[], Array]]
 
 
-@dataclasses.dataclass
-class Case:
-    problem: Callable[[], ps.Problem | ps.Term]  # building the terms is part of psplit's time
-    objective: Callable[[Array], float]  # in NumPy alone, as is the violation
-    peers: Peers
-    violation: Callable[[Array], float] = lambda x: 0.0
+def solving(problem: Callable[[], Any], *rest: Any) -> Case:
+    """Building the terms is part of psplit's time. The rest is as for a `Case`."""
+    return Case(lambda: solution(problem()), *rest)
 
 
-# Takes a generator and `tiny`, which asks for a size that only shows that the case is sound.
-Build = Callable[[Rng, bool], Case]
-
-
-def at_each(name: str, run: Callable[[Any], Array], *settings: Any) -> Peers:
-    """Enter a peer once for each setting. The race takes the fastest that is right."""
-    return {name.format(setting): functools.partial(run, setting) for setting in settings}
-
-
-def conic(model: Callable[[Any], tuple[Any, list[Any], Any]], *solvers: str) -> Peers:
+def conic(model: Callable[[Any], tuple[Any, list[Any], Any]], *solvers: str) -> Entrants:
     """CVXPY's solvers as peers. `model(cp)` gives the objective, constraints and variable."""
     import cvxpy as cp
 
@@ -51,12 +36,6 @@ def design(rng: Rng, n: int, d: int, spread: float = 1.0) -> Array:
     for j in range(1, d):
         X[:, j] = 0.8 * X[:, j - 1] + 0.6 * X[:, j]
     return (X + rng.uniform(0, 2, d)) * 10 ** rng.uniform(-spread, spread, d)
-
-
-def prices(name: str) -> Any:
-    import pandas as pd
-
-    return pd.read_csv(data_path(f"{name}.csv.gz"), index_col=0).ffill()
 
 
 def soft(t: Array, threshold: Array) -> Array:

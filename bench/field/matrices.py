@@ -7,7 +7,8 @@ from numpy.linalg import norm
 from scipy.optimize import minimize
 
 import psplit as ps
-from bench.field.case import Case, Rng, at_each, design, half_square, soft
+from bench.field.case import Rng, design, half_square, soft, solving
+from bench.harness import Case, at_each
 from bench.workloads import Array
 
 
@@ -30,7 +31,7 @@ def graphical_lasso(rng: Rng, tiny: bool) -> Case:
     def fit() -> Array:
         return covariance.graphical_lasso(S, 0.1, tol=1e-3, enet_tol=1e-6)[1].ravel()
 
-    return Case(
+    return solving(
         lambda: ps.NegLogDet((p, p)) + ps.Linear(S.ravel()) + ps.L1(W.ravel()),
         objective,
         {"scikit-learn": fit},
@@ -52,7 +53,7 @@ def robust_pca(rng: Rng, tiny: bool) -> Case:
             Y, mu = Y + mu * (M - L - S), 1.3 * mu
         return L.ravel()
 
-    return Case(
+    return solving(
         lambda: ps.NuclearNorm((m, n)) + ps.AbsoluteError(M.ravel(), lam),
         lambda v: norm(v.reshape(m, n), "nuc") + lam * abs(M.ravel() - v).sum(),
         {"NumPy ALM": augmented_lagrangian},
@@ -91,7 +92,7 @@ def nearest_correlation(rng: Rng, tiny: bool) -> Case:
         F /= norm(F, axis=1, keepdims=True)
         return (F @ F.T).ravel()
 
-    return Case(
+    return solving(
         problem,
         lambda v: half_square(v - C.ravel()),
         at_each("SciPy L-BFGS on the dual, tol {:.0e}", dual, 1e-2, 1e-3, 1e-5),
@@ -120,7 +121,7 @@ def completion(rng: Rng, tiny: bool) -> Case:
             ahead = X + age / (age + 3) * (X - last)
         return X.ravel()
 
-    return Case(
+    return solving(
         lambda: ps.SquaredError(b) @ ps.linops.Selection(seen, m * n) + ps.NuclearNorm((m, n), lam),
         lambda v: half_square(v[seen] - b) + lam * norm(v.reshape(m, n), "nuc"),
         at_each("NumPy Soft-Impute, {} steps", soft_impute, 20, 30, 45, 70, 140),

@@ -11,8 +11,9 @@ from scipy.optimize import linprog, minimize
 from scipy.special import logsumexp, softmax, xlogy
 
 import psplit as ps
-from bench.field.case import Case, Rng, at_each, conic, half_square, prices
-from bench.workloads import Array
+from bench.field.case import Rng, conic, half_square, solving
+from bench.harness import Case, at_each
+from bench.workloads import Array, prices
 
 
 def cvar(rng: Rng, tiny: bool) -> Case:
@@ -36,7 +37,7 @@ def cvar(rng: Rng, tiny: bool) -> Case:
         v = cp.Variable(n + 1)
         return v[n] + k * cp.sum(cp.pos(G @ v)), [v[:n] >= 0, cp.sum(v[:n]) == 1], v
 
-    return Case(
+    return solving(
         problem,
         lambda v: v[-1] + k * np.maximum(G @ v, 0).sum(),
         {"HiGHS on the dual": dual} | conic(model, "CLARABEL"),
@@ -75,7 +76,7 @@ def long_short(rng: Rng, tiny: bool) -> Case:
         neutral = [cp.sum(x) == 0, cp.abs(C @ x) <= 0.02]
         return 1e3 * (5 * risk - alpha @ x + 2e-4 * trades), sizes + neutral, x
 
-    return Case(
+    return solving(
         problem,
         lambda x: 5 * (norm(F.T @ x) ** 2 + d @ x**2) - alpha @ x + 2e-4 * abs(x - held).sum(),
         conic(model, "CLARABEL", "PIQP"),
@@ -94,7 +95,7 @@ def tracking_limit(rng: Rng, tiny: bool) -> Case:
         x = cp.Variable(n)
         return -alpha @ x, [cp.norm(G @ (x - index)) <= 0.02, cp.sum(x) == 1, x >= 0, x <= 0.02], x
 
-    return Case(
+    return solving(
         lambda: ps.Linear(-alpha) + ps.L2Ball(0.02, G @ index) @ G + ps.Simplex() + ps.Box(0, 0.02),
         lambda x: -alpha @ x,
         conic(model, "CLARABEL"),
@@ -107,7 +108,7 @@ def many_limits(rng: Rng, tiny: bool) -> Case:
     n, m, density = (10, 30, 0.7) if tiny else (300, 2000, 0.03)
     A = scipy.sparse.random(m, n, density, random_state=rng, data_rvs=rng.standard_normal).tocsr()
     b, c, rows = rng.uniform(0.1, 1, m), 3 * rng.standard_normal(n), A.toarray()
-    return Case(
+    return solving(
         lambda: ps.SquaredError(c) + sum(map(ps.Halfspace, rows, b)),
         lambda x: half_square(x - c),
         {"psplit, as one term": lambda: ps.solve(ps.SquaredError(c) + ps.Box(upper=b) @ A).x},
@@ -136,7 +137,7 @@ def entropy_pooling(rng: Rng, tiny: bool) -> Case:
         y = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=options).x
         return n * softmax(n * y @ V)
 
-    return Case(
+    return solving(
         lambda: ps.NegEntropy(1 / n) + ps.AffineSet(A, b),
         lambda x: xlogy(x, np.maximum(x, 1e-300)).mean(),
         at_each("SciPy L-BFGS on the dual, tol {:.0e}", dual, 1e-5, 1e-7),

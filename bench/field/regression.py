@@ -12,7 +12,8 @@ from scipy.optimize import linprog
 from scipy.special import logsumexp
 
 import psplit as ps
-from bench.field.case import Case, Rng, at_each, conic, design, half_square, softplus
+from bench.field.case import Rng, conic, design, half_square, softplus, solving
+from bench.harness import Case, at_each
 from bench.workloads import Array
 
 
@@ -24,7 +25,7 @@ def tall_lasso(rng: Rng, tiny: bool) -> Case:
     y = X @ (rng.standard_normal(d) * (rng.random(d) < 0.4)) + 3 * rng.standard_normal(n)
     lam = abs(X.T @ y).max() / 1e4
     options = {"fit_intercept": False, "precompute": True, "max_iter": 10**5, "copy_X": False}
-    return Case(
+    return solving(
         lambda: ps.SquaredError(y) @ X + ps.L1(lam),
         lambda x: half_square(X @ x - y) + lam * abs(x).sum(),
         {"scikit-learn": lambda: Lasso(lam / n, tol=1e-7, **options).fit(X, y).coef_},
@@ -39,34 +40,10 @@ def tall_logistic(rng: Rng, tiny: bool) -> Case:
     s = X @ (rng.standard_normal(d) / X.std(0))
     y = np.sign((s - s.mean()) / s.std() + 0.5 * rng.logistic(size=n))
     model = LogisticRegression(solver="newton-cholesky", fit_intercept=False, tol=1e-6)
-    return Case(
+    return solving(
         lambda: ps.Logistic(y) @ X + ps.SquaredError(),
         lambda x: softplus(-y * (X @ x)).sum() + half_square(x),
         {"scikit-learn": lambda: model.fit(X, y).coef_[0]},
-    )
-
-
-def claims(rng: Rng, tiny: bool) -> Case:
-    """Counts of insurance claims, on four categories and three numbers."""
-    from sklearn.linear_model import PoissonRegressor
-
-    n, sizes = (500, (5, 8)) if tiny else (200_000, (8, 20, 50, 200))
-
-    def one_hot(k: int) -> Array:
-        level = np.minimum(rng.geometric(4 / k, n), k) - 1
-        return scipy.sparse.csr_matrix((np.ones(n), (np.arange(n), level)), (n, k))
-
-    categories = [one_hot(k) for k in sizes]
-    numbers = np.c_[rng.uniform(18, 80, n), rng.lognormal(1, 1, n), np.ones(n)]
-    X = scipy.sparse.hstack([*categories, numbers]).tocsr()
-    effects = np.r_[0.3 * rng.standard_normal(sum(sizes)), -0.01, 0.005, -1.5]
-    y = rng.poisson(np.exp(X @ effects)).astype(float)
-    saturated = (y - y * np.log(np.maximum(y, 1))).sum()
-    model = PoissonRegressor(alpha=1 / n, solver="newton-cholesky", fit_intercept=False, tol=1e-7)
-    return Case(
-        lambda: ps.Poisson(y) @ X + ps.SquaredError(),
-        lambda x: (np.exp(X @ x) - y * (X @ x)).sum() + half_square(x) - saturated,
-        {"scikit-learn": lambda: model.fit(X, y).coef_},
     )
 
 
@@ -87,7 +64,7 @@ def quantile(rng: Rng, tiny: bool) -> Case:
         found = linprog(-y, A_eq=X.T, b_eq=np.zeros(d), bounds=(-0.1, 0.9), method="highs-ipm")
         return -found.eqlin.marginals
 
-    return Case(lambda: ps.Quantile(y, 0.9) @ X, objective, {"HiGHS on the dual": dual})
+    return solving(lambda: ps.Quantile(y, 0.9) @ X, objective, {"HiGHS on the dual": dual})
 
 
 def svm(rng: Rng, tiny: bool) -> Case:
@@ -102,7 +79,7 @@ def svm(rng: Rng, tiny: bool) -> Case:
         model = LinearSVC(loss="hinge", fit_intercept=False, tol=tol, max_iter=10**5)
         return model.fit(X, y).coef_[0]
 
-    return Case(
+    return solving(
         lambda: ps.Hinge(y) @ X + ps.SquaredError(),
         lambda x: np.maximum(1 - y * (X @ x), 0).sum() + half_square(x),
         at_each("liblinear, tol {:.0e}", fit, 0.1, 1e-3),
@@ -128,7 +105,9 @@ def multinomial(rng: Rng, tiny: bool) -> Case:
         scores = ps.linops.Kronecker(X, ps.linops.Identity(10))
         return ps.Multinomial(y) @ scores + ps.SquaredError()
 
-    return Case(problem, objective, at_each("scikit-learn {}", fit, "newton-cholesky", "newton-cg"))
+    return solving(
+        problem, objective, at_each("scikit-learn {}", fit, "newton-cholesky", "newton-cg")
+    )
 
 
 def _wide(rng: Rng, n: int, d: int, active: Array) -> tuple[Array, Array]:
@@ -152,7 +131,7 @@ def wide_elastic_net(rng: Rng, tiny: bool) -> Case:
         return model.fit(X, y).coef_
 
     tolerances = (1e-3, 1e-4, 1e-5)
-    return Case(
+    return solving(
         lambda: ps.SquaredError(y) @ X + ps.ElasticNet(lam, lam),
         lambda x: half_square(X @ x - y) + lam * (abs(x).sum() + half_square(x)),
         at_each("celer, tol {:.0e}", lambda tol: fit(celer.ElasticNet, tol), *tolerances)
@@ -170,7 +149,7 @@ def group_lasso(rng: Rng, tiny: bool) -> Case:
     def fit(tol: float) -> Array:
         return celer.GroupLasso(size, lam / n, fit_intercept=False, tol=tol).fit(X, y).coef_
 
-    return Case(
+    return solving(
         lambda: ps.SquaredError(y) @ X + ps.GroupL2(np.arange(groups * size) // size, lam),
         lambda x: half_square(X @ x - y) + lam * norm(x.reshape(-1, size), axis=1).sum(),
         at_each("celer, tol {:.0e}", fit, 1e-3, 1e-4, 1e-5),
@@ -197,7 +176,7 @@ def huber(rng: Rng, tiny: bool) -> Case:
             roots = np.sqrt(delta / np.maximum(abs(X @ x - y), delta))
         return x
 
-    return Case(
+    return solving(
         lambda: ps.Huber(y, delta) @ X,
         objective,
         at_each("NumPy IRLS, {} steps", reweighted, 3, 4, 5, 7, 12),
@@ -220,7 +199,7 @@ def minimax(rng: Rng, tiny: bool) -> Case:
         x = cp.Variable(X.shape[1])
         return cp.norm_inf(X @ x - y), [], x
 
-    return Case(
+    return solving(
         lambda: ps.Shifted(ps.LInf(), y) @ X,
         lambda x: abs(X @ x - y).max(),
         at_each("{} on the dual", dual, "highs-ds", "highs-ipm") | conic(model, "CLARABEL"),

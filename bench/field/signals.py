@@ -14,8 +14,9 @@ from scipy.sparse.linalg import splu
 from scipy.special import kl_div, xlogy
 
 import psplit as ps
-from bench.field.case import Case, Rng, at_each, conic, half_square, prices
-from bench.workloads import Array
+from bench.field.case import Rng, conic, half_square, solving
+from bench.harness import Case, at_each
+from bench.workloads import Array, prices
 
 
 def _banded_barrier(b: Array, D: Array, order: int, lam: float) -> Array:
@@ -49,7 +50,7 @@ def _trend(b: Array, order: int, lam: float) -> Case:
     D = scipy.sparse.eye(len(b), format="csr")
     for _ in range(order):
         D = D[1:] - D[:-1]
-    return Case(
+    return solving(
         lambda: ps.SquaredError(b) + ps.L1(lam) @ ps.linops.Difference(len(b), order=order),
         lambda x: half_square(x - b) + lam * abs(D @ x).sum(),
         {"NumPy barrier": lambda: _banded_barrier(b, D, order, lam)},
@@ -71,7 +72,7 @@ def nnls(rng: Rng, tiny: bool) -> Case:
     m, n = (150, 60) if tiny else (2000, 600)
     A = np.exp(-(((np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n)) / 0.02) ** 2))
     b = A @ (rng.random(n) * (rng.random(n) < 0.05)) + 0.01 * rng.standard_normal(m)
-    return Case(
+    return solving(
         lambda: ps.SquaredError(b) @ A + ps.Box(0),
         lambda x: half_square(A @ x - b),
         {"SciPy nnls": lambda: scipy.optimize.nnls(A, b, maxiter=10**5)[0]},
@@ -107,7 +108,7 @@ def graph_variation(rng: Rng, tiny: bool) -> Case:
         x = cp.Variable(n)
         return cp.sum_squares(x - b) / 2 + lam * cp.norm1(D @ x), [], x
 
-    return Case(
+    return solving(
         lambda: ps.SquaredError(b) + ps.L1(lam) @ D,
         lambda x: half_square(x - b) + lam * abs(D @ x).sum(),
         at_each("SciPy ADMM, {} steps", admm, 50, 100, 200, 400) | conic(model, "CLARABEL"),
@@ -170,7 +171,7 @@ def deblur(rng: Rng, tiny: bool) -> Case:
             z = t - u
         return x.ravel()
 
-    return Case(
+    return solving(
         lambda: ps.SquaredError(b.ravel()) @ p.convolution() + ps.TotalVariation(p.shape, lam),
         lambda x: half_square(p.blur(x) - b) + lam * p.variation(x),
         at_each("NumPy ADMM, {} steps", admm, 120, 400),
@@ -191,7 +192,7 @@ def inpainting(rng: Rng, tiny: bool) -> Case:
             x, y = x + 1.9 * (new_x - x), y + 1.9 * (new_y - y)
         return new_x.ravel()
 
-    return Case(
+    return solving(
         lambda: ps.TotalVariation(p.shape) + ps.Box(lower.ravel(), upper.ravel()),
         p.variation,
         at_each("NumPy Chambolle-Pock, {} steps", chambolle_pock, 250, 500, 1000, 2000),
@@ -229,7 +230,7 @@ def photon_deblur(rng: Rng, tiny: bool) -> Case:
             positive, u_positive = np.maximum(t, 0), np.minimum(t, 0)
         return np.maximum(x, 0).ravel()
 
-    return Case(
+    return solving(
         problem,
         lambda x: kl_div(counts, p.blur(x)).sum() + lam * p.variation(x),
         at_each("NumPy ADMM, {} steps", admm, 75, 150, 300, 600, 1200),

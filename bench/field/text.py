@@ -8,7 +8,8 @@ from scipy.sparse.linalg import splu
 from scipy.special import expit
 
 import psplit as ps
-from bench.field.case import Case, Rng, at_each, half_square, soft, softplus
+from bench.field.case import Rng, half_square, soft, softplus, solving
+from bench.harness import Case, at_each
 from bench.workloads import Array, data_path
 
 _RARE_WEIGHT = 0.5e-4
@@ -73,7 +74,7 @@ def rare_features(rng: Rng, tiny: bool) -> Case:
     def graph_form(steps: int) -> Array:
         return min(_graph_form(X, H, y, w, steps), key=objective)
 
-    return Case(
+    return solving(
         lambda: ps.Logistic(y, 1 / len(y)) @ X @ H + ps.L1(w) + ps.L1(_RARE_WEIGHT) @ H,
         objective,
         at_each("NumPy graph form, {} steps", graph_form, 750, 1600),
@@ -91,7 +92,7 @@ def text_lasso(rng: Rng, tiny: bool) -> Case:
     def fit(kind: type) -> Array:
         return kind(lam / len(y), fit_intercept=False, tol=1e-4).fit(X, y).coef_
 
-    return Case(
+    return solving(
         lambda: ps.SquaredError(y) @ X + ps.L1(lam),
         lambda x: half_square(X @ x - y) + lam * abs(x).sum(),
         {"celer": lambda: fit(celer.Lasso), "scikit-learn": lambda: fit(Lasso)},
@@ -110,7 +111,7 @@ def text_logistic(rng: Rng, tiny: bool) -> Case:
         model = LogisticRegression(**l1, solver="liblinear", fit_intercept=False, tol=tol)
         return model.fit(X, y).coef_[0]
 
-    return Case(
+    return solving(
         lambda: ps.Logistic(y) @ X + ps.L1(1.0),
         lambda x: softplus(-y * (X @ x)).sum() + abs(x).sum(),
         at_each("liblinear, tol {:.0e}", fit, 1e-3, 1e-5),

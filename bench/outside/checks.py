@@ -1,4 +1,4 @@
-"""How far a point is from feasible, computed from the point alone."""
+"""The value of a point and how far it is from feasible, computed from the point alone."""
 
 from __future__ import annotations
 
@@ -44,8 +44,22 @@ def violation(constraint: Any) -> float:
     return float(np.max(off).clip(0) / max(1, *sizes))
 
 
-def check_qp(d: files.QP, x: Array) -> tuple[float, float]:
-    value = d.q @ x + d.r + (0 if d.P is None else x @ (d.P @ x) / 2)
+def worst_violation(problem: Any) -> float:
+    return max(map(violation, problem.constraints), default=0.0)
+
+
+def value(problem: Any) -> float:
+    """Return what is minimised. Rounding can leave an atom's domain, and so spoil its value."""
+    found = float(problem.objective.value)
+    found = found if np.isfinite(found) else float(problem.solution.opt_val)
+    return found if type(problem.objective).__name__ == "Minimize" else -found
+
+
+def qp_value(d: files.QP, x: Array) -> float:
+    return float(d.q @ x + d.r + (0 if d.P is None else x @ (d.P @ x) / 2))
+
+
+def qp_violation(d: files.QP, x: Array) -> float:
     rows = np.maximum(d.lower - d.A @ x, d.A @ x - d.upper) / np.maximum(1, abs(d.A) @ np.abs(x))
     ends = np.maximum(d.low - x, x - d.high) / np.maximum(1, np.abs(x))
-    return float(value), float(max(0, rows.max(), ends.max()))
+    return float(max(0, rows.max(), ends.max()))
