@@ -7,7 +7,7 @@ CPP := $(shell find csrc src -name '*.cpp' -o -name '*.hpp' -o -name '*.h')
 # Further options for the build, such as BUILD=-Ccmake.define.PSPLIT_OPENMP=OFF.
 BUILD ?=
 
-.PHONY: run test test-layers lint format bench sanitize portable oldest clang aarch64 wheel clean
+.PHONY: run test test-layers test-libraries docs lint format bench sanitize portable oldest clang aarch64 windows wheel clean
 
 run: $(VENV)/.built
 	$(BIN)/python -m psplit
@@ -22,6 +22,19 @@ test-layers: $(VENV)/.built $(VENV)/.extra-test
 	$(BIN)/pip install -q "$(TORCH)" jax
 	$(BIN)/python -m pytest -k "layers or torch or jax or learn_forecast or derivatives.md"
 
+# The libraries that call CVXPY. skfolio's own dependencies would put an older CVXPY over this one.
+$(VENV)/.libraries: | $(VENV)/.built
+	$(BIN)/pip install -q cvxportfolio plotly riskfolio-lib
+	$(BIN)/pip install -q --no-deps skfolio
+	touch $@
+
+test-libraries: $(VENV)/.built $(VENV)/.extra-test $(VENV)/.libraries
+	$(BIN)/python -m pytest -k libraries
+
+# The site, in build/docs. Any warning fails it, as does a link within it that leads nowhere.
+docs: $(VENV)/.built $(VENV)/.extra-docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs
+
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -33,7 +46,7 @@ format: $(VENV)/.extra-lint
 	$(BIN)/ruff check --fix .
 	@$(BIN)/clang-format -i $(CPP)
 
-bench: $(VENV)/.built $(VENV)/.extra-bench
+bench: $(VENV)/.built $(VENV)/.extra-bench $(VENV)/.libraries
 	$(BIN)/python -m bench $(ONLY)
 
 # Python itself is not instrumented, so the runtime is preloaded and its leaks are not ours.
@@ -61,17 +74,12 @@ CLANG ?= $(shell ls /usr/bin/clang++-[0-9]* | sort -V | tail -1)
 clang:
 	CXX=$(CLANG) $(MAKE) VENV=.venv-clang BUILD=-Ccmake.define.PSPLIT_WERROR=ON test
 
-# Compiles and links, but runs nothing. On Debian: apt install g++-aarch64-linux-gnu.
-aarch64: | $(BIN)/python
-	CXX=aarch64-linux-gnu-g++ $(BIN)/pip wheel -q --no-deps -w build/aarch64/wheel -Cbuild-dir=build/aarch64/cmake \
-	  -Ccmake.define.PSPLIT_WERROR=ON -Ccmake.define.CMAKE_SYSTEM_NAME=Linux \
-	  -Ccmake.define.CMAKE_SYSTEM_PROCESSOR=aarch64 -Cinstall.strip=false .
-	rm -r build/aarch64/wheel
-	readelf -h build/aarch64/cmake/_core*.so | grep AArch64
+# These three need micromamba, and each script says what else.
+wheel:
+	tools/wheels.sh $(PYTHONS)
 
-# auditwheel copies the OpenMP runtime into the wheel.
-wheel: $(VENV)/.built $(VENV)/.extra-wheel
-	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair -w wheelhouse build/$(VENV)/wheel/*.whl
+aarch64 windows:
+	tools/cross.sh $@
 
 clean:
 	rm -rf .venv .venv-* build wheelhouse

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import tomllib
 
-# CVXPY's floor needs a newer NumPy than psplit's, so `make test` is what tries it.
-NOT_PINNED = {"test", "bench", "wheel", "lint", "cvxpy"}
+# CVXPY's floor needs a newer SciPy than psplit's, so the wheel for Python 3.10 is what tries it.
+NOT_PINNED = {"test", "bench", "docs", "lint", "cvxpy"}
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())
 extras = project["project"]["optional-dependencies"]

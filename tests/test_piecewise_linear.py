@@ -1,7 +1,6 @@
 """The arguments of `PiecewiseLinear`. The catalogue's table holds its mathematics."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -26,6 +25,7 @@ def test_infinite_knots_fill_up_a_shorter_row():
 
 
 def test_rows_are_matched_by_label():
+    pd = pytest.importorskip("pandas")
     knots = pd.DataFrame([[1.0], [2.0]], index=["a", "b"])
     slopes = pd.DataFrame([[-1.0, 9.0], [-9.0, -0.5]], index=["b", "a"])
     target = pd.Series([0.0, 3.0], index=["b", "a"])

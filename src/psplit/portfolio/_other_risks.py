@@ -43,17 +43,17 @@ def min_cvar(
     """Return the portfolio with the least mean loss in the worst `1 - level` of the scenarios.
 
     The scenarios' own covariance serves the limits and the result, in their units. Costs are added
-        to the loss.
+    to the loss.
 
-        Args:
-            returns: a row for each scenario, and a column for each asset.
-            level: between 0 and 1.
-            mean: the expected return of each asset; by default the mean of the scenarios.
-            target_return: the least expected return, or None.
+    Args:
+        returns: a row for each scenario, and a column for each asset.
+        level: between 0 and 1.
+        mean: the expected return of each asset; by default the mean of the scenarios.
+        target_return: the least expected return, or None.
 
-        Raises:
-            InfeasibleError: naming the limits that clash, and the nearest values that do not.
-            NoSolutionError: if the solve broke down, as it does on an indefinite covariance.
+    Raises:
+        InfeasibleError: naming the limits that clash, and the nearest values that do not.
+        NoSolutionError: if the solve broke down, as it does on an indefinite covariance.
     """
     share = 1 - inputs.positive(level, "level", below=1)
     R = np.asarray(inputs.real_array(returns, "returns"), np.float64)
@@ -87,13 +87,13 @@ def risk_parity(
 
     The portfolio is unique. Neither limits nor costs can move it, so it has no prices.
 
-        Args:
-            covariance: an array, a DataFrame or a `FactorModel`; or a matrix for each day.
-            mean: the expected returns, which serve only the result.
-            risk_budgets: other shares than equal ones, in any units.
+    Args:
+        covariance: an array, a DataFrame or a `FactorModel`; or a matrix for each day.
+        mean: the expected returns, which serve only the result.
+        risk_budgets: other shares than equal ones, in any units.
 
-        Raises:
-            InfeasibleError: naming the limits that it breaks.
+    Raises:
+        InfeasibleError: naming the limits that it breaks.
     """
     spec = Specification(covariance, mean, **limits)
     if spec.is_active:
