@@ -10,12 +10,13 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import gc
 import io
 import math
 import multiprocessing
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,39 +118,42 @@ class Standing:
         return not np.all(self.case.optimum == math.inf) and self.fastest()[1] in self.case.peers
 
 
-def _attempts(case: Case, entrant: Run | Staged, worth: float) -> Iterator[Entry | None]:
-    """Yield None as each run starts, and then its entry. One over `worth` is not repeated."""
+def _enter(case: Case, entrant: Run | Staged, worth: float, tick: Callable[[], None]) -> Entry:
+    """`tick` is called before and after each run. One over `worth` is not repeated."""
     prepare, run = entrant if isinstance(entrant, Staged) else (tuple, lambda _: entrant())
-    spent = 0.0
-    for _ in range(_REPEATS):
-        given = prepare()
-        yield None
+    times: list[float] = []
+    while len(times) < _REPEATS and sum(times) < _REPEAT_SECONDS and min(times, default=0) < worth:
+        given, answer = prepare(), None
+        gc.collect()
+        tick()
         began = time.perf_counter()
         answer = run(given)
-        spent += (seconds := time.perf_counter() - began)
+        times.append(time.perf_counter() - began)
+        tick()
         if answer is None:
-            yield Entry(seconds)
-            return
-        yield Entry(seconds, case.objective(answer), max(case.violation(answer), 0))
-        if spent > _REPEAT_SECONDS or seconds > worth:
-            return
+            return Entry(times[-1])
+    # Grading comes last, as it leaves NumPy's threads spinning.
+    return Entry(min(times), case.objective(answer), max(case.violation(answer), 0))
 
 
-def _apart(attempts: Iterator[Entry | None], limit: float) -> Iterator[Entry]:
+def _apart(case: Case, entrant: Run | Staged, limit: float) -> Entry:
     def child() -> None:
+        gc.freeze()  # or a collection would copy all the parent's pages
         with contextlib.redirect_stdout(io.StringIO()):
-            for message in attempts:
-                sender.send(message)
+            sender.send(_enter(case, entrant, limit, lambda: sender.send(None)))
 
     receiver, sender = multiprocessing.Pipe(duplex=False)
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
     sender.close()
     try:
-        while receiver.recv() is None and receiver.poll(limit + _COLD_START):
-            yield receiver.recv()
-    except EOFError:  # it has finished, or has raised
-        return
+        patience = limit + _COLD_START
+        while (entry := receiver.recv()) is None and receiver.poll(patience):
+            receiver.recv()
+            patience += case.seconds
+        return entry or Entry(limit)
+    except EOFError:  # it has raised
+        return Entry(limit)
     finally:
         process.kill()
         process.join()
@@ -168,7 +172,9 @@ def race(case: Case) -> Standing:
             if name in case.peers:
                 to_beat = standing.fastest()[0] / case.credits.get(name, 1)
                 limit = min(limit, _HOPELESS * to_beat + _COLD_START)
-            attempts = _attempts(case, entrant, limit)
-            entries = filter(None, attempts) if case.resources else _apart(attempts, limit)
-            standing.entries[name] = min(entries, key=lambda own: own.seconds, default=Entry(limit))
+            standing.entries[name] = (
+                _enter(case, entrant, limit, lambda: None)
+                if case.resources
+                else _apart(case, entrant, limit)
+            )
     return standing
