@@ -117,8 +117,8 @@ def _quadratics(P: Any) -> list[ps.Term]:
     """Return the squares of single coordinates apart from the block in which others are coupled."""
     P, n = symmetric_part(P), P.shape[0]
     diagonal = P.diagonal()
-    is_coupled = np.diff(P.indptr) > (diagonal != 0)
-    squares = np.where(is_coupled, 0.0, np.maximum(diagonal, 0))
+    is_coupled = np.diff(P.indptr) > (diagonal > 0)  # so that `Quadratic` judges a negative one
+    squares = np.where(is_coupled, 0.0, diagonal)
     terms: list[ps.Term] = [ps.SquaredError(0.0, compact(squares))] if squares.any() else []
     if (coupled := np.flatnonzero(is_coupled)).size:
         block = P[coupled][:, coupled]
