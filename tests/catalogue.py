@@ -143,15 +143,20 @@ def poisson(rng, n, s):
     return _in_units(ps.Poisson(y, w), n, s), twin
 
 
+def half_deviance(y, p, v, library=np):
+    """Tweedie's, for each entry, in NumPy or in CVXPY."""
+    logs = np.log(np.where(y > 0, y, 1))
+    rising = v - logs if p == 2 else (library.exp((2 - p) * v) - y ** (2 - p)) / (2 - p)
+    shrunk = library.exp(library.multiply((1 - p) * (y > 0), v)) - np.exp((1 - p) * logs)
+    return rising + library.multiply(y, logs - v if p == 1 else shrunk / (p - 1))
+
+
 def tweedie(rng, n, s):
-    p, w = rng.choice([1.1, 1.5, 1.8, 2]), rng.uniform(0.2, 2, n)
+    p, w = rng.choice([1, 1.1, 1.5, 1.8, 2]), rng.uniform(0.2, 2, n)
     y = rng.gamma(2, size=n) * (p == 2 or rng.random(n) < 0.6)
 
     def twin(v):
-        rising = v if p == 2 else cp.exp((2 - p) * v) / (2 - p)
-        return _total(
-            w, rising + cp.multiply(y / (p - 1), cp.exp(cp.multiply((1 - p) * (y > 0), v)))
-        )
+        return _total(w, half_deviance(y, p, v, cp))
 
     return _in_units(ps.Tweedie(y, p, w), n, s), twin
 

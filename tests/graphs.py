@@ -15,6 +15,7 @@ import scipy.sparse
 from numpy.linalg import norm
 
 import psplit as ps
+from tests.catalogue import half_deviance
 from tests.grading import EPS
 
 ROWS, _POINTS = {}, {}
@@ -347,14 +348,13 @@ def poisson(rng, v, y=None, firm=0):
 
 @row(kind=FITTED)
 def tweedie(rng, v, y=None, firm=0):
-    y, p = _dual(rng, v, y), rng.choice([1.2, 1.5, 2])
+    y, p = _dual(rng, v, y), rng.choice([1, 1.2, 1.5, 2])
     less = rng.uniform(0.1, 0.7, v.size) * (p == 2 or rng.random(v.size) < 0.5)
     amounts = np.exp(v) * np.where(y > 0, less, rng.uniform(1.3, 4, v.size))
     w = y / (np.exp(v) - amounts) * np.exp((p - 1) * v)
 
     def value(u):
-        rising = u if p == 2 else np.exp((2 - p) * u) / (2 - p)
-        return w @ (rising + amounts * np.exp((1 - p) * u) / (p - 1))
+        return w @ half_deviance(amounts, p, u)
 
     return Piece(y, value, lambda s: ps.Tweedie(amounts, p, w), "none")
 

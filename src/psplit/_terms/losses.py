@@ -158,10 +158,10 @@ class Poisson(Term):
 
 
 class Tweedie(Term):
-    """The negative log-likelihood of amounts `y` with means `exp(v)`, without its constant.
+    """Half of the weighted Tweedie deviance of amounts `y` from the means `m = exp(v)`.
 
-    It is `sum w_j (exp((2 - p) v_j) / (2 - p) + y_j exp((1 - p) v_j) / (p - 1))`. At `p = 1` that
-    becomes `Poisson`, and at `p = 2` the Gamma loss `sum w_j (v_j + y_j exp(-v_j))`.
+    For each sample that is `m^(2-p) / (2-p) + y m^(1-p) / (p-1)`, less its value at `m = y`. In the
+    limits it is Poisson's, `m - y - y log(m / y)`, and the Gamma's, `y / m - 1 + log(m / y)`.
 
     Args:
         y: the amounts, which must not be negative, nor zero if the power is 2.
@@ -185,12 +185,7 @@ class Tweedie(Term):
         w = self._weights(weight)
         self._refuse((p < 1) | (p > 2), "Tweedie: power must be from 1 to 2")
         self._refuse((p == 2) & (amounts == 0), "Tweedie: with a power of 2, y must be positive")
-        if varies(p):
-            self._set_aside(p == 1)
-        if not varies(p) and p == 1:
-            self._define(Role.FORWARD, "poisson", amounts, w)
-        else:
-            self._define(Role.FORWARD, "tweedie", p, amounts, w)
+        self._define(Role.FORWARD, "tweedie", p, amounts, w)
 
 
 class Multinomial(Term):
