@@ -1,5 +1,6 @@
 """A backtest as one batch: a least-variance portfolio for each week, from the year before it."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import psplit as ps
@@ -16,3 +17,10 @@ earned = (np.repeat(results.x, 5, axis=0) * returns[250:]).sum(axis=1)
 print(results)
 print(f"volatility: {earned.std() * 250**0.5:.2f}")
 print(f"with equal weights: {returns[250:].mean(axis=1).std() * 250**0.5:.2f}")
+
+_, axes = plt.subplots(figsize=(8, 3), layout="constrained")
+axes.plot(np.cumprod(1 + returns[250:].mean(axis=1)), color="grey", label="equal weights")
+axes.plot(np.cumprod(1 + earned), label="least variance")
+axes.set(xlabel="day", ylabel="wealth")
+axes.legend()
+plt.show()

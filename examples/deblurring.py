@@ -1,5 +1,6 @@
 """Removing blur and noise from an image, with total variation and bounds on the pixels."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import psplit as ps
@@ -16,3 +17,11 @@ problem = ps.SquaredError(seen) @ blur + ps.TotalVariation(image.shape, 0.005) +
 result = ps.solve(problem, tol=1e-4)
 for name, x in (("blurred", seen), ("restored", result.x)):
     print(f"{name}: {-10 * np.log10(np.mean((x - image.ravel()) ** 2)):.0f} dB")
+
+_, panels = plt.subplots(1, 3, figsize=(8, 3), layout="constrained")
+for axes, title, x in zip(
+    panels, ("original", "blurred", "restored"), (image, seen, result.x), strict=True
+):
+    axes.imshow(x.reshape(image.shape), cmap="gray", vmin=0, vmax=1)
+    axes.set(title=title, xticks=[], yticks=[])
+plt.show()

@@ -1,5 +1,6 @@
 """Choosing groups of features for a classifier, with the penalty set by cross-validation."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from psplit.estimators import SparseGroupLogisticRegressionCV
@@ -12,3 +13,8 @@ model = SparseGroupLogisticRegressionCV(groups, Cs=10, l1_ratio=0.2).fit(X[:300]
 strength = np.bincount(groups, model.coef_[0] ** 2)
 print("strongest groups:", sorted(np.argsort(strength)[-2:].tolist()))
 print(f"accuracy on new samples: {model.score(X[300:], y[300:]):.2f}")
+
+_, axes = plt.subplots(figsize=(8, 3), layout="constrained")
+axes.bar(np.arange(50), np.sqrt(strength))
+axes.set(xlabel="group", ylabel="norm of its coefficients")
+plt.show()
