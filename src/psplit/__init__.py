@@ -55,7 +55,7 @@ from psplit._terms.spectral import NegLogDet, NuclearBall, NuclearNorm, PSDCone
 from psplit._terms.term import Term
 from psplit._terms.user import Monotone, Prox, Smooth, get_include
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",
