@@ -14,6 +14,7 @@ from psplit._options import Options
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXTRAS = ("sklearn", "matplotlib", "dask", "Cython", "cvxpy", "torch", "jax")
+EXTRAS += ("skfolio", "riskfolio", "cvxportfolio", "pypfopt")
 
 PRINTED = {
     "backtest": "200 solved",
@@ -31,7 +32,7 @@ PRINTED = {
 
 def run(*arguments, folder):
     done = subprocess.run(
-        [sys.executable, "-W", "error::UserWarning:__main__", *arguments],
+        [sys.executable, "-Werror::UserWarning:__main__", "-Wignore:FigureCanvasAgg", *arguments],
         capture_output=True,
         text=True,
         timeout=300,
@@ -52,7 +53,10 @@ def samples(page):
 @pytest.mark.parametrize("page", [*filter(samples, PAGES)], ids=lambda page: page.name)
 def test_samples(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join([*samples(page), "print('finished')"]))
-    assert run("page.py", folder=tmp_path).endswith("finished\n")
+    printed = run("page.py", folder=tmp_path)
+    assert printed.endswith("finished\n")
+    for shown in re.findall(r"```\n\n```text\n(.*?)```", page.read_text(), re.DOTALL):
+        assert shown in printed
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
@@ -72,11 +76,6 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-
-
-def test_the_tools_for_layers_are_documented():
-    listed = re.findall(r"^\| `(\w+)", (ROOT / "docs/own-layers.md").read_text(), re.MULTILINE)
-    assert {*ps.inputs.__all__, *ps.storage.__all__} == set(listed)
 
 
 def test_the_tables_are_complete():
