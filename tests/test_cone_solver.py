@@ -80,6 +80,60 @@ def test_repeated_bounds_give_their_dual_to_the_tightest():
     assert_allclose([own.dual_value for own in limits], [[0, 0], [4, 0], [0, 2]], atol=1e-6)
 
 
+LOG_SUMS = {
+    "logistic": lambda u, w: cp.sum(cp.logistic(u)),
+    "weighted": lambda u, w: w @ cp.logistic(2 * u - 1) + cp.sum_squares(u),
+    "one sum": lambda u, w: 3 * cp.log_sum_exp(u + w),
+    "two lengths": lambda u, w: (
+        w[:4] @ cp.log_sum_exp(cp.reshape(u, (4, 3), order="C") + 1, axis=1)
+        + cp.sum(cp.log_sum_exp(cp.reshape(u + w, (2, 6), order="C"), axis=0))
+    ),
+}
+
+
+@pytest.mark.parametrize("has_others", [False, True])
+@pytest.mark.parametrize("name", LOG_SUMS)
+def test_sums_of_exponentials_are_found_again(name, has_others, rng):
+    x, A = cp.Variable(5), rng.standard_normal((12, 5))
+    limits = [cp.sum(x) == 1, x >= -0.1, cp.norm(x) <= 0.7]
+    if has_others:
+        limits += [cp.logistic(x[0]) <= 0.7, cp.PowCone3D(x[1], x[2], x[3], 0.3)]
+    cost = LOG_SUMS[name](A @ x, rng.uniform(1, 2, 12)) + cp.norm1(x)
+    problem, answers = cp.Problem(cp.Minimize(cost), limits), []
+    for solver in ("CLARABEL", "PSPLIT"):
+        problem.solve(solver=solver, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+        duals = [own.dual_value for own in limits[:4]]
+        answers.append(np.hstack([problem.solution.opt_val, x.value, *duals]))
+    assert_allclose(*answers, atol=2e-4)
+    assert problem.get_problem_data("PSPLIT")[0]["dims"].exp == 2 * has_others
+
+
+@pytest.mark.parametrize("length", [2, 3])
+@pytest.mark.parametrize("twist", ["none", "bound", "cost", "square", "weight", "level", "middle"])
+def test_cones_written_by_hand_keep_their_values_and_duals(length, twist, rng):
+    x, s, t = cp.Variable(length), cp.Variable(), cp.Variable(length)
+    cones = cp.ExpCone(x - s + rng.random(length), np.full(length, 1 + (twist == "middle")), t)
+    total = (1 + (twist == "weight")) * cp.sum(t) <= 1 + (twist == "level")
+    more = {"cost": t[0], "square": cp.square(s)}.get(twist, 0)
+    limits = [cones, total, *[s >= 2] * (twist == "bound")]
+    problem, answers = cp.Problem(cp.Minimize(2 * s + cp.sum_squares(x) + more), limits), []
+    for solver in ("CLARABEL", "PSPLIT"):
+        problem.solve(solver=solver, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+        heads = [] if twist == "bound" else t.value  # which are then not unique
+        answers.append(np.hstack([x.value, s.value, heads, *cones.dual_value, total.dual_value]))
+    assert_allclose(*answers, atol=2e-4)
+    assert (problem.get_problem_data("PSPLIT")[0]["dims"].exp == 0) == (twist == "none")
+
+
+def test_a_weight_of_zero_changes_which_sums_are_found(rng):
+    x, w = cp.Variable(3), cp.Parameter(8, nonneg=True)
+    cost = w @ cp.logistic(rng.standard_normal((8, 3)) @ x) + cp.sum_squares(x)
+    problem = cp.Problem(cp.Minimize(cost))
+    for w.value in (np.ones(8), np.arange(8) % 2, np.zeros(8), np.ones(8)):
+        wanted = cp.Problem(problem.objective).solve(solver="CLARABEL")
+        assert problem.solve(solver="PSPLIT") == pytest.approx(wanted, abs=1e-6)
+
+
 def test_a_parameter_starts_warm(rng):
     x, b = cp.Variable(60), cp.Parameter(40, value=rng.standard_normal(40))
     cost = cp.sum_squares(rng.standard_normal((40, 60)) @ x - b) + cp.sum_squares(x)

@@ -48,7 +48,11 @@ class ConeProgram:
         shapes = [own.args[0].shape for own in data["param_prob"].constr_map.get(cp.PSD, [])]
         parts = [*self._linear(A, b, dims), *self._cones(A, b, _cones_of(dims, shapes))]
         boxes = bounded(data["lower_bounds"], data["upper_bounds"])
-        terms = [*(part.term for part in parts), *boxes]
+        losses = [
+            loss @ self._kept(("loss", k), G, _as_map)
+            for k, (loss, G) in enumerate(data["log_sums"].losses())
+        ]
+        terms = [*(part.term for part in parts), *boxes, *losses]
         if (P := data.get("P")) is not None and P.count_nonzero():
             terms += self._kept("P", scipy.sparse.csr_array(P), _quadratics)
         terms.append(ps.Linear(np.ravel(data["c"])))
@@ -57,8 +61,10 @@ class ConeProgram:
             y = np.zeros(b.size)
             for part, own in zip(parts, result.duals, strict=False):
                 y[part.rows] = part.sign * own
-            held = result.duals[len(parts) : len(parts) + len(boxes)]
-            return data["bound_rows"].duals(y, [v for v in held if v.size == A.shape[1]])  # type: ignore[no-any-return]
+            held = result.duals[len(parts) : (end := len(parts) + len(boxes))]
+            y = data["bound_rows"].duals(y, [v for v in held if v.size == A.shape[1]])
+            of_losses = [] if result.status == "infeasible" else result.duals[end:]
+            return data["log_sums"].duals(y, of_losses)  # type: ignore[no-any-return]
 
         return ps.Problem(terms, float(data["offset"])), duals_of
 

@@ -16,6 +16,7 @@ import psplit as ps
 
 from ._bound_rows import with_bounds
 from ._cone_program import ConeProgram
+from ._log_sums import without_log_sums
 from ._options import own_options
 from ._statuses import status_of
 
@@ -80,7 +81,7 @@ class PSPLIT(ConicSolver):  # type: ignore[misc]
         data, inverse_data = super().apply(problem)
         # The tolerance is relative to the whole objective, so the solve needs its constant.
         data[settings.OFFSET] = inverse_data[settings.OFFSET]
-        return with_bounds(data), inverse_data
+        return with_bounds(without_log_sums(data)), inverse_data
 
     def solve_via_data(
         self,
@@ -89,8 +90,8 @@ class PSPLIT(ConicSolver):  # type: ignore[misc]
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> tuple[ps.Result, Any]:
-        """Return psplit's result, and the dual of each row.
+    ) -> tuple[ps.Result, Any, Any]:
+        """Return psplit's result, all of CVXPY's variables, and the dual of each row.
 
         Args:
             data: the cone data, from `apply`.
@@ -106,16 +107,16 @@ class PSPLIT(ConicSolver):  # type: ignore[misc]
         total, duals_of = program.read(data)
         options = own_options(solver_opts or {}, stacklevel=5)
         result = workspace.solve(total, **options | {"verbose": verbose, "warn": False})
-        return result, duals_of(result)
+        return result, data["log_sums"].point(result.x), duals_of(result)
 
-    def invert(self, solution: tuple[ps.Result, Any], inverse_data: Any) -> Any:
+    def invert(self, solution: tuple[ps.Result, Any, Any], inverse_data: Any) -> Any:
         """Return CVXPY's own `Solution`.
 
         Args:
             solution: what `solve_via_data` returned.
             inverse_data: the second part of what `apply` returned.
         """
-        result, y = solution
+        result, x, y = solution
         status, split = status_of(result), inverse_data[self.DIMS].zero
         stats = {
             settings.SOLVE_TIME: result.time,
@@ -135,7 +136,7 @@ class PSPLIT(ConicSolver):  # type: ignore[misc]
         if status == cp.INFEASIBLE:  # the duals are then Farkas's certificate
             return Solution(status, float("inf"), {}, duals, stats)
         value = float("nan") if result.objective is None else result.objective
-        return Solution(status, value, {inverse_data[self.VAR_ID]: result.x}, duals, stats)
+        return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, stats)
 
 
 def register() -> None:
