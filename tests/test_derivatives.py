@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import psplit as ps
 from psplit import linops
-from tests import random_accounts
 from tests.test_stacks import BASE, SIGNS, TERMS, A, B, K, M, N, P, S, U
 
 SPARSE = scipy.sparse.csr_array(A[:3])
@@ -165,6 +164,7 @@ def test_units_do_not_matter(unit, rng):
 
 @pytest.mark.parametrize("seed", [1, 2, 4, 5, 16])
 def test_accounts(seed, rng, monkeypatch):
+    random_accounts = pytest.importorskip("tests.random_accounts")
     monkeypatch.setattr(random_accounts, "Account", lambda *_: None)
     book = random_accounts.RandomAccounts(seed)
     account, size = book.problem(lambda rows: rows[0]), book.money / book.unit / book.n

@@ -13,7 +13,7 @@ from psplit._options import Options
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXTRAS = ("sklearn", "matplotlib", "dask", "Cython", "cvxpy", "torch", "jax")
+EXTRAS = ("sklearn", "matplotlib", "dask", "Cython", "cvxpy", "pandas", "torch", "jax")
 EXTRAS += ("skfolio", "riskfolio", "cvxportfolio", "pypfopt")
 
 PRINTED = {

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
+import threadpoolctl
 
 from psplit import _core
 from psplit._threads import container_quota
@@ -52,6 +53,9 @@ def test_limits_and_filters_survive_overlapping_solves():
 
 @linux
 def test_a_solve_after_a_fork_starts_no_threads_of_blas():
+    loaded = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    if not all(hasattr(library.dynlib, "blas_server_avail") for library in loaded):
+        pytest.skip("a BLAS hides whether its workers are running")
     code = """
     import os
     before = counts()

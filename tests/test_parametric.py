@@ -4,7 +4,6 @@ import concurrent.futures
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
@@ -113,6 +112,7 @@ def test_an_argument_that_is_no_array_is_passed_as_it_is():
 
 
 def test_labels(rng):
+    pd = pytest.importorskip("pandas")
     assets, accounts = pd.Index(list("abcdefghi")), pd.Index(list("uvwxyz"))
     S, order = pd.DataFrame(A.T @ A, assets, assets), rng.permutation(N)
     means, caps = pd.DataFrame(B, accounts, assets), pd.Series(np.linspace(0.2, 0.5, K), accounts)

@@ -37,6 +37,7 @@ def _without_waking(library: Any, put: Callable[[int], Any]) -> Callable[[int], 
     """After a fork, OpenBLAS's setter starts its workers, which then spin for a tenth of a second.
 
     So while it has none, only the count is stored. It starts them itself when it needs them.
+    The build in NumPy 2.6 hides its counts, and is set in the usual way.
     """
     try:
         running, count, most = (
