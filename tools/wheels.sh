@@ -29,10 +29,15 @@ try() (
   # With only the new environment on the path, there is no compiler.
   alone() { env -u PYTHONPATH PATH="$outside/venv/bin" "$@"; }
   alone pip install -q --only-binary :all: "$wheel"
+  # The demo runs on glibc 2.28. NumPy needs a C++ library that does too.
   old=$work/tools/x86_64-conda-linux-gnu/sysroot/lib64
-  alone "$old/ld-2.28.so" --library-path "$old:${python%/bin/*}/lib" venv/bin/python -m psplit > /dev/null
-  alone pip install -q --only-binary :all: "$wheel[cvxpy,dask,jax,pandas,plot,sklearn]" pytest hypothesis
-  alone pytest -q -p no:cacheprovider @tests/quick.txt | tail -15
+  alone "$old/ld-2.28.so" --library-path "$old:${python%/bin/*}/lib:$work/tools/lib" \
+    venv/bin/python -m psplit > /dev/null
+  # Some of what CVXPY and PyTorch depend on has no wheel for 3.15.
+  extras=dask,jax,pandas,plot,sklearn
+  [[ $wheel == *-cp315-* ]] || extras+=,cvxpy,torch
+  alone pip install -q --only-binary :all: "$wheel[$extras]" pytest hypothesis
+  alone pytest -q -p no:cacheprovider @tests/quick.txt tests/test_layers.py | tail -15
 )
 
 for version in ${@:-3.10 3.11 3.12 3.13 3.14 3.15}; do
