@@ -42,7 +42,7 @@ def _wide_indices(M):
 
 
 def _unaligned(M):
-    return np.frombuffer(b"x" + M.tobytes(), offset=1).reshape(M.shape)
+    return np.frombuffer(b"x" + M.tobytes(), M.dtype, offset=1).reshape(M.shape)
 
 
 FORMS = {
@@ -75,6 +75,16 @@ FORMS = {
 def test_storage(form):
     for use in USES.values():
         assert_allclose(use(FORMS[form](A)).x, [1, 1], atol=2e-5)
+
+
+def test_unaligned_vectors_and_indices():
+    """It is `make sanitize` that would see them read in place."""
+    B, M = _unaligned(np.array([[3.0, 1], [1, 0]])), scipy.sparse.csr_array([[1.0, 2], [0, 1]])
+    M.indices, M.indptr = _unaligned(M.indices), _unaligned(M.indptr)
+    for rows in (B, B.T.copy().T, _unaligned(B.T.copy()).T):
+        results = ps.solve_batch(ps.SquaredError(ps.Each(rows)) @ M, x0=B[0])
+        assert_allclose(results.x, [[1, 1], [1, 0]], atol=1e-5)
+    assert (ps.L1() @ M)(B[0]) == 6
 
 
 @pytest.mark.parametrize("form", list(FORMS)[:13])

@@ -12,8 +12,13 @@ namespace psplit::bindings {
 
 namespace py = pybind11;
 
-using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
-using IndexArray = py::array_t<Index, py::array::c_style | py::array::forcecast>;
+// NumPy's NPY_ARRAY_ALIGNED. Arrays that come off a socket, as Dask's do, may start at any byte.
+inline constexpr int kAligned = 0x0100;
+
+template <class T>
+using ArrayOf = py::array_t<T, py::array::c_style | py::array::forcecast | kAligned>;
+using Array = ArrayOf<double>;
+using IndexArray = ArrayOf<Index>;
 
 // A guess at the cost of a callback: the call itself, and a few passes over each entry.
 inline constexpr double kPythonCallCost = 2e4, kPythonEntryCost = 30;

@@ -79,8 +79,8 @@ MapHandle borrow_sparse(const py::array& values, const py::array& indices, const
           "the sparse matrix has arrays of different lengths");
   Sparse matrix{values.data(), is_single(values), lines, width, to_indices(indptr), {}};
   if (py::isinstance<py::array_t<std::int32_t, py::array::c_style>>(indices)) {
-    const auto* first = static_cast<const std::int32_t*>(indices.data());
-    matrix.column = std::vector<std::int32_t>(first, first + indices.size());
+    const auto own = py::cast<ArrayOf<std::int32_t>>(indices);
+    matrix.column = std::vector<std::int32_t>(own.data(), own.data() + own.size());
   } else {
     matrix.column = to_indices(indices);
   }

@@ -112,7 +112,7 @@ py::array_t<Index> rows_outside(const Array& rows, double least, double most, in
 }
 
 // A copy in C's order, made on all the threads.
-Array by_rows(const py::array_t<double>& given, int threads) {
+Array by_rows(const py::array_t<double, py::array::forcecast | kAligned>& given, int threads) {
   const auto from = given.unchecked<2>();
   const Index count = from.shape(0), width = from.shape(1),
               shards = shard_count(from.size(), kVectorGrain);
