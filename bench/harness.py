@@ -11,6 +11,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import gc
+import importlib
 import io
 import math
 import multiprocessing
@@ -25,7 +26,7 @@ import psplit as ps
 
 ERROR, VIOLATION = 1e-4, 1e-5
 _FEASIBLE = 1e-6  # the violation of an answer that may stand in for the optimum
-_REPEATS, _REPEAT_SECONDS = 3, 3.0
+_REPEATS, _REPEAT_SECONDS = 3, 1.5
 # A peer is cut off at this many times the fastest right one, and these seconds for a cold start.
 _HOPELESS, _COLD_START = 1.5, 0.3
 
@@ -54,6 +55,7 @@ class Case:
     optimum: Any = None  # infinite if the problem is infeasible
     least_size: float = 0.0  # of the objective, beside which an error is measured
     seconds: float = 30.0  # the most that anyone gets
+    modules: tuple[str, ...] = ()  # which a peer imports as it runs, and should not pay for
     # What must stay open during the race. With any, nobody gets a process or a limit.
     resources: contextlib.ExitStack | None = None
 
@@ -119,10 +121,13 @@ class Standing:
 
 
 def _enter(case: Case, entrant: Run | Staged, worth: float, tick: Callable[[], None]) -> Entry:
-    """`tick` is called before and after each run. One over `worth` is not repeated."""
+    """`tick` is called before and after each run. One over `worth` is not repeated.
+
+    The first run may load libraries, so it does not count against the time for repeats.
+    """
     prepare, run = entrant if isinstance(entrant, Staged) else (tuple, lambda _: entrant())
     times: list[float] = []
-    while len(times) < _REPEATS and sum(times) < _REPEAT_SECONDS and min(times, default=0) < worth:
+    while len(times) < _REPEATS and sum(times[1:]) < _REPEAT_SECONDS:
         given, answer = prepare(), None
         gc.collect()
         tick()
@@ -132,6 +137,8 @@ def _enter(case: Case, entrant: Run | Staged, worth: float, tick: Callable[[], N
         tick()
         if answer is None:
             return Entry(times[-1])
+        if min(times) >= worth:
+            break
     # Grading comes last, as it leaves NumPy's threads spinning.
     return Entry(min(times), case.objective(answer), max(case.violation(answer), 0))
 
@@ -161,6 +168,8 @@ def _apart(case: Case, entrant: Run | Staged, limit: float) -> Entry:
 
 def race(case: Case) -> Standing:
     standing = Standing(case)
+    for name in case.modules:
+        importlib.import_module(name)
     with (
         case.resources or contextlib.nullcontext(),
         warnings.catch_warnings(),

@@ -53,6 +53,7 @@ def portfolios(rng: Any, tiny: bool) -> Case:
         {"DAQP": lambda: _daqp(data)},
         lambda X: _off_simplex(X, _CAP),
         credits={"DAQP": 0.5},
+        modules=("daqp",),
     )
     case.variants["as a list"] = lambda: (
         ps.solve_batch(ps.Quadratic(*own) + limits for own in data).x
@@ -88,6 +89,7 @@ def spectra(rng: Any, tiny: bool) -> Case:
         lambda X: ((X @ A.T - B) ** 2).sum(axis=1),
         at_each("Moreau, {}", functools.partial(_moreau, A, B), "active_set", "ipm"),
         _off_simplex,
+        modules=("moreau",),
     )
 
 
@@ -130,6 +132,7 @@ def _frontier(number: int, rng: Any, tiny: bool) -> Case:
         lambda X: max(_off_simplex(X), (targets - X @ mean).max()),
         solve=ps.solve_path,
         optimum=variances,
+        modules=("daqp", "cvxcla"),
     )
 
 
@@ -143,6 +146,7 @@ def _accounts(assets: int, count: int, factors: int, sample: int, rng: Any, tiny
         {"PIQP": lambda: book.by_piqp(sample)},
         lambda X: max(book.violation(k, X[k]) for k in range(sample)),
         credits={"PIQP": count / sample / 2},
+        modules=("piqp",),
     )
 
 
@@ -164,6 +168,7 @@ def back_test(rng: Any, tiny: bool) -> Case:
         ),
         functools.partial(fund.violation, day[1]),
         {"by `Parametric`": Staged(yesterday, lambda model: model.solve(*day).x)},
+        modules=("cvxpy",),
     )
 
 

@@ -69,6 +69,14 @@ def test_a_miss_counts_as_the_limit(answer, mark):
     assert (standing.mark("psplit"), standing.ratio()) == (mark, standing.fastest()[0] / 10)
 
 
+@pytest.mark.filterwarnings("ignore:This process")
+def test_a_slow_first_run_is_not_a_peers_time(monkeypatch):
+    monkeypatch.setattr(harness, "_REPEAT_SECONDS", 0.1)
+    pauses = iter([0.2, 0, 0])
+    peers = {"lazy": lambda: time.sleep(next(pauses)) or 1.0}
+    assert harness.race(Case(lambda: 1.0, float, peers)).fastest()[0] < 0.2
+
+
 def test_every_problem_of_a_stack_is_graded():
     case = Case(None, None, {}, optimum=np.array([1.0, 1e-3]))
     entries = {"psplit": harness.Entry(1, np.array([1.0, 1.01e-3]), 0)}
