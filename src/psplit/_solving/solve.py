@@ -41,7 +41,7 @@ def solve(
     warm_start: Result | None = None,
     **options: Any,
 ) -> Result:
-    """Minimise a sum of terms, or solve the inclusion that a list of `Block`s describes.
+    """Minimise a sum of terms, or solve the inclusion that a list of blocks describes.
 
     A solve that ends unsolved warns with `ConvergenceWarning`, unless the callback stopped it or
     it ran out its limit with `tol=0`. The rows of a large Dask array stay where they are: on the

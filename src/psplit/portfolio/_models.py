@@ -104,14 +104,14 @@ def efficient_frontier(
     """Return the portfolios of least variance for a range of returns.
 
     Args:
-            covariance: an array, a DataFrame or a `FactorModel`.
-            mean: the expected return of each asset.
-            points: the target returns, or how many to space evenly from the return of the
-                least-variance portfolio up to the highest that can be had.
+        covariance: an array, a DataFrame or a `FactorModel`.
+        mean: the expected return of each asset.
+        points: the target returns, or how many to space evenly from the return of the
+            least-variance portfolio up to the highest that can be had.
 
-        Raises:
-            InfeasibleError: naming the limits that clash, and the nearest values that do not.
-            NoSolutionError: if the solve broke down, as it does on an indefinite covariance.
+    Raises:
+        InfeasibleError: naming the limits that clash, and the nearest values that do not.
+        NoSolutionError: if the solve broke down, as it does on an indefinite covariance.
     """
     spec = Specification(covariance, mean, **limits)
     objective, gain = 2 * spec.half_variance + spec.costs, ps.Linear(spec.needed_mean())
