@@ -159,3 +159,8 @@ def test_statuses_that_were_false(family, seed):
     graded = {trial.verdict for trial in hunt.trials(family, seed, 1)} - {"unknown"}
     assert graded
     assert graded <= {"solved", "unsolved"}
+
+
+def test_a_shard_that_has_overflowed_still_steps():
+    """Its separation is NaN, which also marks a shard that is busy and so is not asked."""
+    assert hunt.trial("sharded", 9500024, time_limit=30).verdict in ("solved", "unsolved")

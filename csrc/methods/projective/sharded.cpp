@@ -61,8 +61,9 @@ Sharded::Sharded(const Settings& settings, In seen, In z, std::span<const Shard>
 
 const Indices& Sharded::select() {
   const Scratch phi(count());
+  // NaN means busy. An idle block that has overflowed must still step, or nothing would move.
   for (Index i = 0; i < count(); ++i)
-    phi[i] = is_busy(i) ? std::nan("") : measure_separation(blocks_[i], z_).phi;
+    phi[i] = is_busy(i) ? std::nan("") : given_or(measure_separation(blocks_[i], z_).phi, 0);
   return turns_.choose(phi);
 }
 
