@@ -21,7 +21,7 @@ import psplit as ps
 from ._affine import Affine
 from ._expressions import Symmetrised, broadcast, dense_value, outputs_of, stored_value
 from ._joining import Made, Piece
-from ._placing import Entrywise, behind, compact, homogeneous, impossible
+from ._placing import Entrywise, behind, compact, homogeneous, impossible, shifted
 from ._sums import Sums, Vector
 from ._trees import kind
 from ._variables import is_symmetric
@@ -89,9 +89,7 @@ def _squared_positive_part(total: Total, w: Vector, u: Affine) -> None:
     v = Entrywise.of(u, widen=False)
     signs = -np.sign(v.factor)
     term: ps.Term = ps.SquaredHinge(compact(signs), compact(w * v.factor**2))
-    total.terms.append(
-        v.place(ps.Shifted(term, compact(v.center - signs)) if (v.center != signs).any() else term)
-    )
+    total.terms.append(v.place(shifted(term, v.center - signs)))
 
 
 def _logistic(total: Total, w: Vector, u: Affine) -> None:
@@ -100,7 +98,7 @@ def _logistic(total: Total, w: Vector, u: Affine) -> None:
         total.terms.append(behind(ps.Logistic(-1.0, compact(w)), u))
         return
     term = ps.Logistic(compact(-v.factor), compact(w))
-    total.terms.append(v.place(ps.Shifted(term, compact(v.center)) if v.center.any() else term))
+    total.terms.append(v.place(shifted(term, v.center)))
 
 
 def _negative_log(total: Total, w: Vector, u: Affine) -> None:

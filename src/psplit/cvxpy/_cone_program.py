@@ -14,7 +14,7 @@ import scipy.sparse
 import psplit as ps
 
 from ._atoms import symmetric_part
-from ._placing import bounded, compact, impossible
+from ._placing import bounded, compact, impossible, shifted
 from ._sums import Vector
 
 _DENSE_SHARE = 0.5  # of its entries, from which a quadratic's matrix is held as dense
@@ -85,8 +85,7 @@ class ConeProgram:
             if isinstance(cone, ps.PSDCone):  # CVXPY holds only the symmetric part to the cone
                 turned = np.arange(rows.size).reshape(cone.shape).T.ravel()
                 G, level = (G + G[turned]) / 2, (level + level[turned]) / 2
-            term = ps.Shifted(cone, compact(-level)) if level.any() else cone
-            yield _Part(term @ self._kept(k, G, _as_map), rows, -1.0)
+            yield _Part(shifted(cone, -level) @ self._kept(k, G, _as_map), rows, -1.0)
 
 
 def _cones_of(dims: Any, shapes: list[tuple[int, ...]]) -> Iterator[tuple[ps.Term, Any]]:

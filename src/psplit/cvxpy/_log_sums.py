@@ -16,7 +16,7 @@ import scipy.special
 
 import psplit as ps
 
-from ._placing import compact
+from ._placing import compact, shifted
 from ._sums import Vector
 
 
@@ -47,7 +47,7 @@ class LogSums(NamedTuple):
                 loss, G, offset = ps.Logistic(-1.0, costs), G[1::2] - G[::2], np.diff(offset)[::2]
             else:
                 loss = ps.Multinomial(np.zeros(count, int), costs, length)
-            yield (ps.Shifted(loss, compact(-offset)) if offset.any() else loss), G
+            yield shifted(loss, -offset), G
 
     def point(self, kept: Vector) -> Vector:
         x = np.zeros(self.has_column.size)

@@ -76,10 +76,15 @@ class Entrywise(NamedTuple):
 _WIDENED = 20  # the most coordinates of x for each that is picked
 
 
+def shifted(term: ps.Term, center: Vector) -> ps.Term:
+    """Return `term(v - center)`. With no shift the term stays plain, and so can fuse."""
+    return ps.Shifted(term, compact(center)) if center.any() else term
+
+
 def behind(term: ps.Term, u: Affine) -> ps.Term:
     """Return `term(u)`, which has the dual of u."""
-    shifted = ps.Shifted(term, compact(-u.offset)) if u.offset.any() else term
-    return shifted if (G := u.matrix()) is None else shifted @ G
+    term = shifted(term, -u.offset)
+    return term if (G := u.matrix()) is None else term @ G
 
 
 def homogeneous(make: Callable[[float], ps.Term], u: Affine) -> tuple[ps.Term, float]:
@@ -88,5 +93,5 @@ def homogeneous(make: Callable[[float], ps.Term], u: Affine) -> tuple[ps.Term, f
     d = compact(factors)
     if not isinstance(d, float):
         return behind(make(1.0), u), 1.0
-    term = ps.Shifted(make(d), compact(-u.offset / d)) if u.offset.any() else make(d)
+    term = shifted(make(d), -u.offset / d)
     return (term if G is None else term @ G), d
